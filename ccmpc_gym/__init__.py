@@ -1,0 +1,76 @@
+"""A predictive, chance-constrained safety filter for Gymnasium policies."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+if TYPE_CHECKING:
+    from ccmpc_gym.control.filter import PredictiveFilter
+    from ccmpc_gym.control.mpc import CCMPCCBF, NominalMPC
+    from ccmpc_gym.control.plan import Plan
+    from ccmpc_gym.evaluation.runner import evaluate
+    from ccmpc_gym.model.control_affine import ControlAffineDynamics, unicycle
+    from ccmpc_gym.model.dynamics import LinearDynamics, double_integrator
+    from ccmpc_gym.model.forecast import Forecast
+    from ccmpc_gym.model.kalman import KalmanForecaster
+    from ccmpc_gym.wrappers.penalty import InterventionPenalty
+    from ccmpc_gym.wrappers.safety_filter import SafetyFilter
+    from ccmpc_gym.wrappers.vector_filter import VectorSafetyFilter
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CCMPCCBF",
+    "ControlAffineDynamics",
+    "Forecast",
+    "InterventionPenalty",
+    "KalmanForecaster",
+    "LinearDynamics",
+    "NominalMPC",
+    "Plan",
+    "PredictiveFilter",
+    "SafetyFilter",
+    "VectorSafetyFilter",
+    "double_integrator",
+    "evaluate",
+    "unicycle",
+]
+
+# Names load on first use, so that registering the environments costs no heavy import.
+_MODULES = {
+    "CCMPCCBF": "control.mpc",
+    "ControlAffineDynamics": "model.control_affine",
+    "Forecast": "model.forecast",
+    "InterventionPenalty": "wrappers.penalty",
+    "KalmanForecaster": "model.kalman",
+    "LinearDynamics": "model.dynamics",
+    "NominalMPC": "control.mpc",
+    "Plan": "control.plan",
+    "PredictiveFilter": "control.filter",
+    "SafetyFilter": "wrappers.safety_filter",
+    "VectorSafetyFilter": "wrappers.vector_filter",
+    "double_integrator": "model.dynamics",
+    "evaluate": "evaluation.runner",
+    "unicycle": "model.control_affine",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+gymnasium.register(
+    "MovingObstacles-v0",
+    entry_point="ccmpc_gym.envs.moving_obstacles:MovingObstaclesEnv",
+    vector_entry_point="ccmpc_gym.envs.vector:MovingObstaclesVectorEnv",
+)
+gymnasium.register(
+    "RecordedObstacles-v0", entry_point="ccmpc_gym.envs.recorded:RecordedObstaclesEnv"
+)

@@ -1,0 +1,1 @@
+"""The chance constraint, the filter and the MPC controllers. Knows nothing of Gymnasium."""

@@ -1,0 +1,32 @@
+"""One module for each solver, imported only when that solver is chosen."""
+
+from typing import Protocol
+
+from ccmpc_gym.control.convex import ConvexIterations
+from ccmpc_gym.control.problem import Problem, Relaxation, Trajectory
+from ccmpc_gym.model.checks import Array
+
+
+class Optimiser(Protocol):
+    def improve(
+        self, start: Trajectory, box: Array, relaxation: Relaxation | None, any_safe: bool
+    ) -> Trajectory | None:
+        """A locally best plan with inputs in `box`, or None if no safe one was found.
+
+        With a relaxation the plan need not be safe. With `any_safe` it need not be the best.
+        Raises if the solver gives up.
+        """
+
+
+def make_optimiser(solver: str, problem: Problem) -> Optimiser:
+    if solver == "daqp":
+        from ccmpc_gym.control.solvers.daqp_qp import solve
+
+        return ConvexIterations(problem, solve)
+    if solver == "clarabel":
+        from ccmpc_gym.control.solvers.clarabel_qp import ClarabelQP
+
+        return ConvexIterations(problem, ClarabelQP())
+    from ccmpc_gym.control.solvers.ipopt_nlp import IpoptNLP
+
+    return IpoptNLP(problem)

@@ -1,0 +1,131 @@
+"""What the two environments have in common."""
+
+from abc import abstractmethod
+from collections import deque
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from ccmpc_gym.model import checks
+from ccmpc_gym.model.checks import Array
+from ccmpc_gym.model.forecast import Forecast
+from ccmpc_gym.model.task import OBSERVATION_LIMIT, Task
+
+if TYPE_CHECKING:
+    from ccmpc_gym.envs.rendering import Renderer
+
+RENDER_MODES = ["rgb_array", "human"]
+_TRAIL_STEPS = 1000
+
+Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
+
+
+class Overlay(NamedTuple):
+    """What a filter shows of its last step."""
+
+    status: str
+    proposed: np.ndarray  # the action (d,)
+    states: Array  # its plan (N + 1, n)
+    shapes: Array  # W (M, N + 1, d, d)
+    noise: Array  # S (M, d, d)
+    quantile: float
+    zeta: float
+
+
+class Scene(NamedTuple):
+    """What there is to draw."""
+
+    time: float
+    limits: Array  # (2, d) corners of the view
+    route: Array  # (K, d) the reference's path
+    target: Array  # (d,) where the robot should be, or get to
+    centres: Array  # (M, d)
+    semi_axes: Array  # (M, d)
+    collided: bool
+
+
+def spaces(task: Task) -> tuple[gym.spaces.Box, gym.spaces.Box]:
+    """The observation and action spaces."""
+    return (
+        gym.spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (task.observation_size,), np.float32),
+        gym.spaces.Box(-1.0, 1.0, (task.dynamics.input_dim,), np.float32),
+    )
+
+
+def unit_actions(actions: Any, shape: tuple[int, ...]) -> Array:
+    """`actions`, checked and clipped to [-1, 1]."""
+    return np.minimum(np.maximum(checks.finite("action", actions, shape), -1.0), 1.0)
+
+
+class RobotEnv(gym.Env[np.ndarray, np.ndarray]):
+    """A point mass among obstacles, which a `SafetyFilter` can read with no further help."""
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
+
+    def __init__(self, task: Task, render_mode: str | None) -> None:
+        if render_mode is not None:
+            checks.choice("render_mode", render_mode, RENDER_MODES)
+        self.task, self.render_mode = task, render_mode
+        self.metadata = {**self.metadata, "render_fps": round(1 / task.dt)}
+        self.observation_space, self.action_space = spaces(task)
+        self.overlay: Overlay | None = None
+        self.last_action = np.zeros(task.dynamics.input_dim)
+        self.trail: deque[Array] = deque(maxlen=_TRAIL_STEPS)
+        self._renderer: Renderer | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_renderer": None}
+
+    @abstractmethod
+    def sense(self, horizon: int) -> tuple[Array, Forecast]:
+        """The robot's state and the obstacles' forecast, from the past and present alone."""
+
+    @abstractmethod
+    def scene(self) -> Scene: ...
+
+    @abstractmethod
+    def _start(self) -> Step: ...
+
+    @abstractmethod
+    def _advance(self, action: Array) -> Step: ...
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.overlay, self.last_action = None, np.zeros_like(self.last_action)
+        self.trail.clear()
+        observation, *_, info = self._show(self._start())
+        return observation, info
+
+    def step(self, action: np.ndarray) -> Step:
+        self.require_reset()
+        self.last_action = unit_actions(action, self.last_action.shape)
+        return self._show(self._advance(self.last_action))
+
+    def require_reset(self) -> None:
+        if not self.trail:
+            raise gym.error.ResetNeeded("call reset() first")
+
+    def _show(self, step: Step) -> Step:
+        self.trail.append(step[4]["position"].copy())
+        if self.render_mode == "human":
+            self.render()
+        return step
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("pass render_mode='rgb_array' or 'human' to gym.make to render")
+            return None
+        self.require_reset()
+        if self._renderer is None:
+            from ccmpc_gym.envs.rendering import Renderer
+
+            self._renderer = Renderer(self, window=self.render_mode == "human")
+        return self._renderer.draw()
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+            self._renderer = None

@@ -1,0 +1,1 @@
+"""Dynamics, obstacle motion, forecasts and geometry. Knows nothing of Gymnasium."""

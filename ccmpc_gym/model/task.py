@@ -1,0 +1,30 @@
+"""What the built-in controllers need to know about an environment."""
+
+from typing import Protocol
+
+from ccmpc_gym.model.checks import Array
+from ccmpc_gym.model.dynamics import LinearDynamics
+from ccmpc_gym.model.forecast import Forecast
+
+OBSERVATION_LIMIT = 20.0
+
+
+class Task(Protocol):
+    """Reads physical quantities back out of an environment's observation."""
+
+    dt: float
+    dynamics: LinearDynamics
+    max_acceleration: float
+    observation_size: int
+
+    def read_state(self, observation: Array) -> Array:
+        """Position and velocity."""
+
+    def read_reference(self, observation: Array, horizon: int) -> tuple[Array, Array]:
+        """The states (horizon + 1, n) and inputs (horizon, m) to follow."""
+
+    def read_obstacles(self, observation: Array) -> tuple[Array, Array]:
+        """Positions and velocities (M, d), relative to the robot's."""
+
+    def read_forecast(self, observation: Array, horizon: int) -> Forecast:
+        """Where the observed obstacles are expected."""

@@ -1,0 +1,81 @@
+"""The filter for the native vector environment."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
+
+from ccmpc_gym.control.filter import PredictiveFilter
+from ccmpc_gym.envs.vector import MovingObstaclesVectorEnv, VectorStep, with_masks
+from ccmpc_gym.wrappers.action_filter import CHANGED_BENEATH, ActionFilter
+
+
+class VectorSafetyFilter(VectorWrapper):
+    """A `SafetyFilter` for each robot of `gym.make_vec("MovingObstacles-v0", num_envs=n)`."""
+
+    def __init__(
+        self, env: VectorEnv, preset: str = "robust", solver: str = "clarabel", **overrides: Any
+    ) -> None:
+        base = env.unwrapped
+        if not isinstance(base, MovingObstaclesVectorEnv):
+            raise ValueError(
+                "VectorSafetyFilter needs gym.make_vec('MovingObstacles-v0', num_envs=n); in any "
+                "other vector environment, wrap each sub-environment with SafetyFilter"
+            )
+        super().__init__(env)
+        while isinstance(env, VectorWrapper):
+            if isinstance(env, VectorActionWrapper | VectorSafetyFilter):
+                raise ValueError(_changed_beneath(type(env).__name__))
+            env = env.env
+        self._base = base
+        self._filters = [
+            ActionFilter(
+                PredictiveFilter(base.task.dynamics, preset, solver, **overrides),
+                base.single_action_space,
+                base.task.max_acceleration,
+            )
+            for _ in range(base.num_envs)
+        ]
+        self.settings = self._filters[0].predictive.settings
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        chosen = np.flatnonzero(self._base.reset_mask(options))
+        result = self.env.reset(seed=seed, options=options)
+        for row in chosen:
+            self._filters[row].reset()
+        return result
+
+    def step(self, actions: Any) -> VectorStep:
+        base, world, count = self._base, self._base.world, self.num_envs
+        base.require_reset()
+        proposed = self._filters[0].clip(actions, base.last_actions.shape)
+        added = {
+            "proposed_action": np.zeros_like(proposed),
+            "applied_action": np.zeros_like(proposed),
+            "intervened": np.zeros(count, dtype=bool),
+            "filter_status": np.full(count, None, dtype=object),
+            "episode_interventions": np.zeros(count, dtype=int),
+            "episode_relaxed": np.zeros(count, dtype=int),
+        }
+        running, means = ~base.finished, world.means(self.settings.horizon)
+        for row, action_filter in enumerate(self._filters):
+            if not running[row]:  # this step only resets it
+                action_filter.reset()
+                continue
+            forecast = world.orbits.forecast(means[row])
+            entries, _ = action_filter.step(world.states[row], forecast, proposed[row], None)
+            for key, value in entries.items():
+                added[key][row] = value
+        observations, rewards, terminated, truncated, info = self.env.step(
+            added["applied_action"].copy()
+        )
+        if not np.array_equal(base.last_actions, added["applied_action"]):
+            raise ValueError(_changed_beneath("Wrapper"))
+        return observations, rewards, terminated, truncated, info | with_masks(added, running)
+
+
+def _changed_beneath(name: str) -> str:
+    message = CHANGED_BENEATH.format(culprit=name, wrapper=name)
+    return message.replace("SafetyFilter", "VectorSafetyFilter")
