@@ -1,6 +1,7 @@
 """Iterative convex optimisation: linearise about a plan, solve the QP, repeat."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,17 +10,22 @@ from ccmpc_gym.control.problem import Cost, Problem, Relaxation, Trajectory
 from ccmpc_gym.model.checks import Array
 
 # The rows have no curvature, so plans can swing between two answers. After this many
-# iterations, each step may be at most half as long as the one before.
+# iterations, all rows are kept and each step may be at most half as long as the one before.
 _FREE_ITERATIONS = 3
+# Rows far from binding are left out. That is sound, as each iterate faces the exact test of
+# every constraint, and a row that it violates is in the next subproblem.
+_NEARBY_ROWS = 0.2
 
 
 class Subproblem:
     """Minimise `x'Hx / 2 + f'x` with `lower <= [x; rows @ x] <= upper`, in reused buffers.
 
-    Only the first `count` rows are in use, and no row has an upper bound.
+    Only the first `count` rows are in use, and no row has an upper bound. Up to
+    `padded_count`, the others are zero and always hold.
     """
 
     def __init__(self, hessian: Array, scale: float, capacity: int, constant: bool) -> None:
+        capacity = _padded(capacity)
         self.hessian, self.scale, self.constant_hessian = hessian, scale, constant
         self.size, self.count = len(hessian), 0
         self.gradient = np.zeros(self.size)
@@ -29,11 +35,20 @@ class Subproblem:
         self.labels = np.arange(self.size + capacity)
         # By label, the last solution's multipliers: a solver's hint at the active set.
         self.multipliers = np.zeros(self.size + capacity)
+        self.seen = np.zeros(capacity, dtype=bool)
+        self.workspaces: dict[int, Any] = {}  # the solver's own, by padded row count
+
+    def padded_count(self) -> int:
+        """The row count rounded up, so that a solver needs few shapes of workspace."""
+        return _padded(self.count)
 
 
-class QPSolver(Protocol):
-    def __call__(self, subproblem: Subproblem) -> Array | None:
-        """The minimiser, or None if there is none. Raises if the solver gives up."""
+def _padded(count: int) -> int:
+    return max(16, 1 << (count - 1).bit_length())
+
+
+# Returns the minimiser, or None if there is none. Raises if the solver gives up.
+QPSolver = Callable[[Subproblem], Array | None]
 
 
 class ConvexIterations:
@@ -48,10 +63,12 @@ class ConvexIterations:
         position, shape = problem.dynamics.position_indices, start.inputs.shape
         subproblem = self._subproblem(start, relaxation)
         subproblem.multipliers.fill(0.0)
+        subproblem.seen.fill(False)
+        share = _NEARBY_ROWS if relaxation is None else 1.0
         one_qp_is_exact = subproblem.constant_hessian and len(problem.means) == 0
         current, best, region = start, None, box
         for iteration in range(1, settings.max_iterations + 1):
-            self._fill(subproblem, current, region)
+            self._fill(subproblem, current, region, share)
             solution = self.solve(subproblem)
             if solution is None:
                 break
@@ -65,6 +82,8 @@ class ConvexIterations:
                 if any_safe or one_qp_is_exact or moved <= settings.tolerance:
                     break
             if iteration >= _FREE_ITERATIONS:
+                share = 1.0
+            if iteration > _FREE_ITERATIONS:
                 region = kernels.trust_region(previous.inputs, inputs, box)
         return best
 
@@ -90,7 +109,7 @@ class ConvexIterations:
             self._subproblems[problem.cost, relaxation] = subproblem
         return subproblem
 
-    def _fill(self, subproblem: Subproblem, about: Trajectory, box: Array) -> None:
+    def _fill(self, subproblem: Subproblem, about: Trajectory, box: Array, share: float) -> None:
         problem, cost, size = self.problem, self.problem.cost, self.problem.size
         inputs, states, _ = about
         sensitivity = problem.dynamics.sensitivity(problem.state, inputs)
@@ -106,7 +125,11 @@ class ConvexIterations:
             inputs, states, sensitivity, box, problem.dynamics.position_indices, problem.means,
             problem.table, problem.constants, *problem.limits,
             subproblem.rows, subproblem.lower, subproblem.upper, subproblem.labels,
+            subproblem.seen, share,
         )  # fmt: skip
+        count, padded = subproblem.count, subproblem.padded_count()
+        subproblem.rows[count:padded] = 0.0
+        subproblem.lower[subproblem.size + count : subproblem.size + padded] = -1.0
 
     def _add_lyapunov(self, subproblem: Subproblem, about: Trajectory, sensitivity: Array) -> None:
         """Add a convex model of the price of the Lyapunov slack."""

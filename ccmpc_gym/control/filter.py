@@ -112,12 +112,9 @@ class PredictiveFilter:
         if shifted.safe:
             return Outcome(shifted, "optimal")
         targets = self._resting.copy()
-        coasting = self._starting_with(proposed, targets)
-        if coasting.safe:
-            return Outcome(coasting, "optimal")
-
+        targets[0] = shifted.inputs[0]
         problem.cost = self._first_input_cost
-        problem.input_targets, problem.state_targets = targets, coasting.states
+        problem.input_targets, problem.state_targets = targets, shifted.states
         pinned = problem.reserved_box.copy()
         pinned[:, 0] = targets[0]
         # Only the order depends on the last step: a policy that was safe then likely is now.

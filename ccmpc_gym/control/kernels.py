@@ -197,13 +197,16 @@ def linearise(
     lower: Array,
     upper: Array,
     labels: np.ndarray,
+    seen: np.ndarray,
+    share: float,
 ) -> int:
     """Write the constraints about a plan as `rows @ variables >= lower`, and count them.
 
     The variables are the flattened inputs and, if `rows` is wider, a `Relaxation`'s slacks.
     In `lower`, `upper` and `labels`, the variables' entries come first and the rows' follow.
-    A row that no input in `box` can violate is left out. A row's label identifies it from
-    one linearisation to the next.
+    A label identifies a row from one linearisation to the next. A row is left out if going
+    `share` of the way to any input in `box` cannot violate it; for rows already `seen`, the
+    whole way.
     """
     horizon, width = inputs.shape
     size, variables, dim = horizon * width, rows.shape[1], len(position)
@@ -275,7 +278,8 @@ def linearise(
             for k in range(2):
                 columns[k], slopes[0, k], slopes[1, k] = where[limit, 1 + k], 0.0, -terms[limit, k]
 
-        least = room
+        way = 1.0 if seen[label] else share
+        least = room / way
         for side in range(2):
             for k in range(used):
                 slope, at = slopes[side, k], stage - 1 + side
@@ -291,7 +295,7 @@ def linearise(
                 if slope != 0:
                     for v in range(at * width):
                         rows[count, v] += slope * sensitivity[at, column, v]
-        at_plan, least = 0.0, room
+        at_plan, least = 0.0, room / way
         for v in range(stage * width):
             slope = rows[count, v]
             at_plan += slope * plan[v]
@@ -301,6 +305,7 @@ def linearise(
         if variables > size:
             rows[count, slack] = 1.0
         lower[variables + count], labels[variables + count] = at_plan - room, variables + label
+        seen[label] = True
         count += 1
     return count
 

@@ -24,9 +24,9 @@ def make_optimiser(solver: str, problem: Problem) -> Optimiser:
 
         return ConvexIterations(problem, solve)
     if solver == "clarabel":
-        from ccmpc_gym.control.solvers.clarabel_qp import ClarabelQP
+        from ccmpc_gym.control.solvers.clarabel_qp import solve
 
-        return ConvexIterations(problem, ClarabelQP())
+        return ConvexIterations(problem, solve)
     from ccmpc_gym.control.solvers.ipopt_nlp import IpoptNLP
 
     return IpoptNLP(problem)

@@ -13,21 +13,11 @@ from ccmpc_gym.model.checks import Array
 _OPTIONS = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "max_iter": 100}
 
 
-class ClarabelQP:
-    """Builds a problem once for each cost and each doubling of the row count."""
-
-    def __init__(self) -> None:
-        self._built: dict[tuple[bytes | int, int], _Parametrised] = {}
-
-    def __call__(self, subproblem: Subproblem) -> Array | None:
-        capacity = max(16, 1 << (subproblem.count - 1).bit_length())
-        constant = subproblem.constant_hessian
-        key = (subproblem.hessian.tobytes() if constant else subproblem.size, capacity)
-        if key not in self._built:
-            if len(self._built) > 64:
-                self._built.clear()
-            self._built[key] = _Parametrised(subproblem, capacity)
-        return self._built[key].solve(subproblem)
+def solve(subproblem: Subproblem) -> Array | None:
+    capacity = subproblem.padded_count()
+    if capacity not in subproblem.workspaces:
+        subproblem.workspaces[capacity] = _Parametrised(subproblem, capacity)
+    return subproblem.workspaces[capacity].solve(subproblem)
 
 
 class _Parametrised:
@@ -55,10 +45,9 @@ class _Parametrised:
         )
 
     def solve(self, subproblem: Subproblem) -> Array | None:
-        size, count = subproblem.size, subproblem.count
-        rows, lower = np.zeros(self.rows.shape), np.full(self.lower.shape, -1.0)
-        rows[:count], lower[:count] = subproblem.rows[:count], subproblem.lower[size : size + count]
-        self.rows.value, self.lower.value = rows, lower
+        size, capacity = subproblem.size, self.lower.size
+        self.rows.value = subproblem.rows[:capacity]
+        self.lower.value = subproblem.lower[size : size + capacity]
         self.gradient.value = subproblem.gradient
         self.low.value, self.high.value = subproblem.lower[:size], subproblem.upper[: self.bounded]
         if self.factor is not None:
