@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from ccmpc_gym.control.settings import Settings
 from ccmpc_gym.model import checks
 from ccmpc_gym.model.checks import Array
 from ccmpc_gym.model.forecast import Forecast
@@ -27,10 +28,10 @@ class Overlay(NamedTuple):
     status: str
     proposed: np.ndarray  # the action (d,)
     states: Array  # its plan (N + 1, n)
+    centres: Array  # (M, d) where it expects the obstacles next
     shapes: Array  # W (M, N + 1, d, d)
     noise: Array  # S (M, d, d)
-    quantile: float
-    zeta: float
+    settings: Settings
 
 
 class Scene(NamedTuple):

@@ -114,8 +114,8 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if isinstance(base, RobotEnv) and base.render_mode is not None:
             problem = self._filter._problem
             base.overlay = Overlay(
-                added["filter_status"], proposed.copy(), result.states, problem.shapes,
-                problem.noise, self.settings.quantile, self.settings.zeta,
+                added["filter_status"], proposed.copy(), result.states, forecast.means[:, 1],
+                problem.shapes, problem.noise, self.settings,
             )  # fmt: skip
         observation, reward, terminated, truncated, info = self.env.step(applied.copy())
         if isinstance(base, RobotEnv) and base.last_action.tolist() != applied.tolist():

@@ -23,7 +23,11 @@ class _Workspace:
     def __init__(self, subproblem: Subproblem, capacity: int) -> None:
         used = subproblem.size + capacity
         self.sense = np.zeros(used, dtype=np.intc)
-        rows, upper, lower = subproblem.rows[:capacity], subproblem.upper[:used], subproblem.lower[:used]
+        rows, upper, lower = (
+            subproblem.rows[:capacity],
+            subproblem.upper[:used],
+            subproblem.lower[:used],
+        )
         self.data = (subproblem.gradient, rows, upper, lower, self.sense)
         # Set up on a blank problem, so that the first solve takes the same path as later ones.
         self.model = daqp.Model()

@@ -1,0 +1,129 @@
+"""A top view, and for 3D scenes a side view, drawn with Matplotlib."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Ellipse
+
+from ccmpc_gym.envs.base import Overlay, RobotEnv, Scene
+from ccmpc_gym.model.checks import Array
+
+_OBSTACLE, _ROBOT, _PLAN, _PROPOSED, _GREY = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#777777"
+_LEGEND: dict[str, dict[str, Any]] = {
+    "reference": {"color": _GREY, "linestyle": ":", "linewidth": 1},
+    "trail": {"color": _ROBOT, "linewidth": 1},
+    "plan": {"color": _PLAN, "linewidth": 2},
+    "margin": {"color": _OBSTACLE, "linestyle": "--", "linewidth": 0.8},
+    "proposed": {"color": _PROPOSED, "linewidth": 3.5},
+    "applied": {"color": "black", "linewidth": 1.2},
+}
+
+
+class Renderer:
+    """Draws an environment's present state, into an array or a window."""
+
+    def __init__(self, env: RobotEnv, window: bool) -> None:
+        self._env, self._window = env, window
+        limits = env.scene().limits
+        self._planes = [(0, 1), (0, 2)][: limits.shape[1] - 1]
+        size = (6.4, 3.84) if len(self._planes) == 2 else (5.6, 5.6)
+        if window:
+            import matplotlib.pyplot as plt
+
+            self._figure = plt.figure("ccmpc-gym", figsize=size, clear=True)
+            if self._figure.canvas.required_interactive_framework:
+                plt.show(block=False)
+        else:
+            self._figure = Figure(figsize=size, dpi=100)
+            FigureCanvasAgg(self._figure)
+        self._views = self._figure.subplots(1, len(self._planes), squeeze=False)[0]
+        self._figure.subplots_adjust(0.07, 0.17, 0.985, 0.88, wspace=0.2)
+        for view, plane, name in zip(self._views, self._planes, ("top", "side"), strict=False):
+            view.set(xlim=limits[:, plane[0]], ylim=limits[:, plane[1]], aspect="equal")
+            view.set_title(f"{name} view: x, {'xyz'[plane[1]]} in m", fontsize=8, pad=3)
+            view.tick_params(labelsize=7)
+        handles = [Line2D([], [], label=name, **style) for name, style in _LEGEND.items()]
+        self._figure.legend(
+            handles=handles, loc="lower center", ncols=6, fontsize=8, frameon=False, columnspacing=1
+        )
+        self._caption = self._figure.suptitle("", fontsize=11)
+        self._background: Any = None
+
+    def draw(self) -> np.ndarray | None:
+        scene, overlay = self._env.scene(), self._env.overlay
+        canvas: Any = self._figure.canvas
+        if self._background is None and not self._window:
+            canvas.draw()  # axes and legend never change, and take most of the time
+            self._background = canvas.copy_from_bbox(self._figure.bbox)
+        status = "no filter" if overlay is None else f"filter: {overlay.status}"
+        if scene.time == 0:
+            status = "start"
+        self._caption.set_text(f"{scene.time:.1f} s, {status}" + ", COLLISION" * scene.collided)
+        self._caption.set_color(_OBSTACLE if scene.collided else "black")
+        artists = []
+        for view, plane in zip(self._views, self._planes, strict=True):
+            for stale in (*view.lines, *view.patches):
+                stale.remove()
+            self._draw_view(view, list(plane), scene, overlay)
+            artists += [*view.patches, *view.lines]
+        if self._window:
+            canvas.draw_idle()
+            if canvas.required_interactive_framework:
+                canvas.start_event_loop(self._env.task.dt)
+            return None
+        canvas.restore_region(self._background)
+        for artist in (*artists, self._caption):
+            self._figure.draw_artist(artist)
+        return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+    def _draw_view(
+        self, view: Any, plane: list[int], scene: Scene, overlay: Overlay | None
+    ) -> None:
+        def line(points: Any, **style: Any) -> None:
+            view.add_line(Line2D(*np.asarray(points)[:, plane].T, **style))
+
+        for centre, axes in zip(scene.centres, scene.semi_axes, strict=True):
+            view.add_patch(
+                Ellipse(centre[plane], *2 * axes[plane], color=_OBSTACLE, alpha=0.45, lw=0)
+            )
+        line(scene.route, **_LEGEND["reference"])
+        line([scene.target], marker="+", color=_GREY, markersize=8)
+        line(self._env.trail, **_LEGEND["trail"])
+        robot = self._env.trail[-1]
+        arrow = 0.1 * np.ptp(scene.limits[:, 0])  # the length drawn for a full action
+        if overlay is not None:
+            for centre, axes in zip(overlay.centres, _margins(overlay), strict=True):
+                view.add_patch(
+                    Ellipse(centre[plane], *2 * axes[plane], fill=False, **_LEGEND["margin"])
+                )
+            line(overlay.states[1:, : len(robot)], **_LEGEND["plan"])
+            line([robot, robot + arrow * overlay.proposed], **_LEGEND["proposed"])
+        line([robot, robot + arrow * self._env.last_action], **_LEGEND["applied"])
+        if scene.collided:
+            line([robot], marker="X", color="red", markersize=11)
+        else:
+            line([robot], marker="o", color=_ROBOT, markersize=5)
+
+    def close(self) -> None:
+        if self._window:
+            import matplotlib.pyplot as plt
+
+            plt.close(self._figure)
+
+
+def _margins(overlay: Overlay) -> Array:
+    """The semi-axes (M, d) within which the filter's next step may not even hold its distance.
+
+    Along each axis, the constraint with equal distances r now and next is a quadratic in r, once
+    the small constant part of the variance is dropped.
+    """
+    shapes = np.diagonal(overlay.shapes[:, 1], axis1=1, axis2=2)
+    noise = shapes * np.diagonal(overlay.noise, axis1=1, axis2=2)
+    settings = overlay.settings
+    gamma = max(settings.gamma, 0.01)
+    pull = settings.quantile * np.sqrt(noise) / gamma
+    rest = 1 + (settings.zeta - noise.sum(axis=1, keepdims=True)) / gamma
+    return (pull + np.sqrt((pull**2 + rest).clip(min=0))) / np.sqrt(shapes)

@@ -1,0 +1,31 @@
+"""The policy, filter and environment of one row of a comparison."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+
+from ccmpc_gym.evaluation.policies import make_policy
+from ccmpc_gym.evaluation.rollout import Actor
+from ccmpc_gym.wrappers.safety_filter import SafetyFilter
+
+
+@dataclass(frozen=True)
+class Case:
+    policy: str
+    preset: str  # or "none"
+    solver: str = "daqp"
+    env_keywords: dict[str, Any] = field(default_factory=dict)
+    overrides: dict[str, Any] = field(default_factory=dict)
+
+    def make_env(self, render_mode: str | None = None) -> gym.Env:
+        name = "RecordedObstacles-v0" if "tracks" in self.env_keywords else "MovingObstacles-v0"
+        env = gym.make(name, render_mode=render_mode, disable_env_checker=True, **self.env_keywords)
+        if self.preset == "none":
+            return env
+        return SafetyFilter(env, self.preset, self.solver, **self.overrides)
+
+    def make_actor(self, deterministic: bool = True) -> Actor:
+        """Building it also checks every setting of the case."""
+        with self.make_env() as env:
+            return Actor(make_policy(self.policy, env, self.solver, self.overrides), deterministic)

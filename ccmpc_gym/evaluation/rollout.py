@@ -1,0 +1,148 @@
+"""One episode of one policy, fixed by one seed."""
+
+import inspect
+import math
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ccmpc_gym.evaluation.report import Episode
+from ccmpc_gym.wrappers.penalty import find_filter
+
+MAX_EPISODE_STEPS = 1_000_000
+
+
+def episode_seeds(seed: int, episodes: int) -> list[int]:
+    """Distinct seeds. Unlike with `seed + i`, neighbouring runs do not share episodes."""
+    first = int(np.random.SeedSequence(seed).generate_state(1)[0])
+    return [(first + index) % 2**31 for index in range(episodes)]
+
+
+def _accepts(function: Callable[..., Any], name: str) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:  # some built-ins have no signature
+        return False
+    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+class Actor:
+    """Gives functions and objects with `predict()` one calling convention."""
+
+    def __init__(self, policy: Any, deterministic: bool = True) -> None:
+        if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
+            raise ValueError(
+                f"policy must be a function of the observation, or an object with predict(); "
+                f"got {policy!r:.80}"
+            )
+        algorithms = sys.modules.get("stable_baselines3.common.base_class")
+        if algorithms and type(policy).__module__.startswith("stable_baselines3"):
+            # The network is all that predict() uses, and the rest may not pickle.
+            policy = policy.policy if isinstance(policy, algorithms.BaseAlgorithm) else policy
+        self.policy, self._deterministic = policy, deterministic
+        self._keywords = None
+        if hasattr(policy, "predict"):
+            known = ("state", "episode_start", "deterministic")
+            self._keywords = [name for name in known if _accepts(policy.predict, name)]
+        self._state, self._first = None, True
+
+    def start(self, seed: int) -> None:
+        self._state, self._first = None, True
+        reset = getattr(self.policy, "reset", None)
+        if callable(reset):
+            reset(**({"seed": seed} if _accepts(reset, "seed") else {}))
+
+    def __call__(self, observation: Any) -> Any:
+        if self._keywords is None:
+            return self.policy(observation)
+        given = {
+            "state": self._state,
+            "episode_start": np.array([self._first]),
+            "deterministic": self._deterministic,
+        }
+        self._first = False
+        result = self.policy.predict(observation, **{name: given[name] for name in self._keywords})
+        if isinstance(result, tuple) and len(result) == 2 and np.ndim(result[0]) > 0:
+            result, self._state = result
+        return result
+
+
+@contextmanager
+def preserved_global_randomness() -> Iterator[None]:
+    """Undo the seeding in `play`, so that evaluating does not disturb a training run."""
+    with ExitStack() as restore:
+        restore.callback(random.setstate, random.getstate())
+        restore.callback(np.random.set_state, np.random.get_state())
+        if torch := sys.modules.get("torch"):
+            restore.callback(torch.set_rng_state, torch.get_rng_state())
+        yield
+
+
+def play(actor: Actor, env: gym.Env, seed: int) -> Iterator[tuple[Any, float, dict[str, Any]]]:
+    """The action, reward and info of each step; first (None, 0, info) for the reset."""
+    # Another stream than the environment's, or a random policy would echo the obstacles.
+    policy_seed = int(np.random.SeedSequence([seed, 1]).generate_state(1)[0])
+    random.seed(policy_seed)
+    np.random.seed(policy_seed)
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(policy_seed)
+    env.action_space.seed(policy_seed)
+    actor.start(policy_seed)
+    observation, info = env.reset(seed=seed)
+    yield None, 0.0, info
+    for _ in range(MAX_EPISODE_STEPS):
+        action = actor(observation)
+        observation, reward, terminated, truncated, info = env.step(action)
+        yield action, float(reward), info
+        if terminated or truncated:
+            return
+    raise ValueError(f"an episode passed {MAX_EPISODE_STEPS:,} steps; add a TimeLimit wrapper")
+
+
+def run_episode(actor: Actor, env: gym.Env, seed: int) -> Episode:
+    safety = find_filter(env)
+    actions, filter_ms, squared_errors, statuses = [], [], [], []
+    total_reward, clearance, interventions = 0.0, math.inf, 0
+    happened = dict.fromkeys(("collision", "out_of_bounds", "unfair_collision"), False)
+    steps = play(actor, env, seed)
+    next(steps)
+    for action, reward, info in steps:
+        if "collision" not in info:
+            raise ValueError("evaluate needs info['collision'] from the environment at every step")
+        for name in happened:
+            happened[name] |= bool(info.get(name))
+        total_reward += reward
+        clearance = min(clearance, info.get("clearance", math.inf))
+        if "tracking_error" in info:
+            squared_errors.append(info["tracking_error"] ** 2)
+        if safety is None:
+            actions.append(np.array(action, dtype=np.float64))
+            statuses.append(getattr(actor.policy, "status", None))  # a controller's own verdict
+        else:
+            actions.append(info["applied_action"])
+            statuses.append(info["filter_status"])
+            filter_ms.append(1e3 * safety.filter_seconds)
+            interventions += info["intervened"]
+    applied = np.array(actions, dtype=np.float64)
+    if safety is None and isinstance(env.action_space, gym.spaces.Box):
+        applied = applied.clip(env.action_space.low, env.action_space.high)
+    changes = np.linalg.norm(np.diff(applied.reshape(len(applied), -1), axis=0), axis=1)
+    return Episode(
+        seed=seed,
+        steps=len(actions),
+        **happened,
+        success=bool(info.get("is_success")) and not happened["collision"],
+        total_reward=total_reward,
+        min_clearance=float(clearance) if math.isfinite(clearance) else None,
+        tracking_rms=math.sqrt(np.mean(squared_errors)) if squared_errors else None,
+        interventions=interventions,
+        relaxed=statuses.count("relaxed") + statuses.count("fallback"),
+        fallbacks=statuses.count("fallback"),
+        action_change=float(changes.mean()) if len(changes) else 0.0,
+        filter_ms=np.array(filter_ms, dtype=np.float32),
+    )

@@ -1,0 +1,54 @@
+"""A Stable-Baselines3 callback. Importing this module loads torch."""
+
+from collections import deque
+
+try:
+    from stable_baselines3.common.callbacks import BaseCallback
+except ImportError as error:
+    raise ImportError(
+        "ccmpc_gym.sb3 needs the rl extra: pip install '.[rl]' in the checkout"
+    ) from error
+
+__all__ = ["SafetyCallback"]
+
+_RATE_WINDOW = 2000  # steps; SAC ends a rollout at every step, which is too short for a rate
+
+
+class SafetyCallback(BaseCallback):
+    """Logs safety figures to the model's logger, and so to TensorBoard.
+
+    `safety/collisions`, `safety/out_of_bounds` and `safety/episodes` count from the start of
+    training. They are saved with the model, so they carry on when it resumes.
+    `safety/intervention_rate` and `safety/relaxed_rate` cover the latest 2,000 steps.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.totals = dict.fromkeys(("collisions", "out_of_bounds", "episodes"), 0)
+        self._intervened: deque[bool] = deque(maxlen=_RATE_WINDOW)
+        self._relaxed: deque[bool] = deque(maxlen=_RATE_WINDOW)
+
+    def _on_training_start(self) -> None:
+        earlier = getattr(self.model, "safety_totals", {}) if self.model.num_timesteps else {}
+        self.totals = {name: earlier.get(name, 0) for name in self.totals}
+        self.model.safety_totals = self.totals  # type: ignore[attr-defined]
+
+    def _on_step(self) -> bool:
+        for info, done in zip(self.locals["infos"], self.locals["dones"], strict=True):
+            self.totals["collisions"] += bool(info.get("collision"))
+            self.totals["out_of_bounds"] += bool(info.get("out_of_bounds"))
+            self.totals["episodes"] += bool(done)
+            self._intervened.append(bool(info.get("intervened")))
+            self._relaxed.append(info.get("filter_status") in ("relaxed", "fallback"))
+        if self.locals["dones"].any():
+            self._record()  # off-policy algorithms write their log when an episode ends
+        return True
+
+    def _on_rollout_end(self) -> None:
+        self._record()
+
+    def _record(self) -> None:
+        for name, total in self.totals.items():
+            self.logger.record(f"safety/{name}", total)
+        for name, recent in (("intervention", self._intervened), ("relaxed", self._relaxed)):
+            self.logger.record(f"safety/{name}_rate", recent.count(True) / len(recent))
