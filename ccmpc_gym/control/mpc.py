@@ -184,6 +184,12 @@ class CCMPCCBF(_TrackingMPC):
         settings = override(Settings(keep_bounds=True), overrides)
         weights = (state_weights, input_weights)
         super().__init__(env, settings, solver, weights, goal, terminal_bounds)
+        if not isinstance(self._task, Scenario):
+            raise ValueError(
+                "CCMPCCBF needs the motion model of MovingObstacles-v0; among recorded "
+                "obstacles, use NominalMPC with a SafetyFilter"
+            )
+        self._scenario = self._task
         if terminal_weights is not None:
             last = self._cost.state_weights[-1]
             last[:] = checks.spread("terminal_weights", terminal_weights, last.shape, 0)
@@ -193,4 +199,4 @@ class CCMPCCBF(_TrackingMPC):
             self._cost = replace(self._cost, lyapunov_rate=rate, lyapunov_weight=weight)
 
     def _obstacles(self, observation: Array) -> Forecast:
-        return self._task.read_forecast(observation, self.settings.horizon)
+        return self._scenario.read_forecast(observation, self.settings.horizon)

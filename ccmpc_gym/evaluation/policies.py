@@ -11,7 +11,6 @@ import numpy as np
 
 from ccmpc_gym.control.mpc import CCMPCCBF, NominalMPC, task_of
 from ccmpc_gym.evaluation.saved_model import SavedModel
-from ccmpc_gym.model.scenario import Scenario
 
 ONE_SHOT: dict[str, dict[str, Any]] = {
     "cc-mpc-cbf": {},
@@ -61,8 +60,6 @@ def make_policy(name: str, env: gym.Env, solver: str, overrides: dict[str, Any])
     if name == "chase":
         return ChasePolicy(env)
     if name in ONE_SHOT:
-        if not isinstance(task_of(env), Scenario):
-            raise ValueError(f"policy {name} needs the orbits' motion model, so not --tracks")
         return CCMPCCBF(env, solver=solver, **{**ONE_SHOT[name], **overrides})
     if name.lower().endswith(".zip"):
         return SavedModel(Path(name).expanduser(), env)

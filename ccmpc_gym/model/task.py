@@ -4,7 +4,6 @@ from typing import Protocol
 
 from ccmpc_gym.model.checks import Array
 from ccmpc_gym.model.dynamics import LinearDynamics
-from ccmpc_gym.model.forecast import Forecast
 
 OBSERVATION_LIMIT = 20.0
 
@@ -25,6 +24,3 @@ class Task(Protocol):
 
     def read_obstacles(self, observation: Array) -> tuple[Array, Array]:
         """Positions and velocities (M, d), relative to the robot's."""
-
-    def read_forecast(self, observation: Array, horizon: int) -> Forecast:
-        """Where the observed obstacles are expected."""
