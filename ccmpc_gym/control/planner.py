@@ -16,7 +16,7 @@ _log = logging.getLogger("ccmpc_gym")
 # Prices of a metre of slack, against a cost of order one.
 _FIRST_STAGE_PRICE = 1e3
 _LAST_STAGE_PRICE = 10.0
-_KEPT_LIMITS_PRICE = 1e4
+_KEPT_LIMITS_PRICE = 1e6
 _DROPPED_LIMITS_PRICE = 1.0
 
 

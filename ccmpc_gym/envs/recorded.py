@@ -10,6 +10,7 @@ from ccmpc_gym.model.checks import Array
 from ccmpc_gym.model.crossing import FAIR_DISTANCE, Crossing
 from ccmpc_gym.model.forecast import Forecast
 from ccmpc_gym.model.geometry import swept_gaps
+from ccmpc_gym.model.groups import with_standing_pairs
 from ccmpc_gym.model.kalman import KalmanForecaster
 from ccmpc_gym.model.track_file import read_tracks
 from ccmpc_gym.model.tracks import Tracks
@@ -38,7 +39,7 @@ class RecordedObstaclesEnv(RobotEnv):
         dt: float = 0.1,
         max_acceleration: float = 4.0,
         max_speed: float | None = None,
-        position_sd: float = 0.01,
+        position_sd: float = 0.001,
         render_mode: str | None = None,
     ) -> None:
         if not isinstance(tracks, Tracks):
@@ -46,14 +47,18 @@ class RecordedObstaclesEnv(RobotEnv):
             if columns is None or (fps is None and time_unit is None):
                 settle = "Pass columns, and fps or time_unit, to confirm this."
                 warnings.warn(f"{tracks.description} {settle}", stacklevel=2)
-        super().__init__(Crossing(tracks, radius, speed, dt, max_acceleration, max_speed), render_mode)
+        super().__init__(
+            Crossing(tracks, radius, speed, dt, max_acceleration, max_speed), render_mode
+        )
         self._tracks = tracks
         self._forecaster = KalmanForecaster(dt, radius, position_sd=position_sd, speed_sd=speed)
         # Tracks sampled faster than the robot are not straight within its step.
         self._substeps = int(np.clip(round(dt / tracks.interval), 1, _MAX_SUBSTEPS))
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
-        return self._state.copy(), self._forecaster.forecast(horizon, self._tracks.dim)
+        dim = self._tracks.dim
+        forecast = self._forecaster.forecast(horizon, dim)
+        return self._state.copy(), with_standing_pairs(forecast, self._state[:dim])
 
     def scene(self) -> Scene:
         route = self._route
@@ -124,7 +129,10 @@ class RecordedObstaclesEnv(RobotEnv):
         astray = np.linalg.norm(position - route.start - along * route.direction)
         outside = ((position < self.task.limits[0]) | (position > self.task.limits[1])).any()
         info = outcome(self._state, fair_gap, np.bool_(fair_gap < 0), outside, astray)
-        info = {key: value if np.ndim(value) else np.asarray(value).item() for key, value in info.items()}
+        info = {
+            key: value if np.ndim(value) else np.asarray(value).item()
+            for key, value in info.items()
+        }
         # Padded, because vector environments need one shape; the count says how many are real.
         padded = np.full((self._tracks.most_at_once, dim), _NOWHERE)
         padded[: len(self._positions)] = self._positions

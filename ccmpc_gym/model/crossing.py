@@ -99,7 +99,9 @@ class Crossing:
         """Three times the straight crossing."""
         return int(3 * route.length / (self.speed * self.dt)) + 1
 
-    def observe(self, state: Array, route: Route, positions: Array, velocities: Array) -> np.ndarray:
+    def observe(
+        self, state: Array, route: Route, positions: Array, velocities: Array
+    ) -> np.ndarray:
         """The robot, the way to the goal, the share still to go, and the nearest obstacles."""
         dim = self.tracks.dim
         # Aiming past the far side keeps the robot from slowing just short of it.

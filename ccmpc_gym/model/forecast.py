@@ -75,6 +75,8 @@ def _covariances(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     if checks.numbers("covariances", given).ndim == 3:  # one for each obstacle, or each stage?
         raise ValueError(f"covariances must have shape {shape}, got {np.shape(given)}")
     result = _matrices("covariances", given, shape)
+    if np.array_equal(result, np.abs(result) * np.eye(shape[-1])):  # diagonal: no need to factor
+        return result
     tolerance = 1e-6 * np.abs(result).max(initial=0)
     asymmetry = np.abs(result - result.swapaxes(-1, -2)).max(initial=0)
     if asymmetry > tolerance or np.linalg.eigvalsh(result).min(initial=0) < -tolerance:

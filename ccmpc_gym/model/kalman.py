@@ -127,7 +127,9 @@ class KalmanForecaster:
         times = self._dt * np.arange(horizon + 1)
         motion = np.stack([np.ones_like(times), times], axis=1)
         variances = np.einsum("si,mij,sj->ms", motion, self._covariances, motion)
-        variances += self._noise[:, None] * times**3 / 3
+        # An obstacle that has been calm may yet turn as the others have.
+        noise = np.maximum(self._noise, self._noise.mean())
+        variances += noise[:, None] * times**3 / 3
         radii: Any = self._radius
         if isinstance(radii, Mapping):
             radii = np.array([radii[name] for name in self._rows])

@@ -145,7 +145,9 @@ def _parse(text: str, first: int, separator: str, width: int) -> pd.DataFrame:
             line, count = int(found[1]) - 1, found[2]
             raise ValueError(f"line {line} has {count} cells, not {width}") from None
         found = re.search(r"starting at row (\d+)", str(error))
-        raise ValueError(f"line {found[1]} has an unclosed quote" if found else str(error)) from None
+        raise ValueError(
+            f"line {found[1]} has an unclosed quote" if found else str(error)
+        ) from None
     cells = cells.iloc[1:]  # the made-up first row, which left room for trailing separators
     filled = (cells != "").to_numpy()
     for line in cells.index[filled[:, width:].any(axis=1)]:

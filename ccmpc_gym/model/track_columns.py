@@ -63,7 +63,9 @@ def chosen_columns(columns: str, header: list[str] | None, width: int) -> dict[s
     return roles
 
 
-def complete_from_header(roles: dict[str, int], header: list[str], fps_given: bool) -> dict[str, int]:
+def complete_from_header(
+    roles: dict[str, int], header: list[str], fps_given: bool
+) -> dict[str, int]:
     """Add the roles that the user left open and the header settles."""
     names = {
         index: name_and_unit(heading)[0]

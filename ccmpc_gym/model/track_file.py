@@ -50,7 +50,11 @@ def read_tracks(
 
 
 def _tracks(
-    table: TextTable, fps: float | None, time_unit: str | None, columns: str | None, scale: float | None
+    table: TextTable,
+    fps: float | None,
+    time_unit: str | None,
+    columns: str | None,
+    scale: float | None,
 ) -> Tracks:
     roles = _roles(table, columns, fps is not None)
     headings = table.header or [f"column {index + 1}" for index in table.cells.columns]
@@ -134,7 +138,9 @@ def _numbers(cells: pd.DataFrame, roles: dict[str, int]) -> Array:
     for row, column in np.argwhere(~(np.abs(values) <= _LARGEST_VALUE))[:1]:
         role, index = list(roles.items())[column]
         found = cells[index].iloc[row]
-        raise ValueError(f"line {cells.index[row]}: {role} must be a finite number, got {found!r:.40}")
+        raise ValueError(
+            f"line {cells.index[row]}: {role} must be a finite number, got {found!r:.40}"
+        )
     joined = " ".join(" ".join(cells[index]) for index in roles.values())
     if "," in joined and "." in joined:
         for index in roles.values():
@@ -165,7 +171,9 @@ def _seconds_per_tick(
     whole = bool((ticks == ticks.round()).all())
     if clock == "frame":
         if fps is None:
-            raise ValueError("it counts frames; give the frames a second with --fps (fps= in Python)")
+            raise ValueError(
+                "it counts frames; give the frames a second with --fps (fps= in Python)"
+            )
         if not whole:
             raise ValueError("the frames are not whole numbers; if they are times, drop --fps")
         return 1 / fps, f"{fps:g} frames a second"

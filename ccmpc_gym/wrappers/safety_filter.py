@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym.control.filter import PredictiveFilter

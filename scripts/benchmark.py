@@ -1,0 +1,36 @@
+"""Time the filter. Run it on an otherwise idle machine; it needs the `test` extra.
+
+python scripts/benchmark.py [--only solvers scaling ...] [--quick]
+"""
+
+import argparse
+import os
+
+# Before NumPy loads: every solver gets one thread.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import benchmark_filter
+import benchmark_throughput
+
+PARTS = {
+    "solvers": benchmark_filter.solvers,
+    "scaling": benchmark_filter.scaling,
+    "start-up": benchmark_throughput.start_up,
+    "vector": benchmark_throughput.vector,
+    "training": benchmark_throughput.training,
+    "jobs": benchmark_throughput.jobs,
+    "memory": benchmark_throughput.memory,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time the filter.")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--quick", action="store_true", help="a twentieth of the work")
+    options = parser.parse_args()
+    for name in options.only:
+        print(f"## {name}\n\n{PARTS[name](0.05 if options.quick else 1.0)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

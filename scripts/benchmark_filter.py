@@ -1,0 +1,119 @@
+"""Filter steps from real rollouts, replayed through each solver."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from tables import markdown
+
+from ccmpc_gym import PredictiveFilter
+from ccmpc_gym.control.plan import offered_plan
+from ccmpc_gym.evaluation.cases import Case
+from ccmpc_gym.evaluation.rollout import episode_seeds
+
+POLICIES = ("mpc", "random", "chase")
+SEED = 2
+
+
+class Recording(NamedTuple):
+    dynamics: Any
+    horizon: int
+    episodes: list[list[tuple[Any, ...]]]  # the arguments of each `PredictiveFilter.step`
+    acted: np.ndarray
+
+
+def record(episodes: int, horizon: int = 15, **keywords: Any) -> Recording:
+    recorded, acted = [], []
+    for policy in POLICIES:
+        case = Case(policy, "robust", "daqp", keywords, {"horizon": horizon})
+        actor, env = case.make_actor(), case.make_env()
+        base: Any = env.unwrapped
+        for seed in episode_seeds(SEED, episodes):
+            actor.start(seed)
+            observation, _ = env.reset(seed=seed)
+            steps, done = [], False
+            while not done:
+                action = actor(observation)
+                proposed = np.asarray(action, dtype=float) * base.task.max_acceleration
+                steps.append((*base.sense(horizon), proposed, offered_plan(action)))
+                observation, _, terminated, truncated, info = env.step(action)
+                acted.append(info["intervened"])
+                done = terminated or truncated
+            recorded.append(steps)
+    return Recording(base.task.dynamics, horizon, recorded, np.array(acted))
+
+
+def replay(recordings: Sequence[tuple[Recording, str]]) -> list[np.ndarray]:
+    """Milliseconds for each step. The entries take turns, so a slow spell hits all alike."""
+    filters = [
+        PredictiveFilter(recording.dynamics, solver=solver, horizon=recording.horizon)
+        for recording, solver in recordings
+    ]
+    count = len(recordings[0][0].episodes)
+    warm_up = range(0, count, count // len(POLICIES))  # builds the solvers
+    times: list[list[float]] = [[] for _ in recordings]
+    for turn, index in enumerate((*warm_up, *range(count))):
+        for safety, (recording, _), kept in zip(filters, recordings, times, strict=True):
+            safety.reset()
+            for arguments in recording.episodes[index]:
+                began = time.perf_counter()
+                safety.step(*arguments)
+                if turn >= len(warm_up):
+                    kept.append(1e3 * (time.perf_counter() - began))
+    return [np.array(kept) for kept in times]
+
+
+def _summary(times: np.ndarray) -> np.ndarray:
+    return np.array([times.mean(), np.median(times), np.percentile(times, 99)])
+
+
+def solvers(effort: float) -> str:
+    recording = record(math.ceil(8 * effort))
+    names = ("ipopt", "clarabel", "daqp")
+    times = replay([(recording, name) for name in names])
+    rows = []
+    for label, chosen in (("all", np.ones_like(recording.acted)), ("acting", recording.acted)):
+        for name, taken in zip(names, times, strict=True):
+            own = _summary(taken[chosen])
+            figures = [*own, *_summary(times[0][chosen]) / own]
+            rows.append([f"{label} ({chosen.sum()})", f"`{name}`", *(f"{x:.3g}" for x in figures)])
+    ratios = ["Speed-up: mean", "median", "p99"]
+    return markdown(["Steps", "Solver", "Mean, ms", "Median", "p99", *ratios], rows)
+
+
+def equal_density(count: int) -> dict[str, Any]:
+    """The default pair of obstacles, repeated in each cell of a grid of default arenas."""
+    reach = range(-3, 4)
+    cells = [(x, y, z) for x in reach for y in reach for z in reach]
+    cells = sorted(cells, key=lambda cell: np.dot(cell, cell))[: count // 2]
+    centres = np.repeat(10.0 * np.array(cells) + (0, 0, 2), 2, axis=0)
+    return {"angular_speeds": (0.8, -0.4) * (count // 2), "orbit_centers": centres.tolist()}
+
+
+def one_arena(count: int) -> dict[str, Any]:
+    """Orbits scattered through the default arena, clear of the start: ever denser."""
+    centres = np.random.default_rng(SEED).uniform(-4, 4, (10 * count, 3))
+    from_start = np.hypot(np.hypot(*centres[:, :2].T) - 2, centres[:, 2] - 2)
+    centres = centres[from_start > 1.2][: count - 2]
+    return {
+        "angular_speeds": (0.8, -0.4) * (count // 2),
+        "orbit_centers": [(0, 0, 2), (0, 0, 2), *centres.tolist()],
+    }
+
+
+def scaling(effort: float) -> str:
+    episodes = math.ceil(8 * effort)
+    cases = {"2 obstacles, horizon 15": record(episodes)}
+    for count in (20, 200):
+        cases[f"{count} obstacles, equal density"] = record(episodes, **equal_density(count))
+    cases["20 obstacles in the one arena"] = record(episodes, **one_arena(20))
+    for horizon in (5, 30, 60):
+        cases[f"horizon {horizon}"] = record(episodes, horizon)
+    times = replay([(recording, "daqp") for recording in cases.values()])
+    rows = [
+        [name, *(f"{x:.3g}" for x in _summary(taken)), f"{taken.mean() / times[0].mean():.2f}"]
+        for name, taken in zip(cases, times, strict=True)
+    ]
+    return markdown(["Case", "Mean, ms", "Median", "p99", "Mean against the first row"], rows)

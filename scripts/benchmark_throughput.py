@@ -1,0 +1,134 @@
+"""Whole-program speed and memory: start-up, vector envs, training and evaluation."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from tables import markdown
+
+from ccmpc_gym import SafetyFilter, VectorSafetyFilter
+
+ENV = "ccmpc_gym:MovingObstacles-v0"
+
+# Run in fresh processes. Prints the resident megabytes at each tenth of the steps.
+_STEPPER = """
+import sys, gymnasium as gym, psutil, ccmpc_gym
+solver, steps = sys.argv[1], int(sys.argv[2])
+env = ccmpc_gym.SafetyFilter(gym.make("MovingObstacles-v0"), solver=solver)
+env.reset(seed=0)
+env.action_space.seed(0)
+for step in range(1, steps + 1):
+    action = env.action_space.sample() if steps > 20 else [1, 1, 0]
+    if any(env.step(action)[2:4]):
+        env.reset()
+    if step % (steps // 10) == 0:
+        print(psutil.Process().memory_info().rss / 1e6)
+"""
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def _python(*arguments: Any, **variables: str) -> tuple[float, str]:
+    began = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, check=True, capture_output=True, text=True, env=os.environ | variables
+    )
+    return time.perf_counter() - began, done.stdout
+
+
+def start_up(effort: float) -> str:
+    rows = [["`import ccmpc_gym`", f"{_python('-c', 'import ccmpc_gym')[0]:.1f}"]]
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("daqp, first run ever", "daqp", "clarabel", "ipopt"):
+            seconds, _ = _python("-c", _STEPPER, label.split(",")[0], 20, NUMBA_CACHE_DIR=cache)
+            rows.append([f"20 steps with {label}", f"{seconds:.1f}"])
+    return markdown(["New process", "Seconds"], rows)
+
+
+def memory(effort: float) -> str:
+    rows = []
+    for solver, steps in (("daqp", 1_000_000), ("clarabel", 2000), ("ipopt", 2000)):
+        steps = int(steps * effort)
+        sizes = [float(line) for line in _python("-c", _STEPPER, solver, steps)[1].split()]
+        figures = (sizes[0], sizes[4], sizes[-1], max(sizes))
+        rows.append([f"`{solver}`", f"{steps:,}", *(f"{size:.0f}" for size in figures)])
+    return markdown(["Solver", "Steps", "MB after a tenth", "Half", "All", "Peak"], rows)
+
+
+def vector(effort: float) -> str:
+    actions = np.random.default_rng(0).uniform(-1, 1, (int(300 * effort), 256, 3))
+    envs = {
+        "`SyncVectorEnv`": gym.make_vec(ENV, 256, "sync"),
+        "native": gym.make_vec(ENV, 256),
+        "native, `VectorSafetyFilter`": VectorSafetyFilter(gym.make_vec(ENV, 256), solver="daqp"),
+    }
+
+    def run(env: gym.vector.VectorEnv, batches: np.ndarray) -> None:
+        for batch in batches:
+            env.step(batch)
+
+    rates = []
+    for env in envs.values():
+        env.reset(seed=0)
+        run(env, actions[:10])
+        rates.append(256 * len(actions) / _seconds(partial(run, env, actions)))
+    rows = [
+        [name, f"{rate:,.0f}", f"{rate / rates[0]:.1f}"]
+        for name, rate in zip(envs, rates, strict=True)
+    ]
+    return markdown(["256 envs, random actions", "Steps a second", "Ratio"], rows)
+
+
+def training(effort: float) -> str:
+    """PPO as in agents/train.py. The two runs take turns, so a slow spell hits both alike."""
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.env_util import make_vec_env
+
+    factories = {
+        "no filter": lambda: gym.make(ENV),
+        "`robust`, `daqp`": lambda: SafetyFilter(gym.make(ENV), solver="daqp"),
+    }
+    settings: dict[str, Any] = {"n_steps": 256, "batch_size": 256, "gamma": 0.97, "seed": 0}
+    models = [
+        PPO(
+            "MlpPolicy",
+            make_vec_env(factory, 8),
+            learning_rate=1e-3,
+            policy_kwargs={"log_std_init": -1},
+            **settings,
+        )
+        for factory in factories.values()
+    ]
+    seconds = np.zeros(2)
+    for model in models:
+        model.learn(2048)
+    turns = max(int(50 * effort), 1)
+    for _ in range(turns):
+        seconds += [_seconds(partial(m.learn, 2048, reset_num_timesteps=False)) for m in models]
+    rows = [
+        [name, f"{s:.1f}", f"{s / seconds[0]:.2f}"]
+        for name, s in zip(factories, seconds, strict=True)
+    ]
+    return markdown([f"PPO, {2048 * turns:,} steps", "Seconds", "Ratio"], rows)
+
+
+def jobs(effort: float) -> str:
+    episodes = int(1000 * effort)
+    command = ["-m", "ccmpc_gym", "evaluate", "--filter", "robust", "--episodes", episodes]
+    seconds = [_python(*command, "--jobs", count)[0] for count in (1, 2)]
+    rows = [
+        [f"`--jobs {n}`", f"{s:.1f}", f"{seconds[0] / s:.2f}"] for n, s in enumerate(seconds, 1)
+    ]
+    return markdown([f"`mpc` + `robust`, {episodes:,} episodes", "Seconds", "Speed-up"], rows)
