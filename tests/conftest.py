@@ -1,0 +1,97 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="Agg")
+
+import numpy as np
+import pytest
+
+from ccmpc_gym.cli import main
+from ccmpc_gym.control import chance
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def root():
+    return ROOT
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Run Python in a new process, which must succeed; returns its output."""
+
+    def run(*arguments, **options):
+        command = [sys.executable, *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command line in a fresh folder; returns the exit code, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more):
+        code = main([*line.split(), *map(str, more)])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """The one-line error that a command gives."""
+
+    def run(line, *more):
+        code, out, error = cli(line, *more)
+        assert code != 0
+        assert out == ""
+        assert error.startswith("ccmpc-gym: error:")
+        assert error.count("\n") == 1
+        return error
+
+    return run
+
+
+@pytest.fixture
+def readable_margins():
+    """Each obstacle's and stage's margin, by the readable statement of the maths."""
+
+    def margins(positions, forecast, settings, radius=0.0):
+        shapes = chance.stage_shapes(forecast, settings.horizon, radius, settings.inflation)
+        result = np.empty((len(shapes), settings.horizon))
+        for obstacle, stage in np.ndindex(result.shape):
+            pair = slice(stage, stage + 2)
+            moments = chance.condition_moments(
+                positions[pair] - forecast.means[obstacle, pair],
+                shapes[obstacle, pair],
+                forecast.covariances[obstacle, 1],
+                settings.gamma,
+            )
+            result[obstacle, stage] = chance.chance_margin(
+                *moments, settings.quantile, settings.zeta
+            )
+        return result
+
+    return margins
+
+
+@pytest.fixture(scope="session")
+def walkers(tmp_path_factory):
+    """A file of people who stream along a corridor, as frame, id, x, y at 10 frames a second."""
+    generator = np.random.default_rng(0)
+    lines = ["frame,id,x,y"]
+    for person in range(60):
+        side, lane = generator.choice([-1, 1]), generator.uniform(-2, 2)
+        for frame in range(0, 121, 4):
+            x, y = side * (0.1 * frame - 6), lane + 0.2 * np.sin(frame / 20 + person)
+            lines.append(f"{15 * person + frame},{person},{x:.3f},{y:.3f}")
+    path = tmp_path_factory.mktemp("tracks") / "walkers.csv"
+    path.write_text("\n".join(lines) + "\n")
+    return path

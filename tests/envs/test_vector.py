@@ -1,0 +1,55 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import data_equivalence
+
+from ccmpc_gym import SafetyFilter, VectorSafetyFilter
+
+ENV = "ccmpc_gym:MovingObstacles-v0"
+
+
+def filtered(env):
+    return SafetyFilter(env, solver="daqp")
+
+
+@pytest.mark.parametrize(("mode", "safe"), [("sync", False), ("sync", True), ("async", True)])
+def test_the_native_env_gives_the_single_envs_episodes_through_resets(mode, safe):
+    native = gym.make_vec(ENV, 3, max_steps=40)
+    assert type(native).__name__ == "MovingObstaclesVectorEnv"
+    native = VectorSafetyFilter(native, solver="daqp") if safe else native
+    options = {"vector_kwargs": {"context": "spawn"}} if mode == "async" else {}
+    singles = gym.make_vec(ENV, 3, mode, wrappers=[filtered] * safe, max_steps=40, **options)
+    generator, ends = np.random.default_rng(0), 0
+    assert data_equivalence(native.reset(seed=7), singles.reset(seed=7), exact=True)
+    for step in range(120):
+        actions = generator.uniform(-0.6, 1.3, (3, 3)).astype(np.float32)
+        (*ours, info), (*theirs, other) = native.step(actions), singles.step(actions)
+        assert data_equivalence(tuple(ours), tuple(theirs), exact=True)
+        for key, value in other.items():
+            np.testing.assert_array_equal(info[key], value, err_msg=key)
+        ends += (ours[2] | ours[3]).sum()
+        if step == 60:
+            mask = np.array([False, True, False])
+            first, second = (
+                env.reset(options={"reset_mask": mask})[0] for env in (native, singles)
+            )
+            np.testing.assert_array_equal(first, second)
+    assert ends >= 5
+    singles.close()
+
+
+def test_one_bad_action_moves_no_robot():
+    env = VectorSafetyFilter(gym.make_vec(ENV, 2), solver="daqp")
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="finite"):
+        env.step([[1, 1, 1], [0, np.nan, 0]])
+    assert not env.unwrapped.world.steps.any()
+
+
+def test_the_vector_filter_refuses_what_it_cannot_guard():
+    with pytest.raises(ValueError, match="each sub-environment with SafetyFilter"):
+        VectorSafetyFilter(gym.make_vec(ENV, 2, "sync"))
+    with pytest.raises(ValueError, match=r"RescaleAction\(VectorSafetyFilter\(env\)\)"):
+        VectorSafetyFilter(gym.wrappers.vector.RescaleAction(gym.make_vec(ENV, 2), 0.0, 1.0))
+    with pytest.raises(ValueError, match="use VectorSafetyFilter"):
+        SafetyFilter(gym.make_vec(ENV, 2))

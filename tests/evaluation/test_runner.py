@@ -1,0 +1,140 @@
+import os
+import signal
+import socket
+import threading
+from functools import partial
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from scipy.stats import beta
+
+from ccmpc_gym import NominalMPC, SafetyFilter, evaluate
+from ccmpc_gym.evaluation.cases import Case
+from ccmpc_gym.evaluation.report import exact_interval
+from ccmpc_gym.evaluation.rollout import episode_seeds
+
+make_bare = partial(gym.make, "ccmpc_gym:MovingObstacles-v0", max_steps=30)
+make_safe = Case("mpc", "robust", env_keywords={"max_steps": 30}).make_env
+
+
+def test_the_interval_is_clopper_pearson():
+    assert exact_interval(3, 40) == pytest.approx((beta.ppf(0.025, 3, 38), beta.ppf(0.975, 4, 37)))
+    assert exact_interval(0, 1000) == pytest.approx((0, 1 - 0.025**0.001))
+
+
+def test_the_report_matches_a_loop_written_by_hand():
+    report = evaluate(NominalMPC(), make_safe, episodes=3, seed=5)
+    env, policy, infos, changes = make_safe(), NominalMPC(), [], []
+    for record in report.records:
+        observation, _ = env.reset(seed=record.seed)
+        for _ in range(30):
+            observation, *_, info = env.step(policy.predict(observation)[0])
+            infos.append(info)
+        changes += list(np.diff([info["applied_action"] for info in infos[-30:]], axis=0))
+    assert report.tracking_rms == pytest.approx(
+        np.sqrt(np.mean([i["tracking_error"] ** 2 for i in infos]))
+    )
+    assert report.intervention_rate == pytest.approx(np.mean([i["intervened"] for i in infos]))
+    assert report.action_change == pytest.approx(np.linalg.norm(changes, axis=1).mean())
+    assert 0 < report.filter_ms_mean <= report.filter_ms_p99
+
+
+@pytest.mark.parametrize("policy", [NominalMPC(), lambda _: np.random.uniform(-1, 1, 3)])
+def test_any_number_of_jobs_gives_the_same_episodes(policy):
+    assert evaluate(policy, make_safe, 6, jobs=2) == evaluate(policy, make_safe, 6)
+
+
+def test_neighbouring_seeds_share_no_episode_and_global_randomness_is_left_alone():
+    assert not set(episode_seeds(0, 1000)) & set(episode_seeds(1, 1000))
+    np.random.seed(3)
+    evaluate(lambda _: np.random.normal(size=3), make_bare, 1)
+    assert np.random.random() == np.random.RandomState(3).random()
+
+
+def test_a_bare_predict_method_will_do():
+    class Hover:
+        def predict(self, observation):
+            return (0.0, 0.0, 0.0)
+
+    assert evaluate(Hover(), make_bare, 2).success_rate == 1
+
+
+def test_ctrl_c_keeps_the_finished_episodes_and_resuming_does_the_rest(tmp_path):
+    finished, path = [], tmp_path / "journal.jsonl"
+
+    def press_at_five(episode):
+        finished.append(episode)
+        if len(finished) == 5:
+            signal.raise_signal(signal.SIGINT)
+
+    partly = evaluate(NominalMPC(), make_safe, 8, resume=path, on_episode=press_at_five)
+    assert (partly.episodes, partly.interrupted) == (5, True)
+    path.write_bytes(path.read_bytes()[:-40])  # as if the power failed in the last write
+    whole = evaluate(NominalMPC(), make_safe, 8, resume=path)
+    assert whole == evaluate(NominalMPC(), make_safe, 8)
+    assert len(path.read_text().splitlines()) == 1 + 5 + 4
+    assert evaluate(NominalMPC(), make_safe, 8, resume=path) == whole
+
+
+def test_a_journal_of_something_else_is_refused_and_kept(tmp_path):
+    path, notes = tmp_path / "journal.jsonl", tmp_path / "notes.txt"
+    evaluate(NominalMPC(), make_safe, 2, resume=path)
+    notes.write_text("my notes")
+    for file, message in (
+        (path, "another policy or environment"),
+        (notes, "not a ccmpc-gym journal"),
+    ):
+        before = file.read_bytes()
+        with pytest.raises(ValueError, match=message):
+            evaluate(NominalMPC(), make_bare, 4, resume=file)
+        assert file.read_bytes() == before
+
+
+def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        victims = list(client.run(os.getpid).values())[:1]
+
+        def kill_one(_):
+            if victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        remote = evaluate(
+            NominalMPC(), make_safe, 60, scheduler=cluster.scheduler_address, on_episode=kill_one
+        )
+    assert not victims
+    assert remote == evaluate(NominalMPC(), make_safe, 60)
+
+
+def test_an_unreachable_scheduler_is_named():
+    with socket.socket() as ours:  # bound but not listening, so connections are refused
+        ours.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        with pytest.raises(ConnectionError, match=address):
+            evaluate(NominalMPC(), make_safe, 1, scheduler=address)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"episodes": 0}, "episodes"),
+        ({"seed": -1}, "seed"),
+        ({"jobs": 0}, "jobs"),
+        ({"policy": "mpc"}, "policy must be"),
+        ({"make_env": SafetyFilter(make_bare(), solver="daqp")}, "make_env must be a function"),
+        ({"make_env": lambda: gym.make("Pendulum-v1"), "policy": lambda _: [0.0]}, "collision"),
+        ({"policy": lambda _, lock=threading.Lock(): lock, "jobs": 2}, "jobs=1"),  # noqa: B008
+    ],
+)
+def test_bad_arguments_are_refused_by_name(change, message):
+    with pytest.raises(ValueError, match=message):
+        evaluate(**{"policy": NominalMPC(), "make_env": make_bare, "episodes": 1} | change)

@@ -1,0 +1,56 @@
+import re
+import runpy
+
+import numpy as np
+import pytest
+
+from ccmpc_gym import evaluate
+
+
+def test_the_paper_script_makes_tables_and_figures_and_resumes(root, python, tmp_path):
+    command = [
+        root / "scripts/reproduce_paper.py",
+        "--trials",
+        1,
+        "--jobs",
+        1,
+        "--only",
+        "avoidance",
+        "gamma",
+    ]
+    first = python(*command)
+    assert re.search(r"\| 0\.6 \| 7 \| 0 \(0-\d+\) \| 100 \| 100 ", first)
+    journal = (tmp_path / "results/paper/trials.jsonl").read_bytes()
+    second = python(*command, "figures")
+    assert second.startswith(first.rstrip())
+    assert "CC-MPC-DC" in second
+    assert (tmp_path / "results/paper/trials.jsonl").read_bytes() == journal
+    assert len(list(tmp_path.glob("results/paper/*.png"))) == 2
+
+
+def test_the_benchmark_replays_every_solver(root, python):
+    tables = python(root / "scripts/benchmark.py", "--quick", "--only", "solvers", "vector")
+    assert tables.count("| all (600) |") == 3
+    assert "VectorSafetyFilter" in tables
+
+
+@pytest.fixture
+def example(root):
+    return runpy.run_path(str(root / "examples/irsim_navigation.py"))
+
+
+def test_ir_sim_counts_collisions_without_the_filter_and_none_with_it(example):
+    bare, safe = (
+        evaluate(example["drive_to_goal"], lambda p=preset: example["make_env"](p), episodes=4)
+        for preset in ("none", "robust")
+    )
+    assert bare.collisions >= 2
+    assert (safe.collisions, safe.success_rate) == (0, 1)
+
+
+def test_our_unicycle_predicts_ir_sims_robot(example):
+    env = example["make_env"]("none")
+    state = env.reset(seed=0)[0][:3]
+    np.testing.assert_allclose(
+        env.step([0.7, -1.1])[0][:3], example["ROBOT"].step(state, [0.7, -1.1])
+    )

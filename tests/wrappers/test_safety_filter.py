@@ -1,0 +1,231 @@
+import copy
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env, data_equivalence
+from stable_baselines3.common.env_checker import check_env as sb3_check_env
+
+from ccmpc_gym import (
+    Forecast,
+    InterventionPenalty,
+    KalmanForecaster,
+    LinearDynamics,
+    SafetyFilter,
+    evaluate,
+)
+from ccmpc_gym.control.settings import SOLVERS
+from ccmpc_gym.evaluation.cases import Case
+
+
+def bare(**keywords):
+    return gym.make("MovingObstacles-v0", **keywords)
+
+
+def make(solver="daqp", **keywords):
+    return SafetyFilter(bare(**keywords), solver=solver)
+
+
+def push(env, steps):
+    return [env.step([1, 0.5, 0]) for _ in range(steps)]
+
+
+@pytest.mark.filterwarnings("ignore:.*different from the unwrapped")
+@pytest.mark.parametrize("build", [bare, make, lambda: InterventionPenalty(make("clarabel"), 0.1)])
+def test_both_checkers_pass(build):
+    check_env(build())
+    sb3_check_env(build())
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_copies_made_after_a_solve_carry_on_identically(solver):
+    env = make(solver)
+    env.reset(seed=0)
+    start = push(env, 14)
+    assert start[-1][4]["episode_interventions"] > 0
+    rebuilt = gym.make(env.spec)
+    rebuilt.reset(seed=0)
+    assert data_equivalence(push(rebuilt, 14), start, exact=True)
+    copies = [pickle.loads(pickle.dumps(env)), copy.deepcopy(env)]
+    expected = push(env, 6)
+    for other in copies:
+        assert data_equivalence(push(other, 6), expected, exact=True)
+
+
+def test_the_spec_survives_json_with_its_overrides():
+    spec = SafetyFilter(bare(noise_var=0.3), "paper", "daqp", horizon=7).spec
+    env = gym.make(gym.envs.registration.EnvSpec.from_json(spec.to_json()))
+    assert (env.settings.horizon, env.unwrapped.noise_var) == (7, 0.3)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_one_seed_gives_one_episode_whatever_ran_before(solver):
+    env, runs = make(solver), []
+    for seed in (1, 2, 1):
+        env.reset(seed=seed)
+        runs.append(push(env, 20))
+    assert data_equivalence(runs[0], runs[2], exact=True)
+
+
+def test_a_safe_action_comes_through_bit_for_bit_and_is_never_edited():
+    env, action = make(), np.float32([0.1, -1 / 3, 1e-20])
+    env.reset(seed=0)
+    info = env.step(action)[4]
+    assert (info["filter_status"], info["intervened"]) == ("passed", False)
+    assert info["applied_action"].tobytes() == action.tobytes()
+    wild = np.array([9.0, 9.0, 0.0])
+    infos = [env.step(wild)[4] for _ in range(30)]
+    assert wild.tolist() == [9, 9, 0]
+    assert infos[-1]["proposed_action"].tolist() == [1, 1, 0]
+    assert infos[-1]["episode_interventions"] == sum(info["intervened"] for info in infos) > 0
+
+
+@pytest.mark.parametrize("build", [bare, make])
+@pytest.mark.parametrize(
+    "action", [[np.nan, 0, 0], [0, np.inf, 0], [0, 0], [[0, 0, 0]], 0.5, None, "abc", [1j, 0, 0]]
+)
+def test_a_bad_action_leaves_the_episode_as_it_was(build, action):
+    env = build()
+    env.reset(seed=0)
+    push(env, 6)
+    twin = copy.deepcopy(env)
+    with pytest.raises(ValueError, match="action"):
+        env.step(action)
+    assert data_equivalence(push(env, 3), push(twin, 3), exact=True)
+
+
+def test_the_filter_follows_a_change_of_noise():
+    changed, fresh = make(noise_var=0), make(noise_var=2)
+    changed.reset(seed=0)
+    calm = push(changed, 20)
+    changed.set_wrapper_attr("noise_var", 2)
+    changed.reset(seed=0)
+    fresh.reset(seed=0)
+    noisy = push(changed, 20)
+    assert data_equivalence(noisy, push(fresh, 20), exact=True)
+    assert not data_equivalence(noisy, calm)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "overrides"),
+    [
+        ({"noise_var": 0.6}, {}),
+        ({"noise_var": 0}, {}),
+        ({"angular_speeds": (1.6, -0.8)}, {}),
+        ({"angular_speeds": (2.4, -1.2)}, {}),
+        ({"dt": 0.05}, {}),
+        ({"dt": 0.2}, {}),
+        ({"obstacle_radii": [(0.4, 0.8, 1.2), 0.5]}, {}),
+        ({"robot_model": "printed"}, {}),
+        ({"noise_model": "measurement"}, {}),
+        ({}, {"horizon": 8}),
+        ({}, {"horizon": 30}),
+    ],
+)
+def test_a_chaser_neither_collides_nor_leaves(keywords, overrides):
+    case = Case("chase", "robust", "daqp", keywords, overrides)
+    report = evaluate(case.make_actor().policy, case.make_env, episodes=3)
+    assert (report.success_rate, report.fallback_rate) == (1, 0)
+    assert report.intervention_rate > 0.1
+
+
+@pytest.mark.parametrize("horizon", [1, 3, 15])
+def test_a_policy_that_runs_for_the_wall_stays_inside(horizon):
+    report = evaluate(
+        lambda observation: np.sign(observation[3:6] + 1e-3),
+        lambda: SafetyFilter(bare(angular_speeds=()), solver="daqp", horizon=horizon),
+        episodes=1,
+    )
+    assert report.success_rate == 1
+
+
+class Halving(gym.Wrapper):
+    def step(self, action):
+        return super().step(action / 2)
+
+
+def test_wrappers_that_change_the_action_beneath_are_refused_with_the_fix():
+    with pytest.raises(ValueError, match=r"RescaleAction\(SafetyFilter\(env\)\)"):
+        SafetyFilter(gym.wrappers.RescaleAction(bare(), np.float32(0), np.float32(1)))
+    with pytest.raises(ValueError, match="only one"):
+        SafetyFilter(make())
+    with pytest.raises(ValueError, match=r"Autoreset\(SafetyFilter"):
+        SafetyFilter(gym.wrappers.Autoreset(bare()))
+    sly = SafetyFilter(Halving(bare()), solver="daqp")
+    sly.reset(seed=0)
+    with pytest.raises(ValueError, match="changes the action"):
+        sly.step([0.1, 0, 0])
+
+
+def test_normalised_observations_do_not_reach_the_filter():
+    envs = make(), SafetyFilter(gym.wrappers.NormalizeObservation(bare()), solver="daqp")
+    for env in envs:
+        env.reset(seed=0)
+    assert data_equivalence(*([step[4] for step in push(env, 20)] for env in envs), exact=True)
+
+
+def test_the_penalty_is_the_weighted_squared_correction():
+    envs = make(), InterventionPenalty(make(), 2.0)
+    for env in envs:
+        env.reset(seed=0)
+    for (_, reward, *_, info), penalised in zip(*(push(env, 30) for env in envs), strict=True):
+        correction = ((info["applied_action"] - info["proposed_action"]) ** 2).sum()
+        assert penalised[1] == pytest.approx(reward - 2 * correction, abs=1e-5)
+    assert info["episode_interventions"] > 0
+    with pytest.raises(ValueError, match="outside a filter"):
+        InterventionPenalty(bare(), 0.1)
+    with pytest.raises(ValueError, match="weight"):
+        InterventionPenalty(make(), -1)
+
+
+class Cart(gym.Env):
+    """Velocity-controlled, with a post at (2, 0.1)."""
+
+    observation_space = gym.spaces.Box(-99, 99, (2,), np.float64)
+    action_space = gym.spaces.Box(-0.7, 0.7, (2,), np.float32)
+    model = LinearDynamics(np.eye(2), 0.1 * np.eye(2), [0, 1], (-0.7, 0.7))
+
+    def reset(self, seed=None, options=None):
+        self.position = np.zeros(2)
+        return self.position, {}
+
+    def step(self, action):
+        self.position = self.position + 0.1 * action
+        return self.position, 0.0, False, False, {"gap": np.hypot(*(self.position - [2, 0.1])) - 1}
+
+
+@pytest.mark.parametrize(
+    "sensing",
+    [
+        {
+            "sense": lambda env, n: (
+                env.position,
+                Forecast(np.tile([2, 0.1], (1, n + 1, 1)), radii=1),
+            )
+        },
+        {
+            "sense": lambda env, _: (env.position, [[2, 0.1]]),
+            "forecaster": KalmanForecaster(0.1, 1, speed_sd=0.1),
+        },
+    ],
+)
+def test_an_own_environment_is_guarded_and_starts_each_episode_afresh(sensing):
+    env, runs = SafetyFilter(Cart(), solver="daqp", dynamics=Cart.model, **sensing), []
+    for _ in range(2):
+        env.reset()
+        runs.append([env.step([1, 0])[4] for _ in range(60)])
+    assert runs[0][0]["filter_status"] == "passed"
+    assert 0 < min(info["gap"] for info in runs[0]) < 0.3
+    assert data_equivalence(*runs, exact=True)
+
+
+def test_an_own_environment_is_told_what_is_missing():
+    with pytest.raises(ValueError, match=r"def sense\(env, horizon\)"):
+        SafetyFilter(Cart())
+    with pytest.raises(ValueError, match="action_scale"):
+        SafetyFilter(
+            Cart(), dynamics=LinearDynamics(np.eye(2), np.eye(2), [0, 1], (-4, 4)), sense=print
+        )
+    with pytest.raises(ValueError, match="float Box"):
+        SafetyFilter(gym.make("CartPole-v1"), dynamics=Cart.model, sense=print)
