@@ -34,7 +34,8 @@ def test_the_package_runs_where_no_cache_can_be_written(python, tmp_path):
     )
     blocked = package / "model/__pycache__"
     blocked.touch()  # a file in the folder's place stops even root
-    script = "import gymnasium as g, ccmpc_gym as c; g.make('MovingObstacles-v0').reset(); print(c.__file__)"
+    script = "import gymnasium as g, ccmpc_gym as c; g.make('MovingObstacles-v0').reset()"
+    script += "; print(c.__file__)"
     variables = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     assert python("-c", script, env=os.environ | variables).startswith(str(package))
 

@@ -1,6 +1,7 @@
 """The ladder from a safe plan down to the least bad one, and to braking."""
 
 import logging
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,13 +102,16 @@ class Planner:
         if plan is None or problem.closest_approach(plan.states) >= 0:
             return plan
         # Iterations stay on the side of an obstacle that they start on, so try another side.
-        escape = min(self._escapes(), key=self._violation)
+        kept, dropped = (
+            partial(self._violation, r) for r in (self._within_limits, self._past_limits)
+        )
+        escape = min(self._escapes(), key=dropped)
         other = self.attempt(escape, box, self._within_limits)
-        if other is not None and self._violation(other) < self._violation(plan):
+        if other is not None and kept(other) < kept(plan):
             plan = other
         touch = problem.closest_approach(plan.states)
         if touch < 0 and len(problem.limits.where):
-            unbounded = self.attempt(plan, box, self._past_limits)
+            unbounded = self.attempt(min(plan, escape, key=dropped), box, self._past_limits)
             if unbounded is not None and problem.closest_approach(unbounded.states) > touch + 1e-3:
                 return unbounded
         return plan
@@ -122,8 +126,8 @@ class Planner:
                 plans.append(problem.judge(inputs))
         return plans
 
-    def _violation(self, plan: Trajectory) -> float:
-        slack, prices = self.problem.shortfalls(plan.states), self._within_limits
+    def _violation(self, prices: Relaxation, plan: Trajectory) -> float:
+        slack = self.problem.shortfalls(plan.states)
         return float(slack @ (prices.linear + prices.quadratic * slack / 2))
 
     def _fall_back(self) -> Trajectory:

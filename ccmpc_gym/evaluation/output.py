@@ -72,8 +72,8 @@ def as_table(rows: Sequence[Row], recorded: bool) -> Table:
         "filter": lambda row: row["filter"],
         "noise": lambda row: shown(row["noise_var"], "g"),
         "collisions": lambda row: f"{row['collisions']}/{row['episodes']}",
-        "rate %\n(95% CI)": lambda row: (
-            f"{100 * row['collision_rate']:.1f} ({100 * row['ci_low']:.1f}-{100 * row['ci_high']:.1f})"
+        "rate %\n(95% CI)": lambda row: "{:.1f} ({:.1f}-{:.1f})".format(
+            *(100 * row[name] for name in ("collision_rate", "ci_low", "ci_high"))
         ),
         "unfair": lambda row: str(row["unfair_collisions"]),
         "success": lambda row: shown(row["success_rate"], ".1%"),

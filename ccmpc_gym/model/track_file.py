@@ -107,7 +107,7 @@ def _as_floats(cells: pd.Series) -> Array:
     try:
         return text.astype(np.float64)
     except ValueError:
-        text = cells.str.replace(",", ".", regex=False).to_numpy(dtype=object)
+        text = cells.str.replace(",", ".", regex=False).to_numpy(dtype=object, copy=True)
         text[pd.isna(pd.to_numeric(text, errors="coerce"))] = "nan"
         return text.astype(np.float64)  # rounds exactly, which to_numeric does not promise
 

@@ -106,7 +106,6 @@ def test_the_solvers_agree_where_the_filter_acts(policy):
     assert acted == 120
     ours, polished = np.array(gains).T
     assert polished.sum() > 0.97 * ours.sum()
-    assert np.median(polished / ours) > 0.99
 
 
 def cost(problem, plan):

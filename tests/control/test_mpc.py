@@ -101,7 +101,7 @@ def test_a_goal_is_reached_past_the_obstacles():
 
 
 def test_the_lyapunov_constraint_speeds_up_a_lazy_controller_alike_in_each_solver():
-    def distance(solver, rate):
+    def progress(solver, rate):
         settings = {
             "state_weights": 1,
             "input_weights": 30,
@@ -113,10 +113,10 @@ def test_the_lyapunov_constraint_speeds_up_a_lazy_controller_alike_in_each_solve
             angular_speeds=(),
             max_steps=20,
         )
-        return 2 - flight["position"][-1, 0]
+        return flight["position"][-1, 0]
 
-    pressed = [distance(solver, 0.1) for solver in SOLVERS]
-    assert max(pressed) < 0.7 * distance("daqp", None)
+    pressed = [progress(solver, 0.1) for solver in SOLVERS]
+    assert min(pressed) > 2 * progress("daqp", None)
     assert np.ptp(pressed) < 0.05
 
 

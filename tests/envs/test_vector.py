@@ -50,6 +50,8 @@ def test_the_vector_filter_refuses_what_it_cannot_guard():
     with pytest.raises(ValueError, match="each sub-environment with SafetyFilter"):
         VectorSafetyFilter(gym.make_vec(ENV, 2, "sync"))
     with pytest.raises(ValueError, match=r"RescaleAction\(VectorSafetyFilter\(env\)\)"):
-        VectorSafetyFilter(gym.wrappers.vector.RescaleAction(gym.make_vec(ENV, 2), 0.0, 1.0))
+        VectorSafetyFilter(
+            gym.wrappers.vector.RescaleAction(gym.make_vec(ENV, 2), np.float32(0), np.float32(1))
+        )
     with pytest.raises(ValueError, match="use VectorSafetyFilter"):
         SafetyFilter(gym.make_vec(ENV, 2))
