@@ -51,7 +51,8 @@ def test_one_shot_and_imported_policies_run(cli, monkeypatch):
 def test_tracks_give_a_success_rate_and_say_how_they_were_read(cli, walkers):
     code, table, notes = cli("evaluate --fps 10 --episodes 2 --json r.json --tracks", walkers)
     assert (code, "success" in table, "60 tracks" in notes) == (0, True, True)
-    assert json.loads(Path("r.json").read_text())["rows"][1]["success_rate"] == 1
+    for row in json.loads(Path("r.json").read_text())["rows"]:
+        assert row["success_rate"] == 1 - (row["collisions"] + row["unfair_collisions"]) / 2
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ _log = logging.getLogger("ccmpc_gym")
 _FIRST_STAGE_PRICE = 1e3
 _LAST_STAGE_PRICE = 10.0
 _KEPT_LIMITS_PRICE = 1e6
-_DROPPED_LIMITS_PRICE = 1.0
+_DROPPED_LIMITS_PRICE = 0.1
 
 
 class Outcome(NamedTuple):
