@@ -62,7 +62,8 @@ class Cell(NamedTuple):
 @lru_cache(maxsize=2)
 def build(cell: Cell, phases: tuple[float, ...] | None = None) -> tuple[gym.Env, Any]:
     keywords: dict[str, Any] = {"noise_var": cell.noise_var, "phases": phases}
-    env = gym.make("ccmpc_gym:MovingObstacles-v0", **keywords | READINGS[cell.reading])
+    keywords |= READINGS[cell.reading]
+    env = gym.make("ccmpc_gym:MovingObstacles-v0", **keywords)
     settings: dict[str, Any] = {"solver": cell.solver, "gamma": cell.gamma, "horizon": cell.horizon}
     if cell.controller in ("sequential", "robust"):
         preset = "paper" if cell.controller == "sequential" else "robust"

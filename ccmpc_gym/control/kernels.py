@@ -80,7 +80,7 @@ def _limit_room(states: Array, where: np.ndarray, terms: Array, row: int) -> flo
 
 
 @compiled
-def is_safe(
+def check(
     states: Array,
     position: Indices,
     means: Array,
@@ -88,38 +88,17 @@ def is_safe(
     constants: Constants,
     where: np.ndarray,
     terms: Array,
+    worst: Array,
 ) -> bool:
-    """Whether every barrier condition and limit holds. NaN and overflow fail."""
+    """Whether every constraint holds; NaN fails.
+
+    Writes to `worst` each stage's worst barrier violation in metres, then that of the limits.
+    """
+    safe = True
     for index in range(states.shape[1]):
-        if not math.isfinite(states[-1, index]):
-            return False
-    first = int(constants[3])
-    for obstacle in range(len(means)):
-        before, _ = _squares(states, position, means, table, obstacle, first)
-        for stage in range(first + 1, len(states)):
-            distance, spread = _squares(states, position, means, table, obstacle, stage)
-            trace, floor = table[obstacle, stage, -3], table[obstacle, stage, -2]
-            if not distance - _needed_squared(before, spread, trace, floor, constants)[0] >= 0:
-                return False
-            before = distance
-    for row in range(len(where)):  # noqa: SIM110 (Numba has no generator expressions)
-        if not _limit_room(states, where, terms, row) >= 0:
-            return False
-    return True
-
-
-@compiled
-def shortfalls(
-    states: Array,
-    position: Indices,
-    means: Array,
-    table: Array,
-    constants: Constants,
-    where: np.ndarray,
-    terms: Array,
-) -> Array:
-    """Each stage's worst barrier violation in metres, then the worst violation of a limit."""
-    worst = np.zeros(len(states))
+        safe = safe and math.isfinite(states[-1, index])
+    for stage in range(len(worst)):
+        worst[stage] = 0.0
     first = int(constants[3])
     for obstacle in range(len(means)):
         before, _ = _squares(states, position, means, table, obstacle, first)
@@ -127,13 +106,14 @@ def shortfalls(
             distance, spread = _squares(states, position, means, table, obstacle, stage)
             trace, floor = table[obstacle, stage, -3], table[obstacle, stage, -2]
             needed, _ = _needed_squared(before, spread, trace, floor, constants)
-            if needed > distance:
+            if not distance - needed >= 0:
+                safe = False
                 missing = (math.sqrt(needed) - math.sqrt(distance)) * table[obstacle, stage, -1]
                 worst[stage - 1] = max(worst[stage - 1], missing)
             before = distance
     for row in range(len(where)):
         worst[-1] = max(worst[-1], -_limit_room(states, where, terms, row))
-    return worst
+    return safe and worst[-1] == 0
 
 
 @compiled

@@ -44,7 +44,7 @@ def state_limits(
     rows: list[tuple[float, ...]] = []
 
     def keep_within(stage: int, low: Array, high: Array) -> None:
-        for index in np.flatnonzero(steerable[stage]):
+        for index in np.flatnonzero(steerable[stage]).tolist():
             for sign, bound in ((1, high[index]), (-1, -low[index])):
                 if np.isfinite(bound):
                     rows.append((stage, index, index, sign, 0, bound))

@@ -99,6 +99,7 @@ class Problem:
         self.full_box = self._input_box(1.0)
         self.reserved_box = self._input_box(settings.input_fraction)
         self._shaped_for: Array | None = None
+        self._worst = np.zeros(self.horizon + 1)
 
     def _input_box(self, fraction: float) -> Array:
         """Lower and upper bounds (2, N, m); inputs after the first get `fraction` of the range."""
@@ -139,17 +140,17 @@ class Problem:
     def judge(self, inputs: Array) -> Trajectory:
         """Roll `inputs` out and test the exact constraints. The input box is the caller's part."""
         states = self.dynamics.rollout(self.state, inputs)
-        safe = kernels.is_safe(
-            states, self.dynamics.position_indices, self.means, self.table, self.constants,
-            *self.limits,
-        )  # fmt: skip
-        return Trajectory(inputs, states, safe)
+        return Trajectory(inputs, states, self._check(states))
 
     def shortfalls(self, states: Array) -> Array:
         """The slack that `states` need, in the order of a `Relaxation`; metres for barriers."""
-        return kernels.shortfalls(
+        self._check(states)
+        return self._worst.copy()
+
+    def _check(self, states: Array) -> bool:
+        return kernels.check(
             states, self.dynamics.position_indices, self.means, self.table, self.constants,
-            *self.limits,
+            *self.limits, self._worst,
         )  # fmt: skip
 
     def closest_approach(self, states: Array) -> float:

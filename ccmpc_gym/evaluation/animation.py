@@ -5,7 +5,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw
 
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.report import Episode
@@ -34,7 +34,8 @@ def render_episodes(
             if len(wanted) > MAX_FRAMES:
                 raise ValueError(f"a GIF holds at most {MAX_FRAMES} frames; use --every or --step")
             steps = enumerate(islice(play(actor, env, seed), end + 1))
-            films.append([_image(env.render()) for step, _ in steps if step in wanted])
+            label = f"{case.policy[-24:]} + {case.preset}"
+            films.append([_labelled(env.render(), label) for step, _ in steps if step in wanted])
             step_ms = 1000 * every / env.metadata["render_fps"]
     # An episode that ends early stays on its last frame.
     frames = [
@@ -55,9 +56,11 @@ def render_episodes(
     return episodes
 
 
-def _image(pixels: object) -> Image.Image:
-    return Image.fromarray(np.asarray(pixels))
+def _labelled(pixels: object, label: str) -> Image.Image:
+    image = Image.fromarray(np.asarray(pixels))
+    ImageDraw.Draw(image).text((8, 7), label, fill="black", font_size=14)
+    return image
 
 
 def _side_by_side(images: Sequence[Image.Image]) -> Image.Image:
-    return _image(np.hstack([np.asarray(image) for image in images]))
+    return Image.fromarray(np.hstack([np.asarray(image) for image in images]))

@@ -1,5 +1,6 @@
 """The policy, filter and environment of one row of a comparison."""
 
+from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,5 +28,5 @@ class Case:
 
     def make_actor(self, deterministic: bool = True) -> Actor:
         """Building it also checks every setting of the case."""
-        with self.make_env() as env:
+        with closing(self.make_env()) as env:
             return Actor(make_policy(self.policy, env, self.solver, self.overrides), deterministic)

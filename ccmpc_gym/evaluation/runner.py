@@ -158,4 +158,4 @@ class Run:
 def _alike(first: dict[str, Any], second: dict[str, Any]) -> bool:
     """Equal up to the rounding that differs between machines."""
     values = np.array([list(first.values()), list(second.values())], dtype=float)
-    return bool(np.allclose(*values, rtol=1e-4, atol=1e-6, equal_nan=True))
+    return bool(np.allclose(values[0], values[1], rtol=1e-4, atol=1e-6, equal_nan=True))

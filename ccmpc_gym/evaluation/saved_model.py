@@ -53,13 +53,6 @@ class SavedModel:
             observation = self._normaliser.normalize_obs(observation)
         return self._network.predict(observation, deterministic=deterministic)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A VecNormalize without its environment cannot be pickled a second time.
-        state = self.__dict__.copy()
-        if self._normaliser is not None:
-            self._normaliser.__dict__.update(venv=None, class_attributes={}, returns=None)
-        return state
-
 
 def _read_data(path: Path) -> dict[str, Any]:
     if not path.is_file():
@@ -101,4 +94,6 @@ def _load_normaliser(model: Path, env: gym.Env) -> Any:
         normaliser.normalize_obs(np.zeros(env.observation_space.shape or ()))
     except Exception as error:
         raise ValueError(f"{path} is not this model's VecNormalize: {error}") from error
+    # Pickling it again, for a worker, deletes these and fails if they are missing.
+    vars(normaliser).update(class_attributes={}, returns=None)
     return normaliser

@@ -22,7 +22,10 @@ class Forecast:
     [0.8, 0.8, 0.8]
     """
 
-    __slots__ = ("covariances", "means", "rotations", "semi_axes")
+    means: Array
+    covariances: Array
+    semi_axes: Array
+    rotations: Array
 
     def __init__(
         self,
@@ -32,26 +35,31 @@ class Forecast:
         radii: ArrayLike,
         rotations: ArrayLike | None = None,
     ) -> None:
-        self.means = checks.finite("means", means)
-        if self.means.ndim != 3:
+        centres = checks.finite("means", means)
+        if centres.ndim != 3:
             raise ValueError(
                 f"means must have shape (obstacles, horizon + 1, dimensions), got "
-                f"{self.means.shape}; for no obstacles, use np.empty((0, horizon + 1, dimensions))"
+                f"{centres.shape}; for no obstacles, use np.empty((0, horizon + 1, dimensions))"
             )
-        count, stages, dim = self.means.shape
+        count, stages, dim = centres.shape
         checks.integer("the number of obstacles", count, 0, MAX_OBSTACLES)
-        self.semi_axes = semi_axes("radii", radii, count, dim)
-        self.covariances = _covariances(covariances, (count, stages, dim, dim))
-        self.rotations = _rotations(rotations, (count, dim, dim))
+        constants = {
+            "semi_axes": semi_axes("radii", radii, count, dim),
+            "covariances": _covariances(covariances, (count, stages, dim, dim)),
+            "rotations": _rotations(rotations, (count, dim, dim)),
+        }
         # The filter reuses what it derives from these for as long as it sees the same arrays.
-        for constant in (self.semi_axes, self.covariances, self.rotations):
+        for constant in constants.values():
             constant.flags.writeable = False
+        vars(self).update(constants, means=centres)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Forecast cannot be changed; make a new one")
 
     def _moved(self, means: Array) -> "Forecast":
         """The same obstacles and uncertainty about other centres, unchecked."""
         other = object.__new__(Forecast)
-        other.means, other.covariances = means, self.covariances
-        other.semi_axes, other.rotations = self.semi_axes, self.rotations
+        vars(other).update(vars(self), means=means)
         return other
 
 

@@ -47,7 +47,9 @@ class Scenario:
         velocity_limit = checks.number("velocity_limit", velocity_limit, 1e-3, 1e4)
         self.start = checks.finite("start", start, (3,))
         if np.abs(self.start).max() > self.position_limit:
-            raise ValueError(f"start must lie within position_limit {position_limit}, got {start}")
+            raise ValueError(
+                f"start must lie within position_limit {position_limit}, got {start!r}"
+            )
 
         self.robot_model = checks.choice(
             "robot_model", robot_model, ("double-integrator", "printed")
@@ -91,7 +93,7 @@ class Scenario:
         checks.keywords(keywords, inspect.signature(cls).parameters)
         return cls(**keywords)
 
-    def reference(self, angles: Array) -> Array:
+    def reference(self, angles: np.ndarray) -> Array:
         """The reference's position and velocity (K, 6) at K angles along its circle."""
         arm = on_circle(angles, self.reference_radius)
         states = np.zeros((len(angles), 6))

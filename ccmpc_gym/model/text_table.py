@@ -1,4 +1,4 @@
-"""A table of text cells from a file as people save it. Knows nothing of tracks."""
+"""A table of text cells from a file as people save it."""
 
 import codecs
 import csv
@@ -12,12 +12,19 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ccmpc_gym.model.track_columns import name_and_unit
+
 MAX_BYTES = 200_000_000
 _SAMPLE_LINES = 200
 _MAX_LINE = 100_000
 _MIN_COLUMNS = 4
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _SPACES = " "
+# Not every "#": a spreadsheet's "#DIV/0!" in the first column is a bad value.
+_COMMENT = re.compile(r"^[ \t]*(# .*|#+|```\w*)$", re.MULTILINE)
+_UNIT = re.compile(
+    r"[(\[]?([cmkuµn]?[ms](/s\S*)?|sec|px|ft|deg|rad|frames?|[-#%°]?)[)\]]?", re.IGNORECASE
+)
 
 
 class TextTable(NamedTuple):
@@ -34,7 +41,7 @@ def read_table(path: Path) -> TextTable:
             raise ValueError(f"line {number + 1} is over {_MAX_LINE:,} characters long")
     separator = _find_separator(list(sample.values()))
     rows = {number: _split(line, separator) for number, line in sample.items()}
-    comments = {number for number, line in sample.items() if line.lstrip().startswith("#")}
+    comments = {number for number, line in sample.items() if _COMMENT.match(line)}
     data = {n: row for n, row in rows.items() if n not in comments and _numbers_in(row) >= 2}
     width = Counter(map(len, data.values())).most_common(1)[0][0]
     # Digits in a title do not make it data; a row with one bad or missing cell still is.
@@ -44,11 +51,15 @@ def read_table(path: Path) -> TextTable:
         for number, row in data.items()
         if _numbers_in(row) >= most - 1 and (len(row) == width or _numbers_in(row) == len(row))
     )
-    header = None
+    header: list[str] | None = None
     for number in (number for number in rows if number < first):
         names = _split(_without_decoration(sample[number], separator), separator)
         is_header = len(names) >= width and _numbers_in(names) == 0
-        if is_header and (len(names) == width or separator != _SPACES) and _named(names):
+        if header is not None and any(names) and all(map(_UNIT.fullmatch, names)):
+            for index, unit in enumerate(names[: len(header)]):
+                header[index] += f" {unit}" * (name_and_unit(f"_ {unit}")[1] is not None)
+            after_header = number + 1
+        elif is_header and (len(names) == width or separator != _SPACES) and _named(names):
             header, after_header = names, number + 1
     if header is not None:
         first, width = after_header, len(header)
@@ -56,7 +67,7 @@ def read_table(path: Path) -> TextTable:
 
 
 def _named(names: list[str]) -> bool:
-    """Several different names: not a row of units, nor a title padded with separators."""
+    """Several different names: not a title padded with separators."""
     return len({name for name in names if name}) >= _MIN_COLUMNS
 
 
@@ -103,7 +114,7 @@ def _numbers_in(cells: list[str]) -> int:
 
 def _find_separator(lines: list[str]) -> str:
     """The one that gives the most rows of a time, an id and coordinates."""
-    lines = [line for line in lines if not line.lstrip().startswith("#")]
+    lines = [line for line in lines if not _COMMENT.match(line)]
 
     def usable_rows(separator: str) -> int:
         rows = (_split(line, separator) for line in lines)
@@ -127,7 +138,7 @@ def _without_decoration(line: str, separator: str) -> str:
 
 def _parse(text: str, first: int, separator: str, width: int) -> pd.DataFrame:
     # Lines that are skipped stay as blank rows, so that line numbers hold.
-    body = "\n" * (first + 1) + re.sub(r"(?m)^[ \t]*#.*", "", text.split("\n", first)[-1])
+    body = "\n" * (first + 1) + _COMMENT.sub("", text.split("\n", first)[-1])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)

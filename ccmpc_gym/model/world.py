@@ -12,11 +12,7 @@ _NOISE_BLOCK = 64  # steps drawn at a time, so that a step needs no loop over ge
 
 
 def outcome(
-    states: Array,
-    clearance: Array,
-    collision: np.ndarray,
-    out_of_bounds: np.ndarray,
-    tracking_error: Array,
+    states: Array, clearance: Any, collision: Any, out_of_bounds: Any, tracking_error: Any
 ) -> dict[str, Any]:
     """The `info` entries that every environment gives, for one robot or a batch."""
     dim = states.shape[-1] // 2

@@ -49,6 +49,7 @@ SAVED = {
     "title": 'Hall "B, 12 May 2024\n\n' + text(),
     "padded title": "Export,,,\n" + text(),
     "title, no header": "Recorded on 12 May\n" + text(header=None, separator=" "),
+    "units row": text([["-", "-", "m", "m"], *ROWS]),
     "excel hint": "sep=;\n" + text(separator=";"),
     "comments": "# 1 2 3 4\n" + text() + "# end\n",
     "utf-8 mark": text().encode("utf-8-sig"),
@@ -131,7 +132,17 @@ def test_what_is_unclear_is_refused_with_the_option_that_settles_it(
 @pytest.mark.parametrize("header", [HEADER, None])
 @pytest.mark.parametrize("at", [0, 7])
 @pytest.mark.parametrize(
-    "row", ["20,2,oops,1", "20,2,,1", "20,2,nan,1", "20,2,1,inf", "20,2,1", "20,,1,1", "20,2,1,1,5"]
+    "row",
+    [
+        "20,2,oops,1",
+        "#DIV/0!,2,1,1",
+        "20,2,,1",
+        "20,2,nan,1",
+        "20,2,1,inf",
+        "20,2,1",
+        "20,,1,1",
+        "20,2,1,1,5",
+    ],
 )
 def test_a_bad_value_is_reported_with_its_line(read, row, at, header):
     content = "A title\n\n" + text([*ROWS[:at], [row], *ROWS[at:]], header)
