@@ -17,7 +17,6 @@ READINGS: dict[str, dict[str, str]] = {
     "default": {},
     "printed dynamics": {"robot_model": "printed"},
     "measured velocity": {"noise_model": "measurement"},
-    "both": {"robot_model": "printed", "noise_model": "measurement"},
 }
 
 # Percent of trials without a collision, by noise variance.

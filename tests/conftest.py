@@ -38,6 +38,7 @@ def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(line, *more):
+        capsys.readouterr()
         code = main([*line.split(), *map(str, more)])
         return code, *capsys.readouterr()
 

@@ -28,7 +28,9 @@ def train(root, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
 @pytest.mark.parametrize("vector", ["", "--subprocess --normalize"])
-def test_training_is_safe_logged_and_reloads_in_a_new_process(root, python, tmp_path, algo, vector):
+def test_training_is_safe_logged_and_reloads_in_a_new_process(
+    root, python, tmp_path, cli, algo, vector
+):
     line = f"run --algo {algo} --envs 2 --steps 1200 {vector}"
     python(root / "agents/train.py", *line.split())
     log = pd.read_csv(tmp_path / "run/seed-0/log-0/progress.csv").iloc[-1]
@@ -36,8 +38,7 @@ def test_training_is_safe_logged_and_reloads_in_a_new_process(root, python, tmp_
     assert log["safety/episodes"] >= 4
     assert 0 < log["safety/intervention_rate"] < 1
     assert list(tmp_path.glob("run/seed-0/log-0/events.out.tfevents.*"))
-    line = "-m ccmpc_gym evaluate --policy run/seed-0/model.zip --filter robust --episodes 2"
-    assert "0/2" in python(*line.split())
+    assert "0/2" in cli("evaluate --policy run/seed-0/model.zip --filter robust --episodes 2")[1]
 
 
 def test_a_resumed_run_keeps_its_counts_and_refuses_other_settings(train, root, python):

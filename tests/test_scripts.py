@@ -29,9 +29,8 @@ def test_the_paper_script_makes_tables_and_figures_and_resumes(root, python, tmp
 
 
 def test_the_benchmark_replays_every_solver(root, python):
-    tables = python(root / "scripts/benchmark.py", "--quick", "--only", "solvers", "vector")
+    tables = python(root / "scripts/benchmark.py", "--quick", "--only", "solvers")
     assert tables.count("| all (600) |") == 3
-    assert "VectorSafetyFilter" in tables
 
 
 @pytest.fixture

@@ -44,9 +44,11 @@ class SavedModel:
                 f"{model.action_space}, not {env.observation_space} and {env.action_space}"
             )
         self._network = model.policy
-        # Stable-Baselines3 keeps this only when it trains through VecNormalize.
-        normalised = data.get("_last_original_obs") is not None
-        self._normaliser = _load_normaliser(path, env) if normalised else None
+        # An on-policy model keeps this only if it trained through VecNormalize. An off-policy
+        # one always does, so there the file beside it decides.
+        self._normaliser = None
+        if data.get("_last_original_obs") is not None:
+            self._normaliser = _load_normaliser(path, env, required="buffer_size" not in data)
 
     def predict(self, observation: np.ndarray, deterministic: bool = True) -> tuple[Any, Any]:
         if self._normaliser is not None:
@@ -80,7 +82,7 @@ def _algorithm_name(path: Path, data: dict[str, Any]) -> str:
     raise ValueError(f"{path} is not a PPO, A2C, SAC, TD3 or DDPG model")
 
 
-def _load_normaliser(model: Path, env: gym.Env) -> Any:
+def _load_normaliser(model: Path, env: gym.Env, required: bool) -> Any:
     """Look where CheckpointCallback, our training script and RL Zoo put it, in that order."""
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", model.stem)
     places = [model.with_name(f"{checkpoint}.pkl"), model.with_name("vecnormalize.pkl")]
@@ -88,6 +90,8 @@ def _load_normaliser(model: Path, env: gym.Env) -> Any:
         places.append(model.parent / env.spec.id / "vecnormalize.pkl")
     path = next((place for place in places if place.is_file()), None)
     if path is None:
+        if not required:
+            return None
         raise ValueError(f"{model} was trained with VecNormalize, but {places[1]} is missing")
     try:
         normaliser = pickle.loads(path.read_bytes())
