@@ -19,6 +19,7 @@ PARTS = {
     "vector": benchmark_throughput.vector,
     "training": benchmark_throughput.training,
     "jobs": benchmark_throughput.jobs,
+    "tracks": benchmark_throughput.tracks,
     "memory": benchmark_throughput.memory,
 }
 

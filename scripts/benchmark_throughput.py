@@ -132,3 +132,24 @@ def jobs(effort: float) -> str:
         [f"`--jobs {n}`", f"{s:.1f}", f"{seconds[0] / s:.2f}"] for n, s in enumerate(seconds, 1)
     ]
     return markdown([f"`mpc` + `robust`, {episodes:,} episodes", "Seconds", "Speed-up"], rows)
+
+
+def tracks(effort: float) -> str:
+    """Made-up walks; the smallest file is the size of a typical recording. Linux only."""
+    script = (
+        "import re, sys, time; from ccmpc_gym.model.track_file import read_tracks;"
+        "status = lambda: open('/proc/self/status').read();"
+        "peak = lambda: int(re.search(r'VmHWM:\\s*(\\d+)', status())[1]) / 1e3;"
+        "before, began = peak(), time.process_time(); read_tracks(sys.argv[1], fps=25);"
+        "print(f'{time.process_time() - began:.2f} {peak() - before:.0f}')"
+    )
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = os.path.join(folder, "tracks.txt")
+        for count in (int(size * effort) for size in (30_000, 300_000, 1_500_000)):
+            person, sample = np.divmod(np.arange(count), 50)
+            walks = np.random.default_rng(0).normal(0, 0.1, (count, 2)).cumsum(axis=0)
+            np.savetxt(path, np.column_stack([50 * person + 10 * sample, person, walks]), "%.8f")
+            size = f"{os.path.getsize(path) / 1e6:.1f}"
+            rows.append([f"{count:,}", size, *_python("-c", script, path)[1].split()])
+    return markdown(["Rows", "File, MB", "Seconds", "Added peak memory, MB"], rows)
