@@ -55,7 +55,8 @@ def make_env(preset: str, solver: str = "daqp") -> gym.Env:
     env = gym.wrappers.TimeLimit(IrSimEnv(), 500)
     if preset == "none":
         return env
-    forecaster = KalmanForecaster(DT, OBSTACLE_RADIUS, position_sd=0.001)  # ir-sim's are exact
+    # ir-sim's positions are exact, but at a waypoint an obstacle reverses within one step.
+    forecaster = KalmanForecaster(DT, OBSTACLE_RADIUS, position_sd=0.001, jolt_sd=0.2)
     return SafetyFilter(env, preset, solver, dynamics=ROBOT, sense=sense, forecaster=forecaster)
 
 

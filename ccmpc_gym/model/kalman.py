@@ -25,6 +25,8 @@ class KalmanForecaster:
         speed_sd: the spread of a new obstacle's unknown velocity on each axis, in m/s.
         acceleration_noise: its spectral density in m^2/s^3. None estimates it for each track
             from how far off that track's past predictions were.
+        jolt_sd: velocity noise for each step, in m/s, added to the forecast alone. It stands for
+            sudden stops and reversals, of which the past gives no warning.
 
     >>> forecaster = KalmanForecaster(dt=0.1, radius=0.3)
     >>> for step in range(20):
@@ -41,6 +43,7 @@ class KalmanForecaster:
         position_sd: float = 0.01,
         speed_sd: float = 1.0,
         acceleration_noise: float | None = None,
+        jolt_sd: float = 0.0,
     ) -> None:
         self._dt = checks.number("dt", dt, 1e-4, 100)
         for one in radius.values() if isinstance(radius, Mapping) else [radius]:
@@ -48,6 +51,7 @@ class KalmanForecaster:
         self._radius = radius
         self._measurement_var = checks.number("position_sd", position_sd, 1e-6, 1e3) ** 2
         self._speed_var = checks.number("speed_sd", speed_sd, 1e-6, 1e3) ** 2
+        self._jolt_var = checks.number("jolt_sd", jolt_sd, 0, 1e3) ** 2
         self._adapts = acceleration_noise is None
         self._first_noise = _FIRST_NOISE
         if acceleration_noise is not None:
@@ -129,7 +133,7 @@ class KalmanForecaster:
         variances = np.einsum("si,mij,sj->ms", motion, self._covariances, motion)
         # An obstacle that has been calm may yet turn as the others have.
         noise = np.maximum(self._noise, self._noise.mean())
-        variances += noise[:, None] * times**3 / 3
+        variances += noise[:, None] * times**3 / 3 + self._jolt_var * self._dt * times
         radii: Any = self._radius
         if isinstance(radii, Mapping):
             radii = np.array([radii[name] for name in self._rows])

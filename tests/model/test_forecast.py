@@ -66,6 +66,15 @@ def test_kalman_tracks_follow_their_ids_as_obstacles_come_and_go():
     assert forecaster.forecast(3).means.shape == (0, 4, 2)
 
 
+def test_jolts_widen_the_forecast_like_a_random_walk():
+    forecasts = []
+    for jolt_sd in (0, 0.2):
+        forecaster = KalmanForecaster(0.1, 0.3, jolt_sd=jolt_sd)
+        forecaster.update([[0, 0]])
+        forecasts.append(forecaster.forecast(3).covariances[0, :, 0, 0])
+    np.testing.assert_allclose(forecasts[1] - forecasts[0], 0.02**2 * np.arange(4))
+
+
 def test_only_a_standing_pair_that_blocks_the_way_gets_a_ball():
     means = np.array([[0, 0], [1.1, 0], [5, 0], [0, 1]])[:, None].repeat(4, axis=1)
     means[3, :, 1] += np.arange(4)  # walks off
