@@ -60,7 +60,7 @@ def _unobstructed(horizon: int) -> np.ndarray:
 
 def paths(path: Path) -> str:
     """Draw the noiseless paths, and tabulate when each leaves its obstacle-free twin."""
-    figure = Figure(figsize=(11, 4), layout="constrained")
+    figure = Figure(figsize=(11, 4.5), layout="constrained")
     views = dict(zip((5, 10, 15), figure.subplots(1, 3), strict=True))
     rows = []
     for horizon, gamma in SETTINGS:
