@@ -36,11 +36,18 @@ class Subproblem:
         # By label, the last solution's multipliers: a solver's hint at the active set.
         self.multipliers = np.zeros(self.size + capacity)
         self.seen = np.zeros(capacity, dtype=bool)
-        self.workspaces: dict[int, Any] = {}  # the solver's own, by padded row count
+        self._workspaces: dict[int, Any] = {}  # the solver's own, by padded row count
 
     def padded_count(self) -> int:
         """The row count rounded up, so that a solver needs few shapes of workspace."""
         return _padded(self.count)
+
+    def workspace(self, build: Callable[["Subproblem", int], Any]) -> Any:
+        """The solver's workspace for the present row count, built on first use."""
+        capacity = self.padded_count()
+        if capacity not in self._workspaces:
+            self._workspaces[capacity] = build(self, capacity)
+        return self._workspaces[capacity]
 
 
 def _padded(count: int) -> int:

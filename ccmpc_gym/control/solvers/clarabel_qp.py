@@ -14,10 +14,7 @@ _OPTIONS = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "max_iter": 100}
 
 
 def solve(subproblem: Subproblem) -> Array | None:
-    capacity = subproblem.padded_count()
-    if capacity not in subproblem.workspaces:
-        subproblem.workspaces[capacity] = _Parametrised(subproblem, capacity)
-    return subproblem.workspaces[capacity].solve(subproblem)
+    return subproblem.workspace(_Parametrised).solve(subproblem)
 
 
 class _Parametrised:

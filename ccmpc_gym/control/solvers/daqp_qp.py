@@ -13,10 +13,7 @@ _SETTINGS = {"iter_limit": 5000}
 
 
 def solve(subproblem: Subproblem) -> Array | None:
-    capacity = subproblem.padded_count()
-    if capacity not in subproblem.workspaces:
-        subproblem.workspaces[capacity] = _Workspace(subproblem, capacity)
-    return subproblem.workspaces[capacity].solve(subproblem)
+    return subproblem.workspace(_Workspace).solve(subproblem)
 
 
 class _Workspace:
