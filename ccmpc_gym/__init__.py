@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ccmpc_gym.wrappers.safety_filter import SafetyFilter
     from ccmpc_gym.wrappers.vector_filter import VectorSafetyFilter
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CCMPCCBF",

@@ -3,6 +3,7 @@
 import argparse
 import ast
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -74,6 +75,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--csv", type=_path, metavar="FILE", help="write the rows")
     add("--plot", type=_path, metavar="FILE", help="draw the rates, as .png, .svg or .pdf")
 
+    text = "print a stored report or journal of any release; nothing is run"
+    report = commands.add_parser("report", help=text, description=text)
+    report.add_argument("file", type=_path, metavar="FILE", help="from --json, --csv or --resume")
+
     text = "draw one episode; several policies or filters go side by side"
     render = commands.add_parser("render", help=text, description=text)
     _add_case_options(render)
@@ -94,16 +99,18 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print("ccmpc-gym: warning:", *str(message).split(), file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parser().parse_args(arguments)
         from ccmpc_gym.evaluation import commands  # late, so that --help is quick
 
-        return (
-            commands.evaluate(options)
-            if options.command == "evaluate"
-            else commands.render(options)
-        )
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return getattr(commands, options.command)(options)
     except KeyboardInterrupt:
         print("ccmpc-gym: interrupted", file=sys.stderr)
         return 130

@@ -20,7 +20,8 @@ from ccmpc_gym.evaluation.interrupt import stopped_by_ctrl_c
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.output import replacing
 from ccmpc_gym.evaluation.rollout import episode_seeds
-from ccmpc_gym.evaluation.runner import Run
+from ccmpc_gym.evaluation.run import Run
+from ccmpc_gym.evaluation.setup import is_this_release, this_release
 from ccmpc_gym.evaluation.workers import in_processes
 from ccmpc_gym.model import checks
 
@@ -49,6 +50,12 @@ def run_missing(options: argparse.Namespace) -> bool:
         for seed in seeds_of(cell, options)
         if seed not in journal.finished(json.dumps(cell))
     ]
+    if not all(is_this_release(journal.setups.get(run, {})) for run in journal.runs):
+        earlier = f"{journal.path} holds an earlier release's trials"
+        if missing:
+            raise ValueError(f"{earlier}, so none can be added; give another --output")
+        print(f"warning: {earlier}, and the tables are theirs", file=sys.stderr)
+    journal.begin()
     with stopped_by_ctrl_c(defer=True) as pressed, Progress(transient=True) as progress:
         bar = progress.add_task("trials", total=len(missing))
         for timed in (False, True):  # timed trials run alone
@@ -59,7 +66,7 @@ def run_missing(options: argparse.Namespace) -> bool:
             ]
             with closing(in_processes(tasks, 1 if timed else options.jobs)) as results:
                 for cell, trial in results:
-                    journal.add(json.dumps(cell), trial)
+                    journal.add(json.dumps(cell), trial, this_release())
                     progress.advance(bar)
                     if pressed.is_set():
                         return False

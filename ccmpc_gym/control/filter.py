@@ -48,7 +48,7 @@ class PredictiveFilter:
             raise ValueError(
                 f"dynamics must be a LinearDynamics or ControlAffineDynamics, got {dynamics!r:.80}"
             )
-        self.dynamics = dynamics
+        self.dynamics, self.preset, self.solver = dynamics, preset, solver
         self.settings = override(PRESETS[checks.choice("preset", preset, PRESETS)], overrides)
         self.horizon = horizon = self.settings.horizon
         self._problem = problem = Problem(dynamics, self.settings)

@@ -1,4 +1,4 @@
-"""What the command line's `evaluate` and `render` do."""
+"""What the command line's `evaluate`, `report` and `render` do."""
 
 import itertools
 import json
@@ -9,11 +9,14 @@ from typing import Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from ccmpc_gym import __version__
 from ccmpc_gym.control.settings import Settings, override
 from ccmpc_gym.evaluation import output
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.journal import Journal
-from ccmpc_gym.evaluation.runner import Run
+from ccmpc_gym.evaluation.resume import resume_runs
+from ccmpc_gym.evaluation.run import Run
+from ccmpc_gym.evaluation.stored import read_stored
 from ccmpc_gym.model import checks
 
 _READER_OPTIONS = ("fps", "time_unit", "columns", "scale")
@@ -105,10 +108,13 @@ def evaluate(options: Namespace) -> int:
     Run.check_workers(options.jobs, options.scheduler)
     cases = _cases(options)
     runs = [
-        Run(case.make_actor(not options.stochastic), case.make_env, options.episodes, options.seed)
+        Run(
+            case.make_actor(not options.stochastic), case.make_env, options.episodes, options.seed,
+            name=json.dumps(_label(case) | _settings(options), sort_keys=True),
+        )
         for case in cases
-    ]
-    journal = None if options.resume is None else Journal(options.resume)
+    ]  # fmt: skip
+    earlier = None if options.resume is None else resume_runs(runs, Journal(options.resume))
     _say_how_tracks_were_read(cases[0])
 
     console = _console(stderr=True)
@@ -117,12 +123,8 @@ def evaluate(options: Namespace) -> int:
     bar = progress.add_task("episodes", total=len(runs) * options.episodes)
     try:
         with progress:
-            for case, run in zip(cases, runs, strict=True):
-                name = json.dumps(_label(case) | _settings(options), sort_keys=True)
-                stopped = run.complete(
-                    options.jobs, options.scheduler, journal, name, lambda _: progress.advance(bar)
-                )
-                if stopped:
+            for run in runs:
+                if run.complete(options.jobs, options.scheduler, lambda _: progress.advance(bar)):
                     break
     finally:  # whatever ended the run, its finished episodes are reported
         rows = [
@@ -134,7 +136,7 @@ def evaluate(options: Namespace) -> int:
         complete = done == len(runs) * options.episodes
         if rows:
             _print(rows, options)
-            _write(rows, options, complete)
+            _write(rows, options, complete, earlier or __version__)
     if not complete:
         _note(f"Interrupted after {done} of {len(runs) * options.episodes} episodes.")
     return 0 if complete else 130
@@ -152,7 +154,7 @@ def _print(rows: list[output.Row], options: Namespace) -> None:
             )
 
 
-def _write(rows: list[output.Row], options: Namespace, complete: bool) -> None:
+def _write(rows: list[output.Row], options: Namespace, complete: bool, version: str) -> None:
     settings = {"episodes": options.episodes, "seed": options.seed, **_settings(options)}
     for kind, wanted in _given(options, ("json", "csv", "plot")).items():
         path = wanted
@@ -162,7 +164,9 @@ def _write(rows: list[output.Row], options: Namespace, complete: bool) -> None:
             path = wanted.with_suffix(f".partial{attempt if attempt > 1 else ''}{wanted.suffix}")
         with output.replacing(path) as draft:
             if kind == "json":
-                draft.write_text(output.as_json(rows, settings, complete), encoding="utf-8")
+                draft.write_text(
+                    output.as_json(rows, settings, complete, version), encoding="utf-8"
+                )
             elif kind == "csv":
                 draft.write_text(output.as_csv(rows), encoding="utf-8", newline="")
             else:
@@ -171,6 +175,15 @@ def _write(rows: list[output.Row], options: Namespace, complete: bool) -> None:
                 plot_collision_rates(rows, draft)
         if path != wanted:
             _note(f"{wanted} is unchanged; the finished episodes are in {path}")
+
+
+def report(options: Namespace) -> int:
+    rows, notes = read_stored(options.file)
+    console = _console()
+    console.print(output.as_table(rows, recorded=all(row["noise_var"] is None for row in rows)))
+    for note in notes:
+        console.print(output.printable(note), soft_wrap=True)
+    return 0
 
 
 def render(options: Namespace) -> int:

@@ -14,9 +14,9 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from ccmpc_gym import __version__
-
 Row = dict[str, Any]
+
+REPORT_FORMAT = 1
 
 
 def check_writable(path: Path) -> None:
@@ -43,9 +43,13 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.replace(target)
 
 
-def as_json(rows: Sequence[Row], settings: dict[str, Any], complete: bool) -> str:
-    document = {"format": 1, "version": __version__, "complete": complete, "settings": settings}
-    return json.dumps({**document, "rows": rows}, indent=1, allow_nan=False) + "\n"
+def as_json(rows: Sequence[Row], settings: dict[str, Any], complete: bool, version: str) -> str:
+    """`version` is that of the release that played the episodes."""
+    document = {"format": REPORT_FORMAT, "version": version, "complete": complete}
+    return (
+        json.dumps({**document, "settings": settings, "rows": rows}, indent=1, allow_nan=False)
+        + "\n"
+    )
 
 
 def as_csv(rows: Sequence[Row]) -> str:
@@ -53,7 +57,7 @@ def as_csv(rows: Sequence[Row]) -> str:
     columns = [name for name in rows[0] if name != "records"]
     writer = csv.writer(text)
     writer.writerow([*columns, "format"])
-    writer.writerows([*(_inert(row[name]) for name in columns), 1] for row in rows)
+    writer.writerows([*(_inert(row[name]) for name in columns), REPORT_FORMAT] for row in rows)
     return text.getvalue()
 
 
@@ -61,6 +65,11 @@ def _inert(value: Any) -> Any:
     """Keep a spreadsheet from running text as a formula."""
     risky = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
     return f"'{value}" if risky else value
+
+
+def printable(text: str) -> str:
+    """Keep a terminal from obeying control characters in a file's text."""
+    return "".join(one if one.isprintable() else repr(one)[1:-1] for one in text)
 
 
 def as_table(rows: Sequence[Row], recorded: bool) -> Table:
@@ -89,5 +98,5 @@ def as_table(rows: Sequence[Row], recorded: bool) -> Table:
     for index, name in enumerate(columns):
         table.add_column(name, justify="left" if index < 2 else "right", overflow="fold")
     for row in rows:
-        table.add_row(*(Text(cell(row)) for cell in columns.values()))
+        table.add_row(*(Text(printable(cell(row))) for cell in columns.values()))
     return table

@@ -44,7 +44,7 @@ class Actor:
         if algorithms and type(policy).__module__.startswith("stable_baselines3"):
             # The network is all that predict() uses, and the rest may not pickle.
             policy = policy.policy if isinstance(policy, algorithms.BaseAlgorithm) else policy
-        self.policy, self._deterministic = policy, deterministic
+        self.policy, self.deterministic = policy, deterministic
         self._keywords = None
         if hasattr(policy, "predict"):
             known = ("state", "episode_start", "deterministic")
@@ -63,7 +63,7 @@ class Actor:
         given = {
             "state": self._state,
             "episode_start": np.array([self._first]),
-            "deterministic": self._deterministic,
+            "deterministic": self.deterministic,
         }
         self._first = False
         result = self.policy.predict(observation, **{name: given[name] for name in self._keywords})

@@ -76,7 +76,11 @@ def _read_text(path: Path) -> str:
         raise ValueError("it is not a file" if path.exists() else "no such file")
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"it is over the limit of {MAX_BYTES // 10**6} MB; cut it into parts")
-    content = path.read_bytes()
+    return decode(path.read_bytes())
+
+
+def decode(content: bytes) -> str:
+    """Text in any usual encoding, with plain line ends, spaces and minus signs."""
     head = content[:200]
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

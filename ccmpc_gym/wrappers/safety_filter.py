@@ -82,12 +82,12 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._sense = sense
         self._forecaster = copy.deepcopy(forecaster)  # one may be handed to many environments
         self._sensed: tuple[Array, Forecast] | None = None
-        self._filter = PredictiveFilter(dynamics, preset, solver, **overrides)
+        self.predictive = PredictiveFilter(dynamics, preset, solver, **overrides)
         self._actions = ActionFilter(
-            self._filter, env.action_space, 1.0 if action_scale is None else action_scale
+            self.predictive, env.action_space, 1.0 if action_scale is None else action_scale
         )
         self._started = False
-        self.settings = self._filter.settings
+        self.settings = self.predictive.settings
         self.filter_seconds = 0.0  # not in `info`, which must be the same for the same seed
 
     def reset(
@@ -103,7 +103,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() on the filtered environment first")
         began = time.perf_counter()
-        proposed = self._actions.clip(action, (self._filter.dynamics.input_dim,))
+        proposed = self._actions.clip(action, (self.predictive.dynamics.input_dim,))
         state, forecast = self._read()
         added, result = self._actions.step(state, forecast, proposed, offered_plan(action))
         self.filter_seconds = time.perf_counter() - began
@@ -111,7 +111,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
         base, applied = self._base, added["applied_action"]
         if isinstance(base, RobotEnv) and base.render_mode is not None:
-            problem = self._filter._problem
+            problem = self.predictive._problem
             base.overlay = Overlay(
                 added["filter_status"], proposed.copy(), result.states, forecast.means[:, 1],
                 problem.shapes, problem.noise, self.settings,
@@ -122,7 +122,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, reward, terminated, truncated, {**info, **added}
 
     def _read(self) -> tuple[Array, Forecast]:
-        horizon = self._filter.horizon
+        horizon = self.predictive.horizon
         if self._sense is None:
             return self._base.sense(horizon)  # type: ignore[attr-defined]
         if self._sensed is not None:  # a refused step must not feed the forecaster twice
@@ -130,7 +130,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         reading = self._sense(self._base, horizon)
         if not isinstance(reading, tuple | list) or len(reading) != 2:
             raise ValueError(f"sense must return (state, obstacles), got {reading!r:.80}")
-        dynamics = self._filter.dynamics
+        dynamics = self.predictive.dynamics
         state = checks.finite("the state from sense", reading[0], (dynamics.state_dim,))
         if self._forecaster is None:
             return state, reading[1]

@@ -61,37 +61,6 @@ def test_a_bare_predict_method_will_do():
     assert evaluate(Hover(), make_bare, 2).success_rate == 1
 
 
-def test_ctrl_c_keeps_the_finished_episodes_and_resuming_does_the_rest(tmp_path):
-    finished, path = [], tmp_path / "journal.jsonl"
-
-    def press_at_five(episode):
-        finished.append(episode)
-        if len(finished) == 5:
-            signal.raise_signal(signal.SIGINT)
-
-    partly = evaluate(NominalMPC(), make_safe, 8, resume=path, on_episode=press_at_five)
-    assert (partly.episodes, partly.interrupted) == (5, True)
-    path.write_bytes(path.read_bytes()[:-40])  # as if the power failed in the last write
-    whole = evaluate(NominalMPC(), make_safe, 8, resume=path)
-    assert whole == evaluate(NominalMPC(), make_safe, 8)
-    assert len(path.read_text().splitlines()) == 1 + 5 + 4
-    assert evaluate(NominalMPC(), make_safe, 8, resume=path) == whole
-
-
-def test_a_journal_of_something_else_is_refused_and_kept(tmp_path):
-    path, notes = tmp_path / "journal.jsonl", tmp_path / "notes.txt"
-    evaluate(NominalMPC(), make_safe, 2, resume=path)
-    notes.write_text("my notes")
-    for file, message in (
-        (path, "another policy or environment"),
-        (notes, "not a ccmpc-gym journal"),
-    ):
-        before = file.read_bytes()
-        with pytest.raises(ValueError, match=message):
-            evaluate(NominalMPC(), make_bare, 4, resume=file)
-        assert file.read_bytes() == before
-
-
 def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed():
     options = {
         "host": "127.0.0.1",

@@ -1,10 +1,15 @@
 """What a release stored opens whole."""
 
+import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
 import pytest
+
+from ccmpc_gym import __version__
+from ccmpc_gym.control.settings import PRESETS
 
 STORED = Path(__file__).with_name("88de932")
 
@@ -26,3 +31,54 @@ def test_the_training_folder_evaluates_and_trains_on(stored, root, python, cli):
     said = python(root / "agents/train.py", stored, "--envs", 2, "--steps", 1024, "--normalize")
     assert "1024 steps" in said
     assert (stored / "seed-0/log-512").is_dir()
+
+
+COMMAND = "evaluate --policy mpc chase --filter none robust --seed 3 --resume journal.jsonl"
+
+
+@pytest.mark.parametrize("name", ["report.json", "report.csv", "journal.jsonl"])
+def test_report_prints_each_row(cli, name):
+    code, table, _ = cli("report", STORED / name)
+    rows = [line.split() for line in table.splitlines() if "/6" in line]
+    assert code == 0
+    assert [row[:4] + row[7:9] for row in rows] == [
+        ["mpc", "none", "0.1", "6/6", "0.70", "0%"],
+        ["mpc", "robust", "0.1", "0/6", "0.63", "43%"],
+        ["chase", "none", "0.1", "6/6", "2.34", "0%"],
+        ["chase", "robust", "0.1", "0/6", "3.35", "96%"],
+    ]
+
+
+@pytest.fixture
+def changed_filter(monkeypatch):
+    monkeypatch.setitem(PRESETS, "robust", replace(PRESETS["robust"], gamma=0.3))
+
+
+@pytest.mark.filterwarnings("default")
+def test_the_complete_journal_gives_the_stored_report(stored, cli, changed_filter):
+    code, _, notes = cli(f"{COMMAND} --episodes 6 --json again.json")
+    again, before = (json.loads(Path(name).read_text()) for name in ("again.json", "report.json"))
+    for row, old in zip(again.pop("rows"), before.pop("rows"), strict=True):
+        for name in ("filter_ms_mean", "filter_ms_p99"):  # the journal rounds the times
+            assert (row.pop(name) or 0) == pytest.approx(old.pop(name) or 0, rel=1e-3)
+        assert row == old
+    assert (code, again) == (0, before)
+    assert notes.count("earlier release (0.1.0) and no longer replay") == 1
+    assert Path("journal.jsonl").read_bytes() == (STORED / "journal.jsonl").read_bytes()
+
+
+@pytest.mark.parametrize(("lines", "episodes"), [(25, 7), (10, 6), (13, 6)])
+def test_the_journal_takes_no_episode_of_another_filter(
+    stored, refused, changed_filter, lines, episodes
+):
+    part = "\n".join(Path("journal.jsonl").read_text().splitlines()[:lines])
+    Path("journal.jsonl").write_text(part)
+    assert "ccmpc-gym report journal.jsonl" in refused(f"{COMMAND} --episodes {episodes}")
+    assert Path("journal.jsonl").read_text() == part
+
+
+def test_the_journal_carries_on_where_its_episodes_replay(stored, cli):
+    line = "evaluate --policy chase --filter none --seed 3 --episodes 8"
+    assert cli(f"{line} --resume journal.jsonl") == cli(line)
+    assert Path("journal.jsonl").read_text().startswith((STORED / "journal.jsonl").read_text())
+    assert f"Row 3: From release {__version__}" in cli("report journal.jsonl")[1]
