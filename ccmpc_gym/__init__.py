@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 if TYPE_CHECKING:
-    from ccmpc_gym.control.filter import PredictiveFilter
-    from ccmpc_gym.control.mpc import CCMPCCBF, NominalMPC
-    from ccmpc_gym.control.plan import Plan
     from ccmpc_gym.evaluation.runner import evaluate
-    from ccmpc_gym.model.control_affine import ControlAffineDynamics, unicycle
-    from ccmpc_gym.model.dynamics import LinearDynamics, double_integrator
-    from ccmpc_gym.model.forecast import Forecast
-    from ccmpc_gym.model.kalman import KalmanForecaster
+    from ccmpc_gym.filtering.filter import PredictiveFilter
+    from ccmpc_gym.filtering.plan import Plan
+    from ccmpc_gym.obstacles.forecast import Forecast
+    from ccmpc_gym.obstacles.kalman import KalmanForecaster
+    from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC
+    from ccmpc_gym.robots.control_affine import ControlAffineDynamics, unicycle
+    from ccmpc_gym.robots.linear import LinearDynamics, double_integrator
     from ccmpc_gym.wrappers.penalty import InterventionPenalty
     from ccmpc_gym.wrappers.safety_filter import SafetyFilter
     from ccmpc_gym.wrappers.vector_filter import VectorSafetyFilter
@@ -39,20 +39,20 @@ __all__ = [
 
 # Names load on first use, so that registering the environments costs no heavy import.
 _MODULES = {
-    "CCMPCCBF": "control.mpc",
-    "ControlAffineDynamics": "model.control_affine",
-    "Forecast": "model.forecast",
+    "CCMPCCBF": "policies.mpc",
+    "ControlAffineDynamics": "robots.control_affine",
+    "Forecast": "obstacles.forecast",
     "InterventionPenalty": "wrappers.penalty",
-    "KalmanForecaster": "model.kalman",
-    "LinearDynamics": "model.dynamics",
-    "NominalMPC": "control.mpc",
-    "Plan": "control.plan",
-    "PredictiveFilter": "control.filter",
+    "KalmanForecaster": "obstacles.kalman",
+    "LinearDynamics": "robots.linear",
+    "NominalMPC": "policies.mpc",
+    "Plan": "filtering.plan",
+    "PredictiveFilter": "filtering.filter",
     "SafetyFilter": "wrappers.safety_filter",
     "VectorSafetyFilter": "wrappers.vector_filter",
-    "double_integrator": "model.dynamics",
+    "double_integrator": "robots.linear",
     "evaluate": "evaluation.runner",
-    "unicycle": "model.control_affine",
+    "unicycle": "robots.control_affine",
 }
 
 

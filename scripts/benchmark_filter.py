@@ -9,9 +9,9 @@ import numpy as np
 from tables import markdown
 
 from ccmpc_gym import PredictiveFilter
-from ccmpc_gym.control.plan import offered_plan
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.rollout import episode_seeds
+from ccmpc_gym.filtering.plan import offered_plan
 
 POLICIES = ("mpc", "random", "chase")
 SEED = 2

@@ -137,7 +137,7 @@ def jobs(effort: float) -> str:
 def tracks(effort: float) -> str:
     """Made-up walks; the smallest file is the size of a typical recording. Linux only."""
     script = (
-        "import re, sys, time; from ccmpc_gym.model.track_file import read_tracks;"
+        "import re, sys, time; from ccmpc_gym.tracks.reader import read_tracks;"
         "status = lambda: open('/proc/self/status').read();"
         "peak = lambda: int(re.search(r'VmHWM:\\s*(\\d+)', status())[1]) / 1e3;"
         "before, began = peak(), time.process_time(); read_tracks(sys.argv[1], fps=25);"

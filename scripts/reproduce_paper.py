@@ -16,6 +16,7 @@ from paper_trials import Cell, run_trial
 from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
+from ccmpc_gym import checks
 from ccmpc_gym.evaluation.interrupt import stopped_by_ctrl_c
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.output import replacing
@@ -23,7 +24,6 @@ from ccmpc_gym.evaluation.rollout import episode_seeds
 from ccmpc_gym.evaluation.run import Run
 from ccmpc_gym.evaluation.setup import is_this_release, this_release
 from ccmpc_gym.evaluation.workers import in_processes
-from ccmpc_gym.model import checks
 
 
 def seeds_of(cell: Cell, options: argparse.Namespace) -> list[int]:

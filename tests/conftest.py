@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ccmpc_gym.cli import main
-from ccmpc_gym.control import chance
+from ccmpc_gym.constraints import chance
 
 ROOT = Path(__file__).parents[1]
 

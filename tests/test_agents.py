@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from stable_baselines3 import A2C, PPO, TD3
 
-from ccmpc_gym.evaluation.saved_model import SavedModel
+from ccmpc_gym.policies.saved_model import SavedModel
 
 
 @pytest.fixture

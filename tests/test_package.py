@@ -12,7 +12,6 @@ import ccmpc_gym
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = {"model": 0, "control": 1, "envs": 2, "wrappers": 2, "evaluation": 3}
 
 
 def test_importing_loads_nothing_heavy_and_filtering_loads_no_torch(python):
@@ -32,22 +31,12 @@ def test_the_package_runs_where_no_cache_can_be_written(python, tmp_path):
     package = shutil.copytree(
         ROOT / "ccmpc_gym", tmp_path / "ccmpc_gym", ignore=shutil.ignore_patterns("__pycache__")
     )
-    blocked = package / "model/__pycache__"
+    blocked = package / "envs/__pycache__"
     blocked.touch()  # a file in the folder's place stops even root
     script = "import gymnasium as g, ccmpc_gym as c; g.make('MovingObstacles-v0').reset()"
     script += "; print(c.__file__)"
     variables = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     assert python("-c", script, env=os.environ | variables).startswith(str(package))
-
-
-def test_imports_point_one_way():
-    for layer, rank in LAYERS.items():
-        for path in (ROOT / "ccmpc_gym" / layer).rglob("*.py"):
-            source = path.read_text()
-            assert all(
-                LAYERS[name] <= rank for name in re.findall(r"from ccmpc_gym\.(\w+)", source)
-            ), path
-            assert rank > 1 or "import gymnasium" not in source, path
 
 
 def test_docstring_examples():

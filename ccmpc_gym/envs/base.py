@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ccmpc_gym.control.settings import Settings
-from ccmpc_gym.model import checks
-from ccmpc_gym.model.checks import Array
-from ccmpc_gym.model.forecast import Forecast
-from ccmpc_gym.model.task import OBSERVATION_LIMIT, Task
+from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
+from ccmpc_gym.envs.task import OBSERVATION_LIMIT, Task
+from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.planning.settings import Settings
 
 if TYPE_CHECKING:
     from ccmpc_gym.envs.rendering import Renderer

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
+from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.base import Overlay, RobotEnv, Scene
-from ccmpc_gym.model.checks import Array
 
 _OBSTACLE, _ROBOT, _PLAN, _PROPOSED, _GREY = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#777777"
 _LEGEND: dict[str, dict[str, Any]] = {

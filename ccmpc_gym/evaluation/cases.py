@@ -6,8 +6,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from ccmpc_gym.evaluation.policies import make_policy
 from ccmpc_gym.evaluation.rollout import Actor
+from ccmpc_gym.policies.named import make_policy
 from ccmpc_gym.wrappers.safety_filter import SafetyFilter
 
 

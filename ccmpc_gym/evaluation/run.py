@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 from threadpoolctl import threadpool_limits
 
+from ccmpc_gym import checks
 from ccmpc_gym.evaluation import workers
 from ccmpc_gym.evaluation.interrupt import stopped_by_ctrl_c
 from ccmpc_gym.evaluation.journal import Journal
@@ -17,7 +18,6 @@ from ccmpc_gym.evaluation.rollout import (
     preserved_global_randomness,
     run_episode,
 )
-from ccmpc_gym.model import checks
 
 MAX_EPISODES = 10_000_000
 MAX_JOBS = 512

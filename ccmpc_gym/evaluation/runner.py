@@ -6,12 +6,12 @@ from typing import Any
 
 import gymnasium as gym
 
+from ccmpc_gym import checks
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.report import Episode, Report
 from ccmpc_gym.evaluation.resume import resume_runs
 from ccmpc_gym.evaluation.rollout import Actor
 from ccmpc_gym.evaluation.run import Run
-from ccmpc_gym.model import checks
 
 
 def evaluate(

@@ -5,11 +5,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ccmpc_gym.control.filter import FilterResult, PredictiveFilter
-from ccmpc_gym.control.plan import Plan
-from ccmpc_gym.model import checks
-from ccmpc_gym.model.checks import Array
-from ccmpc_gym.model.forecast import Forecast
+from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
+from ccmpc_gym.filtering.filter import FilterResult, PredictiveFilter
+from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.obstacles.forecast import Forecast
 
 CHANGED_BENEATH = (
     "{culprit} changes the action after the filter has checked it. Put the filter inside it: "

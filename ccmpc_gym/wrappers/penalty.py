@@ -4,7 +4,7 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from ccmpc_gym.model import checks
+from ccmpc_gym import checks
 from ccmpc_gym.wrappers.safety_filter import SafetyFilter
 
 

@@ -8,14 +8,14 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 from numpy.typing import ArrayLike
 
-from ccmpc_gym.control.filter import PredictiveFilter
-from ccmpc_gym.control.plan import offered_plan
+from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.base import Overlay, RobotEnv
-from ccmpc_gym.model import checks
-from ccmpc_gym.model.checks import Array
-from ccmpc_gym.model.dynamics import Dynamics
-from ccmpc_gym.model.forecast import Forecast
-from ccmpc_gym.model.kalman import KalmanForecaster
+from ccmpc_gym.filtering.filter import PredictiveFilter
+from ccmpc_gym.filtering.plan import offered_plan
+from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.obstacles.kalman import KalmanForecaster
+from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.wrappers.action_filter import CHANGED_BENEATH, ActionFilter
 
 _HOW_TO_WRAP = """\

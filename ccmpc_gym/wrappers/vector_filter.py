@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 
-from ccmpc_gym.control.filter import PredictiveFilter
-from ccmpc_gym.envs.vector import MovingObstaclesVectorEnv, VectorStep, with_masks
+from ccmpc_gym.envs.moving_obstacles.vector import MovingObstaclesVectorEnv, VectorStep, with_masks
+from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.wrappers.action_filter import CHANGED_BENEATH, ActionFilter
 
 

@@ -4,9 +4,9 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from ccmpc_gym import NominalMPC, SafetyFilter, evaluate
-from ccmpc_gym.model.crossing import Route
-from ccmpc_gym.model.track_file import read_tracks
-from ccmpc_gym.model.tracks import Tracks
+from ccmpc_gym.envs.recorded.crossing import Route
+from ccmpc_gym.tracks.reader import read_tracks
+from ccmpc_gym.tracks.replay import Tracks
 
 
 def make(tracks, **keywords):

@@ -9,7 +9,7 @@ import gymnasium as gym
 import pytest
 
 from ccmpc_gym import __version__
-from ccmpc_gym.control.settings import PRESETS
+from ccmpc_gym.filtering.presets import PRESETS
 
 STORED = Path(__file__).with_name("88de932")
 

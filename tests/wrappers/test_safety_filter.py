@@ -15,8 +15,8 @@ from ccmpc_gym import (
     SafetyFilter,
     evaluate,
 )
-from ccmpc_gym.control.settings import SOLVERS
 from ccmpc_gym.evaluation.cases import Case
+from ccmpc_gym.planning.settings import SOLVERS
 
 
 def bare(**keywords):

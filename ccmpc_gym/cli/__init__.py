@@ -1,0 +1,30 @@
+"""The `ccmpc-gym` command, with errors and warnings as one line each."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from ccmpc_gym.cli.options import make_parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print("ccmpc-gym: warning:", *str(message).split(), file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        options = make_parser().parse_args(arguments)
+        command = import_module(f"{__name__}.{options.command}")  # late, so that --help is quick
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return command.main(options)
+    except KeyboardInterrupt:
+        print("ccmpc-gym: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        expected = isinstance(error, ValueError | OSError | ImportError)
+        message = str(error) if expected else f"{type(error).__name__}: {error}"
+        print("ccmpc-gym: error:", *message.split(), file=sys.stderr)
+        return 2 if expected else 1

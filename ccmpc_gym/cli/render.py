@@ -1,0 +1,34 @@
+"""`ccmpc-gym render`."""
+
+from argparse import Namespace
+
+from ccmpc_gym import checks
+from ccmpc_gym.cli.cases import cases_of, check_outputs, say_how_tracks_were_read
+from ccmpc_gym.cli.terminal import make_console
+from ccmpc_gym.evaluation import output
+from ccmpc_gym.evaluation.animation import render_episodes
+
+_MAX_PANELS = 6
+
+
+def main(options: Namespace) -> int:
+    check_outputs(options, ("output",))
+    checks.choice("the ending of --output", options.output.suffix.lower(), (".gif", ".png"))
+    checks.integer("--seed", options.seed, 0, 2**63)
+    checks.integer("--every", options.every, 1, 10**6)
+    if options.step is not None:
+        checks.integer("--step", options.step, 0, 10**8)
+    cases = cases_of(options)
+    checks.integer("the number of episodes side by side", len(cases), 1, _MAX_PANELS)
+    with output.replacing(options.output) as draft:
+        episodes = render_episodes(
+            cases, options.seed, draft,
+            deterministic=not options.stochastic, last_step=options.step, every=options.every,
+        )  # fmt: skip
+    say_how_tracks_were_read(cases[0])
+    console = make_console()
+    for case, episode in zip(cases, episodes, strict=True):
+        ending = "collision" if episode.collision else "no collision"
+        console.print(f"{case.policy} + {case.preset}: {ending}, {episode.steps} steps")
+    console.print(f"Wrote {options.output}")
+    return 0

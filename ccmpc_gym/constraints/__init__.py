@@ -1,0 +1,1 @@
+"""The interface of a constraint, and one module for each kind."""

@@ -1,0 +1,62 @@
+"""MovingObstacles-v0: follow a circle that noisy obstacles also travel on."""
+
+from typing import Any
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.envs.base import RobotEnv, Scene, Step
+from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
+from ccmpc_gym.envs.moving_obstacles.world import World
+from ccmpc_gym.obstacles.forecast import Forecast
+
+
+class AdjustableNoise:
+    """Lets a curriculum set `noise_var`; the physics and the forecast follow at once."""
+
+    world: World
+
+    @property
+    def noise_var(self) -> float | tuple[float, ...]:
+        return self.world.orbits.noise_var
+
+    @noise_var.setter
+    def noise_var(self, value: Any) -> None:
+        self.world.orbits.set_noise(value)
+
+
+class MovingObstaclesEnv(AdjustableNoise, RobotEnv):
+    """Takes the keywords of `Scenario`; see docs/environment.md."""
+
+    def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
+        self.world = World(Scenario.from_keywords(keywords), 1)
+        super().__init__(self.world.scenario, render_mode)
+
+    def sense(self, horizon: int) -> tuple[Array, Forecast]:
+        world = self.world
+        return world.states[0].copy(), world.orbits.forecast(world.means(horizon)[0])
+
+    def scene(self) -> Scene:
+        world, scenario = self.world, self.world.scenario
+        return Scene(
+            time=world.steps[0] * scenario.dt,
+            limits=scenario.position_limit * np.array([[-1.0] * 3, [1.0] * 3]),
+            route=scenario.reference(np.linspace(0, 2 * np.pi, 100))[:, :3],
+            target=world.references()[0, :3],
+            centres=world.positions[0],
+            semi_axes=world.orbits.semi_axes,
+            collided=bool(world.clearance[0] < 0),
+        )
+
+    def _start(self) -> Step:
+        self.world.reset({0: self.np_random})
+        return self._report()
+
+    def _advance(self, action: Array) -> Step:
+        self.world.advance(action[None])
+        return self._report()
+
+    def _report(self) -> Step:
+        observations, rewards, terminated, truncated, infos = self.world.report()
+        info = {key: batch[0] if batch.ndim > 1 else batch.item() for key, batch in infos.items()}
+        return observations[0], rewards.item(), terminated.item(), truncated.item(), info

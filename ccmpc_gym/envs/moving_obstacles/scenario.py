@@ -1,0 +1,139 @@
+"""The numbers that define MovingObstacles-v0, and the layout of its observation."""
+
+import inspect
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
+from ccmpc_gym.envs.moving_obstacles.orbits import Orbits, on_circle
+from ccmpc_gym.envs.task import OBSERVATION_LIMIT
+from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast, semi_axes
+from ccmpc_gym.robots.linear import double_integrator, printed_integrator
+
+
+class Scenario:
+    """A robot, a circular reference and orbiting obstacles; see docs/environment.md."""
+
+    def __init__(
+        self,
+        *,
+        dt: float = 0.1,
+        max_steps: int = 200,
+        start: ArrayLike = (0.0, 0.0, 2.0),
+        max_acceleration: float = 4.0,
+        position_limit: float = 5.0,
+        velocity_limit: float = 5.0,
+        robot_model: str = "double-integrator",
+        reference_center: ArrayLike = (0.0, 0.0, 2.0),
+        reference_radius: float = 2.0,
+        reference_speed: float = 0.4,
+        angular_speeds: ArrayLike = (0.8, -0.4),
+        obstacle_radii: ArrayLike = 0.8,
+        orbit_centers: ArrayLike | None = None,
+        orbit_radii: ArrayLike | None = None,
+        phases: ArrayLike | None = None,
+        noise_var: ArrayLike = 0.1,
+        offset_decay: float = 0.95,
+        noise_model: str = "motion",
+    ) -> None:
+        self.dt = checks.number("dt", dt, 1e-3, 1)
+        self.max_steps = checks.integer("max_steps", max_steps, 1, 10**8)
+        self.max_acceleration = checks.number("max_acceleration", max_acceleration, 1e-3, 1e4)
+        self.position_limit = checks.number("position_limit", position_limit, 1e-3, 1e4)
+        velocity_limit = checks.number("velocity_limit", velocity_limit, 1e-3, 1e4)
+        self.start = checks.finite("start", start, (3,))
+        if np.abs(self.start).max() > self.position_limit:
+            raise ValueError(
+                f"start must lie within position_limit {position_limit}, got {start!r}"
+            )
+
+        self.robot_model = checks.choice(
+            "robot_model", robot_model, ("double-integrator", "printed")
+        )
+        limits = np.repeat([self.position_limit, velocity_limit], 3)
+        inputs, states = (-self.max_acceleration, self.max_acceleration), (-limits, limits)
+        if robot_model == "printed":
+            self.dynamics = printed_integrator(self.dt, inputs, states)
+        else:
+            self.dynamics = double_integrator(3, self.dt, inputs, state_bounds=states)
+
+        self.reference_center = checks.finite("reference_center", reference_center, (3,))
+        self.reference_radius = checks.number("reference_radius", reference_radius, 0, 1e4)
+        self.reference_speed = checks.number("reference_speed", reference_speed, -100, 100)
+
+        speeds = checks.numbers("angular_speeds", angular_speeds)
+        if speeds.ndim != 1 or len(speeds) > MAX_OBSTACLES:
+            raise ValueError(
+                f"angular_speeds must list one speed for each of 0 to {MAX_OBSTACLES} obstacles, "
+                f"got shape {speeds.shape}"
+            )
+        count = len(speeds)
+        centres = self.reference_center if orbit_centers is None else orbit_centers
+        radii = self.reference_radius if orbit_radii is None else orbit_radii
+        self.phases = None if phases is None else checks.spread("phases", phases, (count,))
+        self.orbits = Orbits(
+            self.dt,
+            checks.spread("orbit_centers", centres, (count, 3), -1e4, 1e4),
+            checks.spread("orbit_radii", radii, (count,), 0, 1e4),
+            checks.spread("angular_speeds", speeds, (count,), -100, 100),
+            semi_axes("obstacle_radii", obstacle_radii, count, 3),
+            checks.number("offset_decay", offset_decay, 0, 1),
+            checks.choice("noise_model", noise_model, ("motion", "measurement")),
+            noise_var,
+        )
+        self.observation_size = 12 + 6 * count
+        self._unit = 0.4 * limits  # 2 m and 2 m/s by default, which gives values of order one
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> "Scenario":
+        checks.keywords(keywords, inspect.signature(cls).parameters)
+        return cls(**keywords)
+
+    def reference(self, angles: np.ndarray) -> Array:
+        """The reference's position and velocity (K, 6) at K angles along its circle."""
+        arm = on_circle(angles, self.reference_radius)
+        states = np.zeros((len(angles), 6))
+        states[:, :3] = self.reference_center + arm
+        states[:, 3] = self.reference_speed * arm[:, 1]
+        states[:, 4] = -self.reference_speed * arm[:, 0]
+        return states
+
+    def observe(self, states: Array, references: Array, means: Array) -> np.ndarray:
+        """Observations (B, size): the robot, then the reference and each obstacle relative to it.
+
+        `means` (B, M, 2, 3) holds the obstacles now and as expected one step on.
+        """
+        blocks = np.empty((len(states), 2 + self.orbits.count, 6))
+        blocks[:, 0] = states
+        blocks[:, 1] = references
+        blocks[:, 2:, :3] = means[:, :, 0]
+        blocks[:, 2:, 3:] = (means[:, :, 1] - means[:, :, 0]) / self.dt
+        blocks[:, 1:] -= states[:, None]
+        blocks /= self._unit
+        flat = blocks.reshape(len(states), -1).astype(np.float32)
+        return np.minimum(np.maximum(flat, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
+
+    def read_state(self, observation: Array) -> Array:
+        return observation[:6] * self._unit
+
+    def read_reference(self, observation: Array, horizon: int) -> tuple[Array, Array]:
+        x, y, _ = ((observation[:6] + observation[6:12]) * self._unit)[:3] - self.reference_center
+        angles = math.atan2(x, y) + self.reference_speed * self.dt * np.arange(horizon + 1)
+        states = self.reference(angles)
+        if self.robot_model == "printed":
+            return states, states[1:, 3:].copy()
+        return states, (states[1:, 3:] - states[:-1, 3:]) / self.dt
+
+    def read_obstacles(self, observation: Array) -> tuple[Array, Array]:
+        relative = observation[12:].reshape(-1, 6) * self._unit
+        return relative[:, :3], relative[:, 3:]
+
+    def read_forecast(self, observation: Array, horizon: int) -> Forecast:
+        state = self.read_state(observation)
+        positions, velocities = self.read_obstacles(observation)
+        angles, errors = self.orbits.recover(positions + state[:3], velocities + state[3:])
+        return self.orbits.forecast(self.orbits.means(angles[None], errors[None], horizon)[0])

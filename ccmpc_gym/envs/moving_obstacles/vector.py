@@ -1,0 +1,95 @@
+"""MovingObstacles-v0 for many robots at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ccmpc_gym import checks
+from ccmpc_gym.envs.base import spaces, unit_actions
+from ccmpc_gym.envs.moving_obstacles.env import AdjustableNoise
+from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
+from ccmpc_gym.envs.moving_obstacles.world import World
+
+MAX_BODIES = 300_000  # robots and obstacles, over all sub-environments
+
+VectorStep = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
+
+
+def with_masks(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
+    """Gymnasium's vector info: beside each key, `_key` says which sub-environments gave it."""
+    return info | {f"_{key}": present.copy() for key in info}
+
+
+class MovingObstaclesVectorEnv(AdjustableNoise, VectorEnv):
+    """Gives the episodes of a `SyncVectorEnv` on the same seeds, with next-step autoreset."""
+
+    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
+
+    def __init__(self, num_envs: int = 1, render_mode: str | None = None, **keywords: Any) -> None:
+        if render_mode is not None:
+            raise ValueError("to render, pass vectorization_mode='sync' to gym.make_vec")
+        if "max_episode_steps" in keywords:  # Gymnasium's name for it
+            keywords["max_steps"] = keywords.pop("max_episode_steps")
+        self.task = Scenario.from_keywords(keywords)
+        most = MAX_BODIES // (self.task.orbits.count + 1)
+        self.num_envs = checks.integer("num_envs", num_envs, 1, most)
+        self.world = World(self.task, num_envs)
+        self.single_observation_space, self.single_action_space = spaces(self.task)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.finished = np.zeros(num_envs, dtype=bool)
+        self.last_actions = np.zeros((num_envs, 3))
+        self._generators: dict[int, np.random.Generator] = {}
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Sub-environment i gets `seed + i`, or `seed[i]`. `options["reset_mask"]` picks some."""
+        if seed is None:
+            seed = [None] * self.num_envs
+        elif isinstance(seed, int):
+            super().reset(seed=seed)
+            seed = range(seed, seed + self.num_envs)
+        if len(seed) != self.num_envs:
+            raise ValueError(f"seed must be one integer or {self.num_envs}, got {len(seed)}")
+        chosen = self.reset_mask(options)
+        rows = np.flatnonzero(chosen).tolist()
+        for row in rows:
+            if seed[row] is not None or row not in self._generators:
+                self._generators[row] = seeding.np_random(seed[row])[0]
+        self.world.reset({row: self._generators[row] for row in rows})
+        self.finished[chosen] = False
+        observations, *_, info = self.world.report()
+        return observations, with_masks(info, chosen)
+
+    def reset_mask(self, options: dict[str, Any] | None) -> np.ndarray:
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool or not mask.any():
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one true")
+        return mask
+
+    def require_reset(self) -> None:
+        if len(self._generators) < self.num_envs:
+            raise gym.error.ResetNeeded("call reset() first")
+
+    def step(self, actions: np.ndarray) -> VectorStep:
+        self.require_reset()
+        self.last_actions = unit_actions(actions, self.last_actions.shape)
+        self.world.advance(self.last_actions)
+        restarted = self.finished
+        if restarted.any():
+            rows = np.flatnonzero(restarted).tolist()
+            self.world.reset({row: self._generators[row] for row in rows})
+        observations, rewards, terminated, truncated, info = self.world.report()
+        rewards[restarted], terminated[restarted] = 0.0, False
+        self.finished = terminated | truncated
+        everyone = np.ones(self.num_envs, dtype=bool)
+        return observations, rewards, terminated, truncated, with_masks(info, everyone)

@@ -1,1 +1,0 @@
-"""Dynamics, obstacle motion, forecasts and geometry. Knows nothing of Gymnasium."""

@@ -1,0 +1,100 @@
+"""Where obstacles are expected to be, and how sure that is."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
+
+MAX_OBSTACLES = 1000
+
+
+class Forecast:
+    """M obstacles in d dimensions, now (stage 0) and at each of the next N steps.
+
+    Args:
+        means: centres, shape (M, N + 1, d), in metres. M may be 0.
+        covariances: of the centres, shape (M, N + 1, d, d), in m^2. None means certain.
+        radii: one number, one for each obstacle (M,), or ellipsoids' semi-axes (M, d).
+        rotations: shape (M, d, d); the columns are the directions of the semi-axes.
+
+    >>> Forecast(np.zeros((2, 16, 3)), radii=[0.5, 0.8]).semi_axes[1].tolist()
+    [0.8, 0.8, 0.8]
+    """
+
+    means: Array
+    covariances: Array
+    semi_axes: Array
+    rotations: Array
+
+    def __init__(
+        self,
+        means: ArrayLike,
+        covariances: ArrayLike | None = None,
+        *,
+        radii: ArrayLike,
+        rotations: ArrayLike | None = None,
+    ) -> None:
+        centres = checks.finite("means", means)
+        if centres.ndim != 3:
+            raise ValueError(
+                f"means must have shape (obstacles, horizon + 1, dimensions), got "
+                f"{centres.shape}; for no obstacles, use np.empty((0, horizon + 1, dimensions))"
+            )
+        count, stages, dim = centres.shape
+        checks.integer("the number of obstacles", count, 0, MAX_OBSTACLES)
+        constants = {
+            "semi_axes": semi_axes("radii", radii, count, dim),
+            "covariances": _covariances(covariances, (count, stages, dim, dim)),
+            "rotations": _rotations(rotations, (count, dim, dim)),
+        }
+        # The filter reuses what it derives from these for as long as it sees the same arrays.
+        for constant in constants.values():
+            constant.flags.writeable = False
+        vars(self).update(constants, means=centres)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Forecast cannot be changed; make a new one")
+
+    def _moved(self, means: Array) -> "Forecast":
+        """The same obstacles and uncertainty about other centres, unchecked."""
+        other = object.__new__(Forecast)
+        vars(other).update(vars(self), means=means)
+        return other
+
+
+def semi_axes(name: str, radii: ArrayLike, count: int, dim: int) -> Array:
+    """(count, dim) semi-axes from one radius, or a radius or semi-axes for each obstacle."""
+    if isinstance(radii, list | tuple):
+        radii = [checks.spread(name, one, (dim,), 1e-6) for one in radii]
+    values = checks.numbers(name, radii)
+    return checks.spread(name, values[:, None] if values.ndim == 1 else values, (count, dim), 1e-6)
+
+
+def _matrices(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Array:
+    if checks.numbers(name, given).shape[-2:] != shape[-2:]:
+        raise ValueError(f"{name} must have shape {shape}, got {np.shape(given)}")
+    return checks.spread(name, given, shape)
+
+
+def _covariances(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+    if given is None:
+        return np.zeros(shape)
+    if checks.numbers("covariances", given).ndim == 3:  # one for each obstacle, or each stage?
+        raise ValueError(f"covariances must have shape {shape}, got {np.shape(given)}")
+    result = _matrices("covariances", given, shape)
+    if np.array_equal(result, np.abs(result) * np.eye(shape[-1])):  # diagonal: no need to factor
+        return result
+    tolerance = 1e-6 * np.abs(result).max(initial=0)
+    asymmetry = np.abs(result - result.swapaxes(-1, -2)).max(initial=0)
+    if asymmetry > tolerance or np.linalg.eigvalsh(result).min(initial=0) < -tolerance:
+        raise ValueError("covariances must be symmetric and positive semi-definite")
+    return result
+
+
+def _rotations(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+    identity = np.eye(shape[-1])
+    result = _matrices("rotations", identity if given is None else given, shape)
+    if np.abs(result @ result.swapaxes(-1, -2) - identity).max(initial=0) > 1e-5:
+        raise ValueError("rotations must be orthonormal matrices")
+    return result

@@ -1,0 +1,1 @@
+"""The planning problem, the ladder and the solvers."""

@@ -1,0 +1,56 @@
+"""The settings of a planning problem."""
+
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from statistics import NormalDist
+from typing import Any
+
+from ccmpc_gym import checks
+
+MAX_HORIZON = 200
+SOLVERS = ("clarabel", "daqp", "ipopt")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The defaults are the paper's filter; docs/filter.md explains each field."""
+
+    horizon: int = 15
+    gamma: float = 0.5
+    confidence: float = 0.97
+    zeta: float = 0.03
+    use_noise: bool = True
+    inflation: float = 0.0
+    input_fraction: float = 1.0
+    keep_bounds: bool = False
+    bounds_margin: float = 0.0
+    use_plan: bool = False
+    max_iterations: int = 8
+    tolerance: float = 0.02
+
+    def __post_init__(self) -> None:
+        if isinstance(self.confidence, Real) and 0 < self.confidence < 0.5:
+            raise ValueError(
+                f"confidence is the probability of being safe, from 0.5 to 0.999999, not the "
+                f"risk: for a risk of {self.confidence:g}, pass confidence={1 - self.confidence:g}"
+            )
+        checks.integer("horizon", self.horizon, 1, MAX_HORIZON)
+        checks.number("gamma", self.gamma, 0, 1)
+        checks.number("confidence", self.confidence, 0.5, 0.999999)
+        checks.number("zeta", self.zeta, 0, 100)
+        checks.number("inflation", self.inflation, 0, 10)
+        checks.number("input_fraction", self.input_fraction, 0.01, 1)
+        checks.number("bounds_margin", self.bounds_margin, 0, 0.5)
+        checks.integer("max_iterations", self.max_iterations, 1, 1000)
+        checks.number("tolerance", self.tolerance, 1e-9, 100)
+        for name in ("use_noise", "keep_bounds", "use_plan"):
+            checks.flag(name, getattr(self, name))
+
+    @property
+    def quantile(self) -> float:
+        return NormalDist().inv_cdf(self.confidence)
+
+
+def override(settings: Settings, overrides: dict[str, Any]) -> Settings:
+    checks.keywords(overrides, [field.name for field in fields(Settings)])
+    return replace(settings, **overrides)

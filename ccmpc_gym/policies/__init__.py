@@ -1,0 +1,1 @@
+"""The MPC controllers, and built-in and saved policies."""

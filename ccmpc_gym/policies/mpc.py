@@ -1,0 +1,202 @@
+"""Model predictive controllers with Stable-Baselines3's `predict()` signature."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
+from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
+from ccmpc_gym.envs.task import Task
+from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.planning.planner import Outcome, Planner
+from ccmpc_gym.planning.problem import Cost, Problem
+from ccmpc_gym.planning.settings import Settings, override
+from ccmpc_gym.robots.dynamics import Bounds
+
+
+def task_of(env: Any) -> Task:
+    """The task of one of our environments, however wrapped; None gives the default scenario."""
+    if env is None:
+        return Scenario()
+    task = getattr(getattr(env, "unwrapped", env), "task", None)
+    if not hasattr(task, "read_reference"):
+        raise ValueError(f"env must be MovingObstacles-v0 or RecordedObstacles-v0, got {env!r:.80}")
+    return task  # type: ignore[return-value]
+
+
+class _TrackingMPC(ABC):
+    """Follows the task's reference, or heads for a goal, from the observation alone."""
+
+    def __init__(
+        self,
+        env: Any,
+        settings: Settings,
+        solver: str,
+        weights: tuple[ArrayLike, ArrayLike],
+        goal: ArrayLike | None,
+        terminal_bounds: Bounds | None = None,
+    ) -> None:
+        self._task = task_of(env)
+        dynamics = self._task.dynamics
+        self.settings, self._solver = settings, solver
+        self._cost = Cost.uniform(dynamics, settings.horizon, *weights)
+        self._goal = None if goal is None else checks.finite("goal", goal, (dynamics.dim,))
+        self._terminal_bounds = None
+        if terminal_bounds is not None:
+            self._terminal_bounds = checks.bounds(
+                "terminal_bounds", terminal_bounds, dynamics.state_dim
+            )
+        self._planners = [self._new_planner()]
+        self.status = ""
+
+    def _new_planner(self) -> Planner:
+        problem = Problem(
+            self._task.dynamics, self.settings, self._terminal_bounds, braking_room=False
+        )
+        return Planner(problem, self._solver)
+
+    @abstractmethod
+    def _obstacles(self, observation: Array) -> Forecast: ...
+
+    def _offer(self, action: np.ndarray, inputs: Array) -> np.ndarray:
+        weights = self._cost.state_weights[0], self._cost.input_weights[0]
+        return Plan(inputs, *weights).attach(action)
+
+    def reset(self) -> None:
+        """Forget the last plan."""
+        for planner in self._planners:
+            planner.reset()
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The action for one observation, or the actions for a batch; and `state`, untouched.
+
+        Afterwards `status` is "optimal", "relaxed" (no feasible plan was found, and this is the
+        least bad one) or "fallback" (the solver failed). For a batch it is the worst of them.
+        """
+        observation = checks.finite("observation", observation)
+        size = self._task.observation_size
+        if observation.ndim not in (1, 2) or observation.shape[-1] != size:
+            raise ValueError(
+                f"observation must have shape ({size},) or (batch, {size}), got "
+                f"{observation.shape}; pass the environment to {type(self).__name__}(env)"
+            )
+        batch = observation.reshape(-1, size)
+        while len(self._planners) < len(batch):
+            self._planners.append(self._new_planner())
+        if episode_start is not None:
+            for row in np.flatnonzero(episode_start):
+                self._planners[row].reset()
+        outcomes = [self._plan(*pair) for pair in zip(self._planners, batch, strict=False)]
+        self.status = max(
+            (outcome.status for outcome in outcomes), key=("optimal", "relaxed", "fallback").index
+        )
+        firsts = np.array([outcome.trajectory.inputs[0] for outcome in outcomes])
+        actions = (firsts / self._task.max_acceleration).astype(np.float32)
+        if observation.ndim == 2:
+            return actions, state
+        return self._offer(actions[0], outcomes[0].trajectory.inputs), state
+
+    def _plan(self, planner: Planner, observation: Array) -> Outcome:
+        problem, horizon = planner.problem, self.settings.horizon
+        state = self._task.read_state(observation)
+        if not state[problem.dynamics.dim :].any():
+            planner.reset()  # exactly at rest: a new episode, even if the caller did not say so
+        problem.load(state, self._obstacles(observation))
+        problem.cost = self._cost
+        if self._goal is None:
+            targets = self._task.read_reference(observation, horizon)
+        else:
+            at_rest = np.concatenate([self._goal, np.zeros_like(self._goal)])
+            targets = np.tile(at_rest, (horizon + 1, 1)), np.zeros((horizon, len(self._goal)))
+        problem.state_targets, problem.input_targets = targets
+        outcome = planner.solve(problem.judge(planner.shifted()))
+        planner.keep(outcome)
+        return outcome
+
+
+class NominalMPC(_TrackingMPC):
+    """The paper's tracking MPC. It ignores obstacles, and offers its plan to a `SafetyFilter`.
+
+    Args:
+        env: the environment whose observations it reads; None means the default scenario.
+        state_weights, input_weights: the diagonals of Q and R.
+        goal: a position to reach, in place of the reference.
+    """
+
+    def __init__(
+        self,
+        env: Any = None,
+        *,
+        horizon: int = 15,
+        state_weights: ArrayLike = 1000.0,
+        input_weights: ArrayLike = 1.0,
+        goal: ArrayLike | None = None,
+        solver: str = "daqp",
+    ) -> None:
+        settings = Settings(horizon=horizon, keep_bounds=True)
+        super().__init__(env, settings, solver, (state_weights, input_weights), goal)
+        self._nothing = Forecast(np.empty((0, horizon + 1, self._task.dynamics.dim)), radii=1.0)
+
+    def _obstacles(self, observation: Array) -> Forecast:
+        return self._nothing
+
+
+class CCMPCCBF(_TrackingMPC):
+    """The paper's one-shot controller: tracking and chance-constrained barriers in one problem.
+
+    `use_noise=False` makes it the deterministic MPC-CBF, and `gamma=1` makes it CC-MPC-DC.
+
+    Args:
+        env, state_weights, input_weights, goal: as for `NominalMPC`.
+        terminal_weights: the diagonal of P, the last stage's weight; None means Q.
+        terminal_bounds: `(low, high)` for the last predicted state.
+        lyapunov_rate: asks `V(next) <= (1 - rate) V(now) + slack` of each stage, where V is the
+            terminal cost of the tracking error. None leaves the constraint out.
+        lyapunov_weight: the price of the squared slack.
+        overrides: any of the filter's settings, such as `horizon`, `gamma` or `confidence`.
+    """
+
+    def __init__(
+        self,
+        env: Any = None,
+        *,
+        solver: str = "clarabel",
+        state_weights: ArrayLike = 1000.0,
+        input_weights: ArrayLike = 1.0,
+        terminal_weights: ArrayLike | None = None,
+        terminal_bounds: Bounds | None = None,
+        goal: ArrayLike | None = None,
+        lyapunov_rate: float | None = None,
+        lyapunov_weight: float = 0.01,
+        **overrides: Any,
+    ) -> None:
+        settings = override(Settings(keep_bounds=True), overrides)
+        weights = (state_weights, input_weights)
+        super().__init__(env, settings, solver, weights, goal, terminal_bounds)
+        if not isinstance(self._task, Scenario):
+            raise ValueError(
+                "CCMPCCBF needs the motion model of MovingObstacles-v0; among recorded "
+                "obstacles, use NominalMPC with a SafetyFilter"
+            )
+        self._scenario = self._task
+        if terminal_weights is not None:
+            last = self._cost.state_weights[-1]
+            last[:] = checks.spread("terminal_weights", terminal_weights, last.shape, 0)
+        weight = checks.number("lyapunov_weight", lyapunov_weight, 0)
+        if lyapunov_rate is not None:
+            rate = checks.number("lyapunov_rate", lyapunov_rate, 0, 1)
+            self._cost = replace(self._cost, lyapunov_rate=rate, lyapunov_weight=weight)
+
+    def _obstacles(self, observation: Array) -> Forecast:
+        return self._scenario.read_forecast(observation, self.settings.horizon)

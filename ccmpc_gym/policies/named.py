@@ -1,0 +1,80 @@
+"""Policies by name: the built-in ones, saved models and `module:object`."""
+
+import os
+import pkgutil
+import sys
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC, task_of
+from ccmpc_gym.policies.saved_model import SavedModel
+
+ONE_SHOT: dict[str, dict[str, Any]] = {
+    "cc-mpc-cbf": {},
+    "mpc-cbf": {"use_noise": False},
+    "cc-mpc-dc": {"gamma": 1.0},
+}
+BUILT_IN = ("mpc", "random", "chase", *ONE_SHOT)
+
+
+class RandomPolicy:
+    """Uniform actions."""
+
+    def __init__(self, env: gym.Env) -> None:
+        self._size = task_of(env).dynamics.input_dim
+        self.reset(0)
+
+    def reset(self, seed: int) -> None:
+        self._generator = np.random.default_rng(seed)
+
+    def __call__(self, observation: np.ndarray) -> np.ndarray:
+        return self._generator.uniform(-1, 1, self._size).astype(np.float32)
+
+
+class ChasePolicy:
+    """Flies at the nearest obstacle: matches its velocity, and closes in as hard as it can."""
+
+    _BY_OFFSET, _BY_VELOCITY = 8.0, 4.0  # 1/s^2 and 1/s: quick, and damped enough not to orbit
+
+    def __init__(self, env: gym.Env) -> None:
+        self._task = task_of(env)
+
+    def __call__(self, observation: np.ndarray) -> np.ndarray:
+        offsets, velocities = self._task.read_obstacles(observation)
+        if len(offsets) == 0:
+            return np.zeros(self._task.dynamics.input_dim, dtype=np.float32)
+        nearest = (offsets**2).sum(axis=1).argmin()
+        wanted = self._BY_OFFSET * offsets[nearest] + self._BY_VELOCITY * velocities[nearest]
+        return (wanted / max(np.abs(wanted).max(), self._task.max_acceleration)).astype(np.float32)
+
+
+def make_policy(name: str, env: gym.Env, solver: str, overrides: dict[str, Any]) -> Any:
+    """`solver` and `overrides` reach the one-shot controllers only."""
+    if name == "mpc":
+        return NominalMPC(env)
+    if name == "random":
+        return RandomPolicy(env)
+    if name == "chase":
+        return ChasePolicy(env)
+    if name in ONE_SHOT:
+        return CCMPCCBF(env, solver=solver, **{**ONE_SHOT[name], **overrides})
+    if name.lower().endswith(".zip"):
+        return SavedModel(Path(name).expanduser(), env)
+    if ":" in name:
+        return _imported(name)
+    raise ValueError(
+        f"unknown policy {name!r}; use {', '.join(BUILT_IN)}, MODEL.zip or module:object"
+    )
+
+
+def _imported(name: str) -> Any:
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        found = pkgutil.resolve_name(name)
+        return found() if isinstance(found, type) else found
+    except Exception as error:
+        raise ValueError(f"cannot load policy {name!r}: {type(error).__name__}: {error}") from error

@@ -1,0 +1,64 @@
+"""Recorded tracks, replayed by straight lines between their samples."""
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+
+_LONGEST_GAP_SECONDS = 1.0
+_LONGEST_GAP_SAMPLES = 3.0
+_SAME_TIME = 1e-6
+
+
+class Tracks:
+    """Samples `(ids, times, points)` in any order, in seconds and metres; time starts at 0.
+
+    A gap of over a second, and over three usual intervals, splits a track in two.
+    """
+
+    def __init__(self, ids: np.ndarray, times: Array, points: Array, description: str = "") -> None:
+        order = np.lexsort((times, ids))
+        ids, times, points = ids[order], (times[order] - times.min()).round(6), points[order]
+        same_track, intervals = ids[1:] == ids[:-1], np.diff(times)
+        if not (intervals[same_track] > 0).any():
+            raise ValueError("no track has two samples, so nothing moves; check the id column")
+        self.interval = float(np.median(intervals[same_track & (intervals > 0)]))
+        longest = max(_LONGEST_GAP_SECONDS, _LONGEST_GAP_SAMPLES * self.interval) + _SAME_TIME
+        begins = np.flatnonzero(np.append(True, ~same_track | (intervals > longest)))
+        lengths = np.diff(begins, append=len(times))
+
+        # Number tracks by when and where they begin, so that ids and row order do not matter.
+        ranking = np.lexsort((*points[begins].T, times[begins]))
+        order = np.argsort(np.repeat(np.argsort(ranking), lengths), kind="stable")
+        self.times, self.points, lengths = times[order], points[order], lengths[ranking]
+        self._ends = np.cumsum(lengths) - 1
+        self._begins = self._ends - lengths + 1
+        self.first, self.last = self.times[self._begins], self.times[self._ends]
+        # All tracks laid end to end on one axis, so that one search finds every sample.
+        spans = self.last - self.first + 1
+        self._shift = np.cumsum(spans) - spans - self.first
+        self._axis = self.times + np.repeat(self._shift, lengths)
+
+        self.dim, self.duration = points.shape[1], float(times.max())
+        ended = np.searchsorted(np.sort(self.last), self.first - 2 * _SAME_TIME)
+        self.most_at_once = int((np.arange(len(lengths)) + 1 - ended).max())
+        extent = " x ".join(f"{size:.3g}" for size in np.ptp(points, axis=0))
+        self.description = (
+            f"{description}{len(lengths)} tracks over {self.duration:.6g} s and {extent} m, "
+            f"up to {self.most_at_once} at once."
+        )
+
+    def __deepcopy__(self, memo: dict) -> "Tracks":
+        return self  # never changed, large, and copied with every environment's spec
+
+    def present(self, start: float, end: float) -> np.ndarray:
+        """The tracks that exist at some time from `start` to `end`."""
+        return np.flatnonzero((self.first <= end + _SAME_TIME) & (self.last >= start - _SAME_TIME))
+
+    def positions(self, tracks: np.ndarray, time: float) -> Array:
+        """Where `tracks` are; outside its own time, a track is at its nearer end."""
+        at = np.clip(time, self.first[tracks], self.last[tracks]) + self._shift[tracks]
+        before = np.searchsorted(self._axis, at, side="right") - 1
+        before = before.clip(self._begins[tracks], self._ends[tracks])
+        after = np.minimum(before + 1, self._ends[tracks])
+        share = (at - self._axis[before]) / (self._axis[after] - self._axis[before]).clip(1e-12)
+        return self.points[before] + share[:, None] * (self.points[after] - self.points[before])
