@@ -12,6 +12,7 @@ Array = NDArray[np.float64]
 
 # Far above any physical quantity in SI units, and small enough that squares do not overflow.
 LARGEST = 1e9
+_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 def number(name: str, value: Any, low: float, high: float = LARGEST) -> float:
@@ -59,12 +60,14 @@ def numbers(name: str, value: Any) -> Array:
 
 def finite(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
     """`value` as a new, finite float64 array, of exactly `shape` if that is given."""
+    # This runs at every step, and on a short vector Python's sum is the quickest test.
+    is_vector = isinstance(value, np.ndarray) and value.shape == shape and value.ndim == 1
+    if is_vector and value.dtype in _FLOATS and math.isfinite(sum(value.tolist())):
+        return np.array(value, np.float64)
     result = numbers(name, value)
     if shape is not None and result.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {result.shape}")
-    # This runs at every step, and on a short vector Python's sum is the quickest test.
-    surely_finite = result.size < 16 and math.isfinite(sum(result.ravel().tolist()))
-    if not surely_finite and not np.isfinite(result).all():
+    if not np.isfinite(result).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     return result
 

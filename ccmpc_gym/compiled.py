@@ -1,21 +1,83 @@
-"""The Numba decorator for every hot loop."""
+"""The Numba decorators for every hot loop."""
 
+import hashlib
+import logging
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_log = logging.getLogger("ccmpc_gym")
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+
 
 def compiled(function: Function) -> Function:
-    """Compile on first call, and cache beside the source or else in the user's cache folder."""
-    try:
-        return numba.njit(cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no folder is writable: compile afresh in each process
-        return numba.njit(error_model="numpy")(function)
+    """Compile on first call, and cache beside the source or else in the user's cache folder.
+
+    The function cannot make arrays. In return Numba counts no references to those that it gets,
+    which in short loops costs more than their work.
+    """
+    return _cached(function)
+
+
+def vectorised(function: Function) -> Function:
+    """`compiled`, with sums taken in whichever order is quickest. Not for the exact tests."""
+    return _cached(function, fastmath={"reassoc", "nsz"})
 
 
 def inlined(function: Function) -> Function:
-    """A helper of compiled functions. A real call would count references to every array."""
-    return numba.njit(inline="always", error_model="numpy")(function)
+    """A helper of compiled functions that is too short to be worth a call."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def _cached(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    try:
+        dispatcher._cache = _OptionalCache(function)  # noqa: SLF001 (Numba has no public hook)
+    except Exception:
+        _log.debug("no folder can cache %s", function.__name__, exc_info=True)
+    return dispatcher
+
+
+class _OptionalCache(FunctionCache):
+    """A cache that is full, unreadable or damaged costs a compilation, and nothing else."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba watches the function's own file only, and writes its index before the code. With
+        # all sources in the name, neither an edited helper nor a failed write leaves old code.
+        name = f"{self._impl.filename_base}.{_source_digest(function.__module__)}"
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            _log.debug("cannot read the cache of %s", self._name, exc_info=True)
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            super().save_overload(signature, result)
+        except Exception:
+            _log.debug("cannot write the cache of %s", self._name, exc_info=True)
+
+
+@cache
+def _source_digest(name: str) -> str:
+    """Of a module, and of those of ours from which it has imported classes or functions."""
+    module = sys.modules[name]
+    homes = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
+    ours = sorted(home for home in homes if home.startswith("ccmpc_gym.") and home != name)
+    text = Path(str(module.__file__)).read_text("utf-8") + "".join(map(_source_digest, ours))
+    return hashlib.sha256(text.encode()).hexdigest()[:12]

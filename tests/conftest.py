@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ccmpc_gym.cli import main
-from ccmpc_gym.constraints import chance
+from ccmpc_gym.constraints.chance import maths
 
 ROOT = Path(__file__).parents[1]
 
@@ -65,17 +65,17 @@ def readable_margins():
     """Each obstacle's and stage's margin, by the readable statement of the maths."""
 
     def margins(positions, forecast, settings, radius=0.0):
-        shapes = chance.stage_shapes(forecast, settings.horizon, radius, settings.inflation)
+        shapes = maths.stage_shapes(forecast, settings.horizon, radius, settings.inflation)
         result = np.empty((len(shapes), settings.horizon))
         for obstacle, stage in np.ndindex(result.shape):
             pair = slice(stage, stage + 2)
-            moments = chance.condition_moments(
+            moments = maths.condition_moments(
                 positions[pair] - forecast.means[obstacle, pair],
                 shapes[obstacle, pair],
                 forecast.covariances[obstacle, 1],
                 settings.gamma,
             )
-            result[obstacle, stage] = chance.chance_margin(
+            result[obstacle, stage] = maths.chance_margin(
                 *moments, settings.quantile, settings.zeta
             )
         return result

@@ -2,16 +2,17 @@
 
 from abc import abstractmethod
 from collections import deque
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.envs.picture import Overlay, Picture, Scene
 from ccmpc_gym.envs.task import OBSERVATION_LIMIT, Task
+from ccmpc_gym.fixed import FixedSettings
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.settings import Settings
 
 if TYPE_CHECKING:
     from ccmpc_gym.envs.rendering import Renderer
@@ -20,30 +21,6 @@ RENDER_MODES = ["rgb_array", "human"]
 _TRAIL_STEPS = 1000
 
 Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
-
-
-class Overlay(NamedTuple):
-    """What a filter shows of its last step."""
-
-    status: str
-    proposed: np.ndarray  # the action (d,)
-    states: Array  # its plan (N + 1, n)
-    centres: Array  # (M, d) where it expects the obstacles next
-    shapes: Array  # W (M, N + 1, d, d)
-    noise: Array  # S (M, d, d)
-    settings: Settings
-
-
-class Scene(NamedTuple):
-    """What there is to draw."""
-
-    time: float
-    limits: Array  # (2, d) corners of the view
-    route: Array  # (K, d) the reference's path
-    target: Array  # (d,) where the robot should be, or get to
-    centres: Array  # (M, d)
-    semi_axes: Array  # (M, d)
-    collided: bool
 
 
 def spaces(task: Task) -> tuple[gym.spaces.Box, gym.spaces.Box]:
@@ -59,7 +36,7 @@ def unit_actions(actions: Any, shape: tuple[int, ...]) -> Array:
     return np.minimum(np.maximum(checks.finite("action", actions, shape), -1.0), 1.0)
 
 
-class RobotEnv(gym.Env[np.ndarray, np.ndarray]):
+class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
     """A point mass among obstacles, which a `SafetyFilter` can read with no further help."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
@@ -70,7 +47,8 @@ class RobotEnv(gym.Env[np.ndarray, np.ndarray]):
         self.task, self.render_mode = task, render_mode
         self.metadata = {**self.metadata, "render_fps": round(1 / task.dt)}
         self.observation_space, self.action_space = spaces(task)
-        self.overlay: Overlay | None = None
+        self.steps_taken = 0  # ever, so that a filter can tell if it was bypassed
+        self._overlay: Overlay | None = None
         self.last_action = np.zeros(task.dynamics.input_dim)
         self.trail: deque[Array] = deque(maxlen=_TRAIL_STEPS)
         self._renderer: Renderer | None = None
@@ -95,25 +73,30 @@ class RobotEnv(gym.Env[np.ndarray, np.ndarray]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        self.overlay, self.last_action = None, np.zeros_like(self.last_action)
+        self._overlay, self.last_action = None, np.zeros_like(self.last_action)
         self.trail.clear()
-        observation, *_, info = self._show(self._start())
+        observation, *_, info = self._record(self._start())
         return observation, info
 
     def step(self, action: np.ndarray) -> Step:
         self.require_reset()
         self.last_action = unit_actions(action, self.last_action.shape)
-        return self._show(self._advance(self.last_action))
+        self.steps_taken += 1
+        return self._record(self._advance(self.last_action))
 
     def require_reset(self) -> None:
         if not self.trail:
             raise gym.error.ResetNeeded("call reset() first")
 
-    def _show(self, step: Step) -> Step:
+    def _record(self, step: Step) -> Step:
         self.trail.append(step[4]["position"].copy())
         if self.render_mode == "human":
             self.render()
         return step
+
+    def show(self, overlay: Overlay) -> None:
+        """Add a filter's step to the frames that follow."""
+        self._overlay = overlay
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -123,8 +106,11 @@ class RobotEnv(gym.Env[np.ndarray, np.ndarray]):
         if self._renderer is None:
             from ccmpc_gym.envs.rendering import Renderer
 
-            self._renderer = Renderer(self, window=self.render_mode == "human")
-        return self._renderer.draw()
+            self._renderer = Renderer(
+                self.scene().limits, self.task.dt, self.render_mode == "human"
+            )
+        trail = np.array(self.trail)
+        return self._renderer.draw(Picture(self.scene(), trail, self.last_action, self._overlay))
 
     def close(self) -> None:
         if self._renderer is not None:

@@ -72,7 +72,6 @@ def _least_gap(path: Array, axes: Array, point: Array) -> float:
     return least
 
 
-@compiled
 def swept_gaps(
     start: Array, end: Array, dt: float, centres_start: Array, centres_end: Array, axes: Array
 ) -> Array:
@@ -81,9 +80,15 @@ def swept_gaps(
     `start` and `end` (B, 2 d) hold position and velocity, the centres are (B, M, d), and the
     semi-axes (M, d).
     """
+    gaps, work = np.empty(centres_start.shape[:2]), np.empty((4, centres_start.shape[2]))
+    _sweep((start, end, centres_start, centres_end), dt, axes, work, gaps)
+    return gaps
+
+
+@compiled
+def _sweep(ends: tuple[Array, ...], dt: float, axes: Array, work: Array, gaps: Array) -> None:
+    (start, end, centres_start, centres_end), path, point = ends, work[:3], work[3]
     robots, count, dim = centres_start.shape
-    gaps = np.empty((robots, count))
-    path, point = np.empty((3, dim)), np.empty(dim)
     for robot in range(robots):
         for obstacle in range(count):
             for k in range(dim):
@@ -93,4 +98,3 @@ def swept_gaps(
                 path[1, k] = coasted - moved
                 path[2, k] = end[robot, k] - start[robot, k] - coasted
             gaps[robot, obstacle] = _least_gap(path, axes[obstacle], point)
-    return gaps

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.envs.base import Overlay, RobotEnv, Scene
+from ccmpc_gym.envs.picture import Picture
 
 _OBSTACLE, _ROBOT, _PLAN, _PROPOSED, _GREY = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#777777"
 _LEGEND: dict[str, dict[str, Any]] = {
@@ -23,11 +23,10 @@ _LEGEND: dict[str, dict[str, Any]] = {
 
 
 class Renderer:
-    """Draws an environment's present state, into an array or a window."""
+    """Draws pictures of the box `limits` (2, d), into an array or a window for `dt` seconds."""
 
-    def __init__(self, env: RobotEnv, window: bool) -> None:
-        self._env, self._window = env, window
-        limits = env.scene().limits
+    def __init__(self, limits: Array, dt: float, window: bool) -> None:
+        self._dt, self._window = dt, window
         self._planes = [(0, 1), (0, 2)][: limits.shape[1] - 1]
         size = (6.4, 3.84) if len(self._planes) == 2 else (5.6, 5.6)
         if window:
@@ -52,8 +51,8 @@ class Renderer:
         self._caption = self._figure.suptitle("", fontsize=11)
         self._background: Any = None
 
-    def draw(self) -> np.ndarray | None:
-        scene, overlay = self._env.scene(), self._env.overlay
+    def draw(self, picture: Picture) -> np.ndarray | None:
+        scene, overlay = picture.scene, picture.overlay
         canvas: Any = self._figure.canvas
         if self._background is None and not self._window:
             canvas.draw()  # axes and legend never change, and take most of the time
@@ -67,21 +66,21 @@ class Renderer:
         for view, plane in zip(self._views, self._planes, strict=True):
             for stale in (*view.lines, *view.patches):
                 stale.remove()
-            self._draw_view(view, list(plane), scene, overlay)
+            self._draw_view(view, list(plane), picture)
             artists += [*view.patches, *view.lines]
         if self._window:
             canvas.draw_idle()
             if canvas.required_interactive_framework:
-                canvas.start_event_loop(self._env.task.dt)
+                canvas.start_event_loop(self._dt)
             return None
         canvas.restore_region(self._background)
         for artist in (*artists, self._caption):
             self._figure.draw_artist(artist)
         return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
-    def _draw_view(
-        self, view: Any, plane: list[int], scene: Scene, overlay: Overlay | None
-    ) -> None:
+    def _draw_view(self, view: Any, plane: list[int], picture: Picture) -> None:
+        scene, overlay = picture.scene, picture.overlay
+
         def line(points: Any, **style: Any) -> None:
             view.add_line(Line2D(*np.asarray(points)[:, plane].T, **style))
 
@@ -91,17 +90,17 @@ class Renderer:
             )
         line(scene.route, **_LEGEND["reference"])
         line([scene.target], marker="+", color=_GREY, markersize=8)
-        line(self._env.trail, **_LEGEND["trail"])
-        robot = self._env.trail[-1]
+        line(picture.trail, **_LEGEND["trail"])
+        robot = picture.trail[-1]
         arrow = 0.1 * np.ptp(scene.limits[:, 0])  # the length drawn for a full action
         if overlay is not None:
-            for centre, axes in zip(overlay.centres, _margins(overlay), strict=True):
+            for centre, axes in zip(overlay.centres, overlay.margins, strict=True):
                 view.add_patch(
                     Ellipse(centre[plane], *2 * axes[plane], fill=False, **_LEGEND["margin"])
                 )
             line(overlay.states[1:, : len(robot)], **_LEGEND["plan"])
             line([robot, robot + arrow * overlay.proposed], **_LEGEND["proposed"])
-        line([robot, robot + arrow * self._env.last_action], **_LEGEND["applied"])
+        line([robot, robot + arrow * picture.applied], **_LEGEND["applied"])
         if scene.collided:
             line([robot], marker="X", color="red", markersize=11)
         else:
@@ -112,18 +111,3 @@ class Renderer:
             import matplotlib.pyplot as plt
 
             plt.close(self._figure)
-
-
-def _margins(overlay: Overlay) -> Array:
-    """The semi-axes (M, d) within which the filter's next step may not even hold its distance.
-
-    Along each axis, the constraint with equal distances r now and next is a quadratic in r, once
-    the small constant part of the variance is dropped.
-    """
-    shapes = np.diagonal(overlay.shapes[:, 1], axis1=1, axis2=2)
-    noise = shapes * np.diagonal(overlay.noise, axis1=1, axis2=2)
-    settings = overlay.settings
-    gamma = max(settings.gamma, 0.01)
-    pull = settings.quantile * np.sqrt(noise) / gamma
-    rest = 1 + (settings.zeta - noise.sum(axis=1, keepdims=True)) / gamma
-    return (pull + np.sqrt((pull**2 + rest).clip(min=0))) / np.sqrt(shapes)

@@ -86,6 +86,7 @@ def _filter(safety: SafetyFilter) -> Setup:
         "preset": _call(predictive.preset, changed),
         "solver": predictive.solver,
         "dynamics": _attributes(predictive.dynamics),
+        "constraints": [_call(type(one).__name__, _public(one)) for one in predictive.constraints],
     }
 
 
@@ -101,8 +102,11 @@ def _wrappers(env: gym.Env) -> list[str]:
 
 
 def _attributes(value: Any) -> Setup:
-    public = {key: _text(one) for key, one in vars(value).items() if not key.startswith("_")}
-    return {"kind": type(value).__name__, **public}
+    return {"kind": type(value).__name__} | {key: _text(one) for key, one in _public(value).items()}
+
+
+def _public(value: Any) -> dict[str, Any]:
+    return {key: one for key, one in vars(value).items() if not key.startswith("_")}
 
 
 def _call(name: str, keywords: Mapping[str, Any]) -> str:

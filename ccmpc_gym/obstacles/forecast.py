@@ -1,12 +1,16 @@
 """Where obstacles are expected to be, and how sure that is."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.fixed import frozen
 
 MAX_OBSTACLES = 1000
+_CONSTANTS = ("semi_axes", "covariances", "rotations")
 
 
 class Forecast:
@@ -26,6 +30,7 @@ class Forecast:
     covariances: Array
     semi_axes: Array
     rotations: Array
+    key: tuple[Any, ...]  # equal for forecasts that differ only in their centres
 
     def __init__(
         self,
@@ -48,16 +53,22 @@ class Forecast:
             "covariances": _covariances(covariances, (count, stages, dim, dim)),
             "rotations": _rotations(rotations, (count, dim, dim)),
         }
-        # The filter reuses what it derives from these for as long as it sees the same arrays.
-        for constant in constants.values():
-            constant.flags.writeable = False
-        vars(self).update(constants, means=centres)
+        self.__setstate__({**constants, "means": centres})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Copies come through here too, and would otherwise be writable."""
+        constants = {name: frozen(state[name]) for name in _CONSTANTS}
+        key = (state["means"].shape, *(constant.tobytes() for constant in constants.values()))
+        vars(self).update(constants, means=state["means"], key=key)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*_CONSTANTS, "means")}
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Forecast cannot be changed; make a new one")
 
-    def _moved(self, means: Array) -> "Forecast":
-        """The same obstacles and uncertainty about other centres, unchecked."""
+    def moved(self, means: Array) -> "Forecast":
+        """The same obstacles and uncertainty about other centres, of the same shape."""
         other = object.__new__(Forecast)
         vars(other).update(vars(self), means=means)
         return other

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast
 
 _MEMORY_SECONDS = 2.0  # how long a surprise keeps raising a track's noise estimate
@@ -15,7 +16,7 @@ _NOISE_RANGE = (1e-3, 1e4)  # m^2/s^3
 _FIRST_NOISE = 0.1
 
 
-class KalmanForecaster:
+class KalmanForecaster(FixedSettings):
     """Tracks each obstacle with white acceleration noise, alike on every axis.
 
     Args:
@@ -35,6 +36,8 @@ class KalmanForecaster:
     [2.9, 0.0]
     """
 
+    radius: float | Mapping[Any, float]
+
     def __init__(
         self,
         dt: float,
@@ -48,7 +51,6 @@ class KalmanForecaster:
         self._dt = checks.number("dt", dt, 1e-4, 100)
         for one in radius.values() if isinstance(radius, Mapping) else [radius]:
             checks.number("radius", one, 1e-6)
-        self._radius = radius
         self._measurement_var = checks.number("position_sd", position_sd, 1e-6, 1e3) ** 2
         self._speed_var = checks.number("speed_sd", speed_sd, 1e-6, 1e3) ** 2
         self._jolt_var = checks.number("jolt_sd", jolt_sd, 0, 1e3) ** 2
@@ -56,6 +58,10 @@ class KalmanForecaster:
         self._first_noise = _FIRST_NOISE
         if acceleration_noise is not None:
             self._first_noise = checks.number("acceleration_noise", acceleration_noise, 0, 1e4)
+        fix(
+            self, dt=dt, radius=radius, position_sd=position_sd, speed_sd=speed_sd,
+            acceleration_noise=acceleration_noise, jolt_sd=jolt_sd,
+        )  # fmt: skip
         self.reset()
 
     def reset(self) -> None:
@@ -103,7 +109,7 @@ class KalmanForecaster:
                 f"got {measured.shape}"
             )
         ids = list(positions if named else range(len(measured)))
-        if isinstance(self._radius, Mapping) and (unknown := set(ids) - set(self._radius)):
+        if isinstance(self.radius, Mapping) and (unknown := set(ids) - set(self.radius)):
             raise ValueError(f"radius has no entry for obstacle {unknown.pop()!r}")
         return ids, measured
 
@@ -134,7 +140,7 @@ class KalmanForecaster:
         # An obstacle that has been calm may yet turn as the others have.
         noise = np.maximum(self._noise, self._noise.mean())
         variances += noise[:, None] * times**3 / 3 + self._jolt_var * self._dt * times
-        radii: Any = self._radius
+        radii: Any = self.radius
         if isinstance(radii, Mapping):
             radii = np.array([radii[name] for name in self._rows])
         covariances = variances[..., None, None] * np.eye(states.shape[2])

@@ -1,155 +1,199 @@
 """Iterative convex optimisation: linearise about a plan, solve the QP, repeat."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints import kernels
-from ccmpc_gym.planning.problem import Cost, Problem, Relaxation, Trajectory
+from ccmpc_gym.compiled import vectorised
+from ccmpc_gym.constraints.interface import INDEX, Rows
+from ccmpc_gym.planning.inputs import clip_into, first_change, trust_region
+from ccmpc_gym.planning.problem import (
+    Cost,
+    Model,
+    Objective,
+    Problem,
+    Relaxation,
+    Search,
+    Trajectory,
+)
+from ccmpc_gym.planning.rows import Arrays, append, padded
+from ccmpc_gym.planning.subproblem import QPSolver, Subproblem
+from ccmpc_gym.robots.motion import largest_move
 
 # The rows have no curvature, so plans can swing between two answers. After this many
 # iterations, all rows are kept and each step may be at most half as long as the one before.
 _FREE_ITERATIONS = 3
 # Rows far from binding are left out. That is sound, as each iterate faces the exact test of
 # every constraint, and a row that it violates is in the next subproblem.
-_NEARBY_ROWS = 0.2
-
-
-class Subproblem:
-    """Minimise `x'Hx / 2 + f'x` with `lower <= [x; rows @ x] <= upper`, in reused buffers.
-
-    Only the first `count` rows are in use, and no row has an upper bound. Up to
-    `padded_count`, the others are zero and always hold.
-    """
-
-    def __init__(self, hessian: Array, scale: float, capacity: int, constant: bool) -> None:
-        capacity = _padded(capacity)
-        self.hessian, self.scale, self.constant_hessian = hessian, scale, constant
-        self.size, self.count = len(hessian), 0
-        self.gradient = np.zeros(self.size)
-        self.rows = np.empty((capacity, self.size))
-        self.lower = np.zeros(self.size + capacity)
-        self.upper = np.full(self.size + capacity, 1e30)
-        self.labels = np.arange(self.size + capacity)
-        # By label, the last solution's multipliers: a solver's hint at the active set.
-        self.multipliers = np.zeros(self.size + capacity)
-        self.seen = np.zeros(capacity, dtype=bool)
-        self._workspaces: dict[int, Any] = {}  # the solver's own, by padded row count
-
-    def padded_count(self) -> int:
-        """The row count rounded up, so that a solver needs few shapes of workspace."""
-        return _padded(self.count)
-
-    def workspace(self, build: Callable[["Subproblem", int], Any]) -> Any:
-        """The solver's workspace for the present row count, built on first use."""
-        capacity = self.padded_count()
-        if capacity not in self._workspaces:
-            self._workspaces[capacity] = build(self, capacity)
-        return self._workspaces[capacity]
-
-
-def _padded(count: int) -> int:
-    return max(16, 1 << (count - 1).bit_length())
-
-
-# Returns the minimiser, or None if there is none. Raises if the solver gives up.
-QPSolver = Callable[[Subproblem], Array | None]
+_NEARBY_ROWS = 0.1
+_SAME_FIRST_INPUT = 2e-3  # of half its range
 
 
 class ConvexIterations:
-    def __init__(self, problem: Problem, solve: QPSolver) -> None:
-        self.problem, self.solve = problem, solve
+    def __init__(self, model: Model, solve: QPSolver) -> None:
+        self.model, self.solve = model, solve
         self._subproblems: dict[tuple[Cost, Relaxation | None], Subproblem] = {}
+        self.reset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_subproblems": {}}  # solvers' workspaces do not pickle
+
+    def reset(self) -> None:
+        # The rows that were active in the last step's search mostly still are. By `any_safe`.
+        self._hints: dict[bool, Any] = {}
 
     def improve(
-        self, start: Trajectory, box: Array, relaxation: Relaxation | None, any_safe: bool
+        self, problem: Problem, objective: Objective, start: Trajectory, search: Search
     ) -> Trajectory | None:
-        problem, settings = self.problem, self.problem.settings
-        position, shape = problem.dynamics.position_indices, start.inputs.shape
-        subproblem = self._subproblem(start, relaxation)
-        subproblem.multipliers.fill(0.0)
-        subproblem.seen.fill(False)
+        (box, relaxation, any_safe), model = search, self.model
         share = _NEARBY_ROWS if relaxation is None else 1.0
-        one_qp_is_exact = subproblem.constant_hessian and len(problem.means) == 0
+        hints = self._hints if relaxation is None else {}
         current, best, region = start, None, box
-        for iteration in range(1, settings.max_iterations + 1):
-            self._fill(subproblem, current, region, share)
-            solution = self.solve(subproblem)
-            if solution is None:
+        for iteration in range(1, model.settings.max_iterations + 1):
+            previous = inputs, motion, _, _ = current
+            rows = [constraint.rows(motion) for constraint in problem.constraints]
+            about = (inputs,) + motion + model.predictor.sensitivity(motion, inputs[None])  # noqa: RUF005
+            if iteration == 1:
+                subproblem = self._fresh_subproblem(objective.cost, relaxation, rows, about[3])
+                subproblem.hint = hints.get(any_safe)
+            if iteration == 1 or region is not box or not subproblem.constant_cost:
+                self._write_cost(subproblem, objective, about, region)
+            approximate = _write_rows(subproblem, problem, rows, about, share)
+            if (solution := self.solve(subproblem)) is None:
                 break
-            inputs = np.empty(shape)
-            if not kernels.clip_into(solution, box, inputs):
+            hints[any_safe] = subproblem.hint
+            proposal = np.empty(inputs.shape)
+            if not clip_into(solution, box, proposal):
                 raise FloatingPointError("the solver returned NaN or infinity")
-            previous, current = current, problem.judge(inputs)
-            if current.safe or relaxation is not None:
+            current = problem.judge(proposal)
+            if current.safe or (current.finite and relaxation is not None):
+                exact = not approximate and region is box and model.dynamics.linear
+                if any_safe or (exact and current.safe and subproblem.constant_cost):
+                    return current
+                if self._settled(
+                    previous, current, both_safe=previous is best and previous.safe and current.safe
+                ):
+                    return current
                 best = current
-                moved = kernels.largest_move(previous.states, current.states, position)
-                if any_safe or one_qp_is_exact or moved <= settings.tolerance:
-                    break
+            elif not current.finite or proposal.tobytes() == inputs.tobytes():  # no row mends it
+                break
             if iteration >= _FREE_ITERATIONS:
                 share = 1.0
             if iteration > _FREE_ITERATIONS:
-                region = kernels.trust_region(previous.inputs, inputs, box)
+                region = np.empty(box.shape)
+                trust_region(inputs, proposal, box, region)
         return best
 
-    def _subproblem(self, start: Trajectory, relaxation: Relaxation | None) -> Subproblem:
-        problem = self.problem
-        capacity = len(problem.means) * problem.horizon + len(problem.limits.where)
-        subproblem = self._subproblems.get((problem.cost, relaxation))
-        if subproblem is None or len(subproblem.rows) < capacity:
-            curvature, scale = problem.hessian(
-                problem.dynamics.sensitivity(problem.state, start.inputs)
-            )
-            prices = np.empty(0) if relaxation is None else relaxation.quadratic
-            hessian = np.diag(np.concatenate([np.zeros(problem.size), prices]))
-            hessian[: problem.size, : problem.size] = curvature
-            constant = not problem.cost.lyapunov_weight and (
-                problem.dynamics.linear or not problem.cost.state_weights.any()
-            )
-            subproblem = Subproblem(hessian, scale, capacity, constant)
-            if relaxation is not None:
-                subproblem.gradient[problem.size :] = relaxation.linear
+    def _settled(self, before: Trajectory, after: Trajectory, both_safe: bool) -> bool:
+        model, tolerance = self.model, self.model.settings.tolerance
+        position = model.dynamics.position_indices
+        if largest_move(before.motion.knots, after.motion.knots, position) <= tolerance:
+            return True
+        # The tail can wander on long after the input that will be applied has stopped changing.
+        change = first_change(before.inputs, after.inputs, model.half_range) if both_safe else 1.0
+        return change <= min(_SAME_FIRST_INPUT, tolerance)
+
+    def _fresh_subproblem(
+        self, cost: Cost, relaxation: Relaxation | None, rows: list[Rows], slopes: Array
+    ) -> Subproblem:
+        """Built once for each cost, and cleared of all that earlier searches left in it."""
+        capacity = sum([len(part.at) for part in rows])
+        subproblem = self._subproblems.get((cost, relaxation))
+        if subproblem is None or len(subproblem.rows) <= capacity:
             if len(self._subproblems) > 16:  # a policy may change its weights at every step
                 self._subproblems.clear()
-            self._subproblems[problem.cost, relaxation] = subproblem
+            subproblem = _build(self.model, cost, relaxation, capacity, slopes)
+            self._subproblems[cost, relaxation] = subproblem
+        subproblem.seen.fill(False)
         return subproblem
 
-    def _fill(self, subproblem: Subproblem, about: Trajectory, box: Array, share: float) -> None:
-        problem, cost, size = self.problem, self.problem.cost, self.problem.size
-        inputs, states, _ = about
-        sensitivity = problem.dynamics.sensitivity(problem.state, inputs)
-        if not subproblem.constant_hessian:
-            subproblem.hessian[:size, :size], subproblem.scale = problem.hessian(sensitivity)
-        kernels.cost_gradient(
-            inputs, states, sensitivity, cost.state_weights, cost.input_weights,
-            problem.state_targets, problem.input_targets, subproblem.scale, subproblem.gradient,
+    def _write_cost(
+        self, subproblem: Subproblem, objective: Objective, about: Arrays, box: Array
+    ) -> None:
+        (cost, state_targets, input_targets), size = objective, self.model.size
+        inputs, knots, _, slopes, _ = about
+        if not subproblem.constant_cost:
+            subproblem.hessian[:size, :size], subproblem.scale = self.model.hessian(cost, slopes)
+        _write_gradient_and_box(
+            (inputs, knots, slopes), (cost.state_weights, cost.input_weights),
+            (state_targets, input_targets), subproblem.scale, box,
+            (subproblem.gradient, subproblem.lower, subproblem.upper),
         )  # fmt: skip
         if cost.lyapunov_weight:
-            self._add_lyapunov(subproblem, about, sensitivity)
-        subproblem.count = kernels.linearise(
-            inputs, states, sensitivity, box, problem.dynamics.position_indices, problem.means,
-            problem.table, problem.constants, *problem.limits,
-            subproblem.rows, subproblem.lower, subproblem.upper, subproblem.labels,
-            subproblem.seen, share,
-        )  # fmt: skip
-        count, padded = subproblem.count, subproblem.padded_count()
-        subproblem.rows[count:padded] = 0.0
-        subproblem.lower[subproblem.size + count : subproblem.size + padded] = -1.0
+            _add_lyapunov(subproblem, objective, inputs, knots[0, ::2], slopes[0, ::2])
 
-    def _add_lyapunov(self, subproblem: Subproblem, about: Trajectory, sensitivity: Array) -> None:
-        """Add a convex model of the price of the Lyapunov slack."""
-        problem, cost, size = self.problem, self.problem.cost, self.problem.size
-        weights, keep = cost.state_weights[-1], 1 - cost.lyapunov_rate
-        errors = about.states - problem.state_targets
-        values = errors**2 @ weights
-        slopes = 2 * np.einsum("sn,snv->sv", errors * weights, sensitivity)
-        slack = (values[1:] - keep * values[:-1]).clip(min=0)
-        rows = (slopes[1:] - keep * slopes[:-1]) * (slack > 0)[:, None]
-        # V(next) is convex, so its curvature is kept; that of -V(now) is dropped.
-        flat = sensitivity[1:].reshape(-1, size)
-        curvature = rows.T @ rows + 2 * flat.T @ (np.outer(slack, weights).reshape(-1, 1) * flat)
-        price = subproblem.scale * cost.lyapunov_weight
-        subproblem.hessian[:size, :size] += price * curvature
-        subproblem.gradient[:size] += price * (rows.T @ slack - curvature @ about.inputs.ravel())
+
+def _build(
+    model: Model, cost: Cost, relaxation: Relaxation | None, capacity: int, slopes: Array
+) -> Subproblem:
+    curvature, scale = model.hessian(cost, slopes)
+    prices = np.empty(0) if relaxation is None else relaxation.quadratic
+    hessian = np.diag(np.concatenate([np.zeros(model.size), prices]))
+    hessian[: model.size, : model.size] = curvature
+    constant = not cost.lyapunov_weight and (model.dynamics.linear or not cost.state_weights.any())
+    subproblem = Subproblem(hessian, scale, capacity, constant)
+    if relaxation is not None:
+        subproblem.gradient[model.size :] = relaxation.linear
+    return subproblem
+
+
+def _write_rows(
+    subproblem: Subproblem, problem: Problem, rows: list[Rows], about: Arrays, share: float
+) -> bool:
+    """Whether any row that is in the subproblem is only a local approximation."""
+    count = label = slack = 0
+    approximate, arrays = False, subproblem.arrays
+    for index, constraint in enumerate(problem.constraints):
+        part, before = rows[index][:], count
+        count = append(part, about, arrays, (0, count, label, slack), share)
+        approximate = approximate or (count > before and not constraint.linear)
+        label, slack = label + len(part[0]), slack + constraint.slacks
+    if not rows:
+        subproblem.rows[: padded(0)] = 0.0
+        subproblem.lower[subproblem.size :] = -1.0
+    subproblem.count = count
+    return approximate
+
+
+@vectorised
+def _write_gradient_and_box(
+    about: Arrays, weights: Arrays, targets: Arrays, scale: float, box: Array, qp: Arrays
+) -> None:
+    """Write the linear term of the cost, as a quadratic in the flattened inputs, and their box."""
+    (inputs, knots, slopes), (gradient, lower, upper) = about, qp
+    (state_weights, input_weights), (state_targets, input_targets) = weights, targets
+    (horizon, width), plan = inputs.shape, inputs.reshape(-1)
+    for stage in range(horizon):
+        for k in range(width):
+            v = stage * width + k
+            gradient[v] = -scale * input_weights[stage, k] * input_targets[stage, k]
+            lower[v], upper[v] = box[0, stage, k], box[1, stage, k]
+    for stage in range(1, horizon + 1):
+        for index in range(knots.shape[2]):
+            weight = scale * state_weights[stage - 1, index]
+            if weight != 0:
+                error = knots[0, 2 * stage, index] - state_targets[stage, index]
+                for v in range(INDEX(stage * width)):
+                    error -= slopes[0, 2 * stage, index, v] * plan[v]
+                for v in range(INDEX(stage * width)):
+                    gradient[v] += weight * error * slopes[0, 2 * stage, index, v]
+
+
+def _add_lyapunov(
+    subproblem: Subproblem, objective: Objective, inputs: Array, states: Array, sensitivity: Array
+) -> None:
+    """Add a convex model of the price of the Lyapunov slack."""
+    cost, size = objective.cost, inputs.size
+    weights, keep = cost.state_weights[-1], 1 - cost.lyapunov_rate
+    errors = states - objective.state_targets
+    values = errors**2 @ weights
+    slopes = 2 * np.einsum("sn,snv->sv", errors * weights, sensitivity)
+    slack = (values[1:] - keep * values[:-1]).clip(min=0)
+    rows = (slopes[1:] - keep * slopes[:-1]) * (slack > 0)[:, None]
+    # V(next) is convex, so its curvature is kept; that of -V(now) is dropped.
+    flat = sensitivity[1:].reshape(-1, size)
+    curvature = rows.T @ rows + 2 * flat.T @ (np.outer(slack, weights).reshape(-1, 1) * flat)
+    price = subproblem.scale * cost.lyapunov_weight
+    subproblem.hessian[:size, :size] += price * curvature
+    subproblem.gradient[:size] += price * (rows.T @ slack - curvature @ inputs.ravel())

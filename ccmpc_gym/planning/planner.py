@@ -1,139 +1,185 @@
 """The ladder from a safe plan down to the least bad one, and to braking."""
 
 import logging
-from functools import partial
-from typing import Any, NamedTuple
+import warnings
+from functools import lru_cache, partial
 
 import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.planning.problem import Problem, Relaxation, Trajectory
+from ccmpc_gym.constraints.interface import Rank
+from ccmpc_gym.planning.problem import (
+    Model,
+    Objective,
+    Problem,
+    Relaxation,
+    Search,
+    Trajectory,
+)
 from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.solvers import Optimiser, make_optimiser
+from ccmpc_gym.planning.solvers import make_optimiser
 
 _log = logging.getLogger("ccmpc_gym")
 
 # Prices of a metre of slack, against a cost of order one.
-_FIRST_STAGE_PRICE = 1e3
-_LAST_STAGE_PRICE = 10.0
-_KEPT_LIMITS_PRICE = 1e6
-_DROPPED_LIMITS_PRICE = 0.1
+_FIRST_MARGIN_PRICE = 1e3
+_LAST_MARGIN_PRICE = 10.0
+_KEPT_PRICE = 1e6
+_DROPPED_PRICE = 0.1
+_WORTH_THE_BOUNDS = 1e-3  # metres less depth
 
 
-class Outcome(NamedTuple):
-    trajectory: Trajectory
-    status: str  # "optimal", "relaxed" or "fallback"
+Outcome = tuple[Trajectory, str]  # the status is "optimal", "relaxed" or "fallback"
 
 
 class Planner:
     """Solves a `Problem` step after step, each time starting from the last plan."""
 
-    def __init__(self, problem: Problem, solver: str) -> None:
-        self.problem, self.solver = problem, checks.choice("solver", solver, SOLVERS)
-        self._optimiser: Optimiser | None = make_optimiser(solver, problem)
-        stage_prices = np.geomspace(_FIRST_STAGE_PRICE, _LAST_STAGE_PRICE, problem.horizon)
-        self._within_limits, self._past_limits = (
-            Relaxation(prices, 10 * prices)
-            for prices in (
-                np.append(stage_prices, _KEPT_LIMITS_PRICE),
-                np.append(stage_prices, _DROPPED_LIMITS_PRICE),
-            )
-        )
+    def __init__(self, model: Model, solver: str) -> None:
+        self.model, self.solver = model, checks.choice("solver", solver, SOLVERS)
+        self._optimiser = make_optimiser(solver, model)
+        self._rest = model.dynamics.rest_input[None]
+        self._fallbacks, self._trouble = 0, ""
         self.reset()
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Solver objects do not pickle, and hold nothing that changes a result.
-        return {**self.__dict__, "_optimiser": None}
-
     def reset(self) -> None:
-        self.last_inputs = np.tile(self.problem.dynamics.rest_input, (self.problem.horizon, 1))
+        self.last_inputs = np.tile(self.model.dynamics.rest_input, (self.model.horizon, 1))
         self._steps_left = 0
+        self._optimiser.reset()
 
     def shifted(self) -> Array:
         """The last plan one step on, ending at rest."""
-        inputs = np.empty_like(self.last_inputs)
-        inputs[:-1] = self.last_inputs[1:]
-        inputs[-1] = self.problem.dynamics.rest_input
-        return inputs
+        return np.concatenate((self.last_inputs[1:], self._rest))
 
     def keep(self, outcome: Outcome) -> None:
         """Remember the plan whose first input is being applied."""
-        self.last_inputs = outcome.trajectory.inputs
-        failed = outcome.status == "fallback"
-        self._steps_left = self._steps_left - 1 if failed else self.problem.horizon - 1
+        plan, status = outcome
+        self.last_inputs = plan.inputs
+        if status != "fallback":
+            self._steps_left = self.model.horizon - 1
+            return
+        self._steps_left -= 1
+        self._fallbacks += 1
+        if self._fallbacks == 2:
+            warnings.warn(
+                f"the status has been 'fallback' more than once, and such steps carry no promise. "
+                f"The cause: {self._trouble}",
+                stacklevel=3,
+            )
 
     def attempt(
-        self,
-        start: Trajectory,
-        box: Array,
-        relaxation: Relaxation | None = None,
-        any_safe: bool = False,
+        self, problem: Problem, objective: Objective, start: Trajectory, search: Search
     ) -> Trajectory | None:
         """One run of the solver. Whatever goes wrong in it, the episode must go on."""
-        if self._optimiser is None:
-            self._optimiser = make_optimiser(self.solver, self.problem)
+        if not start.finite:
+            return None
         try:
-            return self._optimiser.improve(start, box, relaxation, any_safe)
-        except Exception:
+            return self._optimiser.improve(problem, objective, start, search)
+        except Exception as error:
+            if _is_ctrl_c(error):
+                raise KeyboardInterrupt from None
             _log.debug("the %s solver failed", self.solver, exc_info=True)
+            reason = " ".join(f"{type(error).__name__}: {error}".split())
+            self._trouble = f"the {self.solver} solver failed with {reason:.300}"
             return None
 
-    def solve(self, start: Trajectory) -> Outcome:
-        box = self.problem.reserved_box
-        plan = self.attempt(start, box)
+    def solve(self, problem: Problem, objective: Objective, start: Trajectory) -> Outcome:
+        box = self.model.reserved_box
+        plan = self.attempt(problem, objective, start, Search(box))
         if plan is not None:
-            return Outcome(plan, "optimal")
-        relaxed = self._least_bad(start)
+            return plan, "optimal"
+        relaxed = self._least_bad(problem, objective, start)
         if relaxed is None:
-            return Outcome(self._fall_back(), "fallback")
+            return self._fall_back(problem), "fallback"
         if relaxed.safe:
             # The start may only have been a poor point to linearise about.
-            plan = self.attempt(relaxed, box)
+            plan = self.attempt(problem, objective, relaxed, Search(box))
             if plan is not None:
-                return Outcome(plan, "optimal")
+                return plan, "optimal"
             if ((box[0] <= relaxed.inputs) & (relaxed.inputs <= box[1])).all():
-                return Outcome(relaxed, "optimal")
-        return Outcome(relaxed, "relaxed")
+                return relaxed, "optimal"
+        return relaxed, "relaxed"
 
-    def _least_bad(self, start: Trajectory) -> Trajectory | None:
-        problem, box = self.problem, self.problem.full_box
-        plan = self.attempt(start, box, self._within_limits)
-        if plan is None or problem.closest_approach(plan.states) >= 0:
+    def _least_bad(
+        self, problem: Problem, objective: Objective, start: Trajectory
+    ) -> Trajectory | None:
+        ranks = tuple((constraint.rank, constraint.slacks) for constraint in problem.constraints)
+        kept, dropped = _relaxation(ranks, _KEPT_PRICE), _relaxation(ranks, _DROPPED_PRICE)
+        within_bounds, past_bounds = (partial(_price, problem, one) for one in (kept, dropped))
+
+        def relaxed_from(origin: Trajectory, prices: Relaxation) -> Trajectory | None:
+            return self.attempt(problem, objective, origin, Search(self.model.full_box, prices))
+
+        self._trouble = f"the {self.solver} solver found no finite plan; check the robot's units"
+        if not start.finite:
+            self._trouble = "the dynamics give NaN or infinity along the plan"
+            start = min(self._other_starts(problem), key=within_bounds, default=start)
+        plan = relaxed_from(start, kept)
+        if plan is None or plan.safe:
             return plan
-        # Iterations stay on the side of an obstacle that they start on, so try another side.
-        kept, dropped = (
-            partial(self._violation, r) for r in (self._within_limits, self._past_limits)
-        )
-        escape = min(self._escapes(), key=dropped)
-        other = self.attempt(escape, box, self._within_limits)
-        if other is not None and kept(other) < kept(plan):
-            plan = other
-        touch = problem.closest_approach(plan.states)
-        if touch < 0 and len(problem.limits.where):
-            unbounded = self.attempt(min(plan, escape, key=dropped), box, self._past_limits)
-            if unbounded is not None and problem.closest_approach(unbounded.states) > touch + 1e-3:
+        depth, serious = problem.harm(plan)
+        if not serious:
+            return plan
+        # Iterations stay on the side that they start on, and cannot see past a clamp.
+        starts = self._other_starts(problem)
+        escape = min(starts, key=past_bounds if depth else within_bounds, default=plan)
+        if (other := relaxed_from(escape, kept)) is not None:
+            plan = min(plan, other, key=within_bounds)
+        depth, _ = problem.harm(plan)
+        if depth and any(rank is Rank.BOUND for rank, _ in ranks):
+            unbounded = relaxed_from(min(plan, escape, key=past_bounds), dropped)
+            if unbounded and problem.harm(unbounded)[0] <= max(depth - _WORTH_THE_BOUNDS, 0):
                 return unbounded
         return plan
 
-    def _escapes(self) -> list[Trajectory]:
-        """Plans that hold one input at one of its limits."""
-        problem, plans = self.problem, []
-        for index in range(problem.dynamics.input_dim):
-            for limit in problem.full_box:
-                inputs = np.tile(problem.dynamics.rest_input, (problem.horizon, 1))
+    def _other_starts(self, problem: Problem) -> list[Trajectory]:
+        """Plans that hold one input at one of its limits, then braking, and the last plan."""
+        model, plans = self.model, []
+        for index in range(model.dynamics.input_dim):
+            for limit in model.full_box:
+                inputs = np.tile(model.dynamics.rest_input, (model.horizon, 1))
                 inputs[:, index] = limit[:, index]
                 plans.append(problem.judge(inputs))
-        return plans
+        plans += [self._braking(problem, 0), problem.judge(self.shifted())]
+        return [plan for plan in plans if plan.finite]
 
-    def _violation(self, prices: Relaxation, plan: Trajectory) -> float:
-        slack = self.problem.shortfalls(plan.states)
-        return float(slack @ (prices.linear + prices.quadratic * slack / 2))
-
-    def _fall_back(self) -> Trajectory:
+    def _fall_back(self, problem: Problem) -> Trajectory:
         """What is left of the last good plan, and then braking."""
-        problem, inputs = self.problem, self.shifted()
-        for stage in range(max(self._steps_left, 0), problem.horizon):
-            state = problem.dynamics.rollout(problem.state, inputs)[stage]
-            inputs[stage] = problem.dynamics.brake(state)
+        return self._braking(problem, max(self._steps_left, 0))
+
+    def _braking(self, problem: Problem, first_stage: int) -> Trajectory:
+        dynamics, inputs, state = self.model.dynamics, self.shifted(), problem.state[0]
+        with np.errstate(all="ignore"):
+            for stage in range(self.model.horizon):
+                if stage >= first_stage:
+                    inputs[stage] = dynamics.brake(state)
+                state = dynamics.step(state, inputs[stage])
         return problem.judge(inputs)
+
+
+@lru_cache(maxsize=64)
+def _relaxation(ranks: tuple[tuple[Rank, int], ...], bound_price: float) -> Relaxation:
+    """The same object for the same constraints, so that solvers reuse what they built."""
+    parts = [
+        np.geomspace(_FIRST_MARGIN_PRICE, _LAST_MARGIN_PRICE, slacks)
+        if rank is Rank.MARGIN
+        else np.full(slacks, bound_price if rank is Rank.BOUND else _KEPT_PRICE)
+        for rank, slacks in ranks
+    ]
+    prices = np.concatenate([np.empty(0), *parts])
+    return Relaxation(prices, 10 * prices)
+
+
+def _price(problem: Problem, prices: Relaxation, plan: Trajectory) -> float:
+    if plan.safe:
+        return -1.0
+    slack = problem.shortfalls(plan)
+    return float(slack @ (prices.linear + prices.quadratic * slack / 2))
+
+
+def _is_ctrl_c(error: BaseException | None) -> bool:
+    """Compiled code can turn Ctrl-C into an ordinary error that only has it as its cause."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None

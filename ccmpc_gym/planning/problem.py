@@ -1,29 +1,27 @@
 """The optimal control problem that the filter and the controllers share.
 
     minimise    sum of (x - x_target)' Q (x - x_target) + (u - u_target)' R (u - u_target)
-    subject to  the dynamics, input bounds, state limits and each stage's chance constraint
+    subject to  the dynamics, the input bounds and each constraint
 
-A `Problem` holds what is constant and the present step's data. Solvers only propose inputs;
-`Problem.judge` alone decides whether they are safe.
+A `Model` holds what is constant. A `Problem` and an `Objective` hold one step's data. Solvers only
+propose inputs; `Problem.judge` alone decides whether they are safe.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints import kernels
-from ccmpc_gym.constraints.chance import stage_shapes
-from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.limits import state_limits, steerable_states
+from ccmpc_gym.constraints.interface import DEPTH, Constraint, Frame, Rank
+from ccmpc_gym.planning.rows import worst_violations
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.motion import Motion, steerable_knots
 
 MAX_PLAN_INPUTS = 1000
-MAX_ROW_ENTRIES = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +47,15 @@ class Cost:
         return cls(np.tile(states, (horizon, 1)), np.tile(inputs, (horizon, 1)))
 
 
+class Objective(NamedTuple):
+    cost: Cost
+    state_targets: Array  # (N + 1, n)
+    input_targets: Array  # (N, m)
+
+
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """Prices of slack: one for the barrier conditions of each stage, then one for the limits."""
+    """Prices of slack, for each slack of each constraint in turn."""
 
     linear: Array
     quadratic: Array
@@ -59,47 +63,45 @@ class Relaxation:
 
 class Trajectory(NamedTuple):
     inputs: Array  # (N, m)
-    states: Array  # (N + 1, n)
-    safe: bool  # the states meet every barrier condition and limit, exactly
+    motion: Motion  # a batch of one
+    finite: bool
+    safe: bool  # it is finite, and passes the exact test of every constraint
+
+    @property
+    def states(self) -> Array:
+        """(N + 1, n)."""
+        return self.motion.knots[0, ::2]
 
 
-class Problem:
-    """One robot's planning problem, reloaded at each step."""
+class Search(NamedTuple):
+    box: Array  # (2, N, m) of the inputs
+    relaxation: Relaxation | None = None  # with one, the plan need not be safe
+    any_safe: bool = False  # the plan need not be the best
 
-    cost: Cost
-    state_targets: Array  # (N + 1, n)
-    input_targets: Array  # (N, m)
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        settings: Settings,
-        terminal_bounds: tuple[Array, Array] | None = None,
-        braking_room: bool = True,
-    ) -> None:
+class Model:
+    """One filter's robot, horizon and input boxes. It holds buffers, so it is not shared."""
+
+    def __init__(self, dynamics: Dynamics, settings: Settings, room_to_stop: bool = True) -> None:
         self.dynamics, self.settings, self.horizon = dynamics, settings, settings.horizon
         self.size = self.horizon * dynamics.input_dim
         if self.size > MAX_PLAN_INPUTS:
             raise ValueError(
                 f"horizon times inputs must be at most {MAX_PLAN_INPUTS}, got {self.size}"
             )
-        steerable = steerable_states(dynamics, self.horizon)
-        moves = steerable[1:, dynamics.position_indices].any(axis=1)
-        if not moves.any():
+        steerable = steerable_knots(dynamics.dependencies(), self.horizon)
+        if not steerable[::2, dynamics.position_indices].any():
             raise ValueError(
                 f"no input moves the position within horizon={self.horizon}, so nothing could be "
                 f"avoided; use a longer horizon, or check position_indices"
             )
-        self.first_stage = int(moves.argmax())
-        self.limits = state_limits(dynamics, settings, steerable, terminal_bounds, braking_room)
-        self.constants = (
-            float(settings.gamma), settings.quantile, float(settings.zeta), float(self.first_stage)
-        )  # fmt: skip
+        braking = settings.input_fraction * dynamics.deceleration * room_to_stop
+        self.frame = Frame(dynamics, self.horizon, steerable, braking)
+        self.predictor = dynamics.predictor(self.horizon)
+        self.verdicts = np.zeros((1, 2))  # scratch
         self.half_range = np.tile((dynamics.input_high - dynamics.input_low) / 2, self.horizon)
         self.full_box = self._input_box(1.0)
         self.reserved_box = self._input_box(settings.input_fraction)
-        self._shaped_for: Array | None = None
-        self._worst = np.zeros(self.horizon + 1)
 
     def _input_box(self, fraction: float) -> Array:
         """Lower and upper bounds (2, N, m); inputs after the first get `fraction` of the range."""
@@ -109,60 +111,68 @@ class Problem:
             box[:, 1:] = dynamics.rest_input + fraction * (box[:, 1:] - dynamics.rest_input)
         return box
 
-    def load(self, state: Array, forecast: Forecast) -> None:
-        """Take this step's state and obstacles."""
-        if not isinstance(forecast, Forecast):
-            raise ValueError(f"the obstacles must be a Forecast, got {type(forecast).__name__}")
-        if forecast.covariances is not self._shaped_for:
-            self._shape(forecast)
-        self.state, self.forecast, self.means = state, forecast, forecast.means
+    def hessian(self, cost: Cost, slopes: Array) -> tuple[Array, float]:
+        """The cost's curvature in the inputs, and the factor that has scaled it to order one.
 
-    def _shape(self, forecast: Forecast) -> None:
-        count, stages, dim = forecast.means.shape
-        if stages <= self.horizon or dim != self.dynamics.dim:
-            raise ValueError(
-                f"the forecast's means must have shape (obstacles, {self.horizon + 1} or more, "
-                f"{self.dynamics.dim}): now, then each stage of the horizon; "
-                f"got {forecast.means.shape}"
-            )
-        if count * self.horizon * self.size > MAX_ROW_ENTRIES:
-            raise ValueError(
-                f"obstacles x horizon^2 x inputs must be at most {MAX_ROW_ENTRIES:,}; "
-                f"got {count} obstacles at horizon {self.horizon}"
-            )
-        noisy = self.settings.use_noise
-        inflation = self.settings.inflation if noisy else 0.0
-        self.shapes = stage_shapes(forecast, self.horizon, self.dynamics.radius, inflation)
-        self.noise = forecast.covariances[:, 1] * float(noisy)
-        self.table = kernels.tabulate(self.shapes, self.noise)
-        self._shaped_for = forecast.covariances
+        `slopes` (1, 2 N + 1, n, N m) are those of a `Sensitivity`.
+        """
+        rows = slopes[0, 2::2].reshape(-1, self.size)
+        hessian = rows.T @ (cost.state_weights.reshape(-1, 1) * rows)
+        hessian += np.diag(cost.input_weights.ravel())
+        scale = 1 / float((np.diag(hessian) * self.half_range**2).max())
+        return scale * hessian, scale
+
+
+class Problem(NamedTuple):
+    """Where the robot is at this step, and what it must keep to."""
+
+    model: Model
+    state: Array  # (1, n)
+    constraints: tuple[Constraint, ...]
 
     def judge(self, inputs: Array) -> Trajectory:
         """Roll `inputs` out and test the exact constraints. The input box is the caller's part."""
-        states = self.dynamics.rollout(self.state, inputs)
-        return Trajectory(inputs, states, self._check(states))
+        model, state, constraints = self
+        motion, finite = model.predictor.predict(state, inputs[None])
+        if not finite:
+            return Trajectory(inputs, motion, False, False)
+        for constraint in constraints:
+            if not constraint.test(motion, model.verdicts):
+                return Trajectory(inputs, motion, True, False)
+        return Trajectory(inputs, motion, True, True)
 
-    def shortfalls(self, states: Array) -> Array:
-        """The slack that `states` need, in the order of a `Relaxation`; metres for barriers."""
-        self._check(states)
-        return self._worst.copy()
+    def start(self, inputs: Array) -> Trajectory:
+        """`inputs` rolled out for a search to start from. Untested, so it counts as unsafe."""
+        return Trajectory(inputs, *self.model.predictor.predict(self.state, inputs[None]), False)
 
-    def _check(self, states: Array) -> bool:
-        return kernels.check(
-            states, self.dynamics.position_indices, self.means, self.table, self.constants,
-            *self.limits, self._worst,
-        )  # fmt: skip
+    def harm(self, plan: Trajectory) -> tuple[float, bool]:
+        """How deep a finite plan is in solid things, and whether it breaks more than margins."""
+        depth, broken, verdicts = 0.0, False, self.model.verdicts
+        for constraint in self.constraints:
+            if not constraint.test(plan.motion, verdicts):
+                depth += verdicts[0, DEPTH]
+                broken = broken or constraint.rank is not Rank.MARGIN
+        return depth, broken or depth > 0
 
-    def closest_approach(self, states: Array) -> float:
-        """The least h of the bare obstacles, at their expected places; negative is a touch."""
-        return kernels.least_barrier(
-            states, self.dynamics.position_indices, self.means, self.shapes, self.first_stage + 1
-        )
+    def shortfalls(self, plan: Trajectory) -> Array:
+        """The slack that the rows about a finite `plan` need, in the order of a `Relaxation`."""
+        parts = [np.zeros(constraint.slacks) for constraint in self.constraints]
+        for constraint, worst in zip(self.constraints, parts, strict=True):
+            rows = constraint.rows(plan.motion)
+            worst_violations(rows[:], plan.motion[:], self.model.frame.steerable, worst)
+        return np.concatenate([np.empty(0), *parts])
 
-    def hessian(self, sensitivity: Array) -> tuple[Array, float]:
-        """The cost's curvature in the inputs, and the factor that has scaled it to order one."""
-        rows = sensitivity[1:].reshape(-1, self.size)
-        hessian = rows.T @ (self.cost.state_weights.reshape(-1, 1) * rows)
-        hessian += np.diag(self.cost.input_weights.ravel())
-        scale = 1 / float((np.diag(hessian) * self.half_range**2).max())
-        return scale * hessian, scale
+
+class Optimiser(Protocol):
+    """What a solver module's `optimiser(model)` gives. It must pickle."""
+
+    def reset(self) -> None:
+        """Forget all that could make a later result depend on an earlier one."""
+
+    def improve(
+        self, problem: Problem, objective: Objective, start: Trajectory, search: Search
+    ) -> Trajectory | None:
+        """A locally best plan from a finite `start`, or None if no safe one was found.
+
+        Raises if the solver gives up.
+        """

@@ -1,7 +1,7 @@
 """Model predictive controllers with Stable-Baselines3's `predict()` signature."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,18 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.task import Task
 from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.filtering.surroundings import Surroundings
+from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.planning.planner import Outcome, Planner
-from ccmpc_gym.planning.problem import Cost, Problem
+from ccmpc_gym.planning.problem import Cost, Model, Objective
 from ccmpc_gym.planning.settings import Settings, override
 from ccmpc_gym.robots.dynamics import Bounds
+
+_KEYWORDS = (
+    "solver", "state_weights", "input_weights", "terminal_weights", "terminal_bounds", "goal",
+    "lyapunov_rate", "lyapunov_weight",
+)  # fmt: skip
 
 
 def task_of(env: Any) -> Task:
@@ -29,8 +36,10 @@ def task_of(env: Any) -> Task:
     return task  # type: ignore[return-value]
 
 
-class _TrackingMPC(ABC):
+class _TrackingMPC(FixedSettings, ABC):
     """Follows the task's reference, or heads for a goal, from the observation alone."""
+
+    settings: Settings
 
     def __init__(
         self,
@@ -43,7 +52,8 @@ class _TrackingMPC(ABC):
     ) -> None:
         self._task = task_of(env)
         dynamics = self._task.dynamics
-        self.settings, self._solver = settings, solver
+        fix(self, (*_KEYWORDS, *(one.name for one in fields(Settings))), settings=settings)
+        self._solver = solver
         self._cost = Cost.uniform(dynamics, settings.horizon, *weights)
         self._goal = None if goal is None else checks.finite("goal", goal, (dynamics.dim,))
         self._terminal_bounds = None
@@ -51,17 +61,18 @@ class _TrackingMPC(ABC):
             self._terminal_bounds = checks.bounds(
                 "terminal_bounds", terminal_bounds, dynamics.state_dim
             )
-        self._planners = [self._new_planner()]
+        self._model = Model(dynamics, settings, room_to_stop=False)
+        self._rows: list[tuple[Planner, Surroundings]] = []
+        self._add_row()
         self.status = ""
 
-    def _new_planner(self) -> Planner:
-        problem = Problem(
-            self._task.dynamics, self.settings, self._terminal_bounds, braking_room=False
-        )
-        return Planner(problem, self._solver)
+    def _add_row(self) -> None:
+        """Each row of a batch of observations has a memory of its own."""
+        surroundings = Surroundings(self._model, terminal_bounds=self._terminal_bounds)
+        self._rows.append((Planner(self._model, self._solver), surroundings))
 
     @abstractmethod
-    def _obstacles(self, observation: Array) -> Forecast: ...
+    def _obstacles(self, observation: Array) -> Forecast | None: ...
 
     def _offer(self, action: np.ndarray, inputs: Array) -> np.ndarray:
         weights = self._cost.state_weights[0], self._cost.input_weights[0]
@@ -69,8 +80,12 @@ class _TrackingMPC(ABC):
 
     def reset(self) -> None:
         """Forget the last plan."""
-        for planner in self._planners:
-            planner.reset()
+        for row in range(len(self._rows)):
+            self._reset_row(row)
+
+    def _reset_row(self, row: int) -> None:
+        for memory in self._rows[row]:
+            memory.reset()
 
     def predict(
         self,
@@ -92,35 +107,35 @@ class _TrackingMPC(ABC):
                 f"{observation.shape}; pass the environment to {type(self).__name__}(env)"
             )
         batch = observation.reshape(-1, size)
-        while len(self._planners) < len(batch):
-            self._planners.append(self._new_planner())
+        while len(self._rows) < len(batch):
+            self._add_row()
         if episode_start is not None:
             for row in np.flatnonzero(episode_start):
-                self._planners[row].reset()
-        outcomes = [self._plan(*pair) for pair in zip(self._planners, batch, strict=False)]
-        self.status = max(
-            (outcome.status for outcome in outcomes), key=("optimal", "relaxed", "fallback").index
-        )
-        firsts = np.array([outcome.trajectory.inputs[0] for outcome in outcomes])
+                self._reset_row(int(row))
+        plans, statuses = zip(*(self._plan(*pair) for pair in enumerate(batch)), strict=True)
+        self.status = max(statuses, key=("optimal", "relaxed", "fallback").index)
+        firsts = np.array([plan.inputs[0] for plan in plans])
         actions = (firsts / self._task.max_acceleration).astype(np.float32)
         if observation.ndim == 2:
             return actions, state
-        return self._offer(actions[0], outcomes[0].trajectory.inputs), state
+        return self._offer(actions[0], plans[0].inputs), state
 
-    def _plan(self, planner: Planner, observation: Array) -> Outcome:
-        problem, horizon = planner.problem, self.settings.horizon
+    def _plan(self, row: int, observation: Array) -> Outcome:
+        (planner, surroundings), horizon = self._rows[row], self.settings.horizon
         state = self._task.read_state(observation)
-        if not state[problem.dynamics.dim :].any():
-            planner.reset()  # exactly at rest: a new episode, even if the caller did not say so
-        problem.load(state, self._obstacles(observation))
-        problem.cost = self._cost
+        if not state[self._model.dynamics.dim :].any():
+            self._reset_row(
+                row
+            )  # exactly at rest: a new episode, even if the caller did not say so
+        problem = surroundings.problem(state, self._obstacles(observation))
         if self._goal is None:
             targets = self._task.read_reference(observation, horizon)
         else:
             at_rest = np.concatenate([self._goal, np.zeros_like(self._goal)])
             targets = np.tile(at_rest, (horizon + 1, 1)), np.zeros((horizon, len(self._goal)))
-        problem.state_targets, problem.input_targets = targets
-        outcome = planner.solve(problem.judge(planner.shifted()))
+        outcome = planner.solve(
+            problem, Objective(self._cost, *targets), problem.start(planner.shifted())
+        )
         planner.keep(outcome)
         return outcome
 
@@ -146,10 +161,9 @@ class NominalMPC(_TrackingMPC):
     ) -> None:
         settings = Settings(horizon=horizon, keep_bounds=True)
         super().__init__(env, settings, solver, (state_weights, input_weights), goal)
-        self._nothing = Forecast(np.empty((0, horizon + 1, self._task.dynamics.dim)), radii=1.0)
 
-    def _obstacles(self, observation: Array) -> Forecast:
-        return self._nothing
+    def _obstacles(self, observation: Array) -> None:
+        return None
 
 
 class CCMPCCBF(_TrackingMPC):

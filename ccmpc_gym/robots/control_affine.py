@@ -1,6 +1,7 @@
 """Non-linear control-affine robots, from CasADi expressions."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import casadi
@@ -9,7 +10,10 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
+from ccmpc_gym.robots.motion import Predictor
+from ccmpc_gym.robots.symbolic import SymbolicPredictor, SymbolicStep
 
 
 class ControlAffineDynamics(Dynamics):
@@ -23,6 +27,8 @@ class ControlAffineDynamics(Dynamics):
 
     The other arguments are those of `LinearDynamics`.
     """
+
+    linear = False
 
     def __init__(
         self,
@@ -47,53 +53,39 @@ class ControlAffineDynamics(Dynamics):
             states, inputs, position_indices, input_bounds, state_bounds, radius,
             velocity_indices, deceleration,
         )  # fmt: skip
-        self._step = _discretise(fields, dt, integrator)
-        self._unrolled: dict[int, tuple[_Buffered, _Buffered]] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_unrolled": {}}
+        fix(self, dt=dt, integrator=integrator)
+        self._step = SymbolicStep(partial(_rate, fields), states, inputs, dt, integrator)
 
     def step(self, state: Any, control: Any) -> Any:
-        result = self._step(state, control)
-        return result.full().ravel() if isinstance(result, casadi.DM) else result
+        if any(isinstance(one, casadi.SX | casadi.MX) for one in (state, control)):
+            return self._step.following(state, control)
+        return self._step.evaluate(
+            _vector("state", state, self.state_dim), _vector("input", control, self.input_dim)
+        )
 
-    def rollout(self, state: Array, inputs: Array) -> Array:
-        return self._unroll(len(inputs))[0](state, inputs).reshape(-1, self.state_dim)
+    def control_point(self, state: Any, control: Any) -> Any:
+        return self._step.control_point(state, control)
 
-    def sensitivity(self, state: Array, inputs: Array) -> Array:
-        return self._unroll(len(inputs))[1](state, inputs).reshape(-1, self.state_dim, inputs.size)
+    def dependencies(self) -> np.ndarray:
+        return self._step.dependencies
 
-    def _unroll(self, horizon: int) -> tuple["_Buffered", "_Buffered"]:
-        if horizon not in self._unrolled:
-            states = [casadi.SX.sym("x", self.state_dim)]
-            inputs = casadi.SX.sym("u", horizon * self.input_dim)
-            for control in casadi.vertsplit(inputs, self.input_dim):
-                states.append(self._step(states[-1], control))
-            path = casadi.vertcat(*states)
-            # Transposed, because CasADi stores by column and NumPy by row.
-            derivative = casadi.jacobian(path, inputs).T
-            arguments = [states[0], inputs]
-            self._unrolled[horizon] = _Buffered(arguments, path), _Buffered(arguments, derivative)
-        return self._unrolled[horizon]
+    def curved(self) -> np.ndarray:
+        return np.full(self.state_dim, self._step.curved)
+
+    def predictor(self, horizon: int) -> Predictor:
+        return SymbolicPredictor(self._step, self.input_high - self.input_low, horizon)
 
 
-class _Buffered:
-    """A CasADi function of (state, inputs) that skips the slow conversion to and from `DM`."""
+def _vector(name: str, value: Any, size: int) -> Array:
+    result = checks.numbers(name, value).ravel()
+    if result.size != size:
+        raise ValueError(f"this robot's {name} has {size} entries, got {result.size}")
+    return result
 
-    def __init__(self, arguments: list[Any], expression: Any) -> None:
-        self._function = casadi.Function("unrolled", arguments, [casadi.densify(expression)])
-        self._buffer, self._evaluate = self._function.buffer()
-        self._state, self._inputs = (np.zeros(symbol.numel()) for symbol in arguments)
-        self._result = np.zeros(expression.numel())
-        self._buffer.set_arg(0, self._state.data)
-        self._buffer.set_arg(1, self._inputs.data)
-        self._buffer.set_res(0, self._result.data)
 
-    def __call__(self, state: Array, inputs: Array) -> Array:
-        self._state[:] = state
-        self._inputs[:] = inputs.ravel()
-        self._evaluate()
-        return self._result.copy()
+def _rate(fields: Any, state: Any, control: Any) -> Any:
+    drift, gain = fields(state)
+    return drift + gain @ control
 
 
 def _vector_fields(x: Any, f: Any, g: Any) -> Any:
@@ -110,26 +102,6 @@ def _vector_fields(x: Any, f: Any, g: Any) -> Any:
             f"got {fields.size_out(0)} and {fields.size_out(1)}"
         )
     return fields.expand()
-
-
-def _discretise(fields: Any, dt: float, integrator: str) -> Any:
-    state = casadi.SX.sym("x", fields.size1_out(1))
-    control = casadi.SX.sym("u", fields.size2_out(1))
-
-    def rate(at: Any) -> Any:
-        drift, gain = fields(at)
-        return drift + gain @ control
-
-    k1 = rate(state)
-    if integrator == "discrete":
-        following = k1
-    elif integrator == "euler":
-        following = state + dt * k1
-    else:
-        k2 = rate(state + dt / 2 * k1)
-        k3 = rate(state + dt / 2 * k2)
-        following = state + dt / 6 * (k1 + 2 * k2 + 2 * k3 + rate(state + dt * k3))
-    return casadi.Function("step", [state, control], [following])
 
 
 def unicycle(

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.fixed import FixedSettings, fix
+from ccmpc_gym.robots.motion import Predictor
 
 MAX_STATES = 100
 MAX_INPUTS = 30
@@ -16,10 +18,25 @@ MAX_INPUTS = 30
 Bounds = tuple[ArrayLike, ArrayLike]
 
 
-class Dynamics(ABC):
-    """A discrete-time robot with n states and m inputs, whose body is a ball."""
+class Dynamics(FixedSettings, ABC):
+    """A discrete-time robot with n states and m inputs, whose body is a ball.
 
-    linear = False
+    It never changes and holds no buffers, so any number of filters and threads can share it.
+    """
+
+    linear: bool
+    state_dim: int
+    input_dim: int
+    dim: int
+    position_indices: tuple[int, ...]
+    velocity_indices: tuple[int, ...]
+    input_low: Array
+    input_high: Array
+    state_low: Array
+    state_high: Array
+    rest_input: Array
+    deceleration: Array
+    radius: float
 
     def __init__(
         self,
@@ -32,51 +49,83 @@ class Dynamics(ABC):
         velocity_indices: Sequence[int] | None,
         deceleration: ArrayLike | None,
     ) -> None:
-        self.state_dim = checks.integer("the number of states", state_dim, 1, MAX_STATES)
-        self.input_dim = checks.integer("the number of inputs", input_dim, 1, MAX_INPUTS)
-        self.position_indices = self._indices("position_indices", position_indices)
-        self.dim = len(self.position_indices)
-        self.input_low, self.input_high = checks.bounds(
-            "input_bounds", input_bounds, input_dim, checks.LARGEST
-        )
-        self.state_low, self.state_high = checks.bounds("state_bounds", state_bounds, state_dim)
-        self.radius = checks.number("radius", radius, 0)
-        self.rest_input = np.clip(0.0, self.input_low, self.input_high)
-        self.velocity_indices: tuple[int, ...] = ()
-        self.deceleration = np.empty(0)
+        state_dim = checks.integer("the number of states", state_dim, 1, MAX_STATES)
+        input_dim = checks.integer("the number of inputs", input_dim, 1, MAX_INPUTS)
+        position = _indices("position_indices", position_indices, state_dim)
+        low, high = checks.bounds("input_bounds", input_bounds, input_dim, checks.LARGEST)
+        state_low, state_high = checks.bounds("state_bounds", state_bounds, state_dim)
+        velocity: tuple[int, ...] = ()
+        braking = np.empty(0)
         if (velocity_indices is None) != (deceleration is None):
             raise ValueError("give velocity_indices and deceleration together, or neither")
         if velocity_indices is not None:
-            self.velocity_indices = self._indices("velocity_indices", velocity_indices)
-            if len(self.velocity_indices) != self.dim:
+            velocity = _indices("velocity_indices", velocity_indices, state_dim)
+            if len(velocity) != len(position):
                 raise ValueError("velocity_indices must be as many as position_indices")
-            self.deceleration = checks.spread("deceleration", deceleration, (self.dim,), 0)
-
-    def _indices(self, name: str, given: Sequence[int]) -> tuple[int, ...]:
-        if np.ndim(given) != 1 or len(given) == 0 or len(set(given)) != len(given):
-            raise ValueError(f"{name} must list distinct indices into the state, got {given!r}")
-        return tuple(checks.integer(name, index, 0, self.state_dim - 1) for index in given)
+            braking = checks.spread("deceleration", deceleration, (len(position),), 0)
+        fix(
+            self, ("input_bounds", "state_bounds", "linear"),
+            state_dim=state_dim, input_dim=input_dim, dim=len(position),
+            position_indices=position, velocity_indices=velocity, deceleration=braking,
+            input_low=low, input_high=high, rest_input=np.clip(0.0, low, high),
+            state_low=state_low, state_high=state_high, radius=checks.number("radius", radius, 0),
+        )  # fmt: skip
 
     @abstractmethod
     def step(self, state: Any, control: Any) -> Any:
         """The next state. Also takes CasADi symbols."""
 
     @abstractmethod
-    def rollout(self, state: Array, inputs: Array) -> Array:
-        """The states (N + 1, n) that `inputs` (N, m) lead through, `state` first."""
+    def control_point(self, state: Any, control: Any) -> Any:
+        """The step's middle knot (see `motion.py`), for CasADi symbols."""
 
     @abstractmethod
-    def sensitivity(self, state: Array, inputs: Array) -> Array:
-        """The derivative (N + 1, n, N m) of `rollout` by the flattened inputs."""
+    def dependencies(self) -> np.ndarray:
+        """On which states and inputs (2, n, n + m) the control point and the next state depend."""
 
-    def brake(self, state: Array) -> Array:
+    @abstractmethod
+    def curved(self) -> np.ndarray:
+        """Which states (n,) may leave the chord between two samples."""
+
+    @abstractmethod
+    def predictor(self, horizon: int) -> Predictor: ...
+
+    def rollout(self, state: ArrayLike, inputs: ArrayLike) -> Array:
+        """The states (N + 1, n) that `inputs` (N, m) lead through, `state` first."""
+        states, plans = self._batch_of_one(state, inputs)
+        return self.predictor(plans.shape[1]).predict(states, plans)[0].knots[0, ::2].copy()
+
+    def sensitivity(self, state: ArrayLike, inputs: ArrayLike) -> Array:
+        """The derivative (N + 1, n, N m) of `rollout` by the flattened inputs."""
+        states, plans = self._batch_of_one(state, inputs)
+        predictor = self.predictor(plans.shape[1])
+        motion, _ = predictor.predict(states, plans)
+        return predictor.sensitivity(motion, plans).slopes[0, ::2].copy()
+
+    def _batch_of_one(self, state: ArrayLike, inputs: ArrayLike) -> tuple[Array, Array]:
+        state, inputs = checks.numbers("state", state), checks.numbers("inputs", inputs)
+        if state.shape != (self.state_dim,) or inputs.shape[1:] != (self.input_dim,):
+            raise ValueError(
+                f"this robot needs a state of shape ({self.state_dim},) and inputs of shape "
+                f"(steps, {self.input_dim}), got {state.shape} and {inputs.shape}"
+            )
+        return state[None], inputs[None]
+
+    def brake(self, state: ArrayLike) -> Array:
         """The input after which the robot, left alone, moves least."""
-        coasting = np.tile(self.rest_input, (3, 1))
-        position = list(self.position_indices)
-        path = self.rollout(state, coasting)[:, position]
-        effect = self.sensitivity(state, coasting)[:, position, : self.input_dim]
-        drift, leverage = path[3] - path[2], effect[3] - effect[2]
+        states, coasting = self._batch_of_one(state, np.tile(self.rest_input, (3, 1)))
+        predictor, position = self.predictor(3), list(self.position_indices)
+        motion, _ = predictor.predict(states, coasting)
+        path = motion.knots[0, ::2][:, position]
+        effect = predictor.sensitivity(motion, coasting).slopes[0, ::2, :, : self.input_dim]
+        drift, leverage = path[3] - path[2], (effect[3] - effect[2])[position]
         if not (np.isfinite(drift).all() and np.isfinite(leverage).all()):
             return self.rest_input.copy()
         change = np.linalg.lstsq(leverage, -drift)[0]
         return np.clip(self.rest_input + change, self.input_low, self.input_high)
+
+
+def _indices(name: str, given: Sequence[int], size: int) -> tuple[int, ...]:
+    if np.ndim(given) != 1 or len(given) == 0 or len(set(given)) != len(given):
+        raise ValueError(f"{name} must list distinct indices into the state, got {given!r}")
+    return tuple(checks.integer(name, index, 0, size - 1) for index in given)

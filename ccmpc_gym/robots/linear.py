@@ -1,6 +1,8 @@
 """Linear robots."""
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,20 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
+from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
+from ccmpc_gym.robots.motion import (
+    PROBE_UNIT,
+    PROBES,
+    SLOP_FACTOR,
+    Motion,
+    Predictor,
+    Sensitivity,
+    chained,
+    control_points,
+)
+
+_ROUNDING = 1e-10
 
 
 class LinearDynamics(Dynamics):
@@ -21,10 +36,12 @@ class LinearDynamics(Dynamics):
         input_bounds, state_bounds: `(low, high)`. State bounds may be infinite.
         radius: the robot's radius, in metres.
         velocity_indices, deceleration: where the position's rate is in the state, and how hard
-            each axis can brake (m/s^2). With them, a plan ends with room to stop in bounds.
+            each axis can brake (m/s^2). With them, a plan ends with room to stop.
     """
 
     linear = True
+    A: Array
+    B: Array
 
     def __init__(
         self,
@@ -38,48 +55,121 @@ class LinearDynamics(Dynamics):
         velocity_indices: Sequence[int] | None = None,
         deceleration: ArrayLike | None = None,
     ) -> None:
-        self.B = checks.finite("B", B)
-        if self.B.ndim != 2:
-            raise ValueError(f"B must have shape (states, inputs), got {self.B.shape}")
-        states, inputs = self.B.shape
-        self.A = checks.finite("A", A, (states, states))
+        B = checks.finite("B", B)
+        if B.ndim != 2:
+            raise ValueError(f"B must have shape (states, inputs), got {B.shape}")
+        states, inputs = B.shape
+        fix(self, A=checks.finite("A", A, (states, states)), B=B)
         super().__init__(
             states, inputs, position_indices, input_bounds, state_bounds, radius,
             velocity_indices, deceleration,
         )  # fmt: skip
-        self._sensitivities: dict[int, Array] = {}
 
     def step(self, state: Any, control: Any) -> Any:
         return self.A @ state + self.B @ control
 
-    def rollout(self, state: Array, inputs: Array) -> Array:
-        states = np.empty((len(inputs) + 1, self.state_dim))
-        _roll(self.A, self.B, state, inputs, states)
-        return states
+    def control_point(self, state: Any, control: Any) -> Any:
+        return (
+            self._maps[0, :, : self.state_dim] @ state
+            + self._maps[0, :, self.state_dim :] @ control
+        )
 
-    def sensitivity(self, state: Array, inputs: Array) -> Array:
-        horizon, width = inputs.shape
-        if horizon not in self._sensitivities:
-            result = np.zeros((horizon + 1, self.state_dim, inputs.size))
-            for stage in range(horizon):
-                result[stage + 1] = self.A @ result[stage]
-                result[stage + 1, :, stage * width : (stage + 1) * width] = self.B
-            self._sensitivities[horizon] = result
-        return self._sensitivities[horizon]
+    def dependencies(self) -> np.ndarray:
+        return self._maps[:2] != 0
+
+    def curved(self) -> np.ndarray:
+        midpoint = (np.eye(*self._maps[1].shape) + self._maps[1]) / 2
+        return (self._maps[0] != midpoint).any(axis=1) | self._maps[2:].any(axis=(0, 2))
+
+    def predictor(self, horizon: int) -> Predictor:
+        return _LinearPredictor(self._maps, self.input_high - self.input_low, horizon)
+
+    @cached_property
+    def _maps(self) -> Array:
+        """Matrices (2 + J, n, n + m) from a state and an input to the control point, to the next
+        state, and to the J departures from the curve whose largest is the control point's slop.
+        """
+        start, end = np.eye(self.state_dim, sum(self.B.shape)), np.hstack([self.A, self.B])
+        midpoint = (start + end) / 2
+        probed = _within_step(end)
+        if probed is None:
+            return np.array([midpoint, end])
+        pulls = np.array(control_points(start, probed, end))
+        control = pulls[len(pulls) // 2]
+        # Rounding must not hide the zeros: they say which knots no input can move.
+        noise = _ROUNDING * np.maximum(np.abs(probed).max(axis=0), np.abs(end))
+        departures = np.where(np.abs(pulls - control) > noise, SLOP_FACTOR * (pulls - control), 0)
+        control = np.where(np.abs(control - midpoint) > noise, control, midpoint)
+        control = np.where(np.abs(control) > noise, control, 0)
+        return np.array([control, end, *(one for one in departures if one.any())])
+
+
+def _within_step(step: Array) -> list[Array] | None:
+    """`[A B]` at each probe, for the continuous system whose zero-order hold gives `step`.
+
+    None if there is no such system. The robot then moves in straight lines, as under Euler's rule.
+    """
+    from scipy.linalg import sqrtm
+
+    size, width = step.shape
+    root = np.vstack([step, np.eye(width)[size:]])
+    values = np.linalg.eigvals(root)
+    if ((values.real < 1e-12) & (np.abs(values.imag) < 1e-12)).any():  # no real logarithm
+        return None
+    for _ in range(PROBE_UNIT.bit_length() - 1):
+        root = np.real(sqrtm(root))
+        root[np.abs(root) < 1e-14 * np.abs(root).max(axis=0)] = 0.0
+    # In a sampled system, an input that moves a state within a step has moved it at the end.
+    moved_then_not = root[:size, size:].any(axis=1) & ~step[:, size:].any(axis=1)
+    whole = np.linalg.matrix_power(root, PROBE_UNIT)[:size]
+    if moved_then_not.any() or not np.allclose(whole, step, rtol=1e-6, atol=1e-9):
+        return None
+    return [np.linalg.matrix_power(root, probe)[:size] for probe in PROBES]
+
+
+class _LinearPredictor:
+    def __init__(self, maps: Array, input_range: Array, horizon: int) -> None:
+        self._maps, self._input_range = maps, input_range
+        self._shape = (2 * horizon + 1, maps.shape[1])
+        self._slop = np.zeros(0)
+
+    def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
+        knots = np.empty((len(states), *self._shape))
+        if len(self._maps) > 2 or len(self._slop) != len(states):  # else it stays zero
+            self._slop = np.zeros_like(knots)
+        return Motion(knots, self._slop), _roll(self._maps, states, inputs, knots, self._slop)
+
+    def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
+        return self._sensitivity
+
+    @cached_property
+    def _sensitivity(self) -> Sensitivity:
+        return chained(
+            np.tile(self._maps[:2], (1, self._shape[0] // 2, 1, 1, 1)), self._input_range
+        )
 
 
 @compiled
-def _roll(A: Array, B: Array, state: Array, inputs: Array, states: Array) -> None:
-    for row in range(len(state)):
-        states[0, row] = state[row]
-    for stage in range(len(inputs)):
-        for row in range(len(state)):
-            total = 0.0
-            for column in range(len(state)):
-                total += A[row, column] * states[stage, column]
-            for column in range(B.shape[1]):
-                total += B[row, column] * inputs[stage, column]
-            states[stage + 1, row] = total
+def _roll(maps: Array, states: Array, inputs: Array, knots: Array, slop: Array) -> bool:
+    size, total = states.shape[1], 0.0
+    for robot in range(len(states)):
+        for row in range(size):
+            knots[robot, 0, row] = states[robot, row]
+        for stage in range(inputs.shape[1]):
+            start = 2 * stage
+            for part in range(len(maps)):
+                for row in range(size):
+                    value = 0.0
+                    for column in range(size):
+                        value += maps[part, row, column] * knots[robot, start, column]
+                    for column in range(inputs.shape[2]):
+                        value += maps[part, row, size + column] * inputs[robot, stage, column]
+                    total += value
+                    if part < 2:
+                        knots[robot, start + 1 + part, row] = value
+                    else:
+                        slop[robot, start + 1, row] = max(slop[robot, start + 1, row], abs(value))
+    return math.isfinite(total)
 
 
 def double_integrator(
@@ -99,7 +189,7 @@ def double_integrator(
     dim = checks.integer("dim", dim, 1, 3)
     dt = checks.number("dt", dt, 1e-4, 100)
     low, high = checks.bounds("input_bounds", input_bounds, dim, checks.LARGEST)
-    return LinearDynamics(
+    robot = LinearDynamics(
         np.kron([[1, dt], [0, 1]], np.eye(dim)),
         np.kron([[dt**2 / 2], [dt]], np.eye(dim)),
         range(dim),
@@ -109,6 +199,8 @@ def double_integrator(
         velocity_indices=range(dim, 2 * dim),
         deceleration=np.minimum(-low, high).clip(min=0),
     )
+    fix(robot, dt=dt)
+    return robot
 
 
 def printed_integrator(dt: float, input_bounds: Bounds, state_bounds: Bounds) -> LinearDynamics:

@@ -7,14 +7,25 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.filtering.filter import FilterResult, PredictiveFilter
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.filtering.corrector import Reading
+from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.planning.problem import Trajectory
 
 CHANGED_BENEATH = (
     "{culprit} changes the action after the filter has checked it. Put the filter inside it: "
     "{wrapper}(SafetyFilter(env)), not SafetyFilter({wrapper}(env))"
 )
+
+
+def require_one_step(steps: int) -> None:
+    """`steps` is how often the innermost environment moved for one filtered action."""
+    if steps != 1:
+        raise ValueError(
+            f"a wrapper beneath the filter made the environment take {steps} steps for one action, "
+            f"and the filter has checked one. Put the filter inside that wrapper"
+        )
 
 
 class ActionFilter:
@@ -28,13 +39,17 @@ class ActionFilter:
                 f"the action space must be a float Box of shape {shape}, one entry for each "
                 f"input of the dynamics; got {space}"
             )
-        self.predictive, self._dtype = predictive, space.dtype
-        self._scale = checks.spread("action_scale", scale, shape, 1e-9)
-        self._low, self._high = space.low.astype(np.float64), space.high.astype(np.float64)
+        self.predictive, self._corrector, self._dtype = (
+            predictive,
+            predictive.corrector,
+            space.dtype,
+        )
+        scale = checks.spread("action_scale", scale, shape, 1e-9)
+        low, high = space.low.astype(np.float64), space.high.astype(np.float64)
         rounding = 1e-6 * (dynamics.input_high - dynamics.input_low)
         excess = np.maximum(
-            self._low * self._scale - dynamics.input_low,
-            dynamics.input_high - self._high * self._scale,
+            low * scale - dynamics.input_low,
+            dynamics.input_high - high * scale,
         )
         if (excess > rounding).any():
             raise ValueError(
@@ -44,10 +59,14 @@ class ActionFilter:
             )
         # A float32 bound such as 0.1 lies a hair past the same bound in float64. That must not
         # turn a saturated action into a correction.
-        self._snap_low, self._snap_high = (
-            np.where(np.abs(bound - edge * self._scale) <= rounding, bound, edge * self._scale)
-            for bound, edge in ((dynamics.input_low, self._low), (dynamics.input_high, self._high))
+        snapped = (
+            np.where(np.abs(bound - edge * scale) <= rounding, bound, edge * scale)
+            for bound, edge in ((dynamics.input_low, low), (dynamics.input_high, high))
         )
+        ones = np.ones(shape)
+        self._into_space = np.array([ones, ones, low, high])
+        self._to_input = np.array([scale, ones, *snapped])
+        self._to_action = np.array([ones, scale, low, high])
         self._interventions = self._relaxed = 0
 
     def reset(self) -> None:
@@ -57,19 +76,23 @@ class ActionFilter:
     def clip(self, actions: Any, shape: tuple[int, ...]) -> np.ndarray:
         """`actions`, checked, inside the action space and of its type."""
         checked = checks.finite("action", actions, shape)
-        return np.minimum(np.maximum(checked, self._low), self._high).astype(self._dtype)
+        _convert(checked, self._into_space)
+        return checked.astype(self._dtype)
 
     def step(
-        self, state: Array, forecast: Forecast, proposed: np.ndarray, plan: Plan | None
-    ) -> tuple[dict[str, Any], FilterResult]:
-        """The filter's `info` entries for a clipped action, and its whole result."""
-        wanted = np.minimum(np.maximum(proposed * self._scale, self._snap_low), self._snap_high)
-        result = self.predictive._step(state, forecast, wanted, plan)
-        status, intervened = result.status, False
+        self, reading: Reading, proposed: np.ndarray, plan: Plan | None
+    ) -> tuple[dict[str, Any], Trajectory]:
+        """The filter's `info` entries for a clipped action, and the plan that it found."""
+        wanted = proposed.astype(np.float64)
+        _convert(wanted, self._to_input)
+        found, status = self._corrector.step(reading, wanted, plan)
+        intervened = False
         if status == "passed":
             applied = proposed.copy()
         else:
-            applied = self.clip(result.input / self._scale, proposed.shape)
+            action = found.inputs[0].copy()
+            _convert(action, self._to_action)
+            applied = action.astype(self._dtype)
             intervened = applied.tolist() != proposed.tolist()
             if status == "corrected" and not intervened:  # the correction was rounded away
                 status = "passed"
@@ -83,4 +106,13 @@ class ActionFilter:
             "episode_interventions": self._interventions,
             "episode_relaxed": self._relaxed,
         }
-        return info, result
+        return info, found
+
+
+@compiled
+def _convert(values: Array, rule: Array) -> None:
+    """In place. `rule` (4, m) holds a factor, a divisor, and the result's low and high limits."""
+    rows = values.reshape(-1, rule.shape[1])
+    for row in range(len(rows)):
+        for k in range(rule.shape[1]):
+            rows[row, k] = min(max(rows[row, k] * rule[0, k] / rule[1, k], rule[2, k]), rule[3, k])

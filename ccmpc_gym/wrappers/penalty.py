@@ -5,6 +5,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from ccmpc_gym import checks
+from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
 from ccmpc_gym.wrappers.safety_filter import SafetyFilter
 
 
@@ -17,22 +18,23 @@ def find_filter(env: gym.Env) -> SafetyFilter | None:
     return None
 
 
-class InterventionPenalty(gym.Wrapper, gym.utils.RecordConstructorArgs):
+class InterventionPenalty(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Takes `weight * |applied_action - proposed_action|^2` off the reward."""
 
     def __init__(self, env: gym.Env, weight: float) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, weight=weight)
         gym.Wrapper.__init__(self, env)
         self.weight = checks.number("weight", weight, 0)
-        if find_filter(env) is None:
+        if (safety := find_filter(env)) is None:
             raise ValueError(
                 "InterventionPenalty goes outside a filter: "
                 "InterventionPenalty(SafetyFilter(env), weight)"
             )
+        fix(self, fixed_names(safety))
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        if info["intervened"]:
+        if info.get("intervened"):  # the step on which `Autoreset` resets has no filter keys
             correction = info["applied_action"] - info["proposed_action"]
             reward = float(reward) - self.weight * float(correction @ correction)
         return observation, reward, terminated, truncated, info

@@ -6,17 +6,27 @@ from collections.abc import Callable
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
-from ccmpc_gym.checks import Array
-from ccmpc_gym.envs.base import Overlay, RobotEnv
+from ccmpc_gym.envs.base import RobotEnv
+from ccmpc_gym.envs.picture import Overlay
+from ccmpc_gym.filtering.corrector import Reading
 from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.filtering.plan import offered_plan
+from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
+from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
+from ccmpc_gym.planning.problem import Trajectory
+from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.wrappers.action_filter import CHANGED_BENEATH, ActionFilter
+from ccmpc_gym.wrappers.action_filter import (
+    CHANGED_BENEATH,
+    ActionFilter,
+    require_one_step,
+)
 
 _HOW_TO_WRAP = """\
 SafetyFilter cannot read {env}. Give it the robot's dynamics and a function that senses:
@@ -31,16 +41,17 @@ With forecaster=KalmanForecaster(dt, radius), sense returns positions in place o
 _ACTION_REPEATERS = ("MaxAndSkipObservation", "RepeatAction", "MaxAndSkipEnv")
 
 
-class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
+class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Replaces each action by the nearest one that keeps a safe plan; see docs/filter.md.
 
     Args:
         preset: "robust", "paper", "deterministic", "distance" or "one-step".
         solver: "clarabel", "daqp" (the fast one) or "ipopt".
         dynamics, sense: for your own environment. `sense(env.unwrapped, horizon)` returns the
-            robot's state and a `Forecast`.
+            robot's state, a `Forecast` or None, and optionally more constraints for that step.
         forecaster: with one, `sense` returns obstacle positions in place of the `Forecast`.
         action_scale: the dynamics' input is the action times this.
+        constraints: `Walls` and `Barrier`s to keep at every step.
         overrides: settings that replace the preset's, such as `horizon` or `gamma`.
 
     >>> env = SafetyFilter(gym.make("MovingObstacles-v0"), solver="daqp")
@@ -49,6 +60,9 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
     'passed'
     """
 
+    predictive: PredictiveFilter
+    settings: Settings
+
     def __init__(
         self,
         env: gym.Env,
@@ -56,23 +70,36 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         solver: str = "clarabel",
         *,
         dynamics: Dynamics | None = None,
-        sense: Callable[[Any, int], tuple[ArrayLike, Any]] | None = None,
+        sense: Callable[[Any, int], tuple[Any, ...]] | None = None,
         forecaster: KalmanForecaster | None = None,
         action_scale: ArrayLike | None = None,
+        constraints: Conditions = None,
         **overrides: Any,
     ) -> None:
+        conditions = checked_conditions(constraints)
         gym.utils.RecordConstructorArgs.__init__(
             self, preset=preset, solver=solver, dynamics=dynamics, sense=sense,
-            forecaster=forecaster, action_scale=action_scale, _disable_deepcopy=True, **overrides,
+            forecaster=forecaster, action_scale=action_scale, constraints=conditions or None,
+            _disable_deepcopy=True, **overrides,
         )  # fmt: skip
         if isinstance(env, gym.vector.VectorEnv):
             raise ValueError("SafetyFilter wraps one environment; use VectorSafetyFilter")
         gym.Wrapper.__init__(self, env)
         _refuse_action_wrappers(env)
         self._base = base = env.unwrapped
+        # With both, the user may be describing a frame skip beneath the filter.
+        self._counts_steps = dynamics is None or sense is None
         if isinstance(base, RobotEnv):
+            own_scale = base.task.max_acceleration
+            action_scale = own_scale if action_scale is None else action_scale
+            if dynamics is None and not np.all(
+                checks.numbers("action_scale", action_scale) == own_scale
+            ):
+                raise ValueError(
+                    f"this environment's input is the action times {own_scale:g}; another "
+                    f"action_scale needs dynamics in the same units"
+                )
             dynamics = base.task.dynamics if dynamics is None else dynamics
-            action_scale = base.task.max_acceleration if action_scale is None else action_scale
             if forecaster is not None and sense is None:
                 raise ValueError("forecaster needs a sense function that returns the positions")
         elif dynamics is None or sense is None:
@@ -81,14 +108,25 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
             raise ValueError(f"sense must be a function of (env, horizon), got {sense!r:.80}")
         self._sense = sense
         self._forecaster = copy.deepcopy(forecaster)  # one may be handed to many environments
-        self._sensed: tuple[Array, Forecast] | None = None
-        self.predictive = PredictiveFilter(dynamics, preset, solver, **overrides)
+        self._sensed: Reading | None = None
+        predictive = PredictiveFilter(dynamics, preset, solver, constraints=conditions, **overrides)
+        if sense is None:
+            _refuse_another_state(dynamics, base)
         self._actions = ActionFilter(
-            self.predictive, env.action_space, 1.0 if action_scale is None else action_scale
+            predictive, env.action_space, 1.0 if action_scale is None else action_scale
         )
         self._started = False
-        self.settings = self.predictive.settings
         self.filter_seconds = 0.0  # not in `info`, which must be the same for the same seed
+        names = {"sense", "forecaster", "action_scale"} | fixed_names(predictive)
+        if isinstance(base, RobotEnv):
+            names |= {"noise_var"} | fixed_names(base)
+        fix(self, names, predictive=predictive, settings=predictive.settings)
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Raises for one of the filter's settings, unless something beneath has that name."""
+        if name in fixed_names(self) and not self.env.has_wrapper_attr(name):
+            setattr(self, name, value)
+        return super().set_wrapper_attr(name, value, force=force)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -104,39 +142,66 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
             raise gym.error.ResetNeeded("call reset() on the filtered environment first")
         began = time.perf_counter()
         proposed = self._actions.clip(action, (self.predictive.dynamics.input_dim,))
-        state, forecast = self._read()
-        added, result = self._actions.step(state, forecast, proposed, offered_plan(action))
+        reading = self._read()
+        added, result = self._actions.step(reading, proposed, offered_plan(action))
         self.filter_seconds = time.perf_counter() - began
-        self._sensed = None
+        if self._sensed is not None:
+            self._sensed = None
 
         base, applied = self._base, added["applied_action"]
-        if isinstance(base, RobotEnv) and base.render_mode is not None:
-            problem = self.predictive._problem
-            base.overlay = Overlay(
-                added["filter_status"], proposed.copy(), result.states, forecast.means[:, 1],
-                problem.shapes, problem.noise, self.settings,
-            )  # fmt: skip
+        if not isinstance(base, RobotEnv):
+            observation, reward, terminated, truncated, info = self.env.step(applied.copy())
+            return observation, reward, terminated, truncated, {**info, **added}
+        if base.render_mode is not None:
+            base.show(self._overlay(added, reading[1], result))
+        steps_before = base.steps_taken
         observation, reward, terminated, truncated, info = self.env.step(applied.copy())
-        if isinstance(base, RobotEnv) and base.last_action.tolist() != applied.tolist():
+        if self._counts_steps:
+            require_one_step(base.steps_taken - steps_before)
+        if base.last_action.tolist() != applied.tolist():
             raise ValueError(CHANGED_BENEATH.format(culprit="A wrapper", wrapper="Wrapper"))
         return observation, reward, terminated, truncated, {**info, **added}
 
-    def _read(self) -> tuple[Array, Forecast]:
+    def _read(self) -> Reading:
         horizon = self.predictive.horizon
         if self._sense is None:
-            return self._base.sense(horizon)  # type: ignore[attr-defined]
+            state, forecast = self._base.sense(horizon)  # type: ignore[attr-defined]
+            return state, forecast, ()
         if self._sensed is not None:  # a refused step must not feed the forecaster twice
             return self._sensed
         reading = self._sense(self._base, horizon)
-        if not isinstance(reading, tuple | list) or len(reading) != 2:
-            raise ValueError(f"sense must return (state, obstacles), got {reading!r:.80}")
+        if not isinstance(reading, tuple | list) or len(reading) not in (2, 3):
+            raise ValueError(
+                f"sense must return (state, obstacles) or (state, obstacles, constraints), "
+                f"got {reading!r:.80}"
+            )
         dynamics = self.predictive.dynamics
         state = checks.finite("the state from sense", reading[0], (dynamics.state_dim,))
+        conditions = checked_conditions(reading[2]) if len(reading) == 3 else ()
         if self._forecaster is None:
-            return state, reading[1]
+            return state, reading[1], conditions
         self._forecaster.update(reading[1])
-        self._sensed = state, self._forecaster.forecast(horizon, dynamics.dim)
+        self._sensed = state, self._forecaster.forecast(horizon, dynamics.dim), conditions
         return self._sensed
+
+    def _overlay(
+        self, added: dict[str, Any], forecast: Forecast | None, result: Trajectory
+    ) -> Overlay:
+        centres = margins = np.empty((0, self.predictive.dynamics.dim))
+        if forecast is not None:
+            centres, margins = forecast.means[:, 1], self.predictive.margins(forecast)
+        status, proposed = added["filter_status"], added["proposed_action"].copy()
+        return Overlay(status, proposed, result.states, centres, margins)
+
+
+def _refuse_another_state(dynamics: Dynamics, base: Any) -> None:
+    own = base.task.dynamics
+    if (dynamics.state_dim, dynamics.position_indices) != (own.state_dim, own.position_indices):
+        raise ValueError(
+            f"this environment has {own.state_dim} states with the position at "
+            f"{own.position_indices}, but dynamics has {dynamics.state_dim} and "
+            f"{dynamics.position_indices}; for another state, also give a sense function"
+        )
 
 
 def _refuse_action_wrappers(env: gym.Env) -> None:

@@ -1,20 +1,33 @@
 """The filter for the native vector environment."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 
 from ccmpc_gym.envs.moving_obstacles.vector import MovingObstaclesVectorEnv, VectorStep, with_masks
 from ccmpc_gym.filtering.filter import PredictiveFilter
-from ccmpc_gym.wrappers.action_filter import CHANGED_BENEATH, ActionFilter
+from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
+from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
+from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.wrappers.action_filter import CHANGED_BENEATH, ActionFilter, require_one_step
 
 
-class VectorSafetyFilter(VectorWrapper):
+class VectorSafetyFilter(FixedSettings, VectorWrapper):
     """A `SafetyFilter` for each robot of `gym.make_vec("MovingObstacles-v0", num_envs=n)`."""
 
+    settings: Settings
+
     def __init__(
-        self, env: VectorEnv, preset: str = "robust", solver: str = "clarabel", **overrides: Any
+        self,
+        env: VectorEnv,
+        preset: str = "robust",
+        solver: str = "clarabel",
+        *,
+        constraints: Conditions = None,
+        **overrides: Any,
     ) -> None:
         base = env.unwrapped
         if not isinstance(base, MovingObstaclesVectorEnv):
@@ -28,15 +41,30 @@ class VectorSafetyFilter(VectorWrapper):
                 raise ValueError(_changed_beneath(type(env).__name__))
             env = env.env
         self._base = base
+        self._keywords = {"preset": preset, "solver": solver, **overrides}
+        self._keywords["constraints"] = checked_conditions(constraints) or None
         self._filters = [
             ActionFilter(
-                PredictiveFilter(base.task.dynamics, preset, solver, **overrides),
+                PredictiveFilter(base.task.dynamics, **self._keywords),
                 base.single_action_space,
                 base.task.max_acceleration,
             )
             for _ in range(base.num_envs)
         ]
-        self.settings = self._filters[0].predictive.settings
+        first = self._filters[0].predictive
+        fix(self, {"noise_var"} | fixed_names(first) | fixed_names(base), settings=first.settings)
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """Gymnasium records no vector wrappers, so the entry point builds the filter too."""
+        if (inner := self.env.spec) is None:
+            return None
+        return replace(
+            inner,
+            entry_point=None,
+            vector_entry_point=f"{__name__}:{make_filtered.__name__}",
+            kwargs=inner.kwargs | {"safety_filter": self._keywords},
+        )
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -64,16 +92,23 @@ class VectorSafetyFilter(VectorWrapper):
             if not running[row]:  # this step only resets it
                 action_filter.reset()
                 continue
-            forecast = world.orbits.forecast(means[row])
-            entries, _ = action_filter.step(world.states[row], forecast, proposed[row], None)
+            reading = world.states[row], world.orbits.forecast(means[row]), ()
+            entries, _ = action_filter.step(reading, proposed[row], None)
             for key, value in entries.items():
                 added[key][row] = value
+        steps_before = base.steps_taken
         observations, rewards, terminated, truncated, info = self.env.step(
             added["applied_action"].copy()
         )
+        require_one_step(base.steps_taken - steps_before)
         if not np.array_equal(base.last_actions, added["applied_action"]):
             raise ValueError(_changed_beneath("Wrapper"))
         return observations, rewards, terminated, truncated, info | with_masks(added, running)
+
+
+def make_filtered(safety_filter: dict[str, Any], **keywords: Any) -> VectorSafetyFilter:
+    """Stored specs name this function."""
+    return VectorSafetyFilter(MovingObstaclesVectorEnv(**keywords), **safety_filter)
 
 
 def _changed_beneath(name: str) -> str:

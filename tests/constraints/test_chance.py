@@ -6,9 +6,10 @@ from scipy.optimize import approx_fprime
 from scipy.stats import ncx2, special_ortho_group
 
 from ccmpc_gym import Forecast, double_integrator
-from ccmpc_gym.constraints import chance, kernels
+from ccmpc_gym.constraints.chance import loops, maths
 from ccmpc_gym.envs.geometry import ellipsoid_gap
-from ccmpc_gym.planning.problem import Problem
+from ccmpc_gym.filtering.surroundings import Surroundings
+from ccmpc_gym.planning.problem import Model
 from ccmpc_gym.planning.settings import Settings
 
 
@@ -20,7 +21,7 @@ def test_the_moments_match_sampling():
         offsets = generator.normal(size=(2, 3))
         moved = offsets[1] - generator.multivariate_normal(np.zeros(3), noise, 400_000)
         samples = ((moved @ shape) * moved).sum(1) - 1 - 0.7 * (offsets[0] @ now @ offsets[0] - 1)
-        mean, variance = chance.condition_moments(offsets, (now, shape), noise, 0.3)
+        mean, variance = maths.condition_moments(offsets, (now, shape), noise, 0.3)
         assert mean == pytest.approx(samples.mean(), abs=0.01 * samples.std())
         assert variance == pytest.approx(samples.var(), rel=0.02)
 
@@ -33,17 +34,17 @@ def test_the_probability_against_the_exact_noncentral_chi_square(asked, least, m
     for noise_var in (0.01, 0.1, 0.6, 2, 6):
         for distance in (0.85, 1.2, 2, 4):
             variance, offset = 0.01 * noise_var, np.array([distance, 0, 0])
-            moments = chance.condition_moments(
+            moments = maths.condition_moments(
                 (offset, offset), (shape, shape), variance * np.eye(3), 1
             )
-            zeta = chance.chance_margin(*moments, NormalDist().inv_cdf(asked), 0)  # just binding
+            zeta = maths.chance_margin(*moments, NormalDist().inv_cdf(asked), 0)  # just binding
             exact = ncx2.sf((1 + zeta) * 0.8**2 / variance, 3, distance**2 / variance)
             assert least <= exact <= most
 
 
 def test_the_grown_ellipsoid_keeps_the_whole_robot_clear():
     axes = np.array([2.0, 0.2])
-    ((shape, _),) = chance.stage_shapes(Forecast(np.zeros((1, 2, 2)), radii=[axes]), 1, 0.5, 0)
+    ((shape, _),) = maths.stage_shapes(Forecast(np.zeros((1, 2, 2)), radii=[axes]), 1, 0.5, 0)
     for angle in np.linspace(0, np.pi, 50):
         direction = np.array([np.cos(angle), np.sin(angle)])
         assert ellipsoid_gap(direction / np.sqrt(direction @ shape @ direction), axes) >= 0.5 - 1e-6
@@ -52,7 +53,7 @@ def test_the_grown_ellipsoid_keeps_the_whole_robot_clear():
 def test_an_obstacle_grows_along_its_uncertain_direction_alone():
     diagonal = np.array([1, 1]) / np.sqrt(2)
     covariances = np.array([0, 0.01, 0.25])[None, :, None, None] * np.outer(diagonal, diagonal)
-    shape = chance.stage_shapes(Forecast(np.zeros((1, 3, 2)), covariances, radii=1), 2, 0, 2)[0, 2]
+    shape = maths.stage_shapes(Forecast(np.zeros((1, 3, 2)), covariances, radii=1), 2, 0, 2)[0, 2]
     across = diagonal * [1, -1]
     radii = [(direction @ shape @ direction) ** -0.5 for direction in (diagonal, across)]
     assert radii == pytest.approx([1 + 2 * (0.5 - 0.1), 1], abs=1e-6)
@@ -68,42 +69,40 @@ def random_problem(seed, dim):
         radii=generator.uniform(0.3, 1, (2, dim)),
         rotations=special_ortho_group.rvs(dim, 2, generator),
     )
-    problem = Problem(double_integrator(dim, 0.1, (-4, 4), radius=0.1), settings)
-    problem.load(generator.normal(size=2 * dim), forecast)
-    return problem, generator.uniform(-4, 4, (5, dim))
+    model = Model(double_integrator(dim, 0.1, (-4, 4), radius=0.1), settings)
+    problem = Surroundings(model).problem(generator.normal(size=2 * dim), forecast)
+    return problem, forecast, generator.uniform(-4, 4, (5, dim))
 
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_compiled_verdict_is_the_readable_one(dim, readable_margins):
     verdicts = []
     for seed in range(200):
-        problem, inputs = random_problem(seed, dim)
+        problem, forecast, inputs = random_problem(seed, dim)
         plan = problem.judge(inputs)
-        margins = readable_margins(plan.states[:, :dim], problem.forecast, problem.settings, 0.1)
-        assert plan.safe == (margins >= 0).all()
-        assert ((problem.shortfalls(plan.states)[:-1] > 0) == (margins < 0).any(axis=0)).all()
+        margins = readable_margins(plan.states[:, :dim], forecast, problem.model.settings, 0.1)
+        depth, _ = problem.harm(plan)
+        assert plan.safe == ((margins >= 0).all() and depth == 0)
+        assert (problem.shortfalls(plan) > 0)[(margins < 0).any(axis=0)].all() or depth > 0
         verdicts.append(plan.safe)
     assert 10 < sum(verdicts) < 190
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_compiled_rows_match_finite_differences_of_the_readable_maths(seed, readable_margins):
-    problem, inputs = random_problem(seed, 3)
+    problem, forecast, inputs = random_problem(seed, 3)
+    (constraint,), plan = problem.constraints, problem.judge(inputs)
+    shapes = constraint.bodies.shapes[:, 1:]
 
-    def room(flat):
-        positions = problem.judge(flat.reshape(5, 3)).states[:, :3]
-        offsets, shapes = (positions - problem.means)[:, 1:], problem.shapes[:, 1:]
+    def room(knots):
+        positions = knots.reshape(11, 6)[::2, :3]
+        offsets = (positions - forecast.means)[:, 1:]
         squared = np.einsum("msi,msij,msj->ms", offsets, shapes, offsets)
-        needed = squared - readable_margins(positions, problem.forecast, problem.settings, 0.1)
+        needed = squared - readable_margins(positions, forecast, problem.model.settings, 0.1)
         radius = np.sqrt(3 / np.einsum("msii->ms", shapes))
-        return (radius * (squared**0.5 - needed**0.5 - kernels.BARRIER_BACKOFF)).ravel()
+        return (radius * (squared**0.5 - needed**0.5 - loops.BACKOFF)).ravel()
 
-    rows, lower, upper, labels = np.zeros((10, 15)), np.zeros(25), np.zeros(25), np.arange(25)
-    count = kernels.linearise(
-        inputs, problem.judge(inputs).states, problem.dynamics.sensitivity(problem.state, inputs),
-        1e4 * problem.full_box, (0, 1, 2), problem.means, problem.table, problem.constants,
-        *problem.limits, rows, lower, upper, labels, np.zeros(10, dtype=bool), 1.0,
-    )  # fmt: skip
-    assert count == 10
-    np.testing.assert_allclose(rows, approx_fprime(inputs.ravel(), room, 1e-6), atol=1e-5)
-    np.testing.assert_allclose(rows @ inputs.ravel() - lower[15:], room(inputs.ravel()), atol=1e-9)
+    rows, knots, dense = constraint.rows(plan.motion), plan.motion.knots.ravel(), np.zeros((10, 66))
+    np.put_along_axis(dense, rows.at[::4].astype(int), rows.slopes[0, ::4], axis=1)
+    np.testing.assert_allclose(dense, approx_fprime(knots, room, 1e-7), atol=1e-5)
+    np.testing.assert_allclose(dense @ knots - rows.bounds[0, ::4], room(knots), atol=1e-9)

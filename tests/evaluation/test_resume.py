@@ -64,7 +64,7 @@ def test_ctrl_c_keeps_the_finished_episodes_and_resuming_does_the_rest(path):
         (lambda: safe(preset="paper"), "is now paper"),
         (lambda: safe(gamma=0.4), r"robust\(gamma=0.4\)"),
         (lambda: safe(solver="clarabel"), "solver was daqp"),
-        (lambda: safe(dynamics=double_integrator(3, 0.1, (-3, 3))), "dynamics's input_low"),
+        (lambda: safe(dynamics=double_integrator(3, 0.1, (-3, 3))), "dynamics's deceleration"),
         (lambda: safe(bare(velocity_limit=4)), "dynamics|velocity_limit=4"),
         (lambda: safe(bare(robot_model="double-integrator")), "environment was"),
         (lambda: InterventionPenalty(safe(), 2), r"InterventionPenalty\(weight=2\)"),

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.envs.base import RobotEnv, Scene, Step
+from ccmpc_gym.envs.base import RobotEnv, Step
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.moving_obstacles.world import World
+from ccmpc_gym.envs.picture import Scene
+from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 
 
@@ -31,6 +33,7 @@ class MovingObstaclesEnv(AdjustableNoise, RobotEnv):
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
         self.world = World(Scenario.from_keywords(keywords), 1)
         super().__init__(self.world.scenario, render_mode)
+        fix(self, **Scenario.fixed_keywords(keywords))
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
         world = self.world

@@ -74,7 +74,7 @@ class Orbits:
 
     def forecast(self, means: Array) -> Forecast:
         """One state's `means` with their uncertainty."""
-        return self._template(means.shape[1] - 1)[0]._moved(means)
+        return self._template(means.shape[1] - 1)[0].moved(means)
 
     def recover(self, positions: Array, velocities: Array) -> tuple[Array, Array]:
         """The angles and errors that give these positions and expected velocities."""

@@ -93,6 +93,12 @@ class Scenario:
         checks.keywords(keywords, inspect.signature(cls).parameters)
         return cls(**keywords)
 
+    @classmethod
+    def fixed_keywords(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        """The value of each keyword that an environment cannot change later."""
+        defaults = {name: one.default for name, one in inspect.signature(cls).parameters.items()}
+        return {name: value for name, value in (defaults | keywords).items() if name != "noise_var"}
+
     def reference(self, angles: np.ndarray) -> Array:
         """The reference's position and velocity (K, 6) at K angles along its circle."""
         arm = on_circle(angles, self.reference_radius)

@@ -14,6 +14,7 @@ from ccmpc_gym.envs.base import spaces, unit_actions
 from ccmpc_gym.envs.moving_obstacles.env import AdjustableNoise
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.moving_obstacles.world import World
+from ccmpc_gym.fixed import FixedSettings, fix
 
 MAX_BODIES = 300_000  # robots and obstacles, over all sub-environments
 
@@ -25,7 +26,7 @@ def with_masks(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
     return info | {f"_{key}": present.copy() for key in info}
 
 
-class MovingObstaclesVectorEnv(AdjustableNoise, VectorEnv):
+class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
     """Gives the episodes of a `SyncVectorEnv` on the same seeds, with next-step autoreset."""
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
@@ -36,6 +37,7 @@ class MovingObstaclesVectorEnv(AdjustableNoise, VectorEnv):
         if "max_episode_steps" in keywords:  # Gymnasium's name for it
             keywords["max_steps"] = keywords.pop("max_episode_steps")
         self.task = Scenario.from_keywords(keywords)
+        fix(self, ["max_episode_steps"], **Scenario.fixed_keywords(keywords))
         most = MAX_BODIES // (self.task.orbits.count + 1)
         self.num_envs = checks.integer("num_envs", num_envs, 1, most)
         self.world = World(self.task, num_envs)
@@ -44,6 +46,7 @@ class MovingObstaclesVectorEnv(AdjustableNoise, VectorEnv):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.finished = np.zeros(num_envs, dtype=bool)
         self.last_actions = np.zeros((num_envs, 3))
+        self.steps_taken = 0
         self._generators: dict[int, np.random.Generator] = {}
 
     def reset(
@@ -83,6 +86,7 @@ class MovingObstaclesVectorEnv(AdjustableNoise, VectorEnv):
     def step(self, actions: np.ndarray) -> VectorStep:
         self.require_reset()
         self.last_actions = unit_actions(actions, self.last_actions.shape)
+        self.steps_taken += 1
         self.world.advance(self.last_actions)
         restarted = self.finished
         if restarted.any():

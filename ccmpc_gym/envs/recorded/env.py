@@ -6,10 +6,12 @@ import warnings
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.envs.base import RobotEnv, Scene, Step
+from ccmpc_gym.envs.base import RobotEnv, Step
 from ccmpc_gym.envs.geometry import swept_gaps
+from ccmpc_gym.envs.picture import Scene
 from ccmpc_gym.envs.recorded.crossing import FAIR_DISTANCE, Crossing
 from ccmpc_gym.envs.task import outcome
+from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.groups import with_standing_pairs
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
@@ -25,6 +27,7 @@ class RecordedObstaclesEnv(RobotEnv):
     """See docs/recorded-obstacles.md."""
 
     task: Crossing
+    tracks: Tracks
 
     def __init__(
         self,
@@ -50,13 +53,17 @@ class RecordedObstaclesEnv(RobotEnv):
         super().__init__(
             Crossing(tracks, radius, speed, dt, max_acceleration, max_speed), render_mode
         )
-        self._tracks = tracks
+        fix(
+            self, tracks=tracks, fps=fps, time_unit=time_unit, columns=columns, scale=scale,
+            radius=radius, speed=speed, dt=dt, max_acceleration=max_acceleration,
+            max_speed=max_speed, position_sd=position_sd,
+        )  # fmt: skip
         self._forecaster = KalmanForecaster(dt, radius, position_sd=position_sd, speed_sd=speed)
         # Tracks sampled faster than the robot are not straight within its step.
         self._substeps = int(np.clip(round(dt / tracks.interval), 1, _MAX_SUBSTEPS))
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
-        dim = self._tracks.dim
+        dim = self.tracks.dim
         forecast = self._forecaster.forecast(horizon, dim)
         return self._state.copy(), with_standing_pairs(forecast, self._state[:dim])
 
@@ -77,13 +84,13 @@ class RecordedObstaclesEnv(RobotEnv):
         return self._route.time + self._steps * self.task.dt
 
     def _watch(self, time: float) -> None:
-        self._present = self._tracks.present(time, time)
-        self._positions = self._tracks.positions(self._present, time)
+        self._present = self.tracks.present(time, time)
+        self._positions = self.tracks.positions(self._present, time)
         self._forecaster.update(dict(zip(self._present.tolist(), self._positions, strict=True)))
 
     def _start(self) -> Step:
         self._route, self._steps = self.task.draw_route(self.np_random), 0
-        self._state = np.append(self._route.start, np.zeros(self._tracks.dim))
+        self._state = np.append(self._route.start, np.zeros(self.tracks.dim))
         self._forecaster.reset()
         for before in range(round(_WATCH_SECONDS / self.task.dt), -1, -1):
             self._watch(self._route.time - before * self.task.dt)
@@ -93,7 +100,7 @@ class RecordedObstaclesEnv(RobotEnv):
 
     def _advance(self, action: Array) -> Step:
         before, began = self._state, self._now()
-        acceleration, dim = action * self.task.max_acceleration, self._tracks.dim
+        acceleration, dim = action * self.task.max_acceleration, self.tracks.dim
 
         def robot_at(time: float) -> Array:
             elapsed = max(time - began, 0.0)
@@ -101,7 +108,7 @@ class RecordedObstaclesEnv(RobotEnv):
             return np.append(before[:dim] + elapsed * (before[dim:] + velocity) / 2, velocity)
 
         fair_gap = unfair_gap = np.inf
-        tracks, duration = self._tracks, self.task.dt / self._substeps
+        tracks, duration = self.tracks, self.task.dt / self._substeps
         for start in began + duration * np.arange(self._substeps):
             end = start + duration
             present = tracks.present(start, end)
@@ -123,7 +130,7 @@ class RecordedObstaclesEnv(RobotEnv):
         return self._report(fair_gap, unfair_gap, before)
 
     def _report(self, fair_gap: float, unfair_gap: float, before: Array) -> Step:
-        route, dim = self._route, self._tracks.dim
+        route, dim = self._route, self.tracks.dim
         position = self._state[:dim]
         along = (position - route.start) @ route.direction
         astray = np.linalg.norm(position - route.start - along * route.direction)
@@ -134,7 +141,7 @@ class RecordedObstaclesEnv(RobotEnv):
             for key, value in info.items()
         }
         # Padded, because vector environments need one shape; the count says how many are real.
-        padded = np.full((self._tracks.most_at_once, dim), _NOWHERE)
+        padded = np.full((self.tracks.most_at_once, dim), _NOWHERE)
         padded[: len(self._positions)] = self._positions
         info |= {"obstacle_positions": padded, "obstacle_count": len(self._positions)}
         info["unfair_collision"] = bool(unfair_gap < 0 <= fair_gap)

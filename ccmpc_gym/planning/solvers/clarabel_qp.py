@@ -1,5 +1,6 @@
 """Subproblems as parametrised CVXPY problems, solved by Clarabel."""
 
+import threading
 import warnings
 
 import cvxpy as cp
@@ -7,25 +8,34 @@ import numpy as np
 import scipy.sparse
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.planning.convex import Subproblem
+from ccmpc_gym.planning.convex import ConvexIterations
+from ccmpc_gym.planning.problem import Model, Optimiser
+from ccmpc_gym.planning.rows import padded
+from ccmpc_gym.planning.subproblem import UNBOUNDED, Subproblem
 
 # The tail of a plan weighs little in the cost, so pinning it down takes a small gap.
 _OPTIONS = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "max_iter": 100}
+_one_at_a_time = threading.Lock()  # CVXPY compiles with global state, as `warnings` filters
+
+
+def optimiser(model: Model) -> Optimiser:
+    return ConvexIterations(model, solve)
 
 
 def solve(subproblem: Subproblem) -> Array | None:
-    return subproblem.workspace(_Parametrised).solve(subproblem)
+    with _one_at_a_time:
+        return subproblem.workspace(_Parametrised, padded(subproblem.count)).solve(subproblem)
 
 
 class _Parametrised:
     def __init__(self, subproblem: Subproblem, capacity: int) -> None:
         size = subproblem.size
-        self.bounded = int((subproblem.upper[:size] < 1e30).sum())  # slacks come last
+        self.bounded = int((subproblem.upper[:size] < UNBOUNDED).sum())  # slacks come last
         self.x = cp.Variable(size)
         self.gradient, self.low = cp.Parameter(size), cp.Parameter(size)
         self.high = cp.Parameter(self.bounded)
         self.rows, self.lower = cp.Parameter((capacity, size)), cp.Parameter(capacity)
-        if subproblem.constant_hessian:
+        if subproblem.constant_cost:
             self.factor = None
             hessian = scipy.sparse.csc_array(subproblem.hessian)
             curvature = cp.quad_form(self.x, hessian, assume_PSD=True)

@@ -5,15 +5,25 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.planning.convex import Subproblem
+from ccmpc_gym.planning.convex import ConvexIterations
+from ccmpc_gym.planning.problem import Model, Optimiser
+from ccmpc_gym.planning.rows import padded
+from ccmpc_gym.planning.subproblem import Subproblem
 
 _OPTIMAL, _INFEASIBLE = 1, -1
 _ACTIVE_AT_UPPER, _ACTIVE_AT_LOWER = 1, 3
 _SETTINGS = {"iter_limit": 5000}
 
 
+def optimiser(model: Model) -> Optimiser:
+    return ConvexIterations(model, solve)
+
+
 def solve(subproblem: Subproblem) -> Array | None:
-    return subproblem.workspace(_Workspace).solve(subproblem)
+    # A workspace is quick to build, and a blank row costs as much as a real one.
+    count = subproblem.count
+    capacity = max(count + 3, 4) // 4 * 4 if count < 64 else padded(count)
+    return subproblem.workspace(_Workspace, capacity).solve(subproblem)
 
 
 class _Workspace:
@@ -35,32 +45,33 @@ class _Workspace:
         self.model.settings = _SETTINGS
 
     def solve(self, subproblem: Subproblem) -> Array | None:
-        used = subproblem.size + subproblem.count
-        hessian = None if subproblem.constant_hessian else subproblem.hessian
+        used, hint = subproblem.size + subproblem.count, subproblem.hint
+        hessian = None if subproblem.constant_cost else subproblem.hessian
         for _ in range(2):
-            _warm_active_set(subproblem.multipliers, subproblem.labels, used, self.sense)
+            if hint is None:
+                self.sense.fill(0)
+            else:
+                _warm_active_set(hint, subproblem.labels, used, self.sense)
             status = self.model.update(hessian, *self.data)
             if status >= 0:
                 solution, _, status, info = self.model.solve()
                 if status == _OPTIMAL:
-                    _remember(info["lam"], subproblem.labels, used, subproblem.multipliers)
+                    subproblem.hint = info["lam"], subproblem.labels[:used].copy()
                     return solution
             if status == _INFEASIBLE:
                 return None
-            subproblem.multipliers.fill(0.0)  # a stale active set can be singular: start cold
+            hint = None  # a stale active set can be singular: start cold
         raise RuntimeError(f"DAQP stopped with exit flag {status}")
 
 
 @compiled
-def _warm_active_set(multipliers: Array, labels: np.ndarray, used: int, sense: np.ndarray) -> None:
+def _warm_active_set(
+    hint: tuple[Array, np.ndarray], labels: np.ndarray, used: int, sense: np.ndarray
+) -> None:
+    """Mark the rows that were active in the last solution. Labels are in rising order."""
+    (multipliers, old_labels), old = hint, 0
     for row in range(len(sense)):
-        last = multipliers[labels[row]] if row < used else 0.0
+        while row < used and old < len(old_labels) - 1 and old_labels[old] < labels[row]:
+            old += 1
+        last = multipliers[old] if row < used and old_labels[old] == labels[row] else 0.0
         sense[row] = _ACTIVE_AT_UPPER if last > 0 else _ACTIVE_AT_LOWER if last < 0 else 0
-
-
-@compiled
-def _remember(found: Array, labels: np.ndarray, used: int, multipliers: Array) -> None:
-    for label in range(len(multipliers)):
-        multipliers[label] = 0.0
-    for row in range(used):
-        multipliers[labels[row]] = found[row]

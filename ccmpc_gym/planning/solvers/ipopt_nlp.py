@@ -1,19 +1,35 @@
 """The non-convex problem, solved by IPOPT through CasADi: sparse, with exact derivatives."""
 
+import signal
+import threading
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 import casadi
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints import chance
-from ccmpc_gym.constraints.kernels import BARRIER_BACKOFF, LIMIT_BACKOFF, clip_into
-from ccmpc_gym.planning.problem import Cost, Problem, Relaxation, Trajectory
+from ccmpc_gym.constraints.interface import Statement
+from ccmpc_gym.planning.inputs import clip_into
+from ccmpc_gym.planning.problem import (
+    Cost,
+    Model,
+    Objective,
+    Optimiser,
+    Problem,
+    Relaxation,
+    Search,
+    Trajectory,
+)
+from ccmpc_gym.robots.motion import largest_move
 
 _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
+    "detect_simple_bounds": True,  # IPOPT handles a bound on one variable fastest
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
     "ipopt.max_iter": 500,
@@ -21,127 +37,158 @@ _OPTIONS = {
     "ipopt.constr_viol_tol": 1e-6,
     "ipopt.mu_init": 1e-3,  # the start is the last plan, so it is near the answer
 }
-_SMOOTHING = 1e-10  # keeps square roots differentiable at zero
+_one_at_a_time = threading.Lock()  # IPOPT's linear solver has global state
+
+
+def optimiser(model: Model) -> Optimiser:
+    return IpoptNLP(model)
 
 
 class IpoptNLP:
-    """Builds a solver once for each cost and each doubling of the obstacle count."""
+    """Builds a solver once for each cost and each set of statements.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._built: dict[tuple[Cost, Relaxation | None, int], Any] = {}
+    One solve is enough, unless a constraint could state itself only near a plan.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._built: dict[Hashable, Any] = {}
         # IPOPT stays on a line of symmetry if it starts there.
-        shape = problem.full_box[0].shape
-        self._tie_break = 1e-3 * problem.half_range.reshape(shape) * np.sin(np.arange(shape[1]) + 1)
+        shape = model.full_box[0].shape
+        self._tie_break = 1e-3 * model.half_range.reshape(shape) * np.sin(np.arange(shape[1]) + 1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_built": {}}  # a copy would share the solvers
+
+    def reset(self) -> None:
+        """Every solve starts from its plan alone."""
 
     def improve(
-        self, start: Trajectory, box: Array, relaxation: Relaxation | None, any_safe: bool
+        self, problem: Problem, objective: Objective, start: Trajectory, search: Search
     ) -> Trajectory | None:
-        problem = self.problem
-        count, horizon = len(problem.means), problem.horizon
-        capacity = count and 1 << (count - 1).bit_length()
-        key = (problem.cost, relaxation, capacity)
+        settings, position = self.model.settings, self.model.dynamics.position_indices
+        current, best, told = start, None, np.full(1, np.nan)
+        for _ in range(settings.max_iterations):
+            statements = _statements(problem, current)
+            news = _join(*(part for one in statements for part in (one.parameters, one.lower)))
+            if np.array_equal(news, told):
+                break
+            with _one_at_a_time, _ctrl_c_after():
+                inputs = self._solve(problem, objective, current, search, statements)
+            if inputs is None:
+                break
+            previous, current, told = current, problem.judge(inputs), news
+            if not current.finite:
+                break
+            if current.safe or search.relaxation is not None:
+                best = current
+                moved = largest_move(previous.motion.knots, current.motion.knots, position)
+                final = current.safe and not any(one.local for one in statements)
+                if search.any_safe or final or moved <= settings.tolerance:
+                    break
+        return best
+
+    def _solve(
+        self,
+        problem: Problem,
+        objective: Objective,
+        start: Trajectory,
+        search: Search,
+        statements: list[Statement],
+    ) -> Array | None:
+        model, (box, relaxation, _) = self.model, search
+        key = (objective.cost, relaxation, *((one.key, one.slack.tobytes()) for one in statements))
         if key not in self._built:
             if len(self._built) > 32:
                 self._built.clear()
-            self._built[key] = _build(problem, relaxation, capacity)
-        solver, lower = self._built[key]
-        lower = lower.copy()
-        stages = horizon - problem.first_stage
-        lower[count * stages : capacity * stages] = -np.inf  # the padding binds nothing
-        slots = np.minimum(np.arange(capacity), count - 1)
-        parameters = (
-            problem.state, problem.state_targets, problem.input_targets,
-            problem.hessian(problem.dynamics.sensitivity(problem.state, start.inputs))[1],
-            problem.means[slots, : horizon + 1], problem.shapes[slots], problem.noise[slots],
-        )  # fmt: skip
-        slack = np.empty(0) if relaxation is None else problem.shortfalls(start.states)
-        state_low, state_high = self._state_box(relaxation)
+            self._built[key] = _build(model, objective.cost, relaxation, statements)
+        solver = self._built[key]
+        slopes = model.predictor.sensitivity(start.motion, start.inputs[None]).slopes
+        parameters = (problem.state, *objective[1:], model.hessian(objective.cost, slopes)[1])
+        slack = np.empty(0) if relaxation is None else problem.shortfalls(start)
+        # The states follow the tie-break, which also takes them off any kink at rest.
+        inputs = start.inputs + self._tie_break
+        future = model.predictor.predict(problem.state, inputs[None])[0].knots[0, 2::2]
+        future = np.where(np.isfinite(future), future, start.states[1:])
+        lower, free = _join(*(one.lower for one in statements)), np.full(future.size, np.inf)
         result = solver(
-            x0=_join(start.inputs + self._tie_break, start.states[1:], slack),
-            p=_join(*parameters),
-            lbx=_join(box[0], state_low, np.zeros(len(slack))),
-            ubx=_join(box[1], state_high, np.full(len(slack), np.inf)),
-            lbg=lower,
-            ubg=np.where(np.arange(len(lower)) < len(lower) - state_low.size, np.inf, 0.0),
+            x0=_join(inputs, future, slack),
+            p=_join(*parameters, *(one.parameters for one in statements)),
+            lbx=_join(box[0], -free, np.zeros(len(slack))),
+            ubx=_join(box[1], free, np.full(len(slack), np.inf)),
+            lbg=_join(lower, np.zeros(future.size)),
+            ubg=_join(np.full(len(lower), np.inf), np.zeros(future.size)),
         )
         stats = solver.stats()
         if stats["return_status"] == "Infeasible_Problem_Detected":
             return None
-        inputs = np.empty_like(start.inputs)
         if not (stats["success"] and clip_into(result["x"].full().ravel(), box, inputs)):
             raise RuntimeError(f"IPOPT stopped with status {stats['return_status']}")
-        plan = problem.judge(inputs)
-        return plan if plan.safe or relaxation is not None else None
+        return inputs
 
-    def _state_box(self, relaxation: Relaxation | None) -> tuple[Array, Array]:
-        """Hard limits on a single state go to IPOPT as bounds, which it handles fastest."""
-        problem = self.problem
-        box = np.full((2, problem.horizon, problem.dynamics.state_dim), np.inf)
-        if relaxation is None:
-            where, terms = problem.limits
-            simple = terms[:, 1] == 0
-            at = ((terms[simple, 0] > 0).astype(int), where[simple, 0] - 1, where[simple, 1])
-            np.minimum.at(box, at, terms[simple, 2] - LIMIT_BACKOFF)
-        return -box[0], box[1]
+
+@contextmanager
+def _ctrl_c_after() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends. CasADi would turn it into a failed solve."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    presses: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *press: presses.append(press))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        for press in presses:
+            handler(*press)
+
+
+def _statements(problem: Problem, about: Trajectory) -> list[Statement]:
+    """With their slacks numbered as in a `Relaxation`."""
+    firsts = accumulate((constraint.slacks for constraint in problem.constraints), initial=0)
+    return [
+        statement._replace(slack=statement.slack + first)
+        for constraint, first in zip(problem.constraints, firsts, strict=False)
+        for statement in constraint.statements(about.motion)
+    ]
 
 
 def _join(*parts: Any) -> Array:
-    return np.concatenate([np.ravel(part) for part in parts])
+    return np.concatenate([np.empty(0), *(np.ravel(part) for part in parts)])
 
 
-def _build(problem: Problem, relaxation: Relaxation | None, capacity: int) -> tuple[Any, Array]:
-    """The solver, and the lower bounds of its constraints: barriers, limits, then dynamics."""
-    dynamics, horizon, symbol = problem.dynamics, problem.horizon, casadi.SX.sym
-    n, m, dim = dynamics.state_dim, dynamics.input_dim, dynamics.dim
+def _build(
+    model: Model, cost: Cost, relaxation: Relaxation | None, statements: list[Statement]
+) -> Any:
+    """The constraints are the statements in turn, then the dynamics."""
+    dynamics, horizon, symbol = model.dynamics, model.horizon, casadi.SX.sym
+    n, m = dynamics.state_dim, dynamics.input_dim
     inputs, future, present = symbol("u", m, horizon), symbol("x", n, horizon), symbol("x0", n)
-    slack = symbol("slack", 0 if relaxation is None else horizon + 1)
+    slack = symbol("slack", 0 if relaxation is None else len(relaxation.linear))
     state_targets, input_targets = symbol("xt", n, horizon + 1), symbol("ut", m, horizon)
-    scale = symbol("scale")
-    means = symbol("mean", dim, horizon + 1, capacity)
-    shapes = symbol("W", dim, dim, horizon + 1, capacity)
-    noises = symbol("S", dim, dim, capacity)
-    states = casadi.horzcat(present, future)
+    scale, states = symbol("scale"), casadi.horzcat(present, future)
 
-    objective = scale * _cost(problem.cost, states - state_targets, inputs - input_targets) / 2
+    total = scale * _cost(cost, states - state_targets, inputs - input_targets) / 2
     if relaxation is not None:
-        objective += casadi.dot(relaxation.linear + relaxation.quadratic * slack / 2, slack)
+        total += casadi.dot(relaxation.linear + relaxation.quadratic * slack / 2, slack)
 
-    constraints = []
-    for mean, shape, noise in zip(means, shapes, noises, strict=True):
-        offsets = states[list(dynamics.position_indices), :] - mean
-        for now in range(problem.first_stage, horizon):
-            constraints.append(
-                _barrier_room(
-                    problem,
-                    (offsets[:, now], offsets[:, now + 1]),
-                    (shape[now], shape[now + 1]),
-                    noise,
-                    None if relaxation is None else slack[now],
-                )
-            )
-    for (stage, i, j), (a, b, bound) in zip(
-        *(part.tolist() for part in problem.limits), strict=True
-    ):
-        room = bound - LIMIT_BACKOFF - a * states[i, stage] - b * states[j, stage]
-        if relaxation is not None:
-            constraints.append(room + slack[horizon])
-        elif b != 0:
-            constraints.append(room)
-    constraints += [
-        future[:, now] - dynamics.step(states[:, now], inputs[:, now]) for now in range(horizon)
-    ]
-
-    flat_shapes = [shape for obstacle in shapes for shape in obstacle]
+    knots, defects = [present], []
+    for now in range(horizon):
+        knots += [dynamics.control_point(states[:, now], inputs[:, now]), future[:, now]]
+        defects.append(future[:, now] - dynamics.step(states[:, now], inputs[:, now]))
+    parameters = [symbol("p", len(one.parameters)) for one in statements]
+    values = []
+    for statement, own in zip(statements, parameters, strict=True):
+        value = statement.build(casadi.vertcat(*knots), own, relaxation is not None)
+        values.append(value if relaxation is None else value + slack[statement.slack.tolist(), 0])
     nlp = {
         "x": casadi.veccat(inputs, future, slack),
-        "p": casadi.veccat(
-            present, state_targets, input_targets, scale, *means, *flat_shapes, *noises
-        ),
-        "f": objective,
-        "g": casadi.vertcat(*constraints),
+        "p": casadi.veccat(present, state_targets, input_targets, scale, *parameters),
+        "f": total,
+        "g": casadi.densify(casadi.vertcat(*values, *defects)),
     }
-    return casadi.nlpsol("planner", "ipopt", nlp, _OPTIONS), np.zeros(nlp["g"].numel())
+    return casadi.nlpsol("planner", "ipopt", nlp, _OPTIONS)
 
 
 def _cost(cost: Cost, state_errors: Any, input_errors: Any) -> Any:
@@ -152,18 +199,3 @@ def _cost(cost: Cost, state_errors: Any, input_errors: Any) -> Any:
         slack = casadi.fmax(values[1:] - (1 - cost.lyapunov_rate) * values[:-1], 0)
         total += cost.lyapunov_weight * casadi.sumsqr(slack)
     return total
-
-
-def _barrier_room(
-    problem: Problem, offsets: tuple[Any, Any], shapes: tuple[Any, Any], noise: Any, slack: Any
-) -> Any:
-    """The paper's constraint; with a slack, the same set written as a distance in metres."""
-    settings = problem.settings
-    mean, variance = chance.condition_moments(offsets, shapes, noise, settings.gamma)
-    margin = chance.chance_margin(mean, variance + _SMOOTHING, settings.quantile, settings.zeta)
-    if slack is None:
-        return margin - 2 * BARRIER_BACKOFF
-    squared = chance.barrier(offsets[1], shapes[1]) + 1
-    needed = casadi.sqrt(casadi.fmax(squared - margin, _SMOOTHING))
-    radius = casadi.sqrt(problem.dynamics.dim / casadi.trace(shapes[1]))
-    return radius * (casadi.sqrt(squared + _SMOOTHING) - needed - BARRIER_BACKOFF) + slack

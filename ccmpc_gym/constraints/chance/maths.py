@@ -6,7 +6,7 @@ from its centre. The barrier condition for one stage is
     h(d_next - noise) - (1 - gamma) h(d_now) >= zeta,    noise ~ N(0, S),
 
 and it must hold with probability `confidence`. The first three functions take NumPy arrays or
-CasADi symbols. IPOPT uses them as they stand, and the tests hold `kernels.py` to them.
+CasADi symbols. IPOPT uses them as they stand, and the tests hold `loops.py` to them.
 """
 
 from typing import Any

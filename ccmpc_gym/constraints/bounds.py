@@ -1,0 +1,156 @@
+"""The bounds on a plan's states, and the room to brake before them, as constant rows."""
+
+import copy
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.constraints.interface import (
+    DEPTH,
+    FAILED,
+    INDEX,
+    ROUNDING,
+    Constraint,
+    Frame,
+    Rank,
+    Rows,
+    Statement,
+    stated_rows,
+)
+from ccmpc_gym.robots.motion import Motion
+
+BACKOFF = 1e-5  # rows ask for this much more than needed, so that their answers pass the test
+_BRAKING_CHORDS = 6
+_TRUE, _INNER, _TERMINAL = range(3)  # the bounds themselves, inside their margin, and at the end
+_LOW, _HIGH = range(2)
+
+# For `side` low, `x[knot, index] + slope * x[knot, other] >= limit - give`; mirrored for high.
+_Row = tuple[int, int, int, int, int, float, float]  # kind, side, knot, index, other, slope, give
+
+
+class StateBounds(Constraint):
+    """Samples keep a margin from the bounds, and the motion between them keeps the bounds.
+
+    Args:
+        margin: as a share of half the bounds' range; None drops the robot's own bounds.
+        terminal: `(low, high)` for the last state.
+    """
+
+    rank, slacks, linear = Rank.BOUND, 1, True
+
+    def __init__(
+        self, frame: Frame, margin: float | None, terminal: tuple[Array, Array] | None = None
+    ) -> None:
+        dynamics, size = frame.dynamics, frame.dynamics.state_dim
+        # Lower bounds on x and on -x, so that both sides read alike.
+        limits = np.full((3, 2, size), -np.inf)
+        if margin is not None:
+            limits[_TRUE] = dynamics.state_low, -dynamics.state_high
+            limits[_INNER] = _inside_margin(limits[_TRUE], margin, dynamics.position_indices)
+        if terminal is not None:
+            limits[_TERMINAL] = terminal[0], -terminal[1]
+        listed = [*_box_rows(frame, limits), *_braking_rows(frame, limits[_INNER])]
+        table = np.array(listed, dtype=np.float64).reshape(-1, 7)
+        kind, side, knot, index, other = table[:, :5].astype(np.int64).T
+        self._frame = frame
+        self.empty = not listed
+        self._at = (np.column_stack([index, other]) + size * knot[:, None]).astype(INDEX)
+        self._slopes = (1 - 2 * side[:, None]) * np.column_stack([np.ones(len(table)), table[:, 5]])
+        self._which, self._give, self._first_control = (kind, side, index), table[:, 6], knot == 1
+        self._full_margin = limits[_INNER]
+        self._settle(limits)
+
+    def _settle(self, limits: Array) -> None:
+        self._limits, self._least = limits, limits[self._which] - self._give
+        self._closed = np.array_equal(limits[_INNER], self._full_margin)
+        # A robot that starts on a bound cannot lift its first control point off it.
+        asked = self._least + np.where(self._first_control, 0.0, BACKOFF)
+        self._rows = Rows(self._at, np.zeros(len(asked), np.int64), self._slopes[None], asked[None])
+
+    def starting_at(self, state: Array) -> "StateBounds":
+        """These bounds for a robot that starts inside their margin, which may then stay there."""
+        sides, true = np.array([state, -state]), self._limits[_TRUE]
+        return self._with_margin(np.where(sides < true, np.inf, sides))
+
+    def following(self, state: Array) -> "StateBounds":
+        """The margin closes in behind the robot and never opens, so errors cannot wear it away."""
+        if self._closed:
+            return self
+        return self._with_margin(np.maximum(self._limits[_INNER], [state, -state]))
+
+    def _with_margin(self, inner: Array) -> "StateBounds":
+        limits = self._limits.copy()
+        limits[_INNER] = np.minimum(inner, self._full_margin)
+        if np.array_equal(limits, self._limits):
+            return self
+        other = copy.copy(self)
+        StateBounds._settle(other, limits)
+        return other
+
+    def test(self, motion: Motion, verdicts: Array) -> bool:
+        return _test(motion.knots, motion.slop, self._at, self._slopes, self._least, verdicts)
+
+    def rows(self, about: Motion) -> Rows:
+        return self._rows
+
+    def statements(self, about: Motion) -> list[Statement]:
+        return [stated_rows(self._rows, about, self._frame, constant=True)]
+
+
+def _inside_margin(limits: Array, margin: float, position: tuple[int, ...]) -> Array:
+    half_width = -limits.sum(axis=0) / 2
+    inner = limits + margin * np.where(np.isfinite(half_width), half_width, 1.0)
+    # The margin never forbids a speed of zero, or a car with no reverse gear could not stop.
+    may_rest = limits <= 0
+    may_rest[:, position] = False
+    return np.where(may_rest, np.minimum(inner, 0.0), inner)
+
+
+def _box_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
+    last, curved = 2 * frame.horizon, frame.dynamics.curved()
+    for knot in range(last + 1):
+        for index, side in np.argwhere(np.isfinite(limits[_TRUE].T)).tolist():
+            if knot % 2 == 0:
+                kind = _INNER if frame.steerable[knot, index] else _TRUE
+                yield kind, side, knot, index, index, 0.0, 0.0
+            elif curved[index]:
+                yield _TRUE, side, knot, index, index, 0.0, ROUNDING
+    for index, side in np.argwhere(np.isfinite(limits[_TERMINAL].T)).tolist():
+        yield _TERMINAL, side, last, index, index, 0.0, 0.0
+
+
+def _braking_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
+    """`p + v^2 / 2a <= wall` at the last stage, with the parabola replaced by chords above it."""
+    dynamics = frame.dynamics
+    axes = (dynamics.position_indices, dynamics.velocity_indices, dynamics.deceleration)
+    for position, velocity, full_braking, braking in zip(*axes, frame.braking, strict=False):
+        for side in (_LOW, _HIGH):
+            if not (np.isfinite(limits[side, position]) and braking > 0):
+                continue
+            run_up = min(-limits[:, position].sum(), 1000.0)
+            fastest = min(-limits[side, velocity], np.sqrt(2 * full_braking * run_up))
+            for slow, fast in pairwise(fastest * np.linspace(0, 1, _BRAKING_CHORDS + 1) ** 1.5):
+                slope, give = (slow + fast) / (2 * braking), slow * fast / (2 * braking)
+                yield _INNER, side, 2 * frame.horizon, position, velocity, slope, give
+
+
+@compiled
+def _test(
+    knots: Array, slop: Array, at: np.ndarray, slopes: Array, least: Array, verdicts: Array
+) -> bool:
+    values, play = knots.reshape(len(knots), -1), slop.reshape(len(knots), -1)
+    holds = True
+    for robot in range(len(knots)):
+        verdicts[robot, FAILED] = verdicts[robot, DEPTH] = 0.0
+        for row in range(len(at)):
+            total = 0.0
+            for term in range(2):
+                slope, entry = slopes[row, term], at[row, term]
+                total += slope * values[robot, entry] - abs(slope) * play[robot, entry]
+            if not total >= least[row]:
+                verdicts[robot, FAILED], holds = 1.0, False
+                break
+    return holds

@@ -1,0 +1,123 @@
+"""What planning knows of a constraint: it tests a motion, writes rows, and states itself.
+
+A constraint's arrays have a leading axis for a batch of B robots; one robot is a batch of one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.fixed import FixedSettings
+from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.motion import Motion
+
+Indices = tuple[int, ...]  # a tuple, so that Numba knows the dimension and unrolls loops over it
+INDEX = np.uint32  # of `Rows.at`; unsigned, so that compiled code need not check for negatives
+
+# The columns of `verdicts`.
+FAILED = 0  # 1 if the constraint does not hold
+DEPTH = 1  # how deep the robot is in something solid, summed over the steps, in metres
+
+TOUCH = 1e-6  # metres; nearer counts as touching, which allows for a float32 action's rounding
+ROUNDING = 1e-9  # how far past a bound the arithmetic may put a point between two samples
+SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the next plan's differs
+
+
+class Rank(Enum):
+    """When a constraint gives way, if no plan keeps them all."""
+
+    MARGIN = auto()  # first, and its later slacks before its earlier ones
+    BOUND = auto()  # only to avoid a touch
+    SOLID = auto()  # last
+
+
+class Frame(NamedTuple):
+    """The robot and the length of its plans."""
+
+    dynamics: Dynamics
+    horizon: int
+    steerable: np.ndarray  # (2 N + 1, n) the entries of the knots that any input can reach
+    braking: Array  # (d,) m/s^2 that a plan may count on after its end; zeros for no room to stop
+
+
+class Rows(NamedTuple):
+    """Row r of robot b reads `slopes[b, r] @ knots[b].flat[at[r]] >= bounds[b, r]`.
+
+    It must hold wherever their slop moves the knots; planning sees to that. A row keeps its
+    place from one call to the next, and one that is not in use has the bound -inf.
+    """
+
+    at: np.ndarray  # (R, T) of INDEX
+    slack: np.ndarray  # (R,) which of the constraint's slacks relaxes the row
+    slopes: Array  # (B, R, T)
+    bounds: Array  # (B, R)
+
+
+class Statement(NamedTuple):
+    """`build(knots, parameters, relaxed) >= lower` in CasADi, for one robot.
+
+    `knots` is the flattened column of them. When `relaxed`, the values are in the slacks' unit.
+    """
+
+    key: Hashable  # of the expressions: a filter builds its solver once for each
+    build: Callable[[Any, Any, bool], Any]
+    parameters: Array
+    lower: Array  # -inf where not in use
+    slack: np.ndarray
+    local: bool  # true if it only holds near the motion that it was made about
+
+
+class Constraint(ABC):
+    """One filter's view of a condition. It may keep buffers, as no other filter has it."""
+
+    rank: Rank
+    slacks: int
+    linear = False  # whether its rows are the same about every motion
+
+    @abstractmethod
+    def test(self, motion: Motion, verdicts: Array) -> bool:
+        """Test the whole of a finite `motion` exactly: whether it holds for every robot.
+
+        Writes each robot's row of `verdicts` (B, 2).
+
+        The status of a step rests on this alone. Rows and statements only guide the search.
+        """
+
+    @abstractmethod
+    def rows(self, about: Motion) -> Rows:
+        """Linear rows whose solutions near `about` pass the test. Valid until the next call."""
+
+    @abstractmethod
+    def statements(self, about: Motion) -> list[Statement]: ...
+
+
+class Condition(FixedSettings, ABC):
+    """What a user puts in `constraints=`. It never changes, so filters can share it."""
+
+    @abstractmethod
+    def bind(self, frame: Frame) -> Constraint:
+        """The constraint for one filter. Raises `ValueError` if it does not fit the robot."""
+
+
+def stated_rows(rows: Rows, about: Motion, frame: Frame, constant: bool = False) -> Statement:
+    """The first robot's steerable rows as a statement. With `constant`, the slopes are built in."""
+    at, slopes, bounds = rows.at, rows.slopes[0], rows.bounds[0]
+    used = (bounds > -np.inf) & (frame.steerable.flat[at] & (slopes != 0)).any(axis=1)
+    slopes = np.where(used[:, None], slopes, 0.0)
+    allowance = SLOP_ALLOWANCE * (np.abs(slopes) * about.slop[0].flat[at]).sum(axis=1)
+    lower = np.where(used, bounds + allowance, -np.inf)
+
+    def build(knots: Any, parameters: Any, relaxed: bool) -> Any:
+        import casadi
+
+        factors = casadi.SX(slopes) if constant else parameters.reshape(at.shape[::-1]).T
+        terms = knots[at.T.ravel().tolist()].reshape(at.shape)
+        return casadi.sum2(factors * terms)
+
+    key = (at.tobytes(), rows.slack.tobytes(), slopes.tobytes() if constant else None)
+    parameters = np.empty(0) if constant else slopes.ravel()
+    return Statement(key, build, parameters, lower, rows.slack, not constant and bool(used.any()))

@@ -1,0 +1,87 @@
+"""From what a user passes to the constraints of one step."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.bounds import StateBounds
+from ccmpc_gym.constraints.chance.constraint import Bodies, Caution, ChanceConstraint
+from ccmpc_gym.constraints.interface import Condition, Constraint
+from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.planning.problem import Model, Problem
+
+MAX_CONDITIONS = 1000
+
+Conditions = Iterable[Condition] | Condition | None
+
+
+def checked_conditions(given: Any) -> tuple[Condition, ...]:
+    if given is None:
+        return ()
+    conditions = tuple(given) if isinstance(given, Iterable) else (given,)
+    for condition in conditions:
+        if not isinstance(condition, Condition):
+            raise ValueError(
+                f"constraints must be a list of Walls and Barrier, but it has {condition!r:.80}"
+            )
+    if len(conditions) > MAX_CONDITIONS:
+        raise ValueError(
+            f"at most {MAX_CONDITIONS} constraints, got {len(conditions)}; one Walls holds any "
+            f"number of segments"
+        )
+    return conditions
+
+
+class Surroundings:
+    """Makes each step's `Problem`, and keeps what need not be worked out again."""
+
+    def __init__(
+        self,
+        model: Model,
+        conditions: tuple[Condition, ...] = (),
+        terminal_bounds: tuple[Array, Array] | None = None,
+    ) -> None:
+        settings = model.settings
+        self._model = model
+        self._caution = Caution(
+            settings.gamma, settings.quantile, settings.zeta, settings.inflation, settings.use_noise
+        )
+        margin = settings.bounds_margin if settings.keep_bounds else None
+        self._all_bounds = StateBounds(model.frame, margin, terminal_bounds)
+        self._kept = tuple(condition.bind(model.frame) for condition in conditions)
+        self._added: dict[Condition, Constraint] = {}
+        self._bodies: Bodies | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        self._bounds: StateBounds | None = None
+
+    def problem(
+        self, state: Array, forecast: Forecast | None, added: tuple[Condition, ...] = ()
+    ) -> Problem:
+        """`state` (n,) is checked. If the rest is refused, nothing has changed."""
+        constraints: tuple[Constraint, ...] = self._kept
+        if added:
+            frame, earlier = self._model.frame, self._added
+            self._added = {one: earlier.get(one) or one.bind(frame) for one in added}
+            constraints += tuple(self._added.values())
+        obstacles: tuple[Constraint, ...] = ()
+        if forecast is not None:
+            bodies = self.bodies(forecast)
+            if len(bodies.table):
+                obstacles = (ChanceConstraint(bodies, forecast.means[None]),)
+        if not self._all_bounds.empty:
+            last = self._bounds
+            self._bounds = last.following(state) if last else self._all_bounds.starting_at(state)
+            constraints = (self._bounds, *constraints)
+        return Problem(self._model, state[None], obstacles + constraints)
+
+    def bodies(self, forecast: Forecast) -> Bodies:
+        if not isinstance(forecast, Forecast):
+            raise ValueError(
+                f"the obstacles must be a Forecast, or None for no moving obstacles; got "
+                f"{type(forecast).__name__}"
+            )
+        if self._bodies is None or self._bodies.key != forecast.key:
+            self._bodies = Bodies(self._model.frame, self._caution, forecast)
+        return self._bodies

@@ -1,0 +1,117 @@
+"""From a constraint's rows, which read the knots, to a QP's, which read the inputs.
+
+A `Rows`, `Motion` or `Sensitivity` comes as a plain tuple, which Numba takes in half the time.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled, inlined, vectorised
+from ccmpc_gym.constraints.interface import INDEX, SLOP_ALLOWANCE
+
+Arrays = tuple[Any, ...]
+
+
+@inlined
+def _room(
+    at: np.ndarray, slopes: Array, bounds: Array, knots: Array, slop: Array, row: int
+) -> float:
+    room = -bounds[row]
+    for term in range(at.shape[1]):
+        slope, entry = slopes[row, term], at[row, term]
+        room += slope * knots[entry] - SLOP_ALLOWANCE * abs(slope) * slop[entry]
+    return room
+
+
+@inlined
+def _condense(
+    at: np.ndarray, slopes: Array, effects: Array, row: int, matrix: Array, place: int
+) -> None:
+    """Write the row's slopes by the inputs to `matrix[place]`, and zeros for the slacks."""
+    for v in range(INDEX(matrix.shape[1])):
+        matrix[place, v] = 0.0
+    for term in range(at.shape[1]):
+        slope, entry = slopes[row, term], at[row, term]
+        if slope != 0:
+            for v in range(INDEX(effects.shape[1])):
+                matrix[place, v] += slope * effects[entry, v]
+
+
+@compiled
+def worst_violations(rows: Arrays, motion: Arrays, steerable: np.ndarray, worst: Array) -> None:
+    """Raise each slack in `worst` to what the first robot's steerable rows need."""
+    at, slack, slopes, bounds = rows[0], rows[1], rows[2][0], rows[3][0]
+    knots, slop, movable = motion[0][0].reshape(-1), motion[1][0].reshape(-1), steerable.reshape(-1)
+    for row in range(len(at)):
+        if bounds[row] > -math.inf:
+            for term in range(at.shape[1]):
+                if slopes[row, term] != 0 and movable[at[row, term]]:
+                    missing = -_room(at, slopes, bounds, knots, slop, row)
+                    worst[slack[row]] = max(worst[slack[row]], missing)
+                    break
+
+
+@vectorised
+def append(
+    rows: Arrays, about: Arrays, qp: Arrays, place: tuple[int, int, int, int], share: float
+) -> int:
+    """Add one robot's rows to a QP as `matrix @ variables >= lower`, and give its new row count.
+
+    `about` is the plan's inputs, its `Motion` and its `Sensitivity`. `qp` is a `Subproblem`'s
+    arrays, with the input box already in place. `place` is the robot, the QP's row count, and
+    this constraint's first label and first slack.
+
+    A row is left out if going `share` of the way to any input in the box cannot violate it; for
+    rows that the QP has had, the whole way. So is one that no input moves: only the exact test
+    can speak for it.
+    """
+    (matrix, lower, upper, labels, seen), (robot, count, first_label, first_slack) = qp, place
+    at, slack, slopes, bounds = rows[0], rows[1], rows[2][robot], rows[3][robot]
+    plan, knots, slop = (
+        about[0].reshape(-1),
+        about[1][robot].reshape(-1),
+        about[2][robot].reshape(-1),
+    )
+    size, variables, shared = len(plan), matrix.shape[1], robot % len(about[3])
+    effects, span = about[3][shared].reshape(-1, size), about[4][shared].reshape(-1)
+    for row in range(len(at)):
+        if bounds[row] == -math.inf:
+            continue
+        room, swing = _room(at, slopes, bounds, knots, slop, row), 0.0
+        spare = room if seen[first_label + row] else room / share
+        for term in range(at.shape[1]):
+            swing += abs(slopes[row, term]) * span[at[row, term]]
+        if spare >= swing * (0.5 + share / 2) or swing == 0:  # a quick, rough cut first
+            continue
+        _condense(at, slopes, effects, row, matrix, count)
+        at_plan, weight, fall = 0.0, 0.0, 0.0
+        for v in range(INDEX(size)):
+            slope = matrix[count, v]
+            at_plan, weight = at_plan + slope * plan[v], weight + abs(slope)
+            fall += slope * (lower[v] + upper[v]) - abs(slope) * (upper[v] - lower[v])
+        if spare + fall / 2 - at_plan >= 0 or weight == 0:
+            continue
+        if variables > size:
+            matrix[count, size + first_slack + slack[row]] = 1.0
+        lower[variables + count] = at_plan - room
+        labels[variables + count] = variables + first_label + row
+        seen[first_label + row] = True
+        count += 1
+    for row in range(count, padded(count)):
+        lower[variables + row] = -1.0
+        for v in range(variables):
+            matrix[row, v] = 0.0
+    return count
+
+
+@register_jitable
+def padded(count: int) -> int:
+    """A row count rounded up to a power of two, so that a solver needs few shapes of workspace."""
+    capacity = 16
+    while capacity < count:
+        capacity *= 2
+    return capacity

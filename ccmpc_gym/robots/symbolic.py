@@ -1,0 +1,128 @@
+"""The steps of a robot that is written in CasADi, and plans of them."""
+
+from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import casadi
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.robots.motion import (
+    PROBE_UNIT,
+    PROBES,
+    SLOP_FACTOR,
+    Motion,
+    Sensitivity,
+    chained,
+    control_points,
+)
+
+Rate = Callable[[Any, Any], Any]
+
+_ASIDE = 1e-7  # how far from a kink its derivative is taken
+
+
+class SymbolicStep:
+    """CasADi functions of one step's state and input. They hold no buffers."""
+
+    def __init__(self, rate: Rate, states: int, inputs: int, dt: float, integrator: str) -> None:
+        state, control = casadi.SX.sym("x", states), casadi.SX.sym("u", inputs)
+        self.curved = integrator == "rk4"
+        if self.curved:
+            middle, end = _runge_kutta(rate, state, control, dt)
+            slop = _slop(rate, state, control, dt, (middle, end))
+        else:
+            change = rate(state, control)
+            end = change if integrator == "discrete" else state + dt * change
+            middle, slop = (state + end) / 2, casadi.SX(2 * states, 1)
+        knots, both = casadi.vertcat(middle, end), casadi.vertcat(state, control)
+        pattern = casadi.DM.ones(casadi.jacobian_sparsity(knots, both))
+        self.dependencies = pattern.full().reshape(2, states, -1) != 0
+
+        def function(*results: Any) -> Any:
+            dense = [casadi.densify(result) for result in results]
+            return casadi.Function("step", [state, control], dense, {"cse": True})
+
+        self.following, self.control_point = function(end), function(middle)
+        self.enclosed = function(end, knots, slop)
+        # Transposed, because CasADi stores by column and NumPy by row.
+        self.jacobian = function(casadi.jacobian(knots, both).T)
+
+    def evaluate(self, state: Array, control: Array) -> Array:
+        result = np.empty(len(state))
+        _Buffered(self.following)((state, control), (result,))
+        return result
+
+
+def _runge_kutta(rate: Rate, state: Any, control: Any, dt: float) -> tuple[Any, Any]:
+    """The control point, by the method's own interpolation, and the next state."""
+    k1 = rate(state, control)
+    k2 = rate(state + dt / 2 * k1, control)
+    k3 = rate(state + dt / 2 * k2, control)
+    k4 = rate(state + dt * k3, control)
+    return state + dt / 6 * (2 * k1 + k2 + k3 - k4), state + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+def _slop(rate: Rate, state: Any, control: Any, dt: float, knots: tuple[Any, Any]) -> Any:
+    """How far both knots must be free to move for the curve to follow a finer integration."""
+    flow = [state]
+    for before, after in pairwise((0, *PROBES, PROBE_UNIT)):
+        flow.append(_runge_kutta(rate, flow[-1], control, dt * (after - before) / PROBE_UNIT)[1])
+    pulls = control_points(state, flow[1:-1], flow[-1])
+    inside = reduce(casadi.fmax, (casadi.fabs(pull - knots[0]) for pull in pulls))
+    return SLOP_FACTOR * casadi.vertcat(inside, casadi.fabs(flow[-1] - knots[1]))
+
+
+class _Buffered:
+    """Calls a CasADi function on NumPy's own memory, without the slow conversion to `DM`."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function  # the buffer does not keep it alive
+        self._buffer, self._evaluate = function.buffer()
+
+    def __call__(self, arguments: tuple[Array, ...], results: tuple[Array, ...]) -> None:
+        for index, argument in enumerate(arguments):
+            self._buffer.set_arg(index, argument.data)
+        for index, result in enumerate(results):
+            self._buffer.set_res(index, result.data)
+        self._evaluate()
+
+
+class SymbolicPredictor:
+    def __init__(self, step: SymbolicStep, input_range: Array, horizon: int) -> None:
+        self._arguments = step, input_range, horizon
+        self._input_range, self._horizon = input_range, horizon
+        if horizon:
+            self._roll = _Buffered(step.enclosed.mapaccum(horizon))
+            self._differentiate = _Buffered(step.jacobian.map(horizon))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SymbolicPredictor, self._arguments  # a copy gets buffers of its own
+
+    def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
+        robots, size = states.shape
+        both = np.zeros((2, robots, 2 * self._horizon + 1, size))
+        knots, slop = both
+        knots[:, 0], ends = states, np.empty((self._horizon, size))
+        for robot in range(robots if self._horizon else 0):
+            self._roll((states[robot], inputs[robot]), (ends, knots[robot, 1:], slop[robot, 1:]))
+        return Motion(knots, slop), bool(np.isfinite(both).all())
+
+    def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
+        starts = motion.knots[:, :-1:2].copy()
+        jacobians = self._jacobians(starts, inputs)
+        if not np.isfinite(jacobians).all():
+            # A norm or a root has no derivative at zero, but it has one just beside.
+            aside = self._jacobians(starts + _ASIDE, inputs + _ASIDE * self._input_range)
+            jacobians = np.where(np.isfinite(jacobians), jacobians, aside)
+            jacobians[~np.isfinite(jacobians)] = 0.0
+        return chained(jacobians, self._input_range)
+
+    def _jacobians(self, starts: Array, inputs: Array) -> Array:
+        robots, horizon, size = starts.shape
+        jacobians = np.empty((robots, horizon, 2, size, size + inputs.shape[2]))
+        for robot in range(robots if horizon else 0):
+            self._differentiate((starts[robot], inputs[robot]), (jacobians[robot],))
+        return jacobians

@@ -1,0 +1,43 @@
+"""What several test files share."""
+
+import numpy as np
+
+from ccmpc_gym import Forecast, PredictiveFilter, double_integrator
+from ccmpc_gym.evaluation.cases import Case
+from ccmpc_gym.filtering.plan import offered_plan
+
+PLANAR = double_integrator(2, 0.1, (-4, 4))
+NOTHING = Forecast(np.empty((0, 16, 2)), radii=1)
+
+
+def post(*centre, radius=1.0):
+    return Forecast(np.tile(centre, (1, 16, 1)), radii=radius)
+
+
+def filtered_steps(policy, preset="robust", solver="daqp", seed=0, **keywords):
+    """For each step: the filter, its memory before the step, the arguments, the result."""
+    case = Case(policy, "none", env_keywords={"noise_var": 0.6, **keywords})
+    actor, env = case.make_actor(), case.make_env().unwrapped
+    safety = PredictiveFilter(env.task.dynamics, preset, solver)
+    actor.start(seed)
+    observation, _ = env.reset(seed=seed)
+    done = False
+    while not done:
+        action = actor(observation)
+        before = safety.corrector.planner.last_inputs, safety.corrector.passed_last
+        arguments = (*env.sense(safety.horizon), 4.0 * np.asarray(action), offered_plan(action))
+        result = safety.step(*arguments)
+        yield safety, before, arguments, result
+        observation, _, terminated, truncated, _ = env.step(result.input / 4)
+        done = terminated or truncated
+
+
+def raises(*_):
+    raise ArithmeticError
+
+
+def twin(safety, memory):
+    """`safety`, set to step from that memory."""
+    safety.reset()
+    safety.corrector.planner.last_inputs, safety.corrector.passed_last = memory
+    return safety

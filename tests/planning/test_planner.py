@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from helpers import PLANAR, post, raises
+
+from ccmpc_gym import Forecast, LinearDynamics, PredictiveFilter, double_integrator
+from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import clarabel_qp, daqp_qp, ipopt_nlp
+
+FAULTS = {
+    "raises": raises,
+    "nan": lambda subproblem: np.full(subproblem.size, np.nan),
+    "gives up": lambda _: None,
+}
+CAUSES = {"raises": "ArithmeticError", "nan": "returned NaN", "gives up": "no finite plan"}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_failing_solver_follows_the_last_plan_and_then_brakes(fault):
+    safety = PredictiveFilter(PLANAR, solver="daqp")
+    good = safety.step([0, 0, 2, 0], post(2, 0.1), [4, 0])
+    safety.corrector.planner._optimiser.solve = FAULTS[fault]
+    with pytest.warns(UserWarning, match=f"'fallback'.*{CAUSES[fault]}") as warned:
+        for expected in [*good.plan[1:], [-4, 1], [-4, 1]]:
+            result = safety.step([0.5, 0, 3, -0.1], post(2, 0.1), [4, 0])
+            assert result.status == "fallback"
+            np.testing.assert_allclose(result.input, expected)
+    assert len(warned) == 1
+
+
+@pytest.mark.parametrize(
+    ("solver", "options", "limit"),
+    [
+        ("daqp", daqp_qp._SETTINGS, "iter_limit"),
+        ("clarabel", clarabel_qp._OPTIONS, "max_iter"),
+        ("ipopt", ipopt_nlp._OPTIONS, "ipopt.max_iter"),
+    ],
+)
+def test_a_stalled_solver_gives_fallback(solver, options, limit, monkeypatch):
+    monkeypatch.setitem(options, limit, 1)
+    result = PredictiveFilter(PLANAR, solver=solver).step([0, 0, 2, 0], post(2, 0), [4, 0])
+    assert (result.status, result.input.tolist()) == ("fallback", [-4, 0])
+
+
+def test_a_solver_that_lies_is_not_believed():
+    safety = PredictiveFilter(PLANAR, solver="daqp")
+    safety.corrector.planner._optimiser.solve = lambda subproblem: np.full(subproblem.size, 2.0)
+    assert safety.step([0, 0, 2, 2], post(2, 2), [4, 4]).status == "relaxed"
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("start", [0.0, 0.4])
+def test_a_robot_inside_an_obstacle_is_led_out(solver, start):
+    safety, state, statuses = (
+        PredictiveFilter(PLANAR, solver=solver),
+        np.array([start, 0, 0, 0]),
+        [],
+    )
+    for _ in range(12):
+        result = safety.step(state, post(0, 0), -state[:2])
+        state = PLANAR.step(state, result.input)
+        statuses.append(result.status)
+    assert statuses[0] == "relaxed"
+    assert np.hypot(*state[:2]) > 1
+
+
+def test_a_boxed_in_robot_gets_a_finite_relaxed_action():
+    ring = 1.01 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])[:, None].repeat(16, axis=1)
+    result = PredictiveFilter(PLANAR, solver="daqp").step(
+        np.zeros(4), Forecast(ring, radii=1), [4, 0]
+    )
+    assert result.status == "relaxed"
+    assert np.abs(result.states[:, :2]).max() < 0.1
+
+
+def test_wide_margins_do_not_push_the_robot_out_of_bounds():
+    robot = double_integrator(2, 0.1, (-4, 4), state_bounds=(-2, 2))
+    spread = (0.3 * np.arange(16.0))[None, :, None, None] ** 2 * np.eye(2)
+    vague = Forecast(np.zeros((1, 16, 2)), spread, radii=0.2)
+    safety, state = PredictiveFilter(robot, solver="daqp"), np.array([1.0, 0.5, 0, 0])
+    for _ in range(40):
+        result = safety.step(state, vague, [0, 0])
+        state = robot.step(state, result.input)
+        assert result.status == "relaxed"
+        assert np.abs(state).max() <= 2
+
+
+def test_the_bounds_are_given_up_to_avoid_a_touch():
+    lane = LinearDynamics(np.eye(1), [[0.1]], [0], (-3, 3), state_bounds=(-1, 1))
+    pusher = Forecast((-0.2 + 0.1 * np.arange(16)).reshape(1, 16, 1), radii=1)
+    result = PredictiveFilter(lane, solver="daqp").step([0.9], pusher, [0])
+    assert result.status == "relaxed"
+    assert (result.states - pusher.means[0] > 1).all()

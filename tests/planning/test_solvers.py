@@ -1,0 +1,75 @@
+import copy
+
+import numpy as np
+import pytest
+from helpers import PLANAR, filtered_steps, raises, twin
+
+from ccmpc_gym import Forecast, PredictiveFilter
+from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
+from ccmpc_gym.planning import convex
+from ccmpc_gym.planning.planner import Planner
+from ccmpc_gym.planning.problem import Search
+from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import clarabel_qp, daqp_qp, ipopt_nlp
+
+
+@pytest.mark.parametrize("policy", ["mpc", "random", "chase"])
+def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
+    acted, gains, asked = 0, [], []
+    solve = Planner.solve
+    monkeypatch.setattr(Planner, "solve", lambda *given: asked.append(given[1:3]) or solve(*given))
+    cvxpy = PredictiveFilter(Scenario().dynamics)
+    ipopt = Planner(cvxpy.corrector.model, "ipopt")
+    for seed in range(10):
+        for _, before, arguments, result in filtered_steps(policy, seed=seed, max_steps=120):
+            if result.status == "passed" or acted >= 120:
+                continue
+            acted += 1
+            other = twin(cvxpy, before).step(*arguments)
+            assert other.status == result.status
+            np.testing.assert_allclose(other.input / 4, result.input / 4, atol=1e-3)
+            if result.status == "corrected" and acted % 3 == 0:
+                problem, objective = asked[-1]
+                ours = problem.judge(result.plan)
+                polished = ipopt.attempt(
+                    problem, objective, ours, Search(problem.model.reserved_box)
+                )
+                gains.append((cost(objective, ours), cost(objective, polished)))
+    assert acted == 120
+    ours, polished = np.array(gains).T
+    assert polished.sum() > 0.97 * ours.sum()
+
+
+def cost(objective, plan):
+    weights, state_targets, input_targets = objective
+    states = weights.state_weights * (plan.states - state_targets)[1:] ** 2
+    return states.sum() + (weights.input_weights * (plan.inputs - input_targets) ** 2).sum()
+
+
+def test_leaving_out_far_rows_does_not_change_the_answer(monkeypatch):
+    for safety, before, arguments, result in filtered_steps("chase"):
+        with monkeypatch.context() as patch:
+            patch.setattr(convex, "_NEARBY_ROWS", 1.0)
+            other = twin(copy.deepcopy(safety), before).step(*arguments)
+        np.testing.assert_allclose(other.input, result.input, atol=0.05)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_changing_obstacle_count_builds_nothing_new(solver, monkeypatch):
+    safety = PredictiveFilter(PLANAR, solver=solver)
+
+    def sweep():
+        for count in (4, 0, 1, 3, 2):
+            centres = np.array([[2, 0.1], [-5, 5], [-5, -5], [5, 5]])[:count, None].repeat(16, 1)
+            safety.reset()
+            status = safety.step([0, 0, 2, 0], Forecast(centres, radii=1), [4, 0]).status
+            assert status == ("corrected" if count else "passed")
+
+    sweep()
+    for module, builder in (
+        (daqp_qp, "_Workspace"),
+        (clarabel_qp, "_Parametrised"),
+        (ipopt_nlp, "_build"),
+    ):
+        monkeypatch.setattr(module, builder, raises)
+    sweep()
