@@ -13,6 +13,7 @@ from ccmpc_gym.planning.problem import Cost, Model, Objective, Problem, Search, 
 
 _TAIL_WEIGHT = 1e-4  # of the later inputs against the first: just enough for a unique plan
 _SAME_INPUT = 2e-5  # a smaller correction, as a share of half the range, is solver noise
+_STEADY = 0.03  # of half the range, between two corrections of a robot that leans on something
 
 Reading = tuple[Array, Forecast | None, tuple[Condition, ...]]  # what is sensed for one step
 
@@ -36,12 +37,12 @@ class Corrector:
         # dearest tail does. So a correction that costs more than this was needed.
         dearest = np.abs(model.reserved_box - self._resting).max(axis=0)
         self._dearest_tail = float((weights * dearest**2)[1:].sum())
-        self.passed_last = True
+        self.passed_last, self._steady = True, False
 
     def reset(self) -> None:
         self.planner.reset()
         self.surroundings.reset()
-        self.passed_last = True
+        self.passed_last, self._steady = True, False
 
     def step(self, reading: Reading, proposed: Array, plan: Plan | None) -> Outcome:
         """The caller has checked the state (n,) and `proposed` (m,), and must not edit the result.
@@ -76,8 +77,14 @@ class Corrector:
         # Only the order depends on the last step: a policy that was safe then likely is now.
         if self.passed_last and (found := self._continued(problem, objective, shifted)):
             return found, "optimal"
-        best, status = self.planner.solve(problem, objective, shifted)
-        change = first_change(best.inputs, targets, self.model.half_range)
+        start, half_range = shifted, self.model.half_range
+        if self._steady and not self.passed_last:  # so this correction is near the last one
+            inputs = shifted.inputs.copy()
+            inputs[0] = self.planner.last_inputs[0]
+            start = problem.start(inputs)
+        best, status = self.planner.solve(problem, objective, start)
+        self._steady = first_change(best.inputs, self.planner.last_inputs, half_range) < _STEADY
+        change = first_change(best.inputs, targets, half_range)
         if status == "optimal" and 0 < change**2 <= self._dearest_tail:
             start = self._starting_with(problem, proposed, best.inputs[1:])
             if found := start if start.safe else self._continued(problem, objective, start):

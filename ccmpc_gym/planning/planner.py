@@ -45,7 +45,7 @@ class Planner:
 
     def reset(self) -> None:
         self.last_inputs = np.tile(self.model.dynamics.rest_input, (self.model.horizon, 1))
-        self._steps_left = 0
+        self._steps_left, self._last_was_safe = 0, False
         self._optimiser.reset()
 
     def shifted(self) -> Array:
@@ -55,7 +55,7 @@ class Planner:
     def keep(self, outcome: Outcome) -> None:
         """Remember the plan whose first input is being applied."""
         plan, status = outcome
-        self.last_inputs = plan.inputs
+        self.last_inputs, self._last_was_safe = plan.inputs, status == "optimal"
         if status != "fallback":
             self._steps_left = self.model.horizon - 1
             return
@@ -99,7 +99,27 @@ class Planner:
                 return plan, "optimal"
             if ((box[0] <= relaxed.inputs) & (relaxed.inputs <= box[1])).all():
                 return relaxed, "optimal"
+        if (known := self._carried_on(problem)) is not None:
+            return self.attempt(problem, objective, known, Search(box)) or known, "optimal"
         return relaxed, "relaxed"
+
+    def _carried_on(self, problem: Problem) -> Trajectory | None:
+        """The last plan, if that was safe and still is once braking is added at its end.
+
+        The search is local and can lose a plan that it had. Among walls, this finds it again.
+        """
+        if not self._last_was_safe or not (coasting := problem.start(self.shifted())).finite:
+            return None
+        low, high = self.model.reserved_box[:, -1] - self._rest
+        change = self.model.dynamics.stopping_input(coasting.states[-2]) - self._rest[0]
+        within = np.clip(change, low, high)
+        straight = change * np.divide(within, change, np.ones(len(change)), where=change != 0).min()
+        for last in (0.0, straight, within):
+            inputs = coasting.inputs.copy()
+            inputs[-1] += last
+            if (plan := problem.judge(inputs.clip(*self.model.reserved_box))).safe:
+                return plan
+        return None
 
     def _least_bad(
         self, problem: Problem, objective: Objective, start: Trajectory

@@ -113,6 +113,10 @@ class Dynamics(FixedSettings, ABC):
 
     def brake(self, state: ArrayLike) -> Array:
         """The input after which the robot, left alone, moves least."""
+        return np.clip(self.stopping_input(state), self.input_low, self.input_high)
+
+    def stopping_input(self, state: ArrayLike) -> Array:
+        """`brake`, if the input had no bounds."""
         states, coasting = self._batch_of_one(state, np.tile(self.rest_input, (3, 1)))
         predictor, position = self.predictor(3), list(self.position_indices)
         motion, _ = predictor.predict(states, coasting)
@@ -121,8 +125,7 @@ class Dynamics(FixedSettings, ABC):
         drift, leverage = path[3] - path[2], (effect[3] - effect[2])[position]
         if not (np.isfinite(drift).all() and np.isfinite(leverage).all()):
             return self.rest_input.copy()
-        change = np.linalg.lstsq(leverage, -drift)[0]
-        return np.clip(self.rest_input + change, self.input_low, self.input_high)
+        return self.rest_input + np.linalg.lstsq(leverage, -drift)[0]
 
 
 def _indices(name: str, given: Sequence[int], size: int) -> tuple[int, ...]:
