@@ -103,6 +103,11 @@ class Condition(FixedSettings, ABC):
         """The constraint for one filter. Raises `ValueError` if it does not fit the robot."""
 
 
+def unused_rows(at: np.ndarray, slack: np.ndarray, robots: int) -> Rows:
+    """Buffers for a constraint to write its rows in."""
+    return Rows(at, slack, np.zeros((robots, *at.shape)), np.full((robots, len(at)), -np.inf))
+
+
 def stated_rows(rows: Rows, about: Motion, frame: Frame, constant: bool = False) -> Statement:
     """The first robot's steerable rows as a statement. With `constant`, the slopes are built in."""
     at, slopes, bounds = rows.at, rows.slopes[0], rows.bounds[0]

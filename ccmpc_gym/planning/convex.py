@@ -53,7 +53,7 @@ class ConvexIterations:
         for iteration in range(1, model.settings.max_iterations + 1):
             previous = inputs, motion, _, _ = current
             rows = [constraint.rows(motion) for constraint in problem.constraints]
-            about = (inputs,) + motion + model.predictor.sensitivity(motion, inputs[None])  # noqa: RUF005
+            about = (inputs, *motion, *model.predictor.sensitivity(motion, inputs[None]))
             if iteration == 1:
                 subproblem = self._fresh_subproblem(objective.cost, relaxation, rows, about[3])
                 subproblem.hint = hints.get(any_safe)
@@ -62,18 +62,15 @@ class ConvexIterations:
             approximate = _write_rows(subproblem, problem, rows, about, share)
             if (solution := self.solve(subproblem)) is None:
                 break
-            hints[any_safe] = subproblem.hint
-            proposal = np.empty(inputs.shape)
+            hints[any_safe], proposal = subproblem.hint, np.empty(inputs.shape)
             if not clip_into(solution, box, proposal):
                 raise FloatingPointError("the solver returned NaN or infinity")
             current = problem.judge(proposal)
             if current.safe or (current.finite and relaxation is not None):
-                exact = not approximate and region is box and model.dynamics.linear
-                if any_safe or (exact and current.safe and subproblem.constant_cost):
+                exact = not approximate and region is box and subproblem.constant_cost
+                if any_safe or (exact and current.safe and model.dynamics.linear):
                     return current
-                if self._settled(
-                    previous, current, both_safe=previous is best and previous.safe and current.safe
-                ):
+                if self._settled(previous, current, previous is best):
                     return current
                 best = current
             elif not current.finite or proposal.tobytes() == inputs.tobytes():  # no row mends it
@@ -85,13 +82,15 @@ class ConvexIterations:
                 trust_region(inputs, proposal, box, region)
         return best
 
-    def _settled(self, before: Trajectory, after: Trajectory, both_safe: bool) -> bool:
+    def _settled(self, before: Trajectory, after: Trajectory, both_solved: bool) -> bool:
         model, tolerance = self.model, self.model.settings.tolerance
         position = model.dynamics.position_indices
         if largest_move(before.motion.knots, after.motion.knots, position) <= tolerance:
             return True
+        if not (both_solved and before.safe and after.safe):
+            return False
         # The tail can wander on long after the input that will be applied has stopped changing.
-        change = first_change(before.inputs, after.inputs, model.half_range) if both_safe else 1.0
+        change = first_change(before.inputs, after.inputs, model.half_range)
         return change <= min(_SAME_FIRST_INPUT, tolerance)
 
     def _fresh_subproblem(

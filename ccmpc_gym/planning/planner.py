@@ -2,18 +2,17 @@
 
 import logging
 import warnings
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import Rank
+from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.problem import (
     Model,
     Objective,
     Problem,
-    Relaxation,
     Search,
     Trajectory,
 )
@@ -21,14 +20,6 @@ from ccmpc_gym.planning.settings import SOLVERS
 from ccmpc_gym.planning.solvers import make_optimiser
 
 _log = logging.getLogger("ccmpc_gym")
-
-# Prices of a metre of slack, against a cost of order one.
-_FIRST_MARGIN_PRICE = 1e3
-_LAST_MARGIN_PRICE = 10.0
-_KEPT_PRICE = 1e6
-_DROPPED_PRICE = 0.1
-_WORTH_THE_BOUNDS = 1e-3  # metres less depth
-
 
 Outcome = tuple[Trajectory, str]  # the status is "optimal", "relaxed" or "fallback"
 
@@ -89,18 +80,22 @@ class Planner:
         plan = self.attempt(problem, objective, start, Search(box))
         if plan is not None:
             return plan, "optimal"
-        relaxed = self._least_bad(problem, objective, start)
+        self._trouble = f"the {self.solver} solver found no finite plan; check the robot's units"
+        if not start.finite:
+            self._trouble = "the dynamics give NaN or infinity along the plan"
+        attempt = partial(self.attempt, problem, objective)
+        relaxed = least_bad(problem, attempt, start, self.shifted())
         if relaxed is None:
             return self._fall_back(problem), "fallback"
         if relaxed.safe:
             # The start may only have been a poor point to linearise about.
-            plan = self.attempt(problem, objective, relaxed, Search(box))
+            plan = attempt(relaxed, Search(box))
             if plan is not None:
                 return plan, "optimal"
             if ((box[0] <= relaxed.inputs) & (relaxed.inputs <= box[1])).all():
                 return relaxed, "optimal"
         if (known := self._carried_on(problem)) is not None:
-            return self.attempt(problem, objective, known, Search(box)) or known, "optimal"
+            return attempt(known, Search(box)) or known, "optimal"
         return relaxed, "relaxed"
 
     def _carried_on(self, problem: Problem) -> Trajectory | None:
@@ -121,81 +116,15 @@ class Planner:
                 return plan
         return None
 
-    def _least_bad(
-        self, problem: Problem, objective: Objective, start: Trajectory
-    ) -> Trajectory | None:
-        ranks = tuple((constraint.rank, constraint.slacks) for constraint in problem.constraints)
-        kept, dropped = _relaxation(ranks, _KEPT_PRICE), _relaxation(ranks, _DROPPED_PRICE)
-        within_bounds, past_bounds = (partial(_price, problem, one) for one in (kept, dropped))
-
-        def relaxed_from(origin: Trajectory, prices: Relaxation) -> Trajectory | None:
-            return self.attempt(problem, objective, origin, Search(self.model.full_box, prices))
-
-        self._trouble = f"the {self.solver} solver found no finite plan; check the robot's units"
-        if not start.finite:
-            self._trouble = "the dynamics give NaN or infinity along the plan"
-            start = min(self._other_starts(problem), key=within_bounds, default=start)
-        plan = relaxed_from(start, kept)
-        if plan is None or plan.safe:
-            return plan
-        depth, serious = problem.harm(plan)
-        if not serious:
-            return plan
-        # Iterations stay on the side that they start on, and cannot see past a clamp.
-        starts = self._other_starts(problem)
-        escape = min(starts, key=past_bounds if depth else within_bounds, default=plan)
-        if (other := relaxed_from(escape, kept)) is not None:
-            plan = min(plan, other, key=within_bounds)
-        depth, _ = problem.harm(plan)
-        if depth and any(rank is Rank.BOUND for rank, _ in ranks):
-            unbounded = relaxed_from(min(plan, escape, key=past_bounds), dropped)
-            if unbounded and problem.harm(unbounded)[0] <= max(depth - _WORTH_THE_BOUNDS, 0):
-                return unbounded
-        return plan
-
-    def _other_starts(self, problem: Problem) -> list[Trajectory]:
-        """Plans that hold one input at one of its limits, then braking, and the last plan."""
-        model, plans = self.model, []
-        for index in range(model.dynamics.input_dim):
-            for limit in model.full_box:
-                inputs = np.tile(model.dynamics.rest_input, (model.horizon, 1))
-                inputs[:, index] = limit[:, index]
-                plans.append(problem.judge(inputs))
-        plans += [self._braking(problem, 0), problem.judge(self.shifted())]
-        return [plan for plan in plans if plan.finite]
-
     def _fall_back(self, problem: Problem) -> Trajectory:
         """What is left of the last good plan, and then braking."""
-        return self._braking(problem, max(self._steps_left, 0))
-
-    def _braking(self, problem: Problem, first_stage: int) -> Trajectory:
         dynamics, inputs, state = self.model.dynamics, self.shifted(), problem.state[0]
         with np.errstate(all="ignore"):
             for stage in range(self.model.horizon):
-                if stage >= first_stage:
+                if stage >= self._steps_left:
                     inputs[stage] = dynamics.brake(state)
                 state = dynamics.step(state, inputs[stage])
-        return problem.judge(inputs)
-
-
-@lru_cache(maxsize=64)
-def _relaxation(ranks: tuple[tuple[Rank, int], ...], bound_price: float) -> Relaxation:
-    """The same object for the same constraints, so that solvers reuse what they built."""
-    parts = [
-        np.geomspace(_FIRST_MARGIN_PRICE, _LAST_MARGIN_PRICE, slacks)
-        if rank is Rank.MARGIN
-        else np.full(slacks, bound_price if rank is Rank.BOUND else _KEPT_PRICE)
-        for rank, slacks in ranks
-    ]
-    prices = np.concatenate([np.empty(0), *parts])
-    return Relaxation(prices, 10 * prices)
-
-
-def _price(problem: Problem, prices: Relaxation, plan: Trajectory) -> float:
-    if plan.safe:
-        return -1.0
-    slack = problem.shortfalls(plan)
-    return float(slack @ (prices.linear + prices.quadratic * slack / 2))
+        return problem.start(inputs)
 
 
 def _is_ctrl_c(error: BaseException | None) -> bool:

@@ -49,6 +49,13 @@ class SymbolicStep:
         self.enclosed = function(end, knots, slop)
         # Transposed, because CasADi stores by column and NumPy by row.
         self.jacobian = function(casadi.jacobian(knots, both).T)
+        self._repeated: dict[int, tuple[Any, Any]] = {}
+
+    def repeated(self, horizon: int) -> tuple[Any, Any]:
+        """`enclosed` along a plan, and `jacobian` at each of its steps."""
+        if horizon not in self._repeated:
+            self._repeated[horizon] = self.enclosed.mapaccum(horizon), self.jacobian.map(horizon)
+        return self._repeated[horizon]
 
     def evaluate(self, state: Array, control: Array) -> Array:
         result = np.empty(len(state))
@@ -95,8 +102,7 @@ class SymbolicPredictor:
         self._arguments = step, input_range, horizon
         self._input_range, self._horizon = input_range, horizon
         if horizon:
-            self._roll = _Buffered(step.enclosed.mapaccum(horizon))
-            self._differentiate = _Buffered(step.jacobian.map(horizon))
+            self._roll, self._differentiate = map(_Buffered, step.repeated(horizon))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SymbolicPredictor, self._arguments  # a copy gets buffers of its own

@@ -15,6 +15,7 @@ from ccmpc_gym.constraints.interface import (
     Rows,
     Statement,
     stated_rows,
+    unused_rows,
 )
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.robots.motion import Motion
@@ -61,7 +62,7 @@ class Bodies:
         scratch = np.zeros((2 * horizon + 1, dim)), np.zeros((WORK_ROWS, dim))
         self.packed = (self.table, dynamics.position_indices, constants, *scratch)
         at, slack = loops.layout(count, horizon, dynamics.state_dim, dynamics.position_indices)
-        self.rows = Rows(at, slack, np.zeros((robots, *at.shape)), np.zeros((robots, len(at))))
+        self.rows = unused_rows(at, slack, robots)
 
     @cached_property
     def margins(self) -> Array:

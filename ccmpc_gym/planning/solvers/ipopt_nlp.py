@@ -37,6 +37,8 @@ _OPTIONS = {
     "ipopt.constr_viol_tol": 1e-6,
     "ipopt.mu_init": 1e-3,  # the start is the last plan, so it is near the answer
 }
+# The second is what bounds on one variable that contradict each other give.
+_NO_PLAN = ("Infeasible_Problem_Detected", "Invalid_Problem_Definition")
 _one_at_a_time = threading.Lock()  # IPOPT's linear solver has global state
 
 
@@ -120,7 +122,7 @@ class IpoptNLP:
             ubg=_join(np.full(len(lower), np.inf), np.zeros(future.size)),
         )
         stats = solver.stats()
-        if stats["return_status"] == "Infeasible_Problem_Detected":
+        if stats["return_status"] in _NO_PLAN:
             return None
         if not (stats["success"] and clip_into(result["x"].full().ravel(), box, inputs)):
             raise RuntimeError(f"IPOPT stopped with status {stats['return_status']}")
