@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 if TYPE_CHECKING:
+    from ccmpc_gym.constraints.barrier.constraint import Barrier
+    from ccmpc_gym.constraints.walls.constraint import Walls
     from ccmpc_gym.evaluation.runner import evaluate
     from ccmpc_gym.filtering.filter import PredictiveFilter
     from ccmpc_gym.filtering.plan import Plan
@@ -22,6 +24,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "CCMPCCBF",
+    "Barrier",
     "ControlAffineDynamics",
     "Forecast",
     "InterventionPenalty",
@@ -32,6 +35,7 @@ __all__ = [
     "PredictiveFilter",
     "SafetyFilter",
     "VectorSafetyFilter",
+    "Walls",
     "double_integrator",
     "evaluate",
     "unicycle",
@@ -39,6 +43,7 @@ __all__ = [
 
 # Names load on first use, so that registering the environments costs no heavy import.
 _MODULES = {
+    "Barrier": "constraints.barrier.constraint",
     "CCMPCCBF": "policies.mpc",
     "ControlAffineDynamics": "robots.control_affine",
     "Forecast": "obstacles.forecast",
@@ -50,6 +55,7 @@ _MODULES = {
     "PredictiveFilter": "filtering.filter",
     "SafetyFilter": "wrappers.safety_filter",
     "VectorSafetyFilter": "wrappers.vector_filter",
+    "Walls": "constraints.walls.constraint",
     "double_integrator": "robots.linear",
     "evaluate": "evaluation.runner",
     "unicycle": "robots.control_affine",

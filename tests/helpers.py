@@ -41,3 +41,23 @@ def twin(safety, memory):
     safety.reset()
     safety.corrector.planner.last_inputs, safety.corrector.passed_last = memory
     return safety
+
+
+def drive(safety, state, policy, steps, forecast=None):
+    """The states (steps + 1, n) and statuses of a robot that is exactly the filter's model."""
+    states, statuses = [np.array(state, dtype=float)], []
+    for step in range(steps):
+        obstacles = forecast(step) if callable(forecast) else forecast
+        result = safety.step(states[-1], obstacles, policy(states[-1]))
+        states.append(safety.dynamics.step(states[-1], result.input))
+        statuses.append(result.status)
+    return np.array(states), statuses
+
+
+def cruise(*velocity):
+    """A double integrator's policy that holds a velocity."""
+    return lambda state: np.clip(3 * (velocity - state[len(velocity) :]), -4, 4)
+
+
+def promised(statuses):
+    return set(statuses) <= {"passed", "corrected"}

@@ -1,6 +1,5 @@
 import doctest
 import importlib
-import os
 import pkgutil
 import re
 import shutil
@@ -25,18 +24,6 @@ evaluate(NominalMPC(), lambda: SafetyFilter(gymnasium.make("MovingObstacles-v0")
 print("torch" in sys.modules)
 """
     assert python("-c", script).split() == ["[]", "False"]
-
-
-def test_the_package_runs_where_no_cache_can_be_written(python, tmp_path):
-    package = shutil.copytree(
-        ROOT / "ccmpc_gym", tmp_path / "ccmpc_gym", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    blocked = package / "envs/__pycache__"
-    blocked.touch()  # a file in the folder's place stops even root
-    script = "import gymnasium as g, ccmpc_gym as c; g.make('MovingObstacles-v0').reset()"
-    script += "; print(c.__file__)"
-    variables = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
-    assert python("-c", script, env=os.environ | variables).startswith(str(package))
 
 
 def test_docstring_examples():

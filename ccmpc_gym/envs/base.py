@@ -15,6 +15,7 @@ from ccmpc_gym.fixed import FixedSettings
 from ccmpc_gym.obstacles.forecast import Forecast
 
 if TYPE_CHECKING:
+    from ccmpc_gym.constraints.walls.constraint import Walls
     from ccmpc_gym.envs.rendering import Renderer
 
 RENDER_MODES = ["rgb_array", "human"]
@@ -49,6 +50,7 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
         self.observation_space, self.action_space = spaces(task)
         self.steps_taken = 0  # ever, so that a filter can tell if it was bypassed
         self._overlay: Overlay | None = None
+        self._walls: tuple[Walls, ...] = ()
         self.last_action = np.zeros(task.dynamics.input_dim)
         self.trail: deque[Array] = deque(maxlen=_TRAIL_STEPS)
         self._renderer: Renderer | None = None
@@ -98,6 +100,10 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
         """Add a filter's step to the frames that follow."""
         self._overlay = overlay
 
+    def show_walls(self, walls: tuple["Walls", ...]) -> None:
+        """Add a filter's walls to every frame. They are no part of the task."""
+        self._walls = walls
+
     def render(self) -> Any:
         if self.render_mode is None:
             gym.logger.warn("pass render_mode='rgb_array' or 'human' to gym.make to render")
@@ -109,8 +115,8 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
             self._renderer = Renderer(
                 self.scene().limits, self.task.dt, self.render_mode == "human"
             )
-        trail = np.array(self.trail)
-        return self._renderer.draw(Picture(self.scene(), trail, self.last_action, self._overlay))
+        robot = np.array(self.trail), self.last_action
+        return self._renderer.draw(Picture(self.scene(), *robot, self._overlay, self._walls))
 
     def close(self) -> None:
         if self._renderer is not None:

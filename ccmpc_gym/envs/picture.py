@@ -1,10 +1,13 @@
 """What there is to draw, as data."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
+
+if TYPE_CHECKING:
+    from ccmpc_gym.constraints.walls.constraint import Walls
 
 
 class Scene(NamedTuple):
@@ -27,6 +30,7 @@ class Overlay(NamedTuple):
     states: Array  # its plan (N + 1, n)
     centres: Array  # (M, d) where it expects the obstacles next
     margins: Array  # (M, d) the semi-axes about them that it stays out of
+    walls: tuple["Walls", ...]  # those added for this step
 
 
 class Picture(NamedTuple):
@@ -34,3 +38,4 @@ class Picture(NamedTuple):
     trail: Array  # (K, d) the robot's positions, the present one last
     applied: Array  # the last action (d,)
     overlay: Overlay | None
+    walls: tuple["Walls", ...]  # those kept at every step

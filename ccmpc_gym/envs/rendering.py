@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.walls.constraint import Walls
 from ccmpc_gym.envs.picture import Picture
 
 _OBSTACLE, _ROBOT, _PLAN, _PROPOSED, _GREY = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#777777"
+_WALL = "#4d3b2f"
 _LEGEND: dict[str, dict[str, Any]] = {
     "reference": {"color": _GREY, "linestyle": ":", "linewidth": 1},
     "trail": {"color": _ROBOT, "linewidth": 1},
@@ -64,10 +67,10 @@ class Renderer:
         self._caption.set_color(_OBSTACLE if scene.collided else "black")
         artists = []
         for view, plane in zip(self._views, self._planes, strict=True):
-            for stale in (*view.lines, *view.patches):
+            for stale in (*view.lines, *view.patches, *view.collections):
                 stale.remove()
             self._draw_view(view, list(plane), picture)
-            artists += [*view.patches, *view.lines]
+            artists += [*view.collections, *view.patches, *view.lines]
         if self._window:
             canvas.draw_idle()
             if canvas.required_interactive_framework:
@@ -84,6 +87,8 @@ class Renderer:
         def line(points: Any, **style: Any) -> None:
             view.add_line(Line2D(*np.asarray(points)[:, plane].T, **style))
 
+        for walls in (*picture.walls, *(overlay.walls if overlay else ())):
+            _draw_walls(view, plane, walls, scene.limits)
         for centre, axes in zip(scene.centres, scene.semi_axes, strict=True):
             view.add_patch(
                 Ellipse(centre[plane], *2 * axes[plane], color=_OBSTACLE, alpha=0.45, lw=0)
@@ -111,3 +116,18 @@ class Renderer:
             import matplotlib.pyplot as plt
 
             plt.close(self._figure)
+
+
+def _draw_walls(view: Any, plane: list[int], walls: Walls, limits: Array) -> None:
+    """At their true thickness. Upright ones would fill a side view, so it leaves them out."""
+    dim = walls.segments.shape[2]
+    if max(plane) >= dim:
+        return
+    segments = walls.within(limits[:, :dim] + [[-walls.radius], [walls.radius]])[..., plane]
+    points_per_metre = view.bbox.width / np.ptp(view.get_xlim()) * 72 / view.figure.dpi
+    width = max(2 * walls.radius * points_per_metre, 1.5)
+    segments[:, 1] += 0.01 / points_per_metre  # a line of no length is not drawn
+    lines = LineCollection(
+        list(segments), colors=_WALL, linewidths=width, capstyle="round", zorder=0.5
+    )
+    view.add_collection(lines, autolim=False)

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
+from ccmpc_gym.constraints.interface import Condition
+from ccmpc_gym.constraints.walls.constraint import Walls
 from ccmpc_gym.envs.base import RobotEnv
 from ccmpc_gym.envs.picture import Overlay
 from ccmpc_gym.filtering.corrector import Reading
@@ -17,7 +19,6 @@ from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.filtering.plan import offered_plan
 from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
-from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.planning.problem import Trajectory
 from ccmpc_gym.planning.settings import Settings
@@ -120,6 +121,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         names = {"sense", "forecaster", "action_scale"} | fixed_names(predictive)
         if isinstance(base, RobotEnv):
             names |= {"noise_var"} | fixed_names(base)
+            base.show_walls(_walls_among(conditions))
         fix(self, names, predictive=predictive, settings=predictive.settings)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
@@ -153,7 +155,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
             observation, reward, terminated, truncated, info = self.env.step(applied.copy())
             return observation, reward, terminated, truncated, {**info, **added}
         if base.render_mode is not None:
-            base.show(self._overlay(added, reading[1], result))
+            base.show(self._overlay(added, reading, result))
         steps_before = base.steps_taken
         observation, reward, terminated, truncated, info = self.env.step(applied.copy())
         if self._counts_steps:
@@ -184,14 +186,17 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._sensed = state, self._forecaster.forecast(horizon, dynamics.dim), conditions
         return self._sensed
 
-    def _overlay(
-        self, added: dict[str, Any], forecast: Forecast | None, result: Trajectory
-    ) -> Overlay:
+    def _overlay(self, added: dict[str, Any], reading: Reading, result: Trajectory) -> Overlay:
+        _, forecast, conditions = reading
         centres = margins = np.empty((0, self.predictive.dynamics.dim))
         if forecast is not None:
             centres, margins = forecast.means[:, 1], self.predictive.margins(forecast)
         status, proposed = added["filter_status"], added["proposed_action"].copy()
-        return Overlay(status, proposed, result.states, centres, margins)
+        return Overlay(status, proposed, result.states, centres, margins, _walls_among(conditions))
+
+
+def _walls_among(conditions: tuple[Condition, ...]) -> tuple[Walls, ...]:
+    return tuple(condition for condition in conditions if isinstance(condition, Walls))
 
 
 def _refuse_another_state(dynamics: Dynamics, base: Any) -> None:

@@ -1,8 +1,9 @@
 import gymnasium as gym
 import numpy as np
+import pytest
 from matplotlib.colors import to_rgb
 
-from ccmpc_gym import SafetyFilter
+from ccmpc_gym import SafetyFilter, Walls
 from ccmpc_gym.envs import rendering
 
 
@@ -32,3 +33,21 @@ def test_record_video_needs_no_display(tmp_path):
             recording.step([1, 0, 0])
     (video,) = tmp_path.glob("videos/*.mp4")
     assert video.stat().st_size > 1000
+
+
+@pytest.mark.parametrize("sensed", [False, True])
+def test_walls_are_drawn_where_they_are_at_their_thickness(sensed):
+    def frame(walls):
+        keywords = {"constraints": walls}
+        if sensed:
+            keywords = {"sense": lambda env, horizon: (*env.sense(horizon), walls)}
+        env = gym.make("MovingObstacles-v0", render_mode="rgb_array", angular_speeds=())
+        env = SafetyFilter(env, solver="daqp", **keywords)
+        env.reset(seed=0)
+        env.step([0, 0, 0])
+        return env.render()
+
+    changed = np.argwhere((frame([]) != frame([Walls.from_points([(3, 3)], 1.0)])).any(axis=2))
+    pixels_per_metre = 26.6
+    assert np.ptp(changed, axis=0) / pixels_per_metre == pytest.approx([2, 2], abs=0.15)
+    assert changed.mean(axis=0) == pytest.approx([182 - 80, 178 + 80], abs=4)

@@ -1,8 +1,16 @@
+import casadi
 import numpy as np
 import pytest
 from helpers import PLANAR, post, raises
 
-from ccmpc_gym import Forecast, LinearDynamics, PredictiveFilter, double_integrator
+from ccmpc_gym import (
+    ControlAffineDynamics,
+    Forecast,
+    LinearDynamics,
+    PredictiveFilter,
+    Walls,
+    double_integrator,
+)
 from ccmpc_gym.planning.settings import SOLVERS
 from ccmpc_gym.planning.solvers import clarabel_qp, daqp_qp, ipopt_nlp
 
@@ -90,3 +98,49 @@ def test_the_bounds_are_given_up_to_avoid_a_touch():
     result = PredictiveFilter(lane, solver="daqp").step([0.9], pusher, [0])
     assert result.status == "relaxed"
     assert (result.states - pusher.means[0] > 1).all()
+
+
+def test_when_this_side_is_blocked_the_other_side_is_tried():
+    """The robot drifts to the ball's left, where a bound leaves no room."""
+    robot = double_integrator(2, 0.1, (-4, 4), state_bounds=([-0.3, -9, -9, -9], [0.3, 0.4, 9, 9]))
+    path = np.column_stack([5 - 0.4 * np.arange(16), np.full(16, -0.1)])
+    result = PredictiveFilter(robot, solver="daqp").step(
+        np.zeros(4), Forecast([path], radii=0.8), [0, 1]
+    )
+    assert result.status in ("passed", "corrected")
+    assert result.states[13, 1] < -0.8
+
+
+@pytest.mark.parametrize("constraints", [[], [Walls([[(9, 9), (9, 8)]])]])
+def test_a_plan_with_any_state_that_is_not_finite_is_not_promised(constraints):
+    x = casadi.SX.sym("x", 3)  # the last one drains, and its root is NaN once it is empty
+    drift = casadi.vertcat(0, 0, -casadi.sqrt(x[2]))
+    robot = ControlAffineDynamics(x, drift, np.eye(3, 2), 0.1, [0, 1], (-1, 1), integrator="euler")
+    safety = PredictiveFilter(robot, solver="daqp", constraints=constraints)
+    assert safety.step([0, 0, 9], None, [1, 0]).status == "passed"
+    with pytest.warns(UserWarning, match="dynamics give NaN"):
+        results = [safety.step([0, 0, 0.1], None, [1, 0]) for _ in range(20)]
+    assert {result.status for result in results} == {"fallback"}
+    assert np.isfinite([result.input for result in results]).all()
+
+
+def test_a_linear_plan_that_overflows_is_not_promised():
+    robot = LinearDynamics(np.diag([1, 1e30]), [[0.1], [0]], [0], (-1, 1))
+    assert PredictiveFilter(robot, solver="daqp").step([0, 1], None, [1]).status == "fallback"
+
+
+def test_one_fallback_gives_no_warning(recwarn):
+    safety = PredictiveFilter(PLANAR, solver="daqp")
+    safety.corrector.planner._optimiser.solve = raises
+    assert safety.step([0, 0, 2, 0], post(2, 0), [4, 0]).status == "fallback"
+    assert not recwarn
+
+
+def test_ctrl_c_that_compiled_code_has_wrapped_is_not_a_solver_failure():
+    def interrupted(_):
+        raise SystemError from KeyboardInterrupt()
+
+    safety = PredictiveFilter(PLANAR, solver="daqp")
+    safety.corrector.planner._optimiser.solve = interrupted
+    with pytest.raises(KeyboardInterrupt):
+        safety.step([0, 0, 2, 0], post(2, 0), [4, 0])

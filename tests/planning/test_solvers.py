@@ -73,3 +73,23 @@ def test_a_changing_obstacle_count_builds_nothing_new(solver, monkeypatch):
     ):
         monkeypatch.setattr(module, builder, raises)
     sweep()
+
+
+def test_ctrl_c_during_ipopt_stops_the_program_and_leaves_the_filter_usable(python):
+    script = """
+import os, signal, threading, numpy as np, ccmpc_gym as cg
+signal.signal(signal.SIGINT, signal.default_int_handler)
+safety = cg.PredictiveFilter(cg.double_integrator(2, 0.1, (-4, 4)), solver="ipopt")
+arguments = [0, 0, 2, 0], cg.Forecast(np.tile([2, 0.1], (1, 16, 1)), radii=1), [4, 0]
+statuses = {safety.step(*arguments).status for _ in range(3)}
+for press in range(12):
+    try:
+        threading.Timer(0.01 + 0.003 * press, os.kill, (os.getpid(), signal.SIGINT)).start()
+        for _ in range(200):
+            statuses.add(safety.step(*arguments).status)
+        print("ignored")
+    except KeyboardInterrupt:
+        pass
+print(*statuses, signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+    assert python("-c", script).split() == ["corrected", "True"]

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -13,9 +14,11 @@ from ccmpc_gym import (
     KalmanForecaster,
     LinearDynamics,
     SafetyFilter,
+    Walls,
     evaluate,
 )
 from ccmpc_gym.evaluation.cases import Case
+from ccmpc_gym.filtering.corrector import Corrector
 from ccmpc_gym.planning.settings import SOLVERS
 
 
@@ -229,3 +232,96 @@ def test_an_own_environment_is_told_what_is_missing():
         )
     with pytest.raises(ValueError, match="float Box"):
         SafetyFilter(gym.make("CartPole-v1"), dynamics=Cart.model, sense=print)
+
+
+def test_the_input_is_the_action_times_action_scale():
+    scale, runs = np.array([2.0, 5.0]), []
+    sensing = {
+        "sense": lambda env, n: (env.position, Forecast(np.tile([2, 0.1], (1, n + 1, 1)), radii=1))
+    }
+    scaled = LinearDynamics(np.eye(2), np.diag(0.1 / scale), [0, 1], (-0.7 * scale, 0.7 * scale))
+    for keywords in ({"dynamics": Cart.model}, {"dynamics": scaled, "action_scale": scale}):
+        env = SafetyFilter(Cart(), solver="daqp", **sensing, **keywords)
+        env.reset()
+        runs.append([env.step([0.6, 0.05])[4]["applied_action"] for _ in range(40)])
+    np.testing.assert_allclose(*runs, atol=1e-4)
+    assert np.ptp(runs[0], axis=0).min() > 0.1
+
+
+def test_what_does_not_fit_the_built_in_environment_is_refused():
+    with pytest.raises(ValueError, match="action times 4"):
+        SafetyFilter(bare(), action_scale=8)
+    with pytest.raises(ValueError, match="has 6 states"):
+        SafetyFilter(bare(), dynamics=LinearDynamics(np.eye(9), np.eye(9, 3), [0, 1, 2], (-4, 4)))
+
+
+def test_steps_without_a_promise_are_counted_in_info_and_in_the_report(monkeypatch):
+    def starts_inside():
+        return make(orbit_radii=0.9, obstacle_radii=0.8, noise_var=2, max_steps=12)
+
+    env, runs = starts_inside(), []
+    for _ in range(2):
+        env.reset(seed=0)
+        runs.append([step[4] for step in push(env, 12)])
+    unpromised = np.cumsum([info["filter_status"] == "relaxed" for info in runs[1]])
+    assert [info["episode_relaxed"] for info in runs[1]] == unpromised.tolist()
+    assert 0 < unpromised[-1] < 12
+
+    statuses = iter(["relaxed", "passed", "fallback", "corrected", "relaxed", "passed"] * 2)
+    step = Corrector.step
+    monkeypatch.setattr(Corrector, "step", lambda *given: (step(*given)[0], next(statuses)))
+    report = evaluate(lambda _: [0, 0, 0], lambda: make(max_steps=6), 1)
+    assert (report.records[0].relaxed, report.relaxed_rate, report.fallback_rate) == (3, 0.5, 1 / 6)
+    env.reset(seed=0)
+    assert [step[4]["episode_relaxed"] for step in push(env, 6)] == [1, 1, 2, 2, 3, 3]
+
+
+@pytest.mark.parametrize("repeats", [0, 2])
+def test_any_wrapper_beneath_that_skips_or_repeats_a_step_is_refused(repeats):
+    class Repeating(gym.Wrapper):
+        def step(self, action):
+            steps = [self.env.step(action) for _ in range(repeats)]
+            return steps[-1] if steps else (None, 0.0, False, False, {})
+
+    env = SafetyFilter(Repeating(bare()), solver="daqp")
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match=f"take {repeats} steps"):
+        env.step([0, 0, 0])
+
+
+@pytest.mark.parametrize("name", ["confidence", "solver", "action_scale", "dt", "obstacle_radii"])
+def test_a_setting_that_cannot_change_raises_however_it_is_assigned(name):
+    inner = make()
+    env = InterventionPenalty(inner, 1)
+    for assign in (
+        gym.Wrapper(env).set_wrapper_attr,
+        partial(setattr, env),
+        partial(setattr, inner),
+    ):
+        with pytest.raises(AttributeError, match=name):
+            assign(name, 0.7)
+
+
+def test_an_own_environments_attribute_is_reached_though_the_filter_has_its_name():
+    cart = Cart()
+    cart.horizon = 5
+    env = SafetyFilter(cart, solver="daqp", dynamics=Cart.model, sense=print)
+    env.set_wrapper_attr("horizon", 50)
+    assert (cart.horizon, env.settings.horizon) == (50, 15)
+
+
+def test_the_penalty_passes_an_automatic_reset_through():
+    env = InterventionPenalty(gym.wrappers.Autoreset(make(max_steps=1)), 5)
+    env.reset(seed=0)
+    assert [step[1] == 0 for step in push(env, 3)] == [False, True, False]
+
+
+@pytest.mark.parametrize("sensed", [False, True])
+def test_walls_are_kept_from_the_constructor_or_from_sense(sensed):
+    walls = [Walls([[(1, -9), (1, 9)]], radius=0.1)]
+    env = SafetyFilter(
+        Cart(), solver="daqp", dynamics=Cart.model, constraints=None if sensed else walls,
+        sense=lambda env, _: (env.position, None, walls)[: 2 + sensed],
+    )  # fmt: skip
+    env.reset()
+    assert 0.89 < max(env.step([0.7, 0])[0][0] for _ in range(20)) < 0.9

@@ -1,0 +1,139 @@
+"""`Barrier`, and the constraint that one filter makes of it."""
+
+from typing import Any
+
+import casadi
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.barrier import loops
+from ccmpc_gym.constraints.barrier.intervals import NOT_A_FORMULA, Tape, record
+from ccmpc_gym.constraints.interface import (
+    INDEX,
+    Condition,
+    Constraint,
+    Frame,
+    Rank,
+    Rows,
+    Statement,
+    stated_rows,
+    unused_rows,
+)
+from ccmpc_gym.constraints.stopping import braking_of
+from ccmpc_gym.fixed import fix
+from ccmpc_gym.robots.motion import Motion
+
+MAX_ROWS = 200
+MAX_OPERATIONS = 100_000
+_TRUTH_VALUES = (
+    casadi.OP_LT, casadi.OP_LE, casadi.OP_EQ, casadi.OP_NE, casadi.OP_AND, casadi.OP_OR,
+    casadi.OP_NOT,
+)  # fmt: skip
+
+
+class Barrier(Condition):
+    """Your own condition `h(x) >= 0`, kept at every instant; see docs/walls-and-barriers.md.
+
+    Args:
+        x: the robot's whole state, a column of CasADi symbols.
+        h: an expression in `x`, or a vector or list of them, all of which must hold.
+
+    >>> x = casadi.SX.sym("x", 4)
+    >>> Barrier(x, [4 - casadi.sumsqr(x[:2]), 1 - x[2]]).function([1, 1, 0, 0]).elements()
+    [2.0, 1.0]
+    """
+
+    function: Any  # the rows of h, as a CasADi function of the state
+    operations: np.ndarray
+    constants: Array
+
+    def __init__(self, x: Any, h: Any) -> None:
+        function = _function(x, h)
+        state = casadi.SX.sym("x", x.numel())
+        rows = function(state)
+        if not 1 <= rows.numel() <= MAX_ROWS or function.n_instructions() > MAX_OPERATIONS:
+            raise ValueError(
+                f"h must have 1 to {MAX_ROWS} rows and at most {MAX_OPERATIONS:,} operations, got "
+                f"{rows.numel()} and {function.n_instructions():,}; for geometry, use Walls"
+            )
+        if any(row.op() in _TRUTH_VALUES for row in casadi.vertsplit(rows)):
+            raise ValueError("h is a comparison, which is never negative; for a >= b, give a - b")
+        if not casadi.depends_on(rows, state):
+            raise ValueError("h does not depend on x")
+        operations, constants = record(function)
+        fix(self, ("x", "h"), function=function, operations=operations, constants=constants)
+        both = casadi.densify(casadi.horzcat(casadi.jacobian(rows, state), rows).T)
+        self._with_gradient = record(casadi.Function("slope", [state], [casadi.vec(both)]))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Barrier":
+        return self  # never changed
+
+    def bind(self, frame: Frame) -> Constraint:
+        if self.function.numel_in(0) != frame.dynamics.state_dim:
+            raise ValueError(
+                f"a Barrier's x must be the robot's whole state, of {frame.dynamics.state_dim} "
+                f"entries; got {self.function.numel_in(0)}"
+            )
+        tape = self.operations.copy(), self.constants.copy()
+        return _BarrierConstraint(frame, self.function, (tape, self._with_gradient))
+
+
+def _function(x: Any, h: Any) -> Any:
+    if not isinstance(x, casadi.SX | casadi.MX) or not x.is_valid_input() or not x.is_column():
+        raise ValueError("x must be a column of CasADi symbols, such as casadi.SX.sym('x', 4)")
+    try:
+        rows = casadi.veccat(*(type(x)(one) for one in (h if isinstance(h, list | tuple) else [h])))
+        function = casadi.Function("h", [x], [casadi.densify(rows)])
+    except (RuntimeError, NotImplementedError, TypeError) as error:
+        raise ValueError("h must be a CasADi expression in x alone, or a list of them") from error
+    try:
+        return function.expand()
+    except RuntimeError as error:
+        raise ValueError(NOT_A_FORMULA) from error
+
+
+class _BarrierConstraint(Constraint):
+    """Each row of h has a slack of its own, so that breaking one does not free the others."""
+
+    rank = Rank.SOLID
+
+    def __init__(self, frame: Frame, function: Any, tapes: tuple[Tape, Tape]) -> None:
+        dynamics, size, count = frame.dynamics, frame.dynamics.state_dim, function.numel_out(0)
+        self._frame, self._symbolic, self.slacks = frame, function, count
+        self._key = tuple(part.tobytes() for part in tapes[0])
+        registers = np.zeros((max(steps[:, 1:].max() for steps, _ in tapes) + 1, 2))
+        self._function = *tapes, registers, np.zeros((2, size)), np.zeros((2, count * (size + 1)))
+        self._scratch = np.zeros(count, dtype=bool), np.zeros((loops.LINES, size + 1))
+
+        # A row that reads more than the position may forbid stopping, as a least speed does.
+        reads = casadi.DM.ones(function.jac_sparsity(0, 0)).full()
+        braking, stops = braking_of(frame, dynamics.dim)
+        while_stopping = stops & ~np.delete(reads, dynamics.position_indices, axis=1).any(axis=1)
+        steps = frame.horizon + bool(while_stopping.any())
+        paths = 2 if dynamics.curved().any() else 1
+        self._robot = np.zeros((2, 2 * steps + 1, size)), braking, while_stopping, paths
+
+        knots = (2 * np.arange(steps)[:, None] + range(3)).clip(max=2 * frame.horizon)
+        at = (size * knots[..., None] + range(size)).reshape(steps, -1).astype(INDEX)
+        at = np.tile(at.repeat(loops.ROWS_PER_STEP, axis=0), (count, 1))
+        self._rows = unused_rows(at, np.arange(count).repeat(len(at) // count), 1)
+
+    def test(self, motion: Motion, verdicts: Array) -> bool:
+        return loops.test(*motion, self._robot, self._function, self._scratch[0], verdicts)
+
+    def rows(self, about: Motion) -> Rows:
+        if len(self._rows.bounds) != len(about.knots):
+            self._rows = unused_rows(*self._rows[:2], len(about.knots))
+        loops.write_rows(*about, self._robot, self._function, self._scratch, self._rows[2:])
+        return self._rows
+
+    def statements(self, about: Motion) -> list[Statement]:
+        """h itself at the samples, and the rows for what lies between them."""
+        size, horizon = self._frame.dynamics.state_dim, self._frame.horizon
+
+        def at_samples(knots: Any, parameters: Any, relaxed: bool) -> Any:
+            return casadi.vec(self._symbolic(knots.reshape((size, -1))[:, 2::2]))
+
+        slack = np.tile(np.arange(self.slacks), horizon)
+        exact = Statement(self._key, at_samples, np.empty(0), np.zeros(len(slack)), slack, False)
+        return [exact, stated_rows(self.rows(about), about, self._frame)]

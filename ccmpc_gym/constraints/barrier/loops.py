@@ -1,0 +1,270 @@
+"""The exact test of a plan against `h(x) >= 0`, and its rows.
+
+The test walks along each step in pieces, halving a piece until `intervals.py` proves h over the
+box around it. It walks the curve and then the chord, as h may forbid what lies between them.
+"""
+
+import math
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.constraints.barrier.intervals import Tape, enclose
+from ccmpc_gym.constraints.interface import DEPTH, FAILED, ROUNDING
+from ccmpc_gym.constraints.stopping import Braking, stopping_time, through_the_stop
+
+BACKOFF = 1e-3  # in the states' units; rows ask for this much more than needed
+ROWS_PER_STEP = 6
+LINES = 3
+_OWN, _WORST, _ENTRY = range(LINES)
+_SHORTEST_PIECE = 2.0**-16  # of a step
+_MAX_PIECES = 20_000  # a step that takes more to prove counts as unsafe
+_ASIDE = 1e-6  # how far from a kink or a peak the slope is taken
+_FURTHEST = 100.0  # where h is nearly flat, a row asks for a move of at most this
+_CLEAR = 2.0  # in place of a share of the step
+
+# The tapes of h (H,) and of h with its gradient (H, 1 + n), and scratch: registers, a box (2, n),
+# and the bounds (2, H (1 + n)) over it.
+Function = tuple[Tape, Tape, Array, Array, Array]
+# Scratch for one plan's knots and slop (2, K, n), with two more knots if it must stop afterwards;
+# the robot; which rows of h (H,) hold while it stops; and how many paths a step has.
+Robot = tuple[Array, Braking, np.ndarray, int]
+Place = tuple[int, int, float]  # a step's first knot, 0 for its curve or 1 for its chord, a share
+
+
+@compiled
+def _load(knots: Array, slop: Array, robot: Robot) -> None:
+    (plan, braking, _, _), last = robot, len(knots) - 1
+    position, velocity, _ = braking
+    for knot in range(plan.shape[1]):
+        for index in range(knots.shape[1]):
+            plan[0, knot, index] = knots[min(knot, last), index]
+            plan[1, knot, index] = slop[min(knot, last), index]
+        for k in range(len(position) if knot > last else 0):
+            moved = knots[last, velocity[k]] * stopping_time(knots[last], braking) / 2
+            plan[0, knot, position[k]] += moved
+
+
+@compiled
+def _fill_box(plan: Array, place: Place, length: float, play: float, box: Array) -> None:
+    """Around the piece of `length` from `place`, with the share `play` of the slop."""
+    start, path, near = place
+    far = near + length
+    middle = min(max(0.5, near), far)
+    weights = (1 - near) ** 2, 2 * middle * (1 - middle), far**2
+    for index in range(plan.shape[2]):
+        origin = plan[0, start, index]
+        end = plan[0, start + 2, index] - origin
+        control = end / 2 if path else plan[0, start + 1, index] - origin
+        # The piece is a curve of the same kind, with these three knots.
+        knots = (
+            2 * near * (1 - near) * control + near**2 * end,
+            (near + far - 2 * near * far) * control + near * far * end,
+            2 * far * (1 - far) * control + far**2 * end,
+        )
+        slop = 0.0
+        for knot in range(3):
+            slop += play * weights[knot] * plan[1, start + knot, index]
+        box[0, index], box[1, index] = origin + min(knots) - slop, origin + max(knots) + slop
+
+
+@compiled
+def _first_doubt(function: Function, plan: Array, start: int, path: int, rows: np.ndarray) -> float:
+    """The share of the step up to which the chosen `rows` (H,) of h are proved, or `_CLEAR`."""
+    tape, _, registers, box, bounds = function
+    share, length = 0.0, 1.0
+    for _ in range(_MAX_PIECES):
+        _fill_box(plan, (start, path, share), length, 1.0, box)
+        enclose(tape, box, registers, bounds)
+        proved = True
+        for row in range(len(rows)):
+            proved &= bounds[0, row] >= -ROUNDING or not rows[row]
+        if proved:
+            share += length
+            if share >= 1:
+                return _CLEAR
+            length *= 2 if share % (2 * length) == 0 else 1
+        elif length > _SHORTEST_PIECE:
+            length /= 2
+        else:
+            break
+    return share
+
+
+@compiled
+def test(
+    knots: Array, slop: Array, robot: Robot, function: Function, chosen: np.ndarray, verdicts: Array
+) -> bool:
+    """`chosen` (H,) is scratch. Samples get no allowance for rounding."""
+    (plan, _, while_stopping, paths), (tape, _, registers, box, bounds) = robot, function
+    holds = True
+    for which in range(len(knots)):
+        _load(knots[which], slop[which], robot)
+        failed = False
+        for knot in range(0, knots.shape[1], 2):
+            for index in range(knots.shape[2]):
+                box[0, index] = box[1, index] = plan[0, knot, index]
+            enclose(tape, box, registers, bounds)
+            for row in range(len(chosen)):
+                failed |= not bounds[0, row] >= 0
+        for start in range(0, plan.shape[1] - 1, 2):
+            for row in range(len(chosen)):
+                chosen[row] = start < knots.shape[1] - 1 or while_stopping[row]
+            for path in range(paths):
+                failed = failed or _first_doubt(function, plan, start, path, chosen) != _CLEAR
+        verdicts[which, FAILED], verdicts[which, DEPTH], holds = failed, 0.0, holds and not failed
+    return holds
+
+
+@compiled
+def _value(function: Function, plan: Array, place: Place, row: int) -> float:
+    tape, _, registers, box, bounds = function
+    _fill_box(plan, place, 0.0, 0.0, box)
+    enclose(tape, box, registers, bounds)
+    return math.inf if math.isnan(bounds[0, row]) else bounds[0, row]
+
+
+@compiled
+def _worst_place(function: Function, robot: Robot, start: int, row: int) -> Place:
+    """Where h is least: the best of a few shares, then of ever nearer neighbours."""
+    plan, best, least = robot[0], (start, 0, 1.0), math.inf
+    for path in range(robot[3]):
+        for quarter in range(5):
+            value = _value(function, plan, (start, path, quarter / 4), row)
+            if value < least:
+                best, least = (start, path, quarter / 4), value
+    for halving in range(3, 8):
+        centre = best[2]
+        for side in (-1, 1):
+            place = (start, best[1], min(max(centre + side * 0.5**halving, 0.0), 1.0))
+            value = _value(function, plan, place, row)
+            if value < least:
+                best, least = place, value
+    return best
+
+
+@compiled
+def _linearise(function: Function, row: int, line: Array) -> bool:
+    """About the point in the function's box, write `line[:n] @ x >= line[n]` with a unit slope."""
+    _, tape, registers, box, bounds = function
+    size = box.shape[1]
+    for _ in range(2):
+        enclose(tape, box, registers, bounds)
+        norm, value = 0.0, bounds[0, row * (size + 1) + size]
+        for index in range(size):
+            norm += bounds[0, row * (size + 1) + index] ** 2
+        if 0 < norm < math.inf and math.isfinite(value):
+            line[size] = min(-value / math.sqrt(norm), _FURTHEST)
+            for index in range(size):
+                line[index] = bounds[0, row * (size + 1) + index] / math.sqrt(norm)
+                line[size] += line[index] * box[0, index]
+            return True
+        for index in range(size):
+            box[0, index] = box[1, index] = box[0, index] + _ASIDE / (index + 1)
+    line[size] = -math.inf
+    return False
+
+
+@compiled
+def _line_on_this_side(function: Function, row: int, lines: Array, kind: int) -> None:
+    """`_linearise`, but the entry's line where this one would hold the plan on the far side."""
+    found, size, agreement = _linearise(function, row, lines[kind]), lines.shape[1] - 1, 0.0
+    for index in range(size):
+        agreement += lines[kind, index] * lines[_ENTRY, index]
+    if lines[_ENTRY, size] > -math.inf and not (found and agreement > 0):
+        for index in range(size + 1):
+            lines[kind, index] = lines[_ENTRY, index]
+
+
+@compiled
+def _find_entry(
+    function: Function, robot: Robot, start: int, chosen: np.ndarray, row: int, line: Array
+) -> bool:
+    """If the step goes from where h holds to where it may not, linearise there."""
+    plan, first = robot[0], (start, 0, _CLEAR)
+    for path in range(robot[3]):
+        share = _first_doubt(function, plan, start, path, chosen)
+        if share < first[2]:
+            first = (start, path, share)
+    if first[2] == _CLEAR or _value(function, plan, first, row) < -ROUNDING:
+        return False
+    return _linearise(function, row, line)
+
+
+@compiled
+def write_rows(
+    knots: Array,
+    slop: Array,
+    robot: Robot,
+    function: Function,
+    scratch: tuple[np.ndarray, Array],
+    out: tuple[Array, Array],
+) -> None:
+    """Rows go by row of h, then by step. Their slopes (3, n) are by each of the step's knots."""
+    (plan, _, while_stopping, _), (chosen, lines) = robot, scratch
+    steps, size = plan.shape[1] // 2, knots.shape[2]
+    slopes = out[0].reshape(len(knots), len(chosen), steps, ROWS_PER_STEP, 3, size)
+    bounds = out[1].reshape(len(knots), len(chosen), steps, ROWS_PER_STEP)
+    for which in range(len(knots)):
+        _load(knots[which], slop[which], robot)
+        for row in range(len(chosen)):
+            for other in range(len(chosen)):
+                chosen[other] = other == row
+            lines[_ENTRY, size], entered = -math.inf, False
+            for step in range(steps if while_stopping[row] else knots.shape[1] // 2):
+                entered = entered or _find_entry(
+                    function, robot, 2 * step, chosen, row, lines[_ENTRY]
+                )
+                rows = slopes[which, row, step], bounds[which, row, step]
+                _step_rows(function, robot, 2 * step, row, lines, rows)
+                if 2 * step == knots.shape[1] - 1:
+                    _fold_stop(knots[which, -1], robot[1], lines, rows)
+
+
+@compiled
+def _step_rows(
+    function: Function, robot: Robot, start: int, row: int, lines: Array, rows: tuple[Array, Array]
+) -> None:
+    """Where h is convex, the worst point's line must have all three knots beyond it. Where it is
+    concave, each knot must keep its own. The worst point has a row too, as the first control
+    point is often past steering."""
+    plan, box = robot[0], function[3]
+    for knot in (1, 2):
+        for index in range(plan.shape[2]):
+            box[0, index] = box[1, index] = plan[0, start + knot, index]
+        _line_on_this_side(function, row, lines, _OWN)
+        _write(lines[_OWN], (0.0, 2.0 - knot, knot - 1.0), rows, knot - 1)
+    place = _, on_chord, s = _worst_place(function, robot, start, row)
+    _fill_box(plan, place, 0.0, 0.0, box)
+    _line_on_this_side(function, row, lines, _WORST)
+    for knot in range(3):
+        _write(
+            lines[_WORST], (1.0 * (knot == 0), 1.0 * (knot == 1), 1.0 * (knot == 2)), rows, 2 + knot
+        )
+    weights = (1 - s, 0.0, s) if on_chord else ((1 - s) ** 2, 2 * s * (1 - s), s**2)
+    _write(lines[_WORST], weights, rows, 5)
+
+
+@compiled
+def _write(
+    line: Array, weights: tuple[float, float, float], rows: tuple[Array, Array], at: int
+) -> None:
+    """The backoff fades toward the step's start, which may lie on the boundary."""
+    slopes, bounds = rows
+    bounds[at] = line[-1] + BACKOFF * weights[2]
+    for knot in range(3):
+        for index in range(len(line) - 1):
+            slopes[at, knot, index] = weights[knot] * line[index]
+
+
+@compiled
+def _fold_stop(state: Array, braking: Braking, lines: Array, rows: tuple[Array, Array]) -> None:
+    """All three knots of this step read the last state; two of them stand for the resting place."""
+    (slopes, bounds), (position, velocity, _) = rows, braking
+    for at in range(ROWS_PER_STEP):
+        for k in range(len(position)):
+            lines[_OWN, k] = slopes[at, 1, position[k]] + slopes[at, 2, position[k]]
+        bounds[at] += through_the_stop(state, braking, lines[_OWN], lines[_WORST])
+        for k in range(len(position)):
+            slopes[at, 2, velocity[k]] += lines[_WORST, k]

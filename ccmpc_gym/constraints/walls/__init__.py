@@ -1,0 +1,1 @@
+"""Fixed walls: what users give, the index that culls them, and their compiled loops."""

@@ -1,0 +1,130 @@
+import pickle
+
+import casadi as ca
+import numpy as np
+import pytest
+from helpers import PLANAR, cruise, drive, promised
+
+from ccmpc_gym import Barrier, PredictiveFilter, double_integrator, unicycle
+from ccmpc_gym.constraints.barrier import intervals
+from ccmpc_gym.planning.settings import SOLVERS
+
+X = ca.SX.sym("x", 4)
+UNARY = (
+    "exp tanh atan sinh asinh erf expm1 floor ceil sign sqrt log log1p acosh asin atanh fabs sin "
+    "cos tan acos cosh logic_not"
+)
+BINARY = "plus minus times rdivide fmin fmax power hypot atan2 copysign fmod remainder lt le eq ne"
+FORMULAS = {
+    **{name: getattr(ca, name)(X[0]) for name in UNARY.split()},
+    **{name: getattr(ca, name)(X[0], X[1]) for name in BINARY.split()},
+    "and, or": ca.logic_and(X[0] > 0, X[1] > 0) + 2 * ca.logic_or(X[0] > 1, X[1] > 1),
+    "powers": X[0] ** 2 - 2 * X[1] ** 3 + 1 / X[2] + (-X[3]) ** 101 * 1e-40,
+    "root": X[0] ** 0.3,
+    "branch": ca.if_else(X[0] > 0, ca.sqrt(X[0]), X[1]),
+}
+
+
+def guarded(h, robot=PLANAR, solver="daqp", x=X, **settings):
+    return PredictiveFilter(robot, solver=solver, constraints=[Barrier(x, h)], **settings)
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_bounds_hold_every_sampled_value_and_are_exact_at_a_point(name):
+    function, generator = ca.Function("f", [X], [FORMULAS[name]]), np.random.default_rng(0)
+    tape, registers, bounds = intervals.record(function), np.zeros((50, 2)), np.zeros((2, 1))
+    for _ in range(150):
+        box = np.sort(
+            generator.normal(0, 2, 4)
+            + generator.normal(0, 10 ** generator.uniform(-2, 0.5), (2, 4)),
+            0,
+        )
+        points = generator.uniform(*box, (40, 4))
+        values = function(points.T).full()[0]
+        intervals.enclose(tape, box, registers, bounds)
+        known = values[np.isfinite(values)]
+        assert (
+            (bounds[0] <= known + 1e-9 * abs(known)) & (known - 1e-9 * abs(known) <= bounds[1])
+        ).all()
+        intervals.enclose(tape, points[[0, 0]], registers, bounds)
+        np.testing.assert_allclose(bounds, values[0], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_robot_that_circles_on_a_tether_keeps_within_it(solver):
+    def outward_and_round(state):
+        return np.clip(3 * np.array([state[0] - state[1] + 0.2, state[0] + state[1]]), -4, 4)
+
+    safety = guarded(1.5 - ca.norm_2(X[:2]), solver=solver)
+    states, statuses = drive(safety, np.zeros(4), outward_and_round, 40)
+    assert promised(statuses)
+    assert 1.45 < np.hypot(*states[:, :2].T).max() <= 1.5
+    assert np.hypot(*states[-1, 2:]) > 1
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("h", [(X[0] - 3) ** 2 - 1e-6, 0.5 - ca.exp(-(((X[0] - 3) / 0.002) ** 2))])
+def test_a_thin_forbidden_set_is_not_jumped(solver, h):
+    states, statuses = drive(guarded(h, solver=solver), np.zeros(4), cruise(3, 0), 25)
+    assert promised(statuses)
+    assert 2.9 < states[:, 0].max() < 3
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_several_rows_hold_together_on_any_state(solver):
+    safety = guarded([0.8**2 - ca.sumsqr(X[2:]), 0.5 - X[1]], solver=solver)
+    states, statuses = drive(safety, np.zeros(4), lambda _: [4, 4], 25)
+    assert promised(statuses)
+    assert 0.79 < np.hypot(*states[:, 2:].T).max() <= 0.8
+    assert 0.49 < states[:, 1].max() <= 0.5
+
+
+def test_a_plan_ends_with_room_to_stop_but_a_least_speed_is_not_asked_to():
+    robot = double_integrator(2, 0.02, (-4, 4))
+    safety = guarded([3 - X[0], X[3] - 1], robot, horizon=4)
+    states, statuses = drive(safety, [0, 0, 0, 1.5], lambda _: [4, -4], 120)
+    assert promised(statuses)
+    assert (states[:, 2].max() > 2, states[:, 0].max() <= 3, states[:, 3].min() >= 1) == (True,) * 3
+
+
+def test_a_broken_row_is_mended_and_frees_no_other():
+    safety = guarded([X[0] - 4, 0.2 - X[1]])
+    states, statuses = drive(safety, np.zeros(4), lambda _: [-1, 4], 30)
+    assert (statuses[0], promised(statuses[-5:])) == ("relaxed", True)
+    assert states[:, 1].max() <= 0.2
+
+
+def test_mx_symbols_and_a_pickled_filter_work_on_a_unicycle():
+    x, robot = ca.MX.sym("x", 3), unicycle(0.1, ([0, -2], [1, 2]))
+    safety = pickle.loads(pickle.dumps(guarded(ca.cos(x[2]) - 0.5, robot, x=x)))
+    states, statuses = drive(safety, np.zeros(3), lambda _: [1, 2], 15)
+    assert promised(statuses)
+    assert np.pi / 3 - 0.01 < states[:, 2].max() <= np.pi / 3
+
+
+def test_where_h_is_undefined_nothing_is_promised():
+    assert guarded(ca.log(X[0])).step([-1, 0, 0, 0], None, [0, 0]).status == "relaxed"
+
+
+def table():
+    x = ca.MX.sym("x", 4)
+    return Barrier(x, ca.interpolant("map", "linear", [[0, 1]], [0, 1])(x[0]))
+
+
+@pytest.mark.parametrize(
+    ("build", "named"),
+    [
+        (lambda: Barrier(np.zeros(4), 1), "CasADi symbols"),
+        (lambda: Barrier(X, lambda x: x[0]), "CasADi expression"),
+        (lambda: Barrier(X, X[0] - ca.SX.sym("limit")), "x alone"),
+        (lambda: Barrier(X, X[0] >= 1), "give a - b"),
+        (lambda: Barrier(X, 1.0), "does not depend"),
+        (lambda: Barrier(X, []), "1 to 200 rows"),
+        (lambda: Barrier(X, ca.erfinv(X[0])), "OP_ERFINV"),
+        (table, "lookup table"),
+        (lambda: guarded(X[0], x=X[:2]), "whole state, of 4"),
+    ],
+)
+def test_a_bad_barrier_is_refused_with_the_cause(build, named):
+    with pytest.raises(ValueError, match=named):
+        build()
