@@ -53,3 +53,21 @@ def test_our_unicycle_predicts_ir_sims_robot(example):
     np.testing.assert_allclose(
         env.step([0.7, -1.1])[0][:3], example["ROBOT"].step(state, [0.7, -1.1])
     )
+
+
+def test_mujoco_reports_a_wall_hit_without_the_filter_and_none_with_it(root):
+    maze = runpy.run_path(str(root / "examples/pointmaze.py"))
+    bare, safe = (
+        evaluate(maze["straight"], lambda p=preset: maze["make_env"](p, []), 1, seed=1)
+        for preset in ("none", "robust")
+    )
+    assert (bare.collisions, safe.collisions, safe.relaxed_rate) == (1, 0, 0)
+    assert (
+        evaluate(maze["Waypoints"](), lambda: maze["make_env"]("robust", []), 1).success_rate == 1
+    )
+
+    env = maze["make_env"]("none", [])
+    state = env.reset(seed=0)[0]["observation"]
+    for action in ([1, -0.5], [0.2, 0.9]):
+        state = maze["make_robot"]().step(state, action)
+        np.testing.assert_allclose(env.step(np.array(action))[0]["observation"], state)
