@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -75,9 +76,7 @@ class _OptionalCache(FunctionCache):
 
 @cache
 def _source_digest(name: str) -> str:
-    """Of a module, and of those of ours from which it has imported classes or functions."""
-    module = sys.modules[name]
-    homes = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
-    ours = sorted(home for home in homes if home.startswith("ccmpc_gym.") and home != name)
-    text = Path(str(module.__file__)).read_text("utf-8") + "".join(map(_source_digest, ours))
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
+    """Of a module, and of all that it takes from the package, constants included."""
+    text = Path(str(sys.modules[name].__file__)).read_text("utf-8")
+    imported = re.findall(r"^from (ccmpc_gym\.[\w.]+) import", text, re.MULTILINE)
+    return hashlib.sha256((text + "".join(map(_source_digest, imported))).encode()).hexdigest()[:12]

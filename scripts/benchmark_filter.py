@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tables import markdown
 
-from ccmpc_gym import PredictiveFilter
+from ccmpc_gym import PredictiveFilter, Walls, double_integrator
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.rollout import episode_seeds
 from ccmpc_gym.filtering.plan import offered_plan
@@ -117,3 +117,31 @@ def scaling(effort: float) -> str:
         for name, taken in zip(cases, times, strict=True)
     ]
     return markdown(["Case", "Mean, ms", "Median", "p99", "Mean against the first row"], rows)
+
+
+def walls(effort: float) -> str:
+    """One wander through the same clutter, which goes on ever further out of its reach."""
+    generator = np.random.default_rng(SEED)
+    robot = double_integrator(
+        2, 0.1, (-3, 3), state_bounds=([-9, -9, -2, -2], [9, 9, 2, 2]), radius=0.2
+    )
+    middles = generator.uniform(-700, 700, (1_000_010, 1, 2))  # one for each 2 m^2
+    middles = middles[np.abs(middles).max(axis=(1, 2)).argsort()][10:]
+    segments = middles + generator.normal(0, 0.2, middles.shape) * [[-1], [1]]
+    actions = generator.uniform(-3, 3, (math.ceil(500 * effort), 2)).repeat(10, axis=0)
+    rows = []
+    for count in (1000, 1000, 100_000, len(segments)):  # the first round loads compiled code
+        began = time.perf_counter()
+        clutter = Walls(segments[:count])
+        building = time.perf_counter() - began
+        safety = PredictiveFilter(robot, solver="daqp", constraints=[clutter])
+        state, times = np.zeros(4), []
+        for action in actions:
+            began = time.perf_counter()
+            applied = safety.step(state, None, action).input
+            times.append(1e3 * (time.perf_counter() - began))
+            state = robot.step(state, applied)
+        rows.append(
+            [f"{count:,}", f"{building:.2g}", *(f"{x:.3g}" for x in _summary(np.array(times)))]
+        )
+    return markdown(["Segments", "Building, s", "Mean step, ms", "Median", "p99"], rows[1:])

@@ -48,7 +48,8 @@ class Rows(NamedTuple):
     """Row r of robot b reads `slopes[b, r] @ knots[b].flat[at[r]] >= bounds[b, r]`.
 
     It must hold wherever their slop moves the knots; planning sees to that. A row keeps its
-    place from one call to the next, and one that is not in use has the bound -inf.
+    place from one call to the next, and one that is not in use has the bound -inf. B is 1 if
+    all robots share the rows.
     """
 
     at: np.ndarray  # (R, T) of INDEX

@@ -79,13 +79,14 @@ def _difference(name: str, stored: Any, present: Any) -> str | None:
 
 
 def _filter(safety: SafetyFilter) -> Setup:
-    predictive = safety.predictive
+    predictive, forecaster = safety.predictive, safety.own_forecaster
     preset = asdict(PRESETS[predictive.preset])
     changed = {key: value for key, value in asdict(safety.settings).items() if value != preset[key]}
     return {
         "preset": _call(predictive.preset, changed),
         "solver": predictive.solver,
         "dynamics": _attributes(predictive.dynamics),
+        "forecaster": "none" if forecaster is None else _attributes(forecaster),
         "constraints": [_call(type(one).__name__, _public(one)) for one in predictive.constraints],
     }
 

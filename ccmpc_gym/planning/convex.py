@@ -17,7 +17,7 @@ from ccmpc_gym.planning.problem import (
     Search,
     Trajectory,
 )
-from ccmpc_gym.planning.rows import Arrays, append, padded
+from ccmpc_gym.planning.rows import Arrays, append
 from ccmpc_gym.planning.subproblem import QPSolver, Subproblem
 from ccmpc_gym.robots.motion import largest_move
 
@@ -26,7 +26,7 @@ from ccmpc_gym.robots.motion import largest_move
 _FREE_ITERATIONS = 3
 # Rows far from binding are left out. That is sound, as each iterate faces the exact test of
 # every constraint, and a row that it violates is in the next subproblem.
-_NEARBY_ROWS = 0.1
+_NEARBY_ROWS = 0.05
 _SAME_FIRST_INPUT = 2e-3  # of half its range
 
 
@@ -42,6 +42,8 @@ class ConvexIterations:
     def reset(self) -> None:
         # The rows that were active in the last step's search mostly still are. By `any_safe`.
         self._hints: dict[bool, Any] = {}
+        # Linear constraints are mostly far away, so they are left out until a plan fails.
+        self._with_linear = False
 
     def improve(
         self, problem: Problem, objective: Objective, start: Trajectory, search: Search
@@ -50,6 +52,9 @@ class ConvexIterations:
         share = _NEARBY_ROWS if relaxation is None else 1.0
         hints = self._hints if relaxation is None else {}
         current, best, region = start, None, box
+        self._with_linear |= (
+            relaxation is not None or model.settings.max_iterations <= _FREE_ITERATIONS
+        )
         for iteration in range(1, model.settings.max_iterations + 1):
             previous = inputs, motion, _, _ = current
             rows = [constraint.rows(motion) for constraint in problem.constraints]
@@ -59,7 +64,7 @@ class ConvexIterations:
                 subproblem.hint = hints.get(any_safe)
             if iteration == 1 or region is not box or not subproblem.constant_cost:
                 self._write_cost(subproblem, objective, about, region)
-            approximate = _write_rows(subproblem, problem, rows, about, share)
+            complete, approximate = self._write_rows(subproblem, problem, rows, about, share)
             if (solution := self.solve(subproblem)) is None:
                 break
             hints[any_safe], proposal = subproblem.hint, np.empty(inputs.shape)
@@ -73,8 +78,9 @@ class ConvexIterations:
                 if self._settled(previous, current, previous is best):
                     return current
                 best = current
-            elif not current.finite or proposal.tobytes() == inputs.tobytes():  # no row mends it
-                break
+            elif not current.finite or (complete and proposal.tobytes() == inputs.tobytes()):
+                break  # no row can mend it
+            self._with_linear |= not current.safe
             if iteration >= _FREE_ITERATIONS:
                 share = 1.0
             if iteration > _FREE_ITERATIONS:
@@ -122,6 +128,30 @@ class ConvexIterations:
         if cost.lyapunov_weight:
             _add_lyapunov(subproblem, objective, inputs, knots[0, ::2], slopes[0, ::2])
 
+    def _write_rows(
+        self,
+        subproblem: Subproblem,
+        problem: Problem,
+        rows: list[Rows],
+        about: Arrays,
+        share: float,
+    ) -> tuple[bool, bool]:
+        """Whether every constraint was asked, and whether any row is a local approximation."""
+        count = label = slack = 0
+        complete, approximate, self._with_linear = self._with_linear, False, False
+        for index, constraint in enumerate(problem.constraints):
+            part, before = rows[index][:], count
+            if complete or not constraint.linear:
+                count = append(part, about, subproblem.arrays, (0, count, label, slack), share)
+            if count > before:
+                approximate |= not constraint.linear
+                self._with_linear |= constraint.linear
+            label, slack = label + len(part[0]), slack + constraint.slacks
+        if count == 0:
+            subproblem.clear_rows()
+        subproblem.count = count
+        return complete, approximate
+
 
 def _build(
     model: Model, cost: Cost, relaxation: Relaxation | None, capacity: int, slopes: Array
@@ -135,24 +165,6 @@ def _build(
     if relaxation is not None:
         subproblem.gradient[model.size :] = relaxation.linear
     return subproblem
-
-
-def _write_rows(
-    subproblem: Subproblem, problem: Problem, rows: list[Rows], about: Arrays, share: float
-) -> bool:
-    """Whether any row that is in the subproblem is only a local approximation."""
-    count = label = slack = 0
-    approximate, arrays = False, subproblem.arrays
-    for index, constraint in enumerate(problem.constraints):
-        part, before = rows[index][:], count
-        count = append(part, about, arrays, (0, count, label, slack), share)
-        approximate = approximate or (count > before and not constraint.linear)
-        label, slack = label + len(part[0]), slack + constraint.slacks
-    if not rows:
-        subproblem.rows[: padded(0)] = 0.0
-        subproblem.lower[subproblem.size :] = -1.0
-    subproblem.count = count
-    return approximate
 
 
 @vectorised

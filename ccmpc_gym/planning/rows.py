@@ -70,7 +70,8 @@ def append(
     can speak for it.
     """
     (matrix, lower, upper, labels, seen), (robot, count, first_label, first_slack) = qp, place
-    at, slack, slopes, bounds = rows[0], rows[1], rows[2][robot], rows[3][robot]
+    own = robot % len(rows[3])
+    at, slack, slopes, bounds = rows[0], rows[1], rows[2][own], rows[3][own]
     plan, knots, slop = (
         about[0].reshape(-1),
         about[1][robot].reshape(-1),

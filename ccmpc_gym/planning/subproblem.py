@@ -33,6 +33,10 @@ class Subproblem:
         self.arrays = (self.rows, self.lower, self.upper, self.labels, self.seen)
         self._workspaces: dict[int, Any] = {}  # the solver's own, by padded row count
 
+    def clear_rows(self) -> None:
+        self.rows[: padded(0)] = 0.0
+        self.lower[self.size : self.size + padded(0)] = -1.0
+
     def workspace(self, build: Callable[["Subproblem", int], Any], capacity: int) -> Any:
         """The solver's workspace for `capacity` rows, from `count` to `padded(count)`."""
         if capacity not in self._workspaces:

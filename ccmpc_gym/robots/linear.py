@@ -129,29 +129,31 @@ def _within_step(step: Array) -> list[Array] | None:
 
 class _LinearPredictor:
     def __init__(self, maps: Array, input_range: Array, horizon: int) -> None:
-        self._maps, self._input_range = maps, input_range
-        self._shape = (2 * horizon + 1, maps.shape[1])
-        self._slop = np.zeros(0)
+        self._maps, self._input_range, self._horizon = maps, input_range, horizon
+        self._sizes = (0,) * maps.shape[1], (0,) * len(input_range)
+        self._slop, self._exact = np.zeros(0), len(maps) == 2
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
-        knots = np.empty((len(states), *self._shape))
-        if len(self._maps) > 2 or len(self._slop) != len(states):  # else it stays zero
-            self._slop = np.zeros_like(knots)
-        return Motion(knots, self._slop), _roll(self._maps, states, inputs, knots, self._slop)
+        slop = self._slop  # if the curve is exact, it stays zero and can be handed out again
+        if not self._exact or len(slop) != len(states):
+            slop = self._slop = np.zeros((len(states), 2 * self._horizon + 1, states.shape[1]))
+        knots = np.empty(slop.shape)
+        return Motion(knots, slop), _roll(self._maps, self._sizes, states, inputs, knots, slop)
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
         return self._sensitivity
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
-        return chained(
-            np.tile(self._maps[:2], (1, self._shape[0] // 2, 1, 1, 1)), self._input_range
-        )
+        return chained(np.tile(self._maps[:2], (1, self._horizon, 1, 1, 1)), self._input_range)
 
 
 @compiled
-def _roll(maps: Array, states: Array, inputs: Array, knots: Array, slop: Array) -> bool:
-    size, total = states.shape[1], 0.0
+def _roll(
+    maps: Array, sizes: tuple[Any, Any], states: Array, inputs: Array, knots: Array, slop: Array
+) -> bool:
+    """`sizes` are tuples as long as the state and the input, so that Numba unrolls the loops."""
+    size, width, total = len(sizes[0]), len(sizes[1]), 0.0
     for robot in range(len(states)):
         for row in range(size):
             knots[robot, 0, row] = states[robot, row]
@@ -162,7 +164,7 @@ def _roll(maps: Array, states: Array, inputs: Array, knots: Array, slop: Array) 
                     value = 0.0
                     for column in range(size):
                         value += maps[part, row, column] * knots[robot, start, column]
-                    for column in range(inputs.shape[2]):
+                    for column in range(width):
                         value += maps[part, row, size + column] * inputs[robot, stage, column]
                     total += value
                     if part < 2:

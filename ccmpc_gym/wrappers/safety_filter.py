@@ -93,8 +93,9 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if isinstance(base, RobotEnv):
             own_scale = base.task.max_acceleration
             action_scale = own_scale if action_scale is None else action_scale
-            if dynamics is None and not np.all(
-                checks.numbers("action_scale", action_scale) == own_scale
+            if (
+                dynamics is None
+                and (checks.numbers("action_scale", action_scale) != own_scale).any()
             ):
                 raise ValueError(
                     f"this environment's input is the action times {own_scale:g}; another "
@@ -108,7 +109,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if sense is not None and not callable(sense):
             raise ValueError(f"sense must be a function of (env, horizon), got {sense!r:.80}")
         self._sense = sense
-        self._forecaster = copy.deepcopy(forecaster)  # one may be handed to many environments
+        self.own_forecaster = copy.deepcopy(forecaster)  # one may be handed to many environments
         self._sensed: Reading | None = None
         predictive = PredictiveFilter(dynamics, preset, solver, constraints=conditions, **overrides)
         if sense is None:
@@ -134,8 +135,8 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         self._actions.reset()
-        if self._forecaster is not None:
-            self._forecaster.reset()
+        if self.own_forecaster is not None:
+            self.own_forecaster.reset()
         self._started, self._sensed = True, None
         return self.env.reset(seed=seed, options=options)
 
@@ -180,10 +181,10 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         dynamics = self.predictive.dynamics
         state = checks.finite("the state from sense", reading[0], (dynamics.state_dim,))
         conditions = checked_conditions(reading[2]) if len(reading) == 3 else ()
-        if self._forecaster is None:
+        if self.own_forecaster is None:
             return state, reading[1], conditions
-        self._forecaster.update(reading[1])
-        self._sensed = state, self._forecaster.forecast(horizon, dynamics.dim), conditions
+        self.own_forecaster.update(reading[1])
+        self._sensed = state, self.own_forecaster.forecast(horizon, dynamics.dim), conditions
         return self._sensed
 
     def _overlay(self, added: dict[str, Any], reading: Reading, result: Trajectory) -> Overlay:

@@ -83,7 +83,9 @@ class Walls(Condition):
             "origin", np.zeros(grid.ndim) if origin is None else origin, (grid.ndim,)
         )
         rods = cell / (2 * RODS) if grid.ndim == 3 else 0.0
-        walls = cls(corner + cell * outline(grid), checks.number("radius", radius, 0) + rods)
+        walls = cls(
+            corner + cell * outline(grid, MAX_SEGMENTS), checks.number("radius", radius, 0) + rods
+        )
         Walls._fill(walls, grid, np.append(corner, cell))
         return walls
 
@@ -139,8 +141,8 @@ class _WallConstraint(Constraint):
         self._robot = np.zeros((2, 2 * steps + 1, dim)), np.zeros((WORK_ROWS, dim)), braking, radius
         knots = (2 * np.arange(steps)[:, None] + range(3)).clip(max=2 * frame.horizon)
         at = frame.dynamics.state_dim * knots[:, None, :, None] + (braking[0] + braking[1])
-        self._at = at.repeat(_PLANES[dim], axis=1).reshape(-1, 2 * dim).astype(INDEX)
-        self._rows = unused_rows(self._at, np.zeros(len(self._at), np.int64), 1)
+        at = at.repeat(_PLANES[dim], axis=1).reshape(-1, 2 * dim).astype(INDEX)
+        self._rows = unused_rows(at, np.zeros(len(at), np.int64), 1)
         everywhere = np.repeat([[-np.inf], [np.inf]], dim, axis=1)
         if index.few:
             self._keep(everywhere, index.within(everywhere))
@@ -155,15 +157,9 @@ class _WallConstraint(Constraint):
             self._rows = unused_rows(*self._rows[:2], len(about.knots))
         rows = self._rows
         if self._run(loops.write_rows, about, rows.slopes, rows.bounds) == loops.INSIDE:
-            for knots, slopes, bounds in zip(about.knots, rows.slopes, rows.bounds, strict=True):
-                self._lead_out(
-                    knots[
-                        0,
-                        self._robot[2][0],
-                    ],
-                    slopes,
-                    bounds,
-                )
+            positions = about.knots[:, 0, list(self._robot[2][0])]
+            for own in zip(positions.copy(), rows.slopes, rows.bounds, strict=True):
+                self._lead_out(*own)
         return rows
 
     def statements(self, about: Motion) -> list[Statement]:
@@ -181,7 +177,7 @@ class _WallConstraint(Constraint):
         if len(motion.knots) > 1:
             robots = zip(*(array[:, None] for array in (*motion, *results)), strict=True)
             return max([self._run(loop, Motion(*own[:2]), *own[2:]) for own in robots])
-        needed = self._nearby[1][2:].clip(-_FAR, _FAR)
+        needed = np.nan_to_num(self._nearby[1][2:]).clip(-_FAR, _FAR)
         box = needed + np.ptp(needed, axis=0).max() * np.array([[-0.25], [0.25]])
         self._keep(box, self._index.within(box))
         return loop(*motion, self._robot, self._nearby, self._grid, *results)

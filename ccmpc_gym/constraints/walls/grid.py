@@ -27,7 +27,7 @@ def checked_grid(occupied: ArrayLike) -> np.ndarray:
     return grid.astype(bool)
 
 
-def outline(grid: np.ndarray) -> Array:
+def outline(grid: np.ndarray, most: int) -> Array:
     """Segments (M, 2, d) between occupied and free cells, in cells, with x first.
 
     Neighbouring edges are joined. In 3D, each strip of faces becomes `RODS` parallel rods.
@@ -37,6 +37,8 @@ def outline(grid: np.ndarray) -> Array:
         along = (across + 1) % dim
         faces = np.diff(cells, axis=across, prepend=False, append=False)
         ends = np.diff(faces, axis=along, prepend=False, append=False)
+        if np.count_nonzero(ends) > 2 * most:  # before it fills the memory
+            raise ValueError(f"the grid's outline has over {most:,} segments; use larger cells")
         # With `along` last, the two ends of each run come one after the other.
         order = [axis for axis in range(dim) if axis != along] + [along]
         runs = np.argwhere(ends.transpose(order))[:, np.argsort(order)].reshape(-1, 2, dim)

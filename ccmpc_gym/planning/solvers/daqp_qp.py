@@ -22,7 +22,7 @@ def optimiser(model: Model) -> Optimiser:
 def solve(subproblem: Subproblem) -> Array | None:
     # A workspace is quick to build, and a blank row costs as much as a real one.
     count = subproblem.count
-    capacity = max(count + 3, 4) // 4 * 4 if count < 64 else padded(count)
+    capacity = max(count + count % 2, 2) if count < 64 else padded(count)
     return subproblem.workspace(_Workspace, capacity).solve(subproblem)
 
 

@@ -1,0 +1,83 @@
+"""What every kind of constraint owes to planning."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from ccmpc_gym import Barrier, Forecast, Walls, double_integrator
+from ccmpc_gym.constraints.bounds import StateBounds
+from ccmpc_gym.constraints.chance.constraint import Bodies, Caution, ChanceConstraint
+from ccmpc_gym.constraints.interface import FAILED
+from ccmpc_gym.planning.problem import Model
+from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.robots.motion import Motion
+
+ROBOTS, X = 40, ca.SX.sym("x", 4)
+MODEL = Model(double_integrator(2, 0.2, (-3, 3), state_bounds=(-4, 4), radius=0.1), Settings(4))
+
+
+def chance(robots):
+    post = Forecast(np.zeros((1, 5, 2)), radii=[(2, 0.3)])
+    bodies = Bodies(MODEL.frame, Caution(0.9, 2, 0, 0, True), post, robots)
+    return ChanceConstraint(bodies, np.zeros((robots, 1, 5, 2)))
+
+
+KINDS = {
+    "chance": chance,
+    "bounds": lambda _: StateBounds(MODEL.frame, 0.02),
+    "few walls": lambda _: Walls.from_polygon([(-2, -2), (2, -1), (0, 2)]).bind(MODEL.frame),
+    "many walls": lambda _: Walls.from_points(np.linspace((-30, -9), (30, 9), 900)).bind(
+        MODEL.frame
+    ),
+    "barrier": lambda _: Barrier(X, [9 - ca.sumsqr(X[:2]), 2 - X[3]]).bind(MODEL.frame),
+}
+
+
+@pytest.fixture
+def motion():
+    generator = np.random.default_rng(0)
+    states, inputs = generator.normal(0, 1.5, (ROBOTS, 4)), generator.uniform(-3, 3, (ROBOTS, 4, 2))
+    return MODEL.predictor.predict(states, inputs)[0]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_batch_gives_each_robot_its_own_verdict_and_rows(kind, motion):
+    batch, single, verdicts, own = (
+        KINDS[kind](ROBOTS),
+        KINDS[kind](1),
+        np.ones((ROBOTS, 2)),
+        np.ones((1, 2)),
+    )
+    assert not batch.test(motion, verdicts)
+    assert 3 < verdicts[:, FAILED].sum() < ROBOTS - 3
+    rows = batch.rows(motion)
+    for robot in range(ROBOTS):
+        alone = Motion(*(part[robot : robot + 1] for part in motion))
+        assert single.test(alone, own) == (not verdicts[robot, FAILED])
+        assert own[0].tolist() == verdicts[robot].tolist()
+        _, _, slopes, bounds = single.rows(alone)
+        used, index = bounds[0] > -np.inf, robot % len(rows.bounds)
+        assert bounds[0].tolist() == rows.bounds[index].tolist()
+        assert slopes[0, used].tolist() == rows.slopes[index, used].tolist()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_plan_that_fails_the_test_breaks_a_row_and_a_statement(kind, motion):
+    constraint, verdict, checked = KINDS[kind](1), np.zeros((1, 2)), 0
+    for robot in range(ROBOTS):
+        alone = Motion(*(part[robot : robot + 1] for part in motion))
+        standing = Motion(alone.knots[:, :1].repeat(9, axis=1) * [1, 1, 0, 0], alone.slop)
+        if not constraint.test(standing, verdict) or constraint.test(alone, verdict):
+            continue  # it starts in the wrong place, or does nothing wrong
+        checked += 1
+        knots, rows = alone.knots.ravel(), constraint.rows(alone)
+        broken = (rows.slopes[0] * knots[rows.at]).sum(axis=1) < rows.bounds[0]
+        assert broken.any()
+        if MODEL.frame.steerable.flat[rows.at[broken]].any():
+            rooms = [
+                ca.evalf(one.build(ca.SX(knots), ca.SX(one.parameters), False)).full()[:, 0]
+                - one.lower
+                for one in constraint.statements(alone)
+            ]
+            assert np.concatenate(rooms).min() < 0
+    assert checked > 2
