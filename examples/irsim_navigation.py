@@ -1,4 +1,4 @@
-"""The filter on a simulator that knows nothing of it: ir-sim (`pip install ir-sim`).
+"""The filter on a simulator that knows nothing of it: ir-sim (`pip install '.[examples]'`).
 
     python examples/irsim_navigation.py --episodes 200 --jobs 2
 

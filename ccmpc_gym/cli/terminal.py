@@ -1,5 +1,6 @@
 """What the commands print."""
 
+import sys
 from collections.abc import Sequence
 
 from rich import box
@@ -22,8 +23,10 @@ def note(text: str) -> None:
 
 
 def printable(text: str) -> str:
-    """Keep a terminal from obeying control characters in a file's text."""
-    return "".join(one if one.isprintable() else repr(one)[1:-1] for one in text)
+    """Escape the control characters in a file's text, and what the terminal cannot encode."""
+    text = "".join(one if one.isprintable() else repr(one)[1:-1] for one in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def as_table(rows: Sequence[Row], recorded: bool) -> Table:

@@ -11,9 +11,7 @@ from typing import Any
 def stopped_by_ctrl_c(defer: bool) -> Iterator[threading.Event]:
     """End the block quietly on Ctrl-C, and give an event that is set once it is pressed.
 
-    With `defer`, the first press only sets the event. Inside a solver, KeyboardInterrupt would
-    turn into a solver failure, which the filter survives: the run would go on, with a changed
-    episode.
+    With `defer`, the first press only sets the event, so that the episode in progress is kept.
     """
     pressed = threading.Event()
 

@@ -27,6 +27,7 @@ class Journal:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path, self.version = Path(path), __version__
         self.runs: dict[str, dict[int, dict[str, Any]]] = {}
+        self.cut_lines: list[int] = []
         self.setups: dict[str, dict[str, Any]] = {}
         if self.path.exists() and not self.path.is_file():
             raise ValueError(f"cannot resume from {self.path}: it is not a file")
@@ -62,6 +63,8 @@ class Journal:
                 self.setups[entry["run"]] = entry["setup"]
         elif entry is not None or not line.startswith('{"run": '[: len(line)]):
             raise ValueError(f"{self.path}, line {number}: not a journal entry")
+        else:
+            self.cut_lines.append(number)
 
     def finished(self, run: str) -> dict[int, dict[str, Any]]:
         return self.runs.get(run, {})

@@ -76,8 +76,11 @@ def _from_journal(journal: Journal) -> StoredReport:
         rows.append(_label(run, journal.setups.get(run, {}), report) | report.to_dict())
         notes.append(f"From release {journal.version_of(run)}{_settings_in(_named(run))}.")
     if len(set(notes)) > 1:
-        return StoredReport(rows, [f"Row {row}: {note}" for row, note in enumerate(notes, 1)])
-    return StoredReport(rows, notes[:1] or ["The journal has no episodes yet."])
+        notes = [f"Row {row}: {note}" for row, note in enumerate(notes, 1)]
+    else:
+        notes = notes[:1] or ["The journal has no episodes yet."]
+    notes += [f"Line {number} is cut off or damaged, and left out." for number in journal.cut_lines]
+    return StoredReport(rows, notes)
 
 
 def _named(run: str) -> dict[str, Any]:
@@ -163,6 +166,8 @@ def _cell(name: str, text: str) -> Any:
 
 
 def _check_format(number: Any) -> None:
+    if not isinstance(number, Real):
+        raise ValueError(f"format must be a plain number, got {number!r:.40}")
     if number not in range(1, REPORT_FORMAT + 1):
         raise ValueError(
             f"it has format {number!r}, and this release reads up to {REPORT_FORMAT}; "

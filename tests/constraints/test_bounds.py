@@ -2,6 +2,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from helpers import drive, promised
+from scipy.signal import cont2discrete
 
 from ccmpc_gym import ControlAffineDynamics, LinearDynamics, PredictiveFilter, double_integrator
 
@@ -70,3 +71,9 @@ def test_a_steady_error_does_not_wear_the_margin_away():
     for _ in range(100):
         state = robot.step(state, safety.step(state, None, [1]).input) + 0.01
     assert state[0] == pytest.approx(4.91, abs=1e-3)
+
+
+def test_a_speed_that_follows_its_command_within_a_step_may_be_commanded_at_once():
+    quick = cont2discrete((np.array([[0, 1], [0, -60]]), np.array([[0], [60]]), np.eye(2), 0), 0.1)
+    robot = LinearDynamics(*quick[:2], [0], (-1, 1), state_bounds=([-9, -1.1], [9, 1.1]))
+    assert PredictiveFilter(robot, solver="daqp").step([0, -1], None, [1]).status == "passed"

@@ -73,3 +73,9 @@ def test_a_damaged_file_is_refused_with_the_cause(cli, refused, name, old, new, 
 def test_a_missing_file_is_not_created(refused):
     assert "no such file" in refused("report gone.jsonl")
     assert not list(Path().iterdir())
+
+
+def test_a_line_that_was_cut_off_is_named(cli):
+    cli(f"{LINE} --filter none --resume j")
+    Path("j").write_text(Path("j").read_text()[:-9])
+    assert "Line 3 is cut off" in cli("report j")[1]
