@@ -123,10 +123,10 @@ def main() -> None:
             report = evaluate(policy, make, options.episodes, options.seed)
             line = f"{name:9} {preset:6} {report.collisions}/{report.episodes} hit a wall"
             line += f", {report.success_rate or 0:.1%} arrive"
+            line += f"; a step takes the simulator {1e3 * np.mean(simulator_ms):.0f} us"
             if report.filter_ms_mean is not None:
-                line += f", {report.relaxed_rate:.2%} of steps relaxed"
-                line += f"; filter {1e3 * report.filter_ms_mean:.0f} us a step"
-                line += f", simulator {1e3 * np.mean(simulator_ms):.0f} us"
+                line += f" and the filter {1e3 * report.filter_ms_mean:.0f} us"
+                line += f"; {report.relaxed_rate:.2%} are relaxed"
             print(line)
             if report.interrupted:
                 return
