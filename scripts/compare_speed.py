@@ -17,7 +17,7 @@ from tables import markdown
 # Public names only, so that it runs on any release. Each line in is a policy and a seed.
 WORKER = """
 import sys, gymnasium as gym, numpy as np, ccmpc_gym
-env = ccmpc_gym.SafetyFilter(gym.make("MovingObstacles-v0"), solver="daqp")
+env = ccmpc_gym.SafetyFilter(gym.make("MovingObstacles-v0"), solver=sys.argv[1])
 def chase(observation):
     blocks = observation[12:].reshape(-1, 6)
     nearest = blocks[(blocks[:, :3] ** 2).sum(axis=1).argmin()]
@@ -32,9 +32,10 @@ POLICIES = ("mpc", "random", "chase")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Time a daqp step against another checkout's.")
+    parser = argparse.ArgumentParser(description="Time a filter step against another checkout's.")
     parser.add_argument("other", type=Path, help="the folder that holds its ccmpc_gym")
     parser.add_argument("--episodes", type=int, default=100, help="for each policy")
+    parser.add_argument("--solver", default="daqp")
     options = parser.parse_args()
     if not (options.other / "ccmpc_gym").is_dir():
         sys.exit(f"error: {options.other} has no ccmpc_gym folder")
@@ -43,8 +44,8 @@ def main() -> None:
         workers = [
             stack.enter_context(
                 subprocess.Popen(
-                    [sys.executable, "-c", WORKER], cwd=folder, text=True, bufsize=1,
-                    stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                    [sys.executable, "-c", WORKER, options.solver], cwd=folder, text=True,
+                    bufsize=1, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
                     env=os.environ | {"PYTHONPATH": str(folder.resolve())},
                 )
             )

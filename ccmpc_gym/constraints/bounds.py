@@ -60,6 +60,7 @@ class StateBounds(Constraint):
         self._at = (np.column_stack([index, other]) + size * knot[:, None]).astype(INDEX)
         self._slopes = (1 - 2 * side[:, None]) * np.column_stack([np.ones(len(table)), table[:, 5]])
         self._which, self._give, self._first_control = (kind, side, index), table[:, 6], knot == 1
+        self._control = knot % 2 == 1
         self._full_margin = limits[_INNER]
         self._settle(limits)
 
@@ -97,7 +98,13 @@ class StateBounds(Constraint):
         return self._rows
 
     def statements(self, about: Motion) -> list[Statement]:
-        return [stated_rows(self._rows, about, self._frame, constant=True)]
+        """Control points seldom bind and slow IPOPT down, so they wait until only they fail."""
+        at, slack, slopes, bounds = self._rows
+        terms = self._slopes * about.knots[0].flat[at] - abs(self._slopes) * about.slop[0].flat[at]
+        failing = terms.sum(axis=1) < self._least
+        chosen = ~self._control | (failing.any() and self._control[failing].all())
+        rows = Rows(at[chosen], slack[chosen], slopes[:, chosen], bounds[:, chosen])
+        return [stated_rows(rows, about, self._frame, constant=True)]
 
 
 def _inside_margin(limits: Array, margin: float, position: tuple[int, ...]) -> Array:

@@ -130,5 +130,5 @@ class Planner:
 def _is_ctrl_c(error: BaseException | None) -> bool:
     """Compiled code can turn Ctrl-C into an ordinary error that only has it as its cause."""
     while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__cause__ or error.__context__
+        error = error.__cause__
     return error is not None

@@ -124,9 +124,7 @@ class _TrackingMPC(FixedSettings, ABC):
         (planner, surroundings), horizon = self._rows[row], self.settings.horizon
         state = self._task.read_state(observation)
         if not state[self._model.dynamics.dim :].any():
-            self._reset_row(
-                row
-            )  # exactly at rest: a new episode, even if the caller did not say so
+            self._reset_row(row)  # exactly at rest: a new episode, even if nobody said so
         problem = surroundings.problem(state, self._obstacles(observation))
         if self._goal is None:
             targets = self._task.read_reference(observation, horizon)

@@ -5,6 +5,7 @@ from helpers import drive, promised
 from scipy.signal import cont2discrete
 
 from ccmpc_gym import ControlAffineDynamics, LinearDynamics, PredictiveFilter, double_integrator
+from ccmpc_gym.planning.settings import SOLVERS
 
 X = ca.SX.sym("x", 2)
 
@@ -32,11 +33,15 @@ def test_a_robot_that_has_wound_up_against_a_clamp_is_unwound():
     assert states[-1, 0] < 3
 
 
-def test_a_bound_that_is_crossed_between_two_samples_gives_no_promise():
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_bound_holds_between_two_samples(solver):
     robot = double_integrator(1, 1.0, (-4, 4), state_bounds=([-9, -9], [1, 9]))
-    safety = PredictiveFilter(robot, solver="daqp", bounds_margin=0)
+    safety = PredictiveFilter(robot, solver=solver, bounds_margin=0)
     assert safety.step([0.6, 2], None, [-4]).status == "relaxed"  # back at 0.6, by way of 1.1
     assert safety.step([-0.6, 2], None, [-4]).status == "passed"
+    states, statuses = drive(safety, [-3, 0], lambda _: [4], 10)
+    assert promised(statuses)
+    assert (states[:, 0] + states[:, 1] / 2).max() <= 1 + 1e-9  # the control points
 
 
 def test_a_bound_that_no_input_can_keep_gives_no_promise():

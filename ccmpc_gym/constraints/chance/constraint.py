@@ -102,7 +102,7 @@ class ChanceConstraint(Constraint):
     def statements(self, about: Motion) -> list[Statement]:
         """The count is padded to a power of two, so that few solvers are built."""
         bodies, count = self.bodies, self.means.shape[1]
-        dynamics, horizon = bodies.frame[:2]
+        horizon = bodies.frame.horizon
         slots = np.minimum(np.arange(1 << (count - 1).bit_length()), count - 1)
         real = slots == np.arange(len(slots))
         parts = (self.means[0, slots, : horizon + 1], bodies.shapes[slots], bodies.noise[slots])
@@ -115,15 +115,24 @@ class ChanceConstraint(Constraint):
             slack=np.tile(stages, len(slots)),
             local=False,
         )
+        return [conditions, *self._between_samples(about, len(slots))]
+
+    def _between_samples(self, about: Motion, capacity: int) -> list[Statement]:
+        """The knots' rows, if any is in use. They wait until the conditions have cleared the
+        samples, as each statement that is local costs further solves."""
+        frame, position = self.bodies.frame, self.bodies.frame.dynamics.position_indices
+        offsets = about.knots[0, ::2][:, position] - self.means[0, :, : frame.horizon + 1]
+        if np.einsum("msi,mij,msj->ms", offsets, self.bodies.shapes[:, 0], offsets).min() < 1:
+            return []
         _, _, slopes, bounds = self.rows(about)
-        at, slack = loops.layout(len(slots), horizon, dynamics.state_dim, dynamics.position_indices)
+        at, slack = loops.layout(capacity, frame.horizon, frame.dynamics.state_dim, position)
         knot_rows = np.flatnonzero(np.arange(len(at)) % loops.ROWS_PER_STEP)
         source = knot_rows.clip(max=bounds.size - 1)
         bounds = np.where(source == knot_rows, bounds[:, source], -np.inf)
         if np.isneginf(bounds).all():
-            return [conditions]
-        sweeps = Rows(at[knot_rows], slack[knot_rows], slopes[:, source], bounds)
-        return [conditions, stated_rows(sweeps, about, bodies.frame)]
+            return []
+        rows = Rows(at[knot_rows], slack[knot_rows], slopes[:, source], bounds)
+        return [stated_rows(rows, about, frame)]
 
 
 def _conditions(bodies: Bodies, knots: Any, parameters: Any, relaxed: bool) -> Any:
