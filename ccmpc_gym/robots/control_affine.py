@@ -13,7 +13,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
 from ccmpc_gym.robots.motion import Predictor
-from ccmpc_gym.robots.symbolic import SymbolicPredictor, SymbolicStep
+from ccmpc_gym.robots.symbolic import SymbolicPredictor, SymbolicStep, check_state_symbols
 
 
 class ControlAffineDynamics(Dynamics):
@@ -89,8 +89,7 @@ def _rate(fields: Any, state: Any, control: Any) -> Any:
 
 
 def _vector_fields(x: Any, f: Any, g: Any) -> Any:
-    if not isinstance(x, casadi.SX | casadi.MX) or not x.is_valid_input() or not x.is_column():
-        raise ValueError("x must be a column of CasADi symbols, such as casadi.SX.sym('x', 4)")
+    check_state_symbols(x)
     try:
         fields = casadi.Function("fields", [x], [type(x)(f), type(x)(g)])
     except (RuntimeError, NotImplementedError) as error:

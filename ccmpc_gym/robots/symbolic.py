@@ -24,6 +24,11 @@ Rate = Callable[[Any, Any], Any]
 _ASIDE = 1e-7  # how far from a kink its derivative is taken
 
 
+def check_state_symbols(x: Any) -> None:
+    if not isinstance(x, casadi.SX | casadi.MX) or not x.is_valid_input() or not x.is_column():
+        raise ValueError("x must be a column of CasADi symbols, such as casadi.SX.sym('x', 4)")
+
+
 class SymbolicStep:
     """CasADi functions of one step's state and input. They hold no buffers."""
 

@@ -39,11 +39,7 @@ class ActionFilter:
                 f"the action space must be a float Box of shape {shape}, one entry for each "
                 f"input of the dynamics; got {space}"
             )
-        self.predictive, self._corrector, self._dtype = (
-            predictive,
-            predictive.corrector,
-            space.dtype,
-        )
+        self.predictive, self._dtype = predictive, space.dtype
         scale = checks.spread("action_scale", scale, shape, 1e-9)
         low, high = space.low.astype(np.float64), space.high.astype(np.float64)
         rounding = 1e-6 * (dynamics.input_high - dynamics.input_low)
@@ -85,7 +81,7 @@ class ActionFilter:
         """The filter's `info` entries for a clipped action, and the plan that it found."""
         wanted = proposed.astype(np.float64)
         _convert(wanted, self._to_input)
-        found, status = self._corrector.step(reading, wanted, plan)
+        found, status = self.predictive.corrector.step(reading, wanted, plan)
         intervened = False
         if status == "passed":
             applied = proposed.copy()

@@ -22,6 +22,7 @@ from ccmpc_gym.constraints.interface import (
 from ccmpc_gym.constraints.stopping import braking_of
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.motion import Motion
+from ccmpc_gym.robots.symbolic import check_state_symbols
 
 MAX_ROWS = 200
 MAX_OPERATIONS = 100_000
@@ -79,8 +80,7 @@ class Barrier(Condition):
 
 
 def _function(x: Any, h: Any) -> Any:
-    if not isinstance(x, casadi.SX | casadi.MX) or not x.is_valid_input() or not x.is_column():
-        raise ValueError("x must be a column of CasADi symbols, such as casadi.SX.sym('x', 4)")
+    check_state_symbols(x)
     try:
         rows = casadi.veccat(*(type(x)(one) for one in (h if isinstance(h, list | tuple) else [h])))
         function = casadi.Function("h", [x], [casadi.densify(rows)])
