@@ -45,11 +45,16 @@ HYPERPARAMETERS: dict[str, dict[str, Any]] = {
 }
 
 
-def make_env(preset: str, penalty: float, noise_var: float) -> gym.Env:
-    env = gym.make("ccmpc_gym:MovingObstacles-v0", noise_var=noise_var)
+def make_env(
+    preset: str, penalty: float, noise_var: float, task: str = "orbits", margin: float = 0.0
+) -> gym.Env:
+    if task == "crowd":
+        env = gym.make("ccmpc_gym:CrowdCrossing-v0")
+    else:
+        env = gym.make("ccmpc_gym:MovingObstacles-v0", noise_var=noise_var)
     if preset == "none":
         return env
-    return InterventionPenalty(SafetyFilter(env, preset, solver="daqp"), penalty)
+    return InterventionPenalty(SafetyFilter(env, preset, solver="daqp", margin=margin), penalty)
 
 
 def save(model: Any, folder: Path) -> None:
@@ -79,6 +84,9 @@ def claim(folder: Path, options: argparse.Namespace) -> None:
     """Record the run's settings, and refuse to resume a run that had others."""
     names = ("algo", "filter", "penalty", "noise_var", "envs", "normalize")
     settings = {"format": 1, **{name: getattr(options, name) for name in names}}
+    for name, default in (("task", "orbits"), ("margin", 0.0)):
+        if getattr(options, name) != default:  # folders from before these options still match
+            settings[name] = getattr(options, name)
     path = folder / "settings.json"
     if path.exists() and json.loads(path.read_bytes()) != settings:
         raise ValueError(f"{path} holds other settings; repeat them, or use a new folder")
@@ -88,7 +96,9 @@ def claim(folder: Path, options: argparse.Namespace) -> None:
 
 def train(options: argparse.Namespace, seed: int) -> None:
     folder = options.folder / f"seed-{seed}"
-    factory = partial(make_env, options.filter, options.penalty, options.noise_var)
+    factory = partial(
+        make_env, options.filter, options.penalty, options.noise_var, options.task, options.margin
+    )
     factory().close()  # refuses bad settings before anything is written
     claim(folder, options)
     vector = SubprocVecEnv if options.subprocess else DummyVecEnv
@@ -133,10 +143,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Train PPO or SAC through the safety filter.")
     add = parser.add_argument
     add("folder", type=Path, nargs="?", default=Path("runs/default"), help="where the run goes")
+    add("--task", choices=["orbits", "crowd"], default="orbits")
     add("--algo", choices=ALGORITHMS, default="ppo")
     add("--filter", default="robust", help="a preset, or none")
+    add("--margin", type=float, default=0.0, help="metres that the filter keeps from obstacles")
     add("--penalty", type=float, default=0.1, help="the weight of the squared correction")
-    add("--noise-var", type=float, default=0.1)
+    add("--noise-var", type=float, default=0.1, help="of the orbits")
     add("--seeds", type=int, nargs="+", default=[0], help="one run for each")
     add("--steps", type=positive, default=499_712, help="PPO rounds up to whole rollouts")
     add("--envs", type=positive, default=8, help="parallel environments")
@@ -150,7 +162,7 @@ def main() -> None:
             train(options, seed)
     except KeyboardInterrupt:
         sys.exit("Interrupted. The same command carries on from the last checkpoint.")
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         sys.exit(f"error: {error}")
 
 

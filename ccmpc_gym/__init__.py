@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from ccmpc_gym.obstacles.kalman import KalmanForecaster
     from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC
     from ccmpc_gym.robots.control_affine import ControlAffineDynamics, unicycle
-    from ccmpc_gym.robots.linear import LinearDynamics, double_integrator
+    from ccmpc_gym.robots.integrators import double_integrator, single_integrator
+    from ccmpc_gym.robots.linear import LinearDynamics
     from ccmpc_gym.wrappers.penalty import InterventionPenalty
     from ccmpc_gym.wrappers.safety_filter import SafetyFilter
     from ccmpc_gym.wrappers.vector_filter import VectorSafetyFilter
@@ -38,6 +39,7 @@ __all__ = [
     "Walls",
     "double_integrator",
     "evaluate",
+    "single_integrator",
     "unicycle",
 ]
 
@@ -56,8 +58,9 @@ _MODULES = {
     "SafetyFilter": "wrappers.safety_filter",
     "VectorSafetyFilter": "wrappers.vector_filter",
     "Walls": "constraints.walls.constraint",
-    "double_integrator": "robots.linear",
+    "double_integrator": "robots.integrators",
     "evaluate": "evaluation.runner",
+    "single_integrator": "robots.integrators",
     "unicycle": "robots.control_affine",
 }
 
@@ -80,3 +83,4 @@ gymnasium.register(
 gymnasium.register(
     "RecordedObstacles-v0", entry_point="ccmpc_gym.envs.recorded:RecordedObstaclesEnv"
 )
+gymnasium.register("CrowdCrossing-v0", entry_point="ccmpc_gym.envs.crowd:CrowdCrossingEnv")

@@ -65,7 +65,9 @@ def readable_margins():
     """Each obstacle's and stage's margin, by the readable statement of the maths."""
 
     def margins(positions, forecast, settings, radius=0.0):
-        shapes = maths.stage_shapes(forecast, settings.horizon, radius, settings.inflation)
+        growth = settings.inflation * maths.spread_growth(forecast.covariances)
+        axes = maths.enclosing_axes(forecast.semi_axes, radius)
+        shapes = maths.stage_shapes(axes, forecast.rotations, growth)
         result = np.empty((len(shapes), settings.horizon))
         for obstacle, stage in np.ndindex(result.shape):
             pair = slice(stage, stage + 2)

@@ -24,7 +24,7 @@ def filtered_steps(policy, preset="robust", solver="daqp", seed=0, **keywords):
     done = False
     while not done:
         action = actor(observation)
-        before = safety.corrector.planner.last_inputs, safety.corrector.passed_last
+        before = safety.decider.corrector.planner.last_inputs, safety.decider.corrector.passed_last
         arguments = (*env.sense(safety.horizon), 4.0 * np.asarray(action), offered_plan(action))
         result = safety.step(*arguments)
         yield safety, before, arguments, result
@@ -39,7 +39,7 @@ def raises(*_):
 def twin(safety, memory):
     """`safety`, set to step from that memory."""
     safety.reset()
-    safety.corrector.planner.last_inputs, safety.corrector.passed_last = memory
+    safety.decider.corrector.planner.last_inputs, safety.decider.corrector.passed_last = memory
     return safety
 
 

@@ -23,12 +23,17 @@ def _environments(options: Namespace) -> list[dict[str, Any]]:
     for name in ("noise_var", "tracks", *_READER_OPTIONS):
         if name in keywords:
             raise ValueError(f"give {name} as --{name.replace('_', '-')}, not in --env")
+    if options.task and options.tracks is not None:
+        raise ValueError("--task does not go with --tracks, which is a task of its own")
+    if options.noise_var and (options.tracks is not None or options.task == "crowd"):
+        other = "--task crowd" if options.task else "--tracks"
+        raise ValueError(f"--noise-var does not go with {other}, whose noise is estimated")
     if options.tracks is None:
         for name in given(options, _READER_OPTIONS + _CROSSING_OPTIONS):
             raise ValueError(f"--{name.replace('_', '-')} needs --tracks")
+        if options.task == "crowd":
+            return [keywords]
         return [{**keywords, "noise_var": noise} for noise in options.noise_var or [0.1]]
-    if options.noise_var:
-        raise ValueError("--noise-var does not go with --tracks, whose noise is estimated")
     from ccmpc_gym.tracks.reader import read_tracks
 
     tracks = read_tracks(options.tracks, **given(options, _READER_OPTIONS))
@@ -38,11 +43,11 @@ def _environments(options: Namespace) -> list[dict[str, Any]]:
 def cases_of(options: Namespace) -> list[Case]:
     overrides = dict(options.set)
     override(Settings(), overrides)  # refuses a bad setting even if no row uses it
-    combinations = itertools.product(
-        options.policy or ["mpc"], _environments(options), options.filter or ["none", "robust"]
-    )
+    crowd = options.task == "crowd"
+    policies = options.policy or ["straight" if crowd else "mpc"]
+    rows = itertools.product(policies, _environments(options), options.filter or ["none", "robust"])
     return [
-        Case(policy, preset, options.solver, env, overrides) for policy, env, preset in combinations
+        Case(policy, preset, options.solver, env, overrides, crowd) for policy, env, preset in rows
     ]
 
 
@@ -69,6 +74,8 @@ def settings_of(options: Namespace) -> dict[str, Any]:
         "env": dict(options.env),
         "set": dict(options.set),
     }
+    if options.task == "crowd":  # the default stays unnamed, as it is in older journals
+        settings["task"] = options.task
     if options.tracks is not None:
         settings |= {"tracks": str(options.tracks)}
         settings |= given(options, _READER_OPTIONS + _CROSSING_OPTIONS)

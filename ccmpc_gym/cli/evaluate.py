@@ -21,6 +21,7 @@ from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.resume import resume_runs
 from ccmpc_gym.evaluation.run import Run
+from ccmpc_gym.policies.mpc import task_of
 
 
 def _label(case: Case) -> dict[str, Any]:
@@ -62,21 +63,22 @@ def main(options: Namespace) -> int:
         done = sum(row["episodes"] for row in rows)
         complete = done == len(runs) * options.episodes
         if rows:
-            _print(rows, options)
+            _print(rows, cases[0])
             _write(rows, options, complete, earlier or __version__)
     if not complete:
         note(f"Interrupted after {done} of {len(runs) * options.episodes} episodes.")
     return 0 if complete else 130
 
 
-def _print(rows: list[output.Row], options: Namespace) -> None:
+def _print(rows: list[output.Row], case: Case) -> None:
     console = make_console()
-    console.print(as_table(rows, recorded=options.tracks is not None))
+    with case.make_env() as env:
+        console.print(as_table(rows, task_of(env).dt))
     for row in rows:
         seeds = [str(episode["seed"]) for episode in row["records"] if episode["collision"]]
-        if seeds and row["filter"] == "robust":
+        if seeds and row["filter"] in ("robust", "smooth"):
             console.print(
-                f"{row['policy']} + robust collided; `ccmpc-gym render` takes --seed "
+                f"{row['policy']} + {row['filter']} collided; `ccmpc-gym render` takes --seed "
                 f"{', '.join(seeds[:3])}"
             )
 

@@ -33,15 +33,21 @@ def _add_case_options(parser: argparse.ArgumentParser) -> None:
     def several(flag: str, text: str, **options: Any) -> None:
         parser.add_argument(flag, nargs="+", action="extend", help=text, **options)
 
+    parser.add_argument(
+        "--task",
+        choices=["orbits", "crowd"],
+        help="MovingObstacles-v0 (default) or CrowdCrossing-v0",
+    )
     several(
         "--policy",
-        "mpc (default), random, chase, cc-mpc-cbf, mpc-cbf, cc-mpc-dc, MODEL.zip or module:object",
+        "mpc (default), follow, straight (default in the crowd), random, chase, cc-mpc-cbf, "
+        "mpc-cbf, cc-mpc-dc, MODEL.zip or module:object",
     )
     several("--filter", "default: none robust", choices=["none", *PRESETS])
     several("--noise-var", "default: 0.1", type=float, metavar="X")
     pairs = {"type": _keyword, "metavar": "NAME=VALUE", "default": []}
     several("--env", "keywords of the environment, such as dt=0.05", **pairs)
-    several("--set", "settings of the filter and one-shot controllers, such as horizon=30", **pairs)
+    several("--set", "settings of the filter and one-shot controllers, such as margin=0.2", **pairs)
     parser.add_argument("--solver", choices=SOLVERS, default="daqp", help="default: daqp")
     parser.add_argument("--stochastic", action="store_true", help="sample a saved model's actions")
 

@@ -9,7 +9,7 @@ from ccmpc_gym.evaluation.stored import read_stored
 def main(options: Namespace) -> int:
     rows, notes = read_stored(options.file)
     console = make_console()
-    console.print(as_table(rows, recorded=all(row["noise_var"] is None for row in rows)))
+    console.print(as_table(rows))
     for line in notes:
         console.print(printable(line), soft_wrap=True)
     return 0

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from statistics import fmean
 
 from rich import box
 from rich.console import Console
@@ -29,7 +30,13 @@ def printable(text: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def as_table(rows: Sequence[Row], recorded: bool) -> Table:
+def as_table(rows: Sequence[Row], dt: float | None = None) -> Table:
+    """With the seconds `dt` of a step, it also says how long a successful crossing took."""
+
+    def seconds(row: Row) -> float | None:
+        steps = [episode["steps"] for episode in row["records"] if episode["success"]]
+        return dt * fmean(steps) if dt and steps else None
+
     def shown(value: float | None, style: str) -> str:
         return "-" if value is None else format(value, style)
 
@@ -43,14 +50,18 @@ def as_table(rows: Sequence[Row], recorded: bool) -> Table:
         ),
         "unfair": lambda row: str(row["unfair_collisions"]),
         "success": lambda row: shown(row["success_rate"], ".1%"),
+        "time\ns": lambda row: shown(seconds(row), ".1f"),
         "exits": lambda row: str(row["out_of_bounds"]),
         "RMS\nm": lambda row: shown(row["tracking_rms"], ".2f"),
         "acted": lambda row: shown(row["intervention_rate"], ".0%"),
         "relaxed": lambda row: shown(row["relaxed_rate"], ".1%"),
         "filter\nms": lambda row: shown(row["filter_ms_mean"], ".2f"),
     }
-    for name in ("noise",) if recorded else ("unfair", "success"):
+    crossing = all(row["noise_var"] is None for row in rows)
+    for name in ("noise",) if crossing else ("unfair", "success"):
         del columns[name]
+    if not (crossing and dt):
+        del columns["time\ns"]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)
     for index, name in enumerate(columns):
         table.add_column(name, justify="left" if index < 2 else "right", overflow="fold")

@@ -119,14 +119,16 @@ def _inside_margin(limits: Array, margin: float, position: tuple[int, ...]) -> A
 def _box_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
     last, size = 2 * frame.horizon, frame.dynamics.state_dim
     # Under a held input, a state that reads no other state cannot turn round within a step.
-    reads_others = frame.dynamics.dependencies()[..., :size] & ~np.eye(size, dtype=bool)
-    may_turn = frame.dynamics.curved() & reads_others.any(axis=(0, 2))
+    # Over several steps it can, if they overshoot.
+    step, others = frame.dynamics.stage(1), ~np.eye(size, dtype=bool)
+    reads_others = (step.dependencies[..., :size] & others).any(axis=(0, 2))
+    may_turn = [stage.curved & (reads_others | (stage is not step)) for stage in frame.stages]
     for knot in range(last + 1):
         for index, side in np.argwhere(np.isfinite(limits[_TRUE].T)).tolist():
             if knot % 2 == 0:
                 kind = _INNER if frame.steerable[knot, index] else _TRUE
                 yield kind, side, knot, index, index, 0.0, 0.0
-            elif may_turn[index]:
+            elif may_turn[knot // 2][index]:
                 yield _TRUE, side, knot, index, index, 0.0, ROUNDING
     for index, side in np.argwhere(np.isfinite(limits[_TERMINAL].T)).tolist():
         yield _TERMINAL, side, last, index, index, 0.0, 0.0

@@ -13,7 +13,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import FixedSettings
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.motion import Motion
+from ccmpc_gym.robots.motion import Motion, Stage
 
 Indices = tuple[int, ...]  # a tuple, so that Numba knows the dimension and unrolls loops over it
 INDEX = np.uint32  # of `Rows.at`; unsigned, so that compiled code need not check for negatives
@@ -31,17 +31,29 @@ class Rank(Enum):
     """When a constraint gives way, if no plan keeps them all."""
 
     MARGIN = auto()  # first, and its later slacks before its earlier ones
+    BODY = auto()  # where a moving thing is expected: its later slacks far more readily
     BOUND = auto()  # only to avoid a touch
     SOLID = auto()  # last
 
 
 class Frame(NamedTuple):
-    """The robot and the length of its plans."""
+    """The robot and the shape of its plans."""
 
     dynamics: Dynamics
-    horizon: int
+    horizon: int  # the N stages of a plan
     steerable: np.ndarray  # (2 N + 1, n) the entries of the knots that any input can reach
     braking: Array  # (d,) m/s^2 that a plan may count on after its end; zeros for no room to stop
+    lengths: tuple[int, ...]  # the steps of each stage; the first has one
+    margin: float  # metres to keep from obstacles and walls
+
+    @property
+    def stages(self) -> list[Stage]:
+        return [self.dynamics.stage(steps) for steps in self.lengths]
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The step (N + 1,) at which each stage starts, and the last one ends."""
+        return np.cumsum((0, *self.lengths))
 
 
 class Rows(NamedTuple):
@@ -94,6 +106,14 @@ class Constraint(ABC):
 
     @abstractmethod
     def statements(self, about: Motion) -> list[Statement]: ...
+
+    def eased(self) -> "Constraint":
+        """The same with less caution about the far future; itself if it has none to give up."""
+        return self
+
+    def core(self) -> "Constraint | None":
+        """For a margin round something: that thing itself, to hold on to when the margin gives."""
+        return None
 
 
 class Condition(FixedSettings, ABC):

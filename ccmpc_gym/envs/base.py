@@ -1,4 +1,4 @@
-"""What the two environments have in common."""
+"""What the environments have in common."""
 
 from abc import abstractmethod
 from collections import deque
@@ -38,7 +38,7 @@ def unit_actions(actions: Any, shape: tuple[int, ...]) -> Array:
 
 
 class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
-    """A point mass among obstacles, which a `SafetyFilter` can read with no further help."""
+    """A robot among obstacles, which a `SafetyFilter` can read with no further help."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 

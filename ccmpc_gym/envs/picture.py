@@ -20,6 +20,7 @@ class Scene(NamedTuple):
     centres: Array  # (M, d)
     semi_axes: Array  # (M, d)
     collided: bool
+    robot_radius: float = 0.0
 
 
 class Overlay(NamedTuple):

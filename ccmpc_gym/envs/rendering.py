@@ -7,7 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Ellipse
+from matplotlib.patches import Circle, Ellipse
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.walls.constraint import Walls
@@ -106,6 +106,8 @@ class Renderer:
             line(overlay.states[1:, : len(robot)], **_LEGEND["plan"])
             line([robot, robot + arrow * overlay.proposed], **_LEGEND["proposed"])
         line([robot, robot + arrow * picture.applied], **_LEGEND["applied"])
+        if scene.robot_radius:
+            view.add_patch(Circle(robot[plane], scene.robot_radius, color=_ROBOT, alpha=0.45, lw=0))
         if scene.collided:
             line([robot], marker="X", color="red", markersize=11)
         else:

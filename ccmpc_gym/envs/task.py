@@ -15,11 +15,11 @@ class Task(Protocol):
 
     dt: float
     dynamics: LinearDynamics
-    max_acceleration: float
+    action_scale: float  # the dynamics' input is the action times this
     observation_size: int
 
     def read_state(self, observation: Array) -> Array:
-        """Position and velocity."""
+        """The state of the dynamics."""
 
     def read_reference(self, observation: Array, horizon: int) -> tuple[Array, Array]:
         """The states (horizon + 1, n) and inputs (horizon, m) to follow."""
@@ -42,3 +42,24 @@ def outcome(
         "cost": collision.astype(np.float64),
         "tracking_error": tracking_error,
     }
+
+
+def single_outcome(
+    state: Array, clearance: float, out_of_bounds: Any, tracking_error: Any
+) -> dict[str, Any]:
+    """`outcome` for one robot, with Python's own numbers and flags."""
+    info = outcome(state, clearance, np.bool_(clearance < 0), out_of_bounds, tracking_error)
+    return {key: one if np.ndim(one) else np.asarray(one).item() for key, one in info.items()}
+
+
+def nearest_slots(features: Array, dim: int, count: int) -> Array:
+    """The `count` rows of `features` whose first `dim` entries are shortest, each with a 1 after
+    it, and zeros if there are too few; flattened."""
+    slots = np.zeros((count, features.shape[1] + 1))
+    order = np.argsort((features[:, :dim] ** 2).sum(axis=1))[:count]
+    slots[: len(order), :-1], slots[: len(order), -1] = features[order], 1.0
+    return slots.ravel()
+
+
+def as_observation(*parts: Any) -> np.ndarray:
+    return np.concatenate(parts).clip(-OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32)

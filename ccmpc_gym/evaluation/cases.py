@@ -18,9 +18,11 @@ class Case:
     solver: str = "daqp"
     env_keywords: dict[str, Any] = field(default_factory=dict)
     overrides: dict[str, Any] = field(default_factory=dict)
+    crowd: bool = False
 
     def make_env(self, render_mode: str | None = None) -> gym.Env:
         name = "RecordedObstacles-v0" if "tracks" in self.env_keywords else "MovingObstacles-v0"
+        name = "CrowdCrossing-v0" if self.crowd else name
         env = gym.make(name, render_mode=render_mode, disable_env_checker=True, **self.env_keywords)
         if self.preset == "none":
             return env

@@ -3,18 +3,18 @@
 from dataclasses import fields
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.corrector import Corrector
+from ccmpc_gym.filtering.look_ahead import LookAhead
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.problem import Model
 from ccmpc_gym.planning.settings import Settings, override
 from ccmpc_gym.robots.dynamics import Dynamics
 
@@ -22,12 +22,12 @@ from ccmpc_gym.robots.dynamics import Dynamics
 class FilterResult(NamedTuple):
     input: Array  # (m,) what to apply
     status: str  # "passed", "corrected", "relaxed" or "fallback"
-    plan: Array  # (horizon, m) inputs, `input` first
+    plan: Array  # (horizon, m) the plan's first inputs, a step apart, `input` first
     states: Array  # (horizon + 1, n) what the plan leads through, the present state first
 
 
 class PredictiveFilter(FixedSettings):
-    """Changes a proposed input as little as it takes to keep a safe plan.
+    """Passes a proposed input that has a safe plan, and steers where it has none.
 
     It starts each step from its last plan, so call `reset` between episodes.
     `constraints` are `Walls` and `Barrier`s to keep at every step.
@@ -69,11 +69,18 @@ class PredictiveFilter(FixedSettings):
             dynamics=dynamics, preset=preset, solver=solver, settings=settings,
             horizon=settings.horizon, constraints=checked_conditions(constraints),
         )  # fmt: skip
-        self.corrector = Corrector(Model(dynamics, settings), solver, self.constraints)
+        warns = PRESETS[preset].look_ahead > 0 and not settings.look_ahead
+        self._step_by_step = dynamics.predictor((1,) * self.horizon)
+        self.decider = LookAhead(dynamics, settings, solver, self.constraints, warns)
+
+    @property
+    def steps_ahead(self) -> int:
+        """How many steps the plans now cover. A forecast of that many is used in full."""
+        return self.decider.corrector.model.steps
 
     def reset(self) -> None:
         """Forget the last plan."""
-        self.corrector.reset()
+        self.decider.reset()
 
     def step(
         self,
@@ -95,11 +102,14 @@ class PredictiveFilter(FixedSettings):
                 f"plan must be a Plan, such as Plan(inputs), got {type(plan).__name__}"
             )
         reading = state, forecast, checked_conditions(constraints)
-        found, status = self.corrector.step(reading, proposed, plan)
-        return FilterResult(
-            found.inputs[0].copy(), status, found.inputs.copy(), found.states.copy()
-        )
+        found, status = self.decider.step(reading, proposed, plan)
+        inputs, states = found.inputs.copy(), found.states.copy()
+        if self.steps_ahead > self.horizon:
+            inputs = np.repeat(inputs, self.decider.corrector.model.frame.lengths, axis=0)
+            inputs = inputs[: self.horizon].copy()
+            states = self._step_by_step.predict(state[None], inputs[None])[0].knots[0, ::2].copy()
+        return FilterResult(inputs[0].copy(), status, inputs, states)
 
     def margins(self, forecast: Forecast) -> Array:
         """For a picture: the semi-axes (M, d) about each obstacle that the robot cannot stay in."""
-        return self.corrector.surroundings.bodies(forecast).margins.copy()
+        return self.decider.corrector.surroundings.bodies(forecast).margins.copy()

@@ -5,7 +5,8 @@ from typing import Any
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.bounds import StateBounds
-from ccmpc_gym.constraints.chance.constraint import Bodies, Caution, ChanceConstraint
+from ccmpc_gym.constraints.chance.bodies import Bodies, Caution
+from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.interface import Condition, Constraint
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.planning.problem import Model, Problem
@@ -44,8 +45,10 @@ class Surroundings:
         settings = model.settings
         self._model = model
         self._caution = Caution(
-            settings.gamma, settings.quantile, settings.zeta, settings.inflation, settings.use_noise
-        )
+            settings.gamma, settings.quantile, settings.zeta, settings.inflation,
+            settings.use_noise, model.wary_steps, extends=settings.look_ahead > 0,
+            has_core=settings.give_way or settings.margin > 0,
+        )  # fmt: skip
         margin = settings.bounds_margin if settings.keep_bounds else None
         self._all_bounds = StateBounds(model.frame, margin, terminal_bounds)
         self._kept = tuple(condition.bind(model.frame) for condition in conditions)

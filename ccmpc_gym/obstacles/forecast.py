@@ -67,6 +67,21 @@ class Forecast:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Forecast cannot be changed; make a new one")
 
+    @classmethod
+    def of_spheres(cls, means: Array, variances: Array, radii: ArrayLike) -> "Forecast":
+        """For a forecaster, whose `variances` (M, N + 1), alike on every axis, need no check."""
+        (count, _, dim), forecast = means.shape, object.__new__(cls)
+        identity = np.eye(dim)
+        forecast.__setstate__(
+            {
+                "means": checks.finite("means", means),
+                "covariances": variances[..., None, None] * identity,
+                "semi_axes": semi_axes("radii", radii, count, dim),
+                "rotations": identity[None].repeat(count, axis=0),
+            }
+        )
+        return forecast
+
     def moved(self, means: Array) -> "Forecast":
         """The same obstacles and uncertainty about other centres, of the same shape."""
         other = object.__new__(Forecast)

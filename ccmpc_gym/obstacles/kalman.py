@@ -129,8 +129,11 @@ class KalmanForecaster(FixedSettings):
             noise = (noise * (1 + rate * (surprise.clip(max=50) - 1))).clip(*_NOISE_RANGE)
         return states + gain * innovation[:, None], covariances - gain * covariances[:, :1], noise
 
-    def forecast(self, horizon: int, dim: int | None = None) -> Forecast:
-        """The tracks over the next `horizon` steps. `dim` matters only when there are none."""
+    def forecast(self, horizon: int, dim: int | None = None, *, radii: Any = None) -> Forecast:
+        """The tracks over the next `horizon` steps. `dim` matters only when there are none.
+
+        `radii`, in the order of the last update, replace `radius`.
+        """
         states = self._states
         if len(states) == 0:
             return Forecast(np.empty((0, horizon + 1, dim or states.shape[2] or 2)), radii=1.0)
@@ -140,8 +143,7 @@ class KalmanForecaster(FixedSettings):
         # An obstacle that has been calm may yet turn as the others have.
         noise = np.maximum(self._noise, self._noise.mean())
         variances += noise[:, None] * times**3 / 3 + self._jolt_var * self._dt * times
-        radii: Any = self.radius
+        radii = self.radius if radii is None else radii
         if isinstance(radii, Mapping):
             radii = np.array([radii[name] for name in self._rows])
-        covariances = variances[..., None, None] * np.eye(states.shape[2])
-        return Forecast(motion @ states, covariances, radii=radii)
+        return Forecast.of_spheres(motion @ states, variances, radii)

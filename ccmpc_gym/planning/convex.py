@@ -7,6 +7,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import vectorised
 from ccmpc_gym.constraints.interface import INDEX, Rows
+from ccmpc_gym.planning.ball import ball_rows, write_ball
 from ccmpc_gym.planning.inputs import clip_into, first_change, trust_region
 from ccmpc_gym.planning.problem import (
     Cost,
@@ -17,8 +18,9 @@ from ccmpc_gym.planning.problem import (
     Search,
     Trajectory,
 )
-from ccmpc_gym.planning.rows import Arrays, append
+from ccmpc_gym.planning.rows import HOPELESS, Arrays, append
 from ccmpc_gym.planning.subproblem import QPSolver, Subproblem
+from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import largest_move
 
 # The rows have no curvature, so plans can swing between two answers. After this many
@@ -34,6 +36,8 @@ class ConvexIterations:
     def __init__(self, model: Model, solve: QPSolver) -> None:
         self.model, self.solve = model, solve
         self._subproblems: dict[tuple[Cost, Relaxation | None], Subproblem] = {}
+        round_limit = model.dynamics.max_input_norm is not None
+        self._ball_rows = ball_rows(model.horizon, model.dynamics.input_dim) if round_limit else 0
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -48,7 +52,7 @@ class ConvexIterations:
     def improve(
         self, problem: Problem, objective: Objective, start: Trajectory, search: Search
     ) -> Trajectory | None:
-        (box, relaxation, any_safe), model = search, self.model
+        (limits, relaxation, any_safe), model, box = search, self.model, search.limits.box
         share = _NEARBY_ROWS if relaxation is None else 1.0
         hints = self._hints if relaxation is None else {}
         current, best, region = start, None, box
@@ -64,11 +68,17 @@ class ConvexIterations:
                 subproblem.hint = hints.get(any_safe)
             if iteration == 1 or region is not box or not subproblem.constant_cost:
                 self._write_cost(subproblem, objective, about, region)
-            complete, approximate = self._write_rows(subproblem, problem, rows, about, share)
-            if (solution := self.solve(subproblem)) is None:
-                break
+            complete, approximate = self._write_rows(
+                subproblem, problem, rows, about, limits, share
+            )
+            if subproblem.count == HOPELESS or (solution := self.solve(subproblem)) is None:
+                if iteration == 1 or share == 1:
+                    break
+                # For want of a far row, the last plan may have jumped to where there is no way on.
+                current, share = best or start, 1.0
+                continue
             hints[any_safe], proposal = subproblem.hint, np.empty(inputs.shape)
-            if not clip_into(solution, box, proposal):
+            if not clip_into(solution, limits[:], proposal):
                 raise FloatingPointError("the solver returned NaN or infinity")
             current = problem.judge(proposal)
             if current.safe or (current.finite and relaxation is not None):
@@ -103,7 +113,7 @@ class ConvexIterations:
         self, cost: Cost, relaxation: Relaxation | None, rows: list[Rows], slopes: Array
     ) -> Subproblem:
         """Built once for each cost, and cleared of all that earlier searches left in it."""
-        capacity = sum([len(part.at) for part in rows])
+        capacity = self._ball_rows + sum([len(part.at) for part in rows])
         subproblem = self._subproblems.get((cost, relaxation))
         if subproblem is None or len(subproblem.rows) <= capacity:
             if len(self._subproblems) > 16:  # a policy may change its weights at every step
@@ -134,16 +144,18 @@ class ConvexIterations:
         problem: Problem,
         rows: list[Rows],
         about: Arrays,
+        limits: Limits,
         share: float,
     ) -> tuple[bool, bool]:
         """Whether every constraint was asked, and whether any row is a local approximation."""
-        count = label = slack = 0
-        complete, approximate, self._with_linear = self._with_linear, False, False
+        label, slack = self._ball_rows, 0
+        count = write_ball(about[0], limits.norms, subproblem.arrays) if label else 0
+        complete, approximate, self._with_linear = self._with_linear, count > 0, False
         for index, constraint in enumerate(problem.constraints):
             part, before = rows[index][:], count
-            if complete or not constraint.linear:
+            if count != HOPELESS and (complete or not constraint.linear):
                 count = append(part, about, subproblem.arrays, (0, count, label, slack), share)
-            if count > before:
+            if count != before:
                 approximate |= not constraint.linear
                 self._with_linear |= constraint.linear
             label, slack = label + len(part[0]), slack + constraint.slacks

@@ -1,35 +1,36 @@
-"""Compiled loops over a plan's inputs (N, m) and their box (2, N, m)."""
+"""Compiled loops over a plan's inputs (N, m) and their limits."""
 
 import math
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
+from ccmpc_gym.robots.limits import bring_inside
 
 _TINY = 1e-12
 
 
 @compiled
-def clip_into(values: Array, box: Array, inputs: Array) -> bool:
-    """Write the leading `values` to `inputs`, inside `box`. False if one is not finite."""
+def clip_into(values: Array, limits: tuple[Array, Array, Array], inputs: Array) -> bool:
+    """Write the leading `values` to `inputs`, inside `limits`. False if one is not finite."""
     horizon, width = inputs.shape
     for stage in range(horizon):
         for k in range(width):
-            value = values[stage * width + k]
-            if not math.isfinite(value):
+            inputs[stage, k] = values[stage * width + k]
+            if not math.isfinite(inputs[stage, k]):
                 return False
-            inputs[stage, k] = min(max(value, box[0, stage, k]), box[1, stage, k])
+    bring_inside(inputs, limits)
     return True
 
 
 @compiled
-def splice(first: Array, later: Array, rest: Array, box: Array, inputs: Array) -> None:
-    """Write `first`, then the rows of `later`, then `rest` to the end, all inside `box`."""
+def with_first(
+    first: Array, plan: Array, limits: tuple[Array, Array, Array], inputs: Array
+) -> None:
+    """Write `plan` with `first` in place of its first input, all inside `limits`."""
     for stage in range(len(inputs)):
         for k in range(len(first)):
-            value = (
-                first[k] if stage == 0 else later[stage - 1, k] if stage <= len(later) else rest[k]
-            )
-            inputs[stage, k] = min(max(value, box[0, stage, k]), box[1, stage, k])
+            inputs[stage, k] = plan[stage, k] if stage else first[k]
+    bring_inside(inputs, limits)
 
 
 @compiled

@@ -7,62 +7,71 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Rank
+from ccmpc_gym.planning.braking import braking
 from ccmpc_gym.planning.problem import Problem, Relaxation, Search, Trajectory
 
 # Prices of a metre of slack, against a cost of order one.
-_FIRST_MARGIN_PRICE = 1e3
-_LAST_MARGIN_PRICE = 10.0
+_MARGIN_PRICES = (1e3, 10.0), (1e4, 100.0)  # linear and quadratic, at the first and last stage
+# Mostly quadratic, and nearly level: a dent in a margin now is better than a trap later.
+_PRICES_GIVING_WAY = (10.0, 3.0), (1e4, 3e3)
+_FIRST_BODY_PRICE, _BODY_DISCOUNT = 1e5, 0.5  # a touch now is certain, and a later one a guess
 _KEPT_PRICE = 1e6
 _DROPPED_PRICE = 0.1
 _WORTH_THE_BOUNDS = 1e-3  # metres less depth
+_TIE, _TIE_PAST_BOUNDS = 1.001, 1.3  # prices within this factor count as equal
 _FURTHER_HORIZONS = 10
 
 Attempt = Callable[[Trajectory, Search], Trajectory | None]
 
 
 def least_bad(
-    problem: Problem, attempt: Attempt, start: Trajectory, last: Array
+    problem: Problem, attempt: Attempt, start: Trajectory, others: list[Array]
 ) -> Trajectory | None:
-    """None only if the solver fails from two starts. `last` is the last plan, one step on."""
+    """None only if the solver fails from two starts. `others` are more inputs to start from."""
     kept, dropped = (_prices(problem, bounds) for bounds in (_KEPT_PRICE, _DROPPED_PRICE))
     within_bounds, past_bounds = (partial(_price, problem, one) for one in (kept, dropped))
-    box = problem.model.full_box
-    plan = attempt(start, Search(box, kept))
+    limits = problem.model.full
+    plan = attempt(start, Search(limits, kept))
     depth, serious = (0.0, True) if plan is None else problem.harm(plan)
-    if not serious or not (starts := _other_starts(problem, last)):
+    thorough = serious or problem.model.settings.other_sides
+    if not thorough or not (starts := _other_starts(problem, others)):
         return plan
     # Iterations stay on the side that they start on, and cannot see past a clamp.
     escape = min(starts, key=past_bounds if depth else within_bounds)
-    if not (found := [one for one in (plan, attempt(escape, Search(box, kept))) if one]):
+    if not (found := [one for one in (plan, attempt(escape, Search(limits, kept))) if one]):
         return None
     plan = min(*found, escape, key=within_bounds)
     depth, _ = problem.harm(plan)
     if depth and any(constraint.rank is Rank.BOUND for constraint in problem.constraints):
-        unbounded = attempt(min(plan, escape, key=past_bounds), Search(box, dropped))
+        unbounded = attempt(min(plan, escape, key=past_bounds), Search(limits, dropped))
         if unbounded and problem.harm(unbounded)[0] <= max(depth - _WORTH_THE_BOUNDS, 0):
             return unbounded
-    if not plan.safe and within_bounds(plan) > 0.999 * within_bounds(escape) > 0:
-        return _best_in_the_end(problem, [plan, *starts], within_bounds)
+    tie = _TIE_PAST_BOUNDS if _breaks_bounds_alone(problem, plan) else _TIE
+    if not plan.safe and tie * within_bounds(plan) > within_bounds(escape) > 0:
+        return _best_in_the_end(problem, [plan, *starts], within_bounds, tie)
     return plan
 
 
-def _other_starts(problem: Problem, last: Array) -> list[Trajectory]:
-    """Plans that hold one input at one of its limits, then braking, and the last plan."""
+def _breaks_bounds_alone(problem: Problem, plan: Trajectory) -> bool:
+    """In long stages. How far past a bound their knots lie depends on where the stages fall."""
+    others = tuple(one for one in problem.constraints if one.rank is not Rank.BOUND)
+    long_stages = problem.model.steps > problem.model.horizon
+    return long_stages and problem._replace(constraints=others).judge(plan.inputs).safe
+
+
+def _other_starts(problem: Problem, others: list[Array]) -> list[Trajectory]:
+    """Plans that hold one input at one of its limits, then braking, and the `others`."""
     model, plans = problem.model, []
-    resting = np.tile(model.dynamics.rest_input, (model.horizon, 1))
     for index in range(model.dynamics.input_dim):
-        for limit in model.full_box:
-            plans.append(resting.copy())
+        for limit in model.full.box:
+            plans.append(model.resting.copy())
             plans[-1][:, index] = limit[:, index]
-    # What would stop the robot in one step, spread over as many as the bounds make it take.
-    needed = model.dynamics.stopping_input(problem.state[0]) - resting[0]
-    given = needed.clip(*(model.full_box - resting).cumsum(axis=1))
-    plans += [(resting + np.diff(given, axis=0, prepend=0)).clip(*model.full_box), last]
+    plans = [*map(model.full.clip, plans), braking(model, model.full, problem.state[0]), *others]
     return [plan for plan in map(problem.judge, plans) if plan.finite]
 
 
 def _best_in_the_end(
-    problem: Problem, plans: list[Trajectory], price: Callable[[Trajectory], float]
+    problem: Problem, plans: list[Trajectory], price: Callable[[Trajectory], float], tie: float
 ) -> Trajectory:
     """Of the plans as good as the first, the one that does best if its inputs are repeated.
 
@@ -70,10 +79,8 @@ def _best_in_the_end(
     input, and would otherwise be left to wind up further.
     """
     prices = [price(plan) for plan in plans]
-    ends = tied = [
-        plan for plan, own in zip(plans, prices, strict=True) if own <= 1.001 * prices[0]
-    ]
-    fixed = tuple(one for one in problem.constraints if one.rank is not Rank.MARGIN)
+    ends = tied = [plan for plan, own in zip(plans, prices, strict=True) if own <= tie * prices[0]]
+    fixed = tuple(one for one in problem.constraints if one.rank in (Rank.BOUND, Rank.SOLID))
     for _ in range(_FURTHER_HORIZONS if fixed else 0):
         later = [Problem(problem.model, end.states[-1:].copy(), fixed) for end in ends]
         ends = [one.judge(plan.inputs) for one, plan in zip(later, tied, strict=True)]
@@ -85,20 +92,26 @@ def _best_in_the_end(
 
 
 def _prices(problem: Problem, bound_price: float) -> Relaxation:
-    return _relaxation(tuple((one.rank, one.slacks) for one in problem.constraints), bound_price)
+    ranks = tuple((one.rank, one.slacks) for one in problem.constraints)
+    return _relaxation(ranks, bound_price, problem.model.settings.give_way)
 
 
 @lru_cache(maxsize=64)
-def _relaxation(ranks: tuple[tuple[Rank, int], ...], bound_price: float) -> Relaxation:
+def _relaxation(
+    ranks: tuple[tuple[Rank, int], ...], bound_price: float, give_way: bool
+) -> Relaxation:
     """The same object for the same constraints, so that solvers reuse what they built."""
-    parts = [
-        np.geomspace(_FIRST_MARGIN_PRICE, _LAST_MARGIN_PRICE, slacks)
-        if rank is Rank.MARGIN
-        else np.full(slacks, bound_price if rank is Rank.BOUND else _KEPT_PRICE)
-        for rank, slacks in ranks
-    ]
-    prices = np.concatenate([np.empty(0), *parts])
-    return Relaxation(prices, 10 * prices)
+    parts = [np.empty((0, 2))]
+    for rank, slacks in ranks:
+        if rank is Rank.MARGIN:
+            first, last = np.transpose(_PRICES_GIVING_WAY if give_way else _MARGIN_PRICES)
+            parts.append(np.geomspace(first, last, slacks))
+            continue
+        linear = np.full(slacks, bound_price if rank is Rank.BOUND else _KEPT_PRICE)
+        if rank is Rank.BODY:
+            linear = (_FIRST_BODY_PRICE * _BODY_DISCOUNT ** np.arange(slacks)).clip(min=1)
+        parts.append(np.outer(linear, [1, 10]))
+    return Relaxation(*np.vstack(parts).T.copy())
 
 
 def _price(problem: Problem, prices: Relaxation, plan: Trajectory) -> float:

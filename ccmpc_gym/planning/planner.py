@@ -8,16 +8,13 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.planning.braking import braking_after, with_braking_at_the_end
 from ccmpc_gym.planning.least_bad import least_bad
-from ccmpc_gym.planning.problem import (
-    Model,
-    Objective,
-    Problem,
-    Search,
-    Trajectory,
-)
+from ccmpc_gym.planning.problem import Model, Objective, Problem, Search, Trajectory
 from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.sides import Patience, Sides
 from ccmpc_gym.planning.solvers import make_optimiser
+from ccmpc_gym.planning.stages import shifting
 
 _log = logging.getLogger("ccmpc_gym")
 
@@ -31,24 +28,27 @@ class Planner:
         self.model, self.solver = model, checks.choice("solver", solver, SOLVERS)
         self._optimiser = make_optimiser(solver, model)
         self._rest = model.dynamics.rest_input[None]
+        self._shift = shifting(model.frame.lengths) if model.steps > model.horizon else None
         self._fallbacks, self._trouble = 0, ""
         self.reset()
 
     def reset(self) -> None:
-        self.last_inputs = np.tile(self.model.dynamics.rest_input, (self.model.horizon, 1))
-        self._steps_left, self._last_was_safe = 0, False
+        self.last_inputs, self._last_status, self._steps_left = self.model.resting, "", 0
+        self._patience = Patience(self.model.step_seconds)
         self._optimiser.reset()
 
     def shifted(self) -> Array:
         """The last plan one step on, ending at rest."""
-        return np.concatenate((self.last_inputs[1:], self._rest))
+        inputs = np.concatenate((self.last_inputs, self._rest))
+        return inputs[1:] if self._shift is None else self._shift @ inputs
 
     def keep(self, outcome: Outcome) -> None:
         """Remember the plan whose first input is being applied."""
-        plan, status = outcome
-        self.last_inputs, self._last_was_safe = plan.inputs, status == "optimal"
-        if status != "fallback":
-            self._steps_left = self.model.horizon - 1
+        plan, self._last_status = outcome
+        self.last_inputs = plan.inputs
+        self._patience.tick()
+        if self._last_status != "fallback":
+            self._steps_left = self.model.steps - 1
             return
         self._steps_left -= 1
         self._fallbacks += 1
@@ -76,55 +76,43 @@ class Planner:
             return None
 
     def solve(self, problem: Problem, objective: Objective, start: Trajectory) -> Outcome:
-        box = self.model.reserved_box
-        plan = self.attempt(problem, objective, start, Search(box))
-        if plan is not None:
+        attempt, search = partial(self.attempt, problem, objective), Search(self.model.reserved)
+        sides = Sides(problem, objective, self.attempt, self._patience)
+        # A robot that is giving way has chosen its side, and looks again only if that closes.
+        plan = attempt(start, search)
+        if plan or self._last_status != "relaxed":
+            plan = sides.reconsider(problem, search, plan)
+        if plan:
             return plan, "optimal"
+        if (plan := self._giving_way(problem, objective, start, sides)) is None:
+            return braking_after(problem, self.shifted(), self._steps_left), "fallback"
+        if plan.safe and (plan := problem.judge(plan.inputs)).safe:
+            # The start may only have been a poor point to linearise about.
+            if safe := attempt(plan, search):
+                return safe, "optimal"
+            if np.array_equal(search.limits.clip(plan.inputs), plan.inputs):
+                return plan, "optimal"
+        # The search is local and can lose a plan that it had. Among walls, this finds it again.
+        had_one = self._last_status == "optimal"
+        if had_one and (known := with_braking_at_the_end(problem, self.shifted())):
+            return attempt(known, search) or known, "optimal"
+        return plan, "relaxed"
+
+    def _giving_way(
+        self, problem: Problem, objective: Objective, start: Trajectory, sides: Sides
+    ) -> Trajectory | None:
+        """A plan for when none is safe. None only if the solver fails."""
+        search = Search(self.model.full)
+        while self.model.settings.give_way and (eased := problem.eased()):
+            problem, plan = eased, self.attempt(eased, objective, start, search)
+            if plan := sides.reconsider(problem, search, plan):
+                return plan
         self._trouble = f"the {self.solver} solver found no finite plan; check the robot's units"
         if not start.finite:
             self._trouble = "the dynamics give NaN or infinity along the plan"
-        attempt = partial(self.attempt, problem, objective)
-        relaxed = least_bad(problem, attempt, start, self.shifted())
-        if relaxed is None:
-            return self._fall_back(problem), "fallback"
-        if relaxed.safe:
-            # The start may only have been a poor point to linearise about.
-            plan = attempt(relaxed, Search(box))
-            if plan is not None:
-                return plan, "optimal"
-            if ((box[0] <= relaxed.inputs) & (relaxed.inputs <= box[1])).all():
-                return relaxed, "optimal"
-        if (known := self._carried_on(problem)) is not None:
-            return attempt(known, Search(box)) or known, "optimal"
-        return relaxed, "relaxed"
-
-    def _carried_on(self, problem: Problem) -> Trajectory | None:
-        """The last plan, if that was safe and still is once braking is added at its end.
-
-        The search is local and can lose a plan that it had. Among walls, this finds it again.
-        """
-        if not self._last_was_safe or not (coasting := problem.start(self.shifted())).finite:
-            return None
-        low, high = self.model.reserved_box[:, -1] - self._rest
-        change = self.model.dynamics.stopping_input(coasting.states[-2]) - self._rest[0]
-        within = np.clip(change, low, high)
-        straight = change * np.divide(within, change, np.ones(len(change)), where=change != 0).min()
-        for last in (0.0, straight, within):
-            inputs = coasting.inputs.copy()
-            inputs[-1] += last
-            if (plan := problem.judge(inputs.clip(*self.model.reserved_box))).safe:
-                return plan
-        return None
-
-    def _fall_back(self, problem: Problem) -> Trajectory:
-        """What is left of the last good plan, and then braking."""
-        dynamics, inputs, state = self.model.dynamics, self.shifted(), problem.state[0]
-        with np.errstate(all="ignore"):
-            for stage in range(self.model.horizon):
-                if stage >= self._steps_left:
-                    inputs[stage] = dynamics.brake(state)
-                state = dynamics.step(state, inputs[stage])
-        return problem.start(inputs)
+        problem = problem.with_cores()
+        others = [self.shifted(), *(plan.inputs for plan in sides.starts(search.limits))]
+        return least_bad(problem, partial(self.attempt, problem, objective), start, others)
 
 
 def _is_ctrl_c(error: BaseException | None) -> bool:

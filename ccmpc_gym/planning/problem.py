@@ -18,7 +18,9 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import DEPTH, Constraint, Frame, Rank
 from ccmpc_gym.planning.rows import worst_violations
 from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.planning.stages import stage_lengths
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Motion, steerable_knots
 
 MAX_PLAN_INPUTS = 1000
@@ -38,19 +40,24 @@ class Cost:
     lyapunov_weight: float = 0.0
 
     @classmethod
-    def uniform(
-        cls, dynamics: Dynamics, horizon: int, state_weights: ArrayLike, input_weights: ArrayLike
-    ) -> "Cost":
-        """The same weights at every stage."""
+    def uniform(cls, model: "Model", state_weights: ArrayLike, input_weights: ArrayLike) -> "Cost":
+        """The same weights at every step."""
+        dynamics, lengths = model.dynamics, model.frame.lengths
         states = checks.spread("state_weights", state_weights, (dynamics.state_dim,), 0)
         inputs = checks.spread("input_weights", input_weights, (dynamics.input_dim,), 1e-9)
-        return cls(np.tile(states, (horizon, 1)), np.tile(inputs, (horizon, 1)))
+        return cls(np.outer(lengths, states), np.outer(lengths, inputs))
 
 
 class Objective(NamedTuple):
     cost: Cost
     state_targets: Array  # (N + 1, n)
     input_targets: Array  # (N, m)
+
+    def of(self, plan: "Trajectory") -> float:
+        """The weighted squares alone, without a Lyapunov slack."""
+        states = self.cost.state_weights * (plan.states - self.state_targets)[1:] ** 2
+        inputs = self.cost.input_weights * (plan.inputs - self.input_targets) ** 2
+        return float(states.sum() + inputs.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,42 +81,44 @@ class Trajectory(NamedTuple):
 
 
 class Search(NamedTuple):
-    box: Array  # (2, N, m) of the inputs
+    limits: Limits
     relaxation: Relaxation | None = None  # with one, the plan need not be safe
     any_safe: bool = False  # the plan need not be the best
 
 
 class Model:
-    """One filter's robot, horizon and input boxes. It holds buffers, so it is not shared."""
+    """One filter's robot, stages and input limits. It holds buffers, so it is not shared.
 
-    def __init__(self, dynamics: Dynamics, settings: Settings, room_to_stop: bool = True) -> None:
+    Its `horizon` stages cover at least `steps` steps.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, settings: Settings, steps: int = 0, room_to_stop: bool = True
+    ) -> None:
         self.dynamics, self.settings, self.horizon = dynamics, settings, settings.horizon
         self.size = self.horizon * dynamics.input_dim
         if self.size > MAX_PLAN_INPUTS:
             raise ValueError(
                 f"horizon times inputs must be at most {MAX_PLAN_INPUTS}, got {self.size}"
             )
-        steerable = steerable_knots(dynamics.dependencies(), self.horizon)
+        lengths = stage_lengths(self.horizon, steps)
+        steerable = steerable_knots([dynamics.stage(length) for length in lengths])
         if not steerable[::2, dynamics.position_indices].any():
             raise ValueError(
                 f"no input moves the position within horizon={self.horizon}, so nothing could be "
                 f"avoided; use a longer horizon, or check position_indices"
             )
         braking = settings.input_fraction * dynamics.deceleration * room_to_stop
-        self.frame = Frame(dynamics, self.horizon, steerable, braking)
-        self.predictor = dynamics.predictor(self.horizon)
+        self.frame = Frame(dynamics, self.horizon, steerable, braking, lengths, settings.margin)
+        self.steps, self.predictor = sum(lengths), dynamics.predictor(lengths)
         self.verdicts = np.zeros((1, 2))  # scratch
-        self.half_range = np.tile((dynamics.input_high - dynamics.input_low) / 2, self.horizon)
-        self.full_box = self._input_box(1.0)
-        self.reserved_box = self._input_box(settings.input_fraction)
-
-    def _input_box(self, fraction: float) -> Array:
-        """Lower and upper bounds (2, N, m); inputs after the first get `fraction` of the range."""
-        dynamics = self.dynamics
-        box = np.array([dynamics.input_low, dynamics.input_high])[:, None].repeat(self.horizon, 1)
-        if fraction < 1:
-            box[:, 1:] = dynamics.rest_input + fraction * (box[:, 1:] - dynamics.rest_input)
-        return box
+        self.lengths, self.step_seconds = np.array(lengths)[:, None], dynamics.step_seconds()
+        # Plans may be longer, to stop or get round something. That is no reason for more caution.
+        self.wary_steps = max(self.horizon, dynamics.steps_in(settings.look_ahead))
+        self.full = dynamics.limits(self.horizon)
+        self.reserved = dynamics.limits(self.horizon, settings.input_fraction)
+        self.half_range = np.ptp(self.full.box, axis=0).ravel() / 2
+        self.resting = np.tile(dynamics.rest_input, (self.horizon, 1))  # not to be edited
 
     def hessian(self, cost: Cost, slopes: Array) -> tuple[Array, float]:
         """The cost's curvature in the inputs, and the factor that has scaled it to order one.
@@ -131,7 +140,7 @@ class Problem(NamedTuple):
     constraints: tuple[Constraint, ...]
 
     def judge(self, inputs: Array) -> Trajectory:
-        """Roll `inputs` out and test the exact constraints. The input box is the caller's part."""
+        """Roll `inputs` out and test the exact constraints. The limits are the caller's part."""
         model, state, constraints = self
         motion, finite = model.predictor.predict(state, inputs[None])
         if not finite:
@@ -145,12 +154,25 @@ class Problem(NamedTuple):
         """`inputs` rolled out for a search to start from. Untested, so it counts as unsafe."""
         return Trajectory(inputs, *self.model.predictor.predict(self.state, inputs[None]), False)
 
+    def eased(self) -> "Problem | None":
+        """The same with less caution about the far future, if there is any to give up."""
+        constraints = tuple(constraint.eased() for constraint in self.constraints)
+        return None if constraints == self.constraints else self._replace(constraints=constraints)
+
+    def with_cores(self) -> "Problem":
+        """The same, with what must still hold when the margins give way."""
+        cores = tuple(filter(None, (one.core() for one in self.constraints)))
+        return self._replace(constraints=self.constraints + cores)
+
     def harm(self, plan: Trajectory) -> tuple[float, bool]:
-        """How deep a finite plan is in solid things, and whether it breaks more than margins."""
+        """How deep a finite plan is in solid things, and whether it breaks more than margins.
+
+        Margins that have a core leave the depth to it, so ask a problem `with_cores`.
+        """
         depth, broken, verdicts = 0.0, False, self.model.verdicts
         for constraint in self.constraints:
             if not constraint.test(plan.motion, verdicts):
-                depth += verdicts[0, DEPTH]
+                depth += verdicts[0, DEPTH] if constraint.core() is None else 0.0
                 broken = broken or constraint.rank is not Rank.MARGIN
         return depth, broken or depth > 0
 

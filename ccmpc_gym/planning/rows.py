@@ -15,6 +15,9 @@ from ccmpc_gym.constraints.interface import INDEX, SLOP_ALLOWANCE
 
 Arrays = tuple[Any, ...]
 
+HOPELESS = -1  # in place of a row count: no input in the box meets one of the rows
+_SOLVER_TOLERANCE = 1e-5
+
 
 @inlined
 def _room(
@@ -89,24 +92,34 @@ def append(
         if spare >= swing * (0.5 + share / 2) or swing == 0:  # a quick, rough cut first
             continue
         _condense(at, slopes, effects, row, matrix, count)
-        at_plan, weight, fall = 0.0, 0.0, 0.0
+        at_plan, weight, middle, reach = 0.0, 0.0, 0.0, 0.0
         for v in range(INDEX(size)):
             slope = matrix[count, v]
             at_plan, weight = at_plan + slope * plan[v], weight + abs(slope)
-            fall += slope * (lower[v] + upper[v]) - abs(slope) * (upper[v] - lower[v])
-        if spare + fall / 2 - at_plan >= 0 or weight == 0:
+            middle += slope * (lower[v] + upper[v]) / 2
+            reach += abs(slope) * (upper[v] - lower[v]) / 2
+        if spare + middle - reach - at_plan >= 0 or weight == 0:
             continue
         if variables > size:
             matrix[count, size + first_slack + slack[row]] = 1.0
+        elif room + middle + reach - at_plan < -_SOLVER_TOLERANCE:
+            return HOPELESS
         lower[variables + count] = at_plan - room
         labels[variables + count] = variables + first_label + row
         seen[first_label + row] = True
         count += 1
+    pad(matrix, lower, count)
+    return count
+
+
+@inlined
+def pad(matrix: Array, lower: Array, count: int) -> None:
+    """Blank the rows from `count` to `padded(count)`."""
+    variables = matrix.shape[1]
     for row in range(count, padded(count)):
         lower[variables + row] = -1.0
         for v in range(variables):
             matrix[row, v] = 0.0
-    return count
 
 
 @register_jitable

@@ -9,6 +9,7 @@ from ccmpc_gym import checks
 
 MAX_HORIZON = 200
 SOLVERS = ("clarabel", "daqp", "ipopt")
+GUESSES = ("never", "correcting", "always")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,11 @@ class Settings:
     use_plan: bool = False
     max_iterations: int = 8
     tolerance: float = 0.02
+    margin: float = 0.0
+    look_ahead: float = 0.0
+    guess_plan: str = "never"
+    other_sides: bool = False
+    give_way: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.confidence, Real) and 0 < self.confidence < 0.5:
@@ -43,7 +49,10 @@ class Settings:
         checks.number("bounds_margin", self.bounds_margin, 0, 0.5)
         checks.integer("max_iterations", self.max_iterations, 1, 1000)
         checks.number("tolerance", self.tolerance, 1e-9, 100)
-        for name in ("use_noise", "keep_bounds", "use_plan"):
+        checks.number("margin", self.margin, 0, 1000)
+        checks.number("look_ahead", self.look_ahead, 0, 100)
+        checks.choice("guess_plan", self.guess_plan, GUESSES)
+        for name in ("use_noise", "keep_bounds", "use_plan", "other_sides", "give_way"):
             checks.flag(name, getattr(self, name))
 
     @property
@@ -53,4 +62,6 @@ class Settings:
 
 def override(settings: Settings, overrides: dict[str, Any]) -> Settings:
     checks.keywords(overrides, [field.name for field in fields(Settings)])
+    if "horizon" in overrides:  # whoever names a horizon gets that one
+        overrides = {"look_ahead": 0.0, **overrides}
     return replace(settings, **overrides)

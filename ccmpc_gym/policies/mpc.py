@@ -32,7 +32,7 @@ def task_of(env: Any) -> Task:
         return Scenario()
     task = getattr(getattr(env, "unwrapped", env), "task", None)
     if not hasattr(task, "read_reference"):
-        raise ValueError(f"env must be MovingObstacles-v0 or RecordedObstacles-v0, got {env!r:.80}")
+        raise ValueError(f"env must be one of this package's environments, got {env!r:.80}")
     return task  # type: ignore[return-value]
 
 
@@ -54,14 +54,14 @@ class _TrackingMPC(FixedSettings, ABC):
         dynamics = self._task.dynamics
         fix(self, (*_KEYWORDS, *(one.name for one in fields(Settings))), settings=settings)
         self._solver = solver
-        self._cost = Cost.uniform(dynamics, settings.horizon, *weights)
+        self._model = Model(dynamics, settings, room_to_stop=False)
+        self._cost = Cost.uniform(self._model, *weights)
         self._goal = None if goal is None else checks.finite("goal", goal, (dynamics.dim,))
         self._terminal_bounds = None
         if terminal_bounds is not None:
             self._terminal_bounds = checks.bounds(
                 "terminal_bounds", terminal_bounds, dynamics.state_dim
             )
-        self._model = Model(dynamics, settings, room_to_stop=False)
         self._rows: list[tuple[Planner, Surroundings]] = []
         self._add_row()
         self.status = ""
@@ -115,7 +115,7 @@ class _TrackingMPC(FixedSettings, ABC):
         plans, statuses = zip(*(self._plan(*pair) for pair in enumerate(batch)), strict=True)
         self.status = max(statuses, key=("optimal", "relaxed", "fallback").index)
         firsts = np.array([plan.inputs[0] for plan in plans])
-        actions = (firsts / self._task.max_acceleration).astype(np.float32)
+        actions = (firsts / self._task.action_scale).astype(np.float32)
         if observation.ndim == 2:
             return actions, state
         return self._offer(actions[0], plans[0].inputs), state
@@ -129,7 +129,7 @@ class _TrackingMPC(FixedSettings, ABC):
         if self._goal is None:
             targets = self._task.read_reference(observation, horizon)
         else:
-            at_rest = np.concatenate([self._goal, np.zeros_like(self._goal)])
+            at_rest = np.append(self._goal, np.zeros(len(state) - len(self._goal)))
             targets = np.tile(at_rest, (horizon + 1, 1)), np.zeros((horizon, len(self._goal)))
         outcome = planner.solve(
             problem, Objective(self._cost, *targets), problem.start(planner.shifted())
@@ -198,7 +198,7 @@ class CCMPCCBF(_TrackingMPC):
         super().__init__(env, settings, solver, weights, goal, terminal_bounds)
         if not isinstance(self._task, Scenario):
             raise ValueError(
-                "CCMPCCBF needs the motion model of MovingObstacles-v0; among recorded "
+                "CCMPCCBF needs the motion model of MovingObstacles-v0; among other "
                 "obstacles, use NominalMPC with a SafetyFilter"
             )
         self._scenario = self._task

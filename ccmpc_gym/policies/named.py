@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC, task_of
 from ccmpc_gym.policies.saved_model import SavedModel
 
@@ -17,7 +18,6 @@ ONE_SHOT: dict[str, dict[str, Any]] = {
     "mpc-cbf": {"use_noise": False},
     "cc-mpc-dc": {"gamma": 1.0},
 }
-BUILT_IN = ("mpc", "random", "chase", *ONE_SHOT)
 
 
 class RandomPolicy:
@@ -48,26 +48,68 @@ class ChasePolicy:
             return np.zeros(self._task.dynamics.input_dim, dtype=np.float32)
         nearest = (offsets**2).sum(axis=1).argmin()
         wanted = self._BY_OFFSET * offsets[nearest] + self._BY_VELOCITY * velocities[nearest]
-        return (wanted / max(np.abs(wanted).max(), self._task.max_acceleration)).astype(np.float32)
+        return _unit(wanted, self._task.action_scale)
+
+
+class FollowPolicy:
+    """A PD controller on the error from the reference, blind to obstacles."""
+
+    def __init__(self, env: gym.Env) -> None:
+        if not isinstance(task_of(env), Scenario):
+            raise ValueError("this task has a goal and no reference: use the policy straight")
+
+    def __call__(self, observation: np.ndarray) -> np.ndarray:
+        return np.clip(4 * observation[6:9] + 2 * observation[9:12], -1, 1)
+
+
+class StraightPolicy:
+    """Heads for the goal at the task's speed, blind to obstacles."""
+
+    _BY_VELOCITY = 4.0  # 1/s, for a robot that commands its acceleration
+
+    def __init__(self, env: gym.Env) -> None:
+        self._task = task_of(env)
+        if isinstance(self._task, Scenario):
+            raise ValueError("this task has a reference and no goal: use the policy follow")
+
+    def __call__(self, observation: np.ndarray) -> np.ndarray:
+        task = self._task
+        (states, (wanted,)), rates = (
+            task.read_reference(observation, 1),
+            task.dynamics.velocity_indices,
+        )
+        if rates:
+            lacking = (states[0] - task.read_state(observation))[list(rates)]
+            wanted = min(self._BY_VELOCITY, 1 / task.dt) * lacking
+        return _unit(wanted, task.action_scale)
+
+
+def _unit(wanted: np.ndarray, scale: float) -> np.ndarray:
+    """The action for an input, shortened to fit the action space."""
+    return (wanted / max(np.abs(wanted).max(), scale)).astype(np.float32)
+
+
+_PLAIN = {
+    "mpc": NominalMPC,
+    "follow": FollowPolicy,
+    "straight": StraightPolicy,
+    "random": RandomPolicy,
+    "chase": ChasePolicy,
+}
 
 
 def make_policy(name: str, env: gym.Env, solver: str, overrides: dict[str, Any]) -> Any:
     """`solver` and `overrides` reach the one-shot controllers only."""
-    if name == "mpc":
-        return NominalMPC(env)
-    if name == "random":
-        return RandomPolicy(env)
-    if name == "chase":
-        return ChasePolicy(env)
+    if name in _PLAIN:
+        return _PLAIN[name](env)
     if name in ONE_SHOT:
         return CCMPCCBF(env, solver=solver, **{**ONE_SHOT[name], **overrides})
     if name.lower().endswith(".zip"):
         return SavedModel(Path(name).expanduser(), env)
     if ":" in name:
         return _imported(name)
-    raise ValueError(
-        f"unknown policy {name!r}; use {', '.join(BUILT_IN)}, MODEL.zip or module:object"
-    )
+    known = ", ".join([*_PLAIN, *ONE_SHOT])
+    raise ValueError(f"unknown policy {name!r}; use {known}, MODEL.zip or module:object")
 
 
 def _imported(name: str) -> Any:

@@ -13,7 +13,13 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
 from ccmpc_gym.robots.motion import Predictor
-from ccmpc_gym.robots.symbolic import SymbolicPredictor, SymbolicStep, check_state_symbols
+from ccmpc_gym.robots.symbolic import (
+    SymbolicPredictor,
+    SymbolicStage,
+    check_state_symbols,
+    held_stage,
+    single_step,
+)
 
 
 class ControlAffineDynamics(Dynamics):
@@ -23,12 +29,13 @@ class ControlAffineDynamics(Dynamics):
         x: the state, a CasADi symbol of shape (n, 1).
         f, g: expressions in `x`, of shapes (n, 1) and (n, m).
         integrator: "rk4" or "euler"; match your simulator. With "discrete", `f + g u` is
-            the next state itself and `dt` is not used.
+            the next state itself, and `dt` sets only the filter's look-ahead.
 
     The other arguments are those of `LinearDynamics`.
     """
 
     linear = False
+    dt: float
 
     def __init__(
         self,
@@ -44,6 +51,7 @@ class ControlAffineDynamics(Dynamics):
         integrator: str = "rk4",
         velocity_indices: Sequence[int] | None = None,
         deceleration: ArrayLike | None = None,
+        max_input_norm: float | None = None,
     ) -> None:
         dt = checks.number("dt", dt, 1e-4, 100)
         checks.choice("integrator", integrator, ("rk4", "euler", "discrete"))
@@ -51,10 +59,10 @@ class ControlAffineDynamics(Dynamics):
         states, inputs = fields.size_out(1)
         super().__init__(
             states, inputs, position_indices, input_bounds, state_bounds, radius,
-            velocity_indices, deceleration,
+            velocity_indices, deceleration, max_input_norm,
         )  # fmt: skip
         fix(self, dt=dt, integrator=integrator)
-        self._step = SymbolicStep(partial(_rate, fields), states, inputs, dt, integrator)
+        self._step = single_step(partial(_rate, fields), states, inputs, dt, integrator)
 
     def step(self, state: Any, control: Any) -> Any:
         if any(isinstance(one, casadi.SX | casadi.MX) for one in (state, control)):
@@ -63,21 +71,20 @@ class ControlAffineDynamics(Dynamics):
             _vector("state", state, self.state_dim), _vector("input", control, self.input_dim)
         )
 
-    def control_point(self, state: Any, control: Any) -> Any:
-        return self._step.control_point(state, control)
+    def step_seconds(self) -> float:
+        return self.dt
 
-    def dependencies(self) -> np.ndarray:
-        return self._step.dependencies
+    def predictor(self, lengths: tuple[int, ...]) -> Predictor:
+        return SymbolicPredictor(list(map(self.stage, lengths)), self.input_high - self.input_low)
 
-    def curved(self) -> np.ndarray:
-        return np.full(self.state_dim, self._step.curved)
-
-    def predictor(self, horizon: int) -> Predictor:
-        return SymbolicPredictor(self._step, self.input_high - self.input_low, horizon)
+    def _make_stage(self, steps: int) -> SymbolicStage:
+        return self._step if steps == 1 else held_stage(self._step, steps)
 
 
 def _vector(name: str, value: Any, size: int) -> Array:
     result = checks.numbers(name, value).ravel()
+    if result.size == 1:
+        return result.repeat(size)
     if result.size != size:
         raise ValueError(f"this robot's {name} has {size} entries, got {result.size}")
     return result
@@ -110,6 +117,7 @@ def unicycle(
     state_bounds: Bounds | None = None,
     radius: float = 0.0,
     integrator: str = "rk4",
+    max_input_norm: float | None = None,
 ) -> ControlAffineDynamics:
     """A differential-drive robot: state (x, y, heading), input (speed, turn rate)."""
     state = casadi.SX.sym("x", 3)
@@ -117,4 +125,5 @@ def unicycle(
     return ControlAffineDynamics(
         state, np.zeros(3), gain, dt, (0, 1), input_bounds,
         state_bounds=state_bounds, radius=radius, integrator=integrator,
+        max_input_norm=max_input_norm,
     )  # fmt: skip

@@ -1,5 +1,6 @@
 """What the filter needs to know about a robot."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import FixedSettings, fix
-from ccmpc_gym.robots.motion import Predictor
+from ccmpc_gym.robots.limits import Limits
+from ccmpc_gym.robots.motion import Predictor, Stage
 
 MAX_STATES = 100
 MAX_INPUTS = 30
@@ -37,6 +39,7 @@ class Dynamics(FixedSettings, ABC):
     rest_input: Array
     deceleration: Array
     radius: float
+    max_input_norm: float | None
 
     def __init__(
         self,
@@ -48,12 +51,21 @@ class Dynamics(FixedSettings, ABC):
         radius: float,
         velocity_indices: Sequence[int] | None,
         deceleration: ArrayLike | None,
+        max_input_norm: float | None,
     ) -> None:
         state_dim = checks.integer("the number of states", state_dim, 1, MAX_STATES)
         input_dim = checks.integer("the number of inputs", input_dim, 1, MAX_INPUTS)
         position = _indices("position_indices", position_indices, state_dim)
         low, high = checks.bounds("input_bounds", input_bounds, input_dim, checks.LARGEST)
         state_low, state_high = checks.bounds("state_bounds", state_bounds, state_dim)
+        rest = np.clip(0.0, low, high)
+        if max_input_norm is not None:
+            max_input_norm = checks.number("max_input_norm", max_input_norm, 1e-9)
+            if max_input_norm <= np.linalg.norm(rest):
+                raise ValueError(
+                    f"max_input_norm={max_input_norm:g} leaves no room inside input_bounds, whose "
+                    f"shortest input is {rest}"
+                )
         velocity: tuple[int, ...] = ()
         braking = np.empty(0)
         if (velocity_indices is None) != (deceleration is None):
@@ -67,38 +79,55 @@ class Dynamics(FixedSettings, ABC):
             self, ("input_bounds", "state_bounds", "linear"),
             state_dim=state_dim, input_dim=input_dim, dim=len(position),
             position_indices=position, velocity_indices=velocity, deceleration=braking,
-            input_low=low, input_high=high, rest_input=np.clip(0.0, low, high),
+            input_low=low, input_high=high, rest_input=rest, max_input_norm=max_input_norm,
             state_low=state_low, state_high=state_high, radius=checks.number("radius", radius, 0),
         )  # fmt: skip
+        self._stages: dict[int, Stage] = {}
 
     @abstractmethod
     def step(self, state: Any, control: Any) -> Any:
         """The next state. Also takes CasADi symbols."""
 
     @abstractmethod
-    def control_point(self, state: Any, control: Any) -> Any:
-        """The step's middle knot (see `motion.py`), for CasADi symbols."""
+    def step_seconds(self) -> float:
+        """How long a step takes, or the best guess at that."""
 
     @abstractmethod
-    def dependencies(self) -> np.ndarray:
-        """On which states and inputs (2, n, n + m) the control point and the next state depend."""
+    def predictor(self, lengths: tuple[int, ...]) -> Predictor:
+        """For plans whose stages hold their inputs for these numbers of steps."""
 
     @abstractmethod
-    def curved(self) -> np.ndarray:
-        """Which states (n,) may leave the chord between two samples."""
+    def _make_stage(self, steps: int) -> Stage: ...
 
-    @abstractmethod
-    def predictor(self, horizon: int) -> Predictor: ...
+    def steps_in(self, seconds: float) -> int:
+        """Rounded up."""
+        return math.ceil(seconds / self.step_seconds() - 1e-6)
+
+    def stage(self, steps: int) -> Any:
+        """The `Stage` of that many steps."""
+        if steps not in self._stages:
+            self._stages[steps] = self._make_stage(steps)
+        return self._stages[steps]
+
+    def limits(self, stages: int, fraction: float = 1.0) -> Limits:
+        """For a plan whose inputs after the first get `fraction` of the range."""
+        rest, shortest = self.rest_input.copy(), np.linalg.norm(self.rest_input)
+        box = np.array([self.input_low, self.input_high])[:, None].repeat(stages, axis=1)
+        norms = np.full(stages, self.max_input_norm or np.inf)
+        if fraction < 1:
+            box[:, 1:] = rest + fraction * (box[:, 1:] - rest)
+            norms[1:] = shortest + fraction * (norms[1:] - shortest)
+        return Limits(box.clip(-norms[:, None], norms[:, None]), norms, rest)
 
     def rollout(self, state: ArrayLike, inputs: ArrayLike) -> Array:
         """The states (N + 1, n) that `inputs` (N, m) lead through, `state` first."""
         states, plans = self._batch_of_one(state, inputs)
-        return self.predictor(plans.shape[1]).predict(states, plans)[0].knots[0, ::2].copy()
+        return self.predictor((1,) * plans.shape[1]).predict(states, plans)[0].knots[0, ::2].copy()
 
     def sensitivity(self, state: ArrayLike, inputs: ArrayLike) -> Array:
         """The derivative (N + 1, n, N m) of `rollout` by the flattened inputs."""
         states, plans = self._batch_of_one(state, inputs)
-        predictor = self.predictor(plans.shape[1])
+        predictor = self.predictor((1,) * plans.shape[1])
         motion, _ = predictor.predict(states, plans)
         return predictor.sensitivity(motion, plans).slopes[0, ::2].copy()
 
@@ -113,12 +142,12 @@ class Dynamics(FixedSettings, ABC):
 
     def brake(self, state: ArrayLike) -> Array:
         """The input after which the robot, left alone, moves least."""
-        return np.clip(self.stopping_input(state), self.input_low, self.input_high)
+        return self.limits(1).clip(self.stopping_input(state))[0]
 
     def stopping_input(self, state: ArrayLike) -> Array:
         """`brake`, if the input had no bounds."""
         states, coasting = self._batch_of_one(state, np.tile(self.rest_input, (3, 1)))
-        predictor, position = self.predictor(3), list(self.position_indices)
+        predictor, position = self.predictor((1, 1, 1)), list(self.position_indices)
         motion, _ = predictor.predict(states, coasting)
         path = motion.knots[0, ::2][:, position]
         effect = predictor.sensitivity(motion, coasting).slopes[0, ::2, :, : self.input_dim]

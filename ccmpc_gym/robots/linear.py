@@ -22,6 +22,7 @@ from ccmpc_gym.robots.motion import (
     Sensitivity,
     chained,
     control_points,
+    probed_across,
 )
 
 _ROUNDING = 1e-10
@@ -37,11 +38,15 @@ class LinearDynamics(Dynamics):
         radius: the robot's radius, in metres.
         velocity_indices, deceleration: where the position's rate is in the state, and how hard
             each axis can brake (m/s^2). With them, a plan ends with room to stop.
+        max_input_norm: a limit on the input's length, besides its bounds.
+        dt: the seconds that a step takes, for the filter's look-ahead. Without it, they are read
+            from A as if velocities were in m/s, or else from B as if the top speed were 1 m/s.
     """
 
     linear = True
     A: Array
     B: Array
+    dt: float | None = None
 
     def __init__(
         self,
@@ -54,6 +59,8 @@ class LinearDynamics(Dynamics):
         radius: float = 0.0,
         velocity_indices: Sequence[int] | None = None,
         deceleration: ArrayLike | None = None,
+        max_input_norm: float | None = None,
+        dt: float | None = None,
     ) -> None:
         B = checks.finite("B", B)
         if B.ndim != 2:
@@ -62,46 +69,82 @@ class LinearDynamics(Dynamics):
         fix(self, A=checks.finite("A", A, (states, states)), B=B)
         super().__init__(
             states, inputs, position_indices, input_bounds, state_bounds, radius,
-            velocity_indices, deceleration,
+            velocity_indices, deceleration, max_input_norm,
         )  # fmt: skip
+        if dt is not None:
+            fix(self, dt=checks.number("dt", dt, 1e-4, 100))
 
     def step(self, state: Any, control: Any) -> Any:
         return self.A @ state + self.B @ control
 
-    def control_point(self, state: Any, control: Any) -> Any:
-        return (
-            self._maps[0, :, : self.state_dim] @ state
-            + self._maps[0, :, self.state_dim :] @ control
-        )
+    def step_seconds(self) -> float:
+        if self.dt is not None:
+            return self.dt
+        position = list(self.position_indices)
+        by_states = np.abs(np.delete(self.A[position], position, axis=1)).max(initial=0)
+        by_inputs = np.abs(self.B[position] * (self.input_high - self.input_low) / 2).max()
+        return float(np.clip(by_states or by_inputs, 1e-4, 100))
 
-    def dependencies(self) -> np.ndarray:
-        return self._maps[:2] != 0
-
-    def curved(self) -> np.ndarray:
-        midpoint = (np.eye(*self._maps[1].shape) + self._maps[1]) / 2
-        return (self._maps[0] != midpoint).any(axis=1) | self._maps[2:].any(axis=(0, 2))
-
-    def predictor(self, horizon: int) -> Predictor:
-        return _LinearPredictor(self._maps, self.input_high - self.input_low, horizon)
+    def stopping_input(self, state: ArrayLike) -> Array:
+        by_state, constant = self._stopping_law
+        if np.shape(state) != (self.state_dim,):
+            return super().stopping_input(state)  # which refuses it by name
+        stopping = by_state @ state + constant
+        return stopping if math.isfinite(sum(stopping.tolist())) else self.rest_input.copy()
 
     @cached_property
-    def _maps(self) -> Array:
-        """Matrices (2 + J, n, n + m) from a state and an input to the control point, to the next
-        state, and to the J departures from the curve whose largest is the control point's slop.
-        """
-        start, end = np.eye(self.state_dim, sum(self.B.shape)), np.hstack([self.A, self.B])
+    def _stopping_law(self) -> tuple[Array, Array]:
+        at_zero, *others = map(super().stopping_input, np.eye(self.state_dim + 1)[:, 1:])
+        return (np.array(others) - at_zero).T, at_zero
+
+    def predictor(self, lengths: tuple[int, ...]) -> Predictor:
+        each = [self.stage(steps).maps for steps in lengths]
+        maps = np.zeros((len(each), max(map(len, each), default=2), *self.stage(1).maps.shape[1:]))
+        for stage, own in enumerate(each):
+            maps[stage, : len(own)] = own
+        return _LinearPredictor(maps, self.input_high - self.input_low)
+
+    def _make_stage(self, steps: int) -> "_LinearStage":
+        end = np.hstack([self.A, self.B])
+        if steps == 1:
+            return _LinearStage(_within_step(end), end)
+        both, knots = np.eye(end.shape[1]), [np.eye(*end.shape)]
+        for _ in range(steps):
+            knots += list(self.stage(1).maps[:2] @ both)
+            both[: len(end)] = knots[-1]
+        return _LinearStage(probed_across(knots), knots[-1])
+
+
+class _LinearStage:
+    """`maps` (2 + J, n, n + m) lead from a state and an input to the control point, to the end,
+    and to the J departures from the curve whose largest is the control point's slop.
+    """
+
+    def __init__(self, probed: list[Array] | None, end: Array) -> None:
+        start = np.eye(*end.shape)
         midpoint = (start + end) / 2
-        probed = _within_step(end)
-        if probed is None:
-            return np.array([midpoint, end])
-        pulls = np.array(control_points(start, probed, end))
-        control = pulls[len(pulls) // 2]
-        # Rounding must not hide the zeros: they say which knots no input can move.
-        noise = _ROUNDING * np.maximum(np.abs(probed).max(axis=0), np.abs(end))
-        departures = np.where(np.abs(pulls - control) > noise, SLOP_FACTOR * (pulls - control), 0)
-        control = np.where(np.abs(control - midpoint) > noise, control, midpoint)
-        control = np.where(np.abs(control) > noise, control, 0)
-        return np.array([control, end, *(one for one in departures if one.any())])
+        self.maps = np.array([midpoint, end])
+        if probed is not None:
+            pulls = np.array(control_points(start, probed, end))
+            control = pulls[len(pulls) // 2]
+            # Rounding must not hide the zeros: they say which knots no input can move.
+            noise = _ROUNDING * np.maximum(np.abs(probed).max(axis=0), np.abs(end))
+            off = np.where(np.abs(pulls - control) > noise, SLOP_FACTOR * (pulls - control), 0)
+            control = np.where(np.abs(control - midpoint) > noise, control, midpoint)
+            control = np.where(np.abs(control) > noise, control, 0)
+            self.maps = np.array([control, end, *(one for one in off if one.any())])
+        self.dependencies = self.maps[:2] != 0
+        self.curved = (self.maps[0] != midpoint).any(axis=1) | self.maps[2:].any(axis=(0, 2))
+
+    def control_point(self, state: Any, control: Any) -> Any:
+        return self._apply(0, state, control)
+
+    def following(self, state: Any, control: Any) -> Any:
+        return self._apply(1, state, control)
+
+    def _apply(self, part: int, state: Any, control: Any) -> Any:
+        by_state, by_input = np.hsplit(self.maps[part], [len(self.curved)])
+        return by_state @ state + by_input @ control
 
 
 def _within_step(step: Array) -> list[Array] | None:
@@ -128,10 +171,10 @@ def _within_step(step: Array) -> list[Array] | None:
 
 
 class _LinearPredictor:
-    def __init__(self, maps: Array, input_range: Array, horizon: int) -> None:
-        self._maps, self._input_range, self._horizon = maps, input_range, horizon
-        self._sizes = (0,) * maps.shape[1], (0,) * len(input_range)
-        self._slop, self._exact = np.zeros(0), len(maps) == 2
+    def __init__(self, maps: Array, input_range: Array) -> None:
+        self._maps, self._input_range, self._horizon = maps, input_range, len(maps)
+        self._sizes = (0,) * maps.shape[2], (0,) * len(input_range)
+        self._slop, self._exact = np.zeros(0), maps.shape[1] == 2
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
         slop = self._slop  # if the curve is exact, it stays zero and can be handed out again
@@ -145,7 +188,7 @@ class _LinearPredictor:
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
-        return chained(np.tile(self._maps[:2], (1, self._horizon, 1, 1, 1)), self._input_range)
+        return chained(self._maps[None, :, :2].copy(), self._input_range)
 
 
 @compiled
@@ -159,58 +202,17 @@ def _roll(
             knots[robot, 0, row] = states[robot, row]
         for stage in range(inputs.shape[1]):
             start = 2 * stage
-            for part in range(len(maps)):
+            for part in range(maps.shape[1]):
                 for row in range(size):
                     value = 0.0
                     for column in range(size):
-                        value += maps[part, row, column] * knots[robot, start, column]
+                        value += maps[stage, part, row, column] * knots[robot, start, column]
                     for column in range(width):
-                        value += maps[part, row, size + column] * inputs[robot, stage, column]
+                        held = inputs[robot, stage, column]
+                        value += maps[stage, part, row, size + column] * held
                     total += value
                     if part < 2:
                         knots[robot, start + 1 + part, row] = value
                     else:
                         slop[robot, start + 1, row] = max(slop[robot, start + 1, row], abs(value))
     return math.isfinite(total)
-
-
-def double_integrator(
-    dim: int,
-    dt: float,
-    input_bounds: Bounds,
-    *,
-    state_bounds: Bounds | None = None,
-    radius: float = 0.0,
-) -> LinearDynamics:
-    """A point mass under exact zero-order hold: state (position, velocity), input acceleration.
-
-    >>> planar = double_integrator(2, dt=0.5, input_bounds=(-4, 4))
-    >>> planar.step([0, 0, 1, 0], [0, 4]).tolist()
-    [0.5, 0.5, 1.0, 2.0]
-    """
-    dim = checks.integer("dim", dim, 1, 3)
-    dt = checks.number("dt", dt, 1e-4, 100)
-    low, high = checks.bounds("input_bounds", input_bounds, dim, checks.LARGEST)
-    robot = LinearDynamics(
-        np.kron([[1, dt], [0, 1]], np.eye(dim)),
-        np.kron([[dt**2 / 2], [dt]], np.eye(dim)),
-        range(dim),
-        input_bounds,
-        state_bounds=state_bounds,
-        radius=radius,
-        velocity_indices=range(dim, 2 * dim),
-        deceleration=np.minimum(-low, high).clip(min=0),
-    )
-    fix(robot, dt=dt)
-    return robot
-
-
-def printed_integrator(dt: float, input_bounds: Bounds, state_bounds: Bounds) -> LinearDynamics:
-    """The paper's matrices as printed, where the input is the next velocity."""
-    return LinearDynamics(
-        np.kron([[1, dt], [0, 0]], np.eye(3)),
-        np.kron([[0], [1]], np.eye(3)),
-        range(3),
-        input_bounds,
-        state_bounds=state_bounds,
-    )

@@ -1,14 +1,16 @@
 """Where a robot is during a plan, between its samples too.
 
-Each step has three knots: its start, a control point and its end. At the share s of the step,
+A plan is a row of stages, and each holds one input for one or more steps. A stage has three knots:
+its start, a control point and its end. At the share s of the stage,
 
     x(s) = (1 - s)^2 start + 2 s (1 - s) control + s^2 end,
 
-so the whole step lies in the triangle of its knots, and so does the chord. For a double
+so the whole stage lies in the triangle of its knots, and so does the chord. For a double
 integrator that is the motion exactly. Other motion is such a curve with each knot moved by at
 most its `slop` along each state.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +19,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 
-# The shares of a step at which the true motion is compared with the curve. They crowd toward the
+# The shares of a stage at which the true motion is compared with the curve. They crowd toward the
 # ends, where a small distance takes much slop.
 PROBE_UNIT = 32
 PROBES = (1, 4, 10, 16, 22, 28, 31)
@@ -25,7 +27,7 @@ SLOP_FACTOR = 2.0  # for what lies between the probes; a cubic needs 1.07
 
 
 class Motion(NamedTuple):
-    """B plans of N steps. Knot 2 k is the state at stage k, and odd knots are control points."""
+    """B plans of N stages. Knot 2 k is the state at stage k, and odd knots are control points."""
 
     knots: Array  # (B, 2 N + 1, n)
     slop: Array  # (B, 2 N + 1, n), not negative
@@ -38,8 +40,21 @@ class Sensitivity(NamedTuple):
     span: Array  # (B, 2 N + 1, n) the most that a knot changes across the input bounds
 
 
+class Stage(Protocol):
+    """Some steps of a robot under one input. It holds no buffers."""
+
+    dependencies: np.ndarray  # (2, n, n + m) what the control point and the end depend on
+    curved: np.ndarray  # (n,) the states that may leave the chord
+
+    def control_point(self, state: Any, control: Any) -> Any:
+        """For CasADi symbols."""
+
+    def following(self, state: Any, control: Any) -> Any:
+        """The state at the end, for CasADi symbols."""
+
+
 class Predictor(Protocol):
-    """Rolls plans of one length out. Each filter has its own, as it may hold buffers.
+    """Rolls plans of one shape out. Each filter has its own, as it may hold buffers.
 
     Callers check the shapes: `states` are (B, n) and `inputs` (B, N, m), both C-ordered float64.
     """
@@ -59,22 +74,32 @@ def control_points(start: Any, probed: Sequence[Any], end: Any) -> list[Any]:
     ]
 
 
-def steerable_knots(pattern: np.ndarray, horizon: int) -> np.ndarray:
+def probed_across(knots: Sequence[Any]) -> list[Any]:
+    """The state at each probe of a stage, from the 2 K + 1 knots of its K steps."""
+    probed = []
+    for probe in PROBES:
+        step, s = divmod(probe * (len(knots) // 2) / PROBE_UNIT, 1)
+        start, control, end = knots[2 * int(step) : 2 * int(step) + 3]
+        probed.append((1 - s) ** 2 * start + 2 * s * (1 - s) * control + s**2 * end)
+    return probed
+
+
+def steerable_knots(stages: Sequence[Stage]) -> np.ndarray:
     """Which entries (2 N + 1, n) of the knots any input can reach.
 
-    `pattern` (2, n, n + m) says on which states and inputs a step's control point and its end
-    depend. It comes from the model's structure: a derivative can vanish where a clamp acts.
+    That comes from the model's structure: a derivative can vanish where a clamp acts.
     """
-    size = pattern.shape[1]
-    steerable = np.zeros((2 * horizon + 1, size), dtype=bool)
-    for start in range(0, 2 * horizon, 2):
+    size = len(stages[0].curved)
+    steerable = np.zeros((2 * len(stages) + 1, size), dtype=bool)
+    for index, stage in enumerate(stages):
+        pattern, start = stage.dependencies, 2 * index
         through_states = (pattern[..., :size] & steerable[start]).any(axis=2)
         steerable[start + 1 : start + 3] = through_states | pattern[..., size:].any(axis=2)
     return steerable
 
 
 def chained(jacobians: Array, input_range: Array) -> Sensitivity:
-    """From each step's derivatives (B, N, 2, n, n + m) of its control point and its end."""
+    """From each stage's derivatives (B, N, 2, n, n + m) of its control point and its end."""
     robots, horizon, _, size, _ = jacobians.shape
     slopes = np.zeros((robots, 2 * horizon + 1, size, horizon * len(input_range)))
     _chain(jacobians, slopes)
@@ -110,3 +135,12 @@ def largest_move(before: Array, after: Array, position: tuple[int, ...]) -> floa
             for index in position:
                 largest = max(largest, abs(after[robot, knot, index] - before[robot, knot, index]))
     return largest
+
+
+@compiled
+def first_move(knots: Array, position: tuple[int, ...]) -> float:
+    """How far the first robot gets in its first stage, in metres."""
+    squared = 0.0
+    for index in position:
+        squared += (knots[0, 2, index] - knots[0, 0, index]) ** 2
+    return math.sqrt(squared)

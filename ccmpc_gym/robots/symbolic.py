@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 import casadi
@@ -17,6 +17,7 @@ from ccmpc_gym.robots.motion import (
     Sensitivity,
     chained,
     control_points,
+    probed_across,
 )
 
 Rate = Callable[[Any, Any], Any]
@@ -29,19 +30,12 @@ def check_state_symbols(x: Any) -> None:
         raise ValueError("x must be a column of CasADi symbols, such as casadi.SX.sym('x', 4)")
 
 
-class SymbolicStep:
-    """CasADi functions of one step's state and input. They hold no buffers."""
+class SymbolicStage:
+    """CasADi functions of a stage's state and input, from its control point, end and their slop."""
 
-    def __init__(self, rate: Rate, states: int, inputs: int, dt: float, integrator: str) -> None:
-        state, control = casadi.SX.sym("x", states), casadi.SX.sym("u", inputs)
-        self.curved = integrator == "rk4"
-        if self.curved:
-            middle, end = _runge_kutta(rate, state, control, dt)
-            slop = _slop(rate, state, control, dt, (middle, end))
-        else:
-            change = rate(state, control)
-            end = change if integrator == "discrete" else state + dt * change
-            middle, slop = (state + end) / 2, casadi.SX(2 * states, 1)
+    def __init__(self, state: Any, control: Any, parts: tuple[Any, Any, Any], curved: bool) -> None:
+        (middle, end, slop), states = parts, state.numel()
+        self.curved = np.full(states, curved)
         knots, both = casadi.vertcat(middle, end), casadi.vertcat(state, control)
         pattern = casadi.DM.ones(casadi.jacobian_sparsity(knots, both))
         self.dependencies = pattern.full().reshape(2, states, -1) != 0
@@ -57,7 +51,7 @@ class SymbolicStep:
         self._repeated: dict[int, tuple[Any, Any]] = {}
 
     def repeated(self, horizon: int) -> tuple[Any, Any]:
-        """`enclosed` along a plan, and `jacobian` at each of its steps."""
+        """`enclosed` along a run of such stages, and `jacobian` at each."""
         if horizon not in self._repeated:
             self._repeated[horizon] = self.enclosed.mapaccum(horizon), self.jacobian.map(horizon)
         return self._repeated[horizon]
@@ -66,6 +60,34 @@ class SymbolicStep:
         result = np.empty(len(state))
         _Buffered(self.following)((state, control), (result,))
         return result
+
+
+def single_step(rate: Rate, states: int, inputs: int, dt: float, integrator: str) -> SymbolicStage:
+    state, control = casadi.SX.sym("x", states), casadi.SX.sym("u", inputs)
+    if integrator == "rk4":
+        middle, end = _runge_kutta(rate, state, control, dt)
+        slop = _slop(rate, state, control, dt, (middle, end))
+    else:
+        change = rate(state, control)
+        end = change if integrator == "discrete" else state + dt * change
+        middle, slop = (state + end) / 2, casadi.SX(2 * states, 1)
+    return SymbolicStage(state, control, (middle, end, slop), integrator == "rk4")
+
+
+def held_stage(step: SymbolicStage, steps: int) -> SymbolicStage:
+    """That many steps under one input. Its end is theirs exactly."""
+    state, control = step.following.sx_in()
+    knots = [state]
+    for _ in range(steps):
+        knots += [step.control_point(knots[-1], control), step.following(knots[-1], control)]
+    pulls = control_points(state, probed_across(knots), knots[-1])
+    middle = pulls[len(pulls) // 2]
+    slop = casadi.vertcat(SLOP_FACTOR * _furthest(pulls, middle), casadi.SX(state.numel(), 1))
+    return SymbolicStage(state, control, (middle, knots[-1], slop), True)
+
+
+def _furthest(pulls: list[Any], control_point: Any) -> Any:
+    return reduce(casadi.fmax, (casadi.fabs(pull - control_point) for pull in pulls))
 
 
 def _runge_kutta(rate: Rate, state: Any, control: Any, dt: float) -> tuple[Any, Any]:
@@ -82,8 +104,7 @@ def _slop(rate: Rate, state: Any, control: Any, dt: float, knots: tuple[Any, Any
     flow = [state]
     for before, after in pairwise((0, *PROBES, PROBE_UNIT)):
         flow.append(_runge_kutta(rate, flow[-1], control, dt * (after - before) / PROBE_UNIT)[1])
-    pulls = control_points(state, flow[1:-1], flow[-1])
-    inside = reduce(casadi.fmax, (casadi.fabs(pull - knots[0]) for pull in pulls))
+    inside = _furthest(control_points(state, flow[1:-1], flow[-1]), knots[0])
     return SLOP_FACTOR * casadi.vertcat(inside, casadi.fabs(flow[-1] - knots[1]))
 
 
@@ -103,11 +124,14 @@ class _Buffered:
 
 
 class SymbolicPredictor:
-    def __init__(self, step: SymbolicStep, input_range: Array, horizon: int) -> None:
-        self._arguments = step, input_range, horizon
-        self._input_range, self._horizon = input_range, horizon
-        if horizon:
-            self._roll, self._differentiate = map(_Buffered, step.repeated(horizon))
+    def __init__(self, stages: list[SymbolicStage], input_range: Array) -> None:
+        self._arguments = stages, input_range
+        self._input_range, self._horizon = input_range, 0
+        self._runs: list[tuple[int, _Buffered, _Buffered]] = []  # of like stages, by their first
+        for stage, run in groupby(stages):
+            roll, differentiate = stage.repeated(count := len(list(run)))
+            self._runs.append((self._horizon, _Buffered(roll), _Buffered(differentiate)))
+            self._horizon += count
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SymbolicPredictor, self._arguments  # a copy gets buffers of its own
@@ -117,8 +141,10 @@ class SymbolicPredictor:
         both = np.zeros((2, robots, 2 * self._horizon + 1, size))
         knots, slop = both
         knots[:, 0], ends = states, np.empty((self._horizon, size))
-        for robot in range(robots if self._horizon else 0):
-            self._roll((states[robot], inputs[robot]), (ends, knots[robot, 1:], slop[robot, 1:]))
+        for robot in range(robots):
+            for first, roll, _ in self._runs:
+                start, later = knots[robot, 2 * first], (robot, slice(2 * first + 1, None))
+                roll((start, inputs[robot, first:]), (ends, knots[later], slop[later]))
         return Motion(knots, slop), bool(np.isfinite(both).all())
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
@@ -134,6 +160,8 @@ class SymbolicPredictor:
     def _jacobians(self, starts: Array, inputs: Array) -> Array:
         robots, horizon, size = starts.shape
         jacobians = np.empty((robots, horizon, 2, size, size + inputs.shape[2]))
-        for robot in range(robots if horizon else 0):
-            self._differentiate((starts[robot], inputs[robot]), (jacobians[robot],))
+        for robot in range(robots):
+            for first, _, differentiate in self._runs:
+                later = robot, slice(first, None)
+                differentiate((starts[later], inputs[later]), (jacobians[later],))
         return jacobians

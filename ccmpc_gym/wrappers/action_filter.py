@@ -1,5 +1,6 @@
 """One robot's filter in the units of an action space, with the episode's totals."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +13,8 @@ from ccmpc_gym.filtering.corrector import Reading
 from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.planning.problem import Trajectory
+
+_FLOAT32_ROUNDING = 3e-7
 
 CHANGED_BENEATH = (
     "{culprit} changes the action after the filter has checked it. Put the filter inside it: "
@@ -81,7 +84,11 @@ class ActionFilter:
         """The filter's `info` entries for a clipped action, and the plan that it found."""
         wanted = proposed.astype(np.float64)
         _convert(wanted, self._to_input)
-        found, status = self.predictive.corrector.step(reading, wanted, plan)
+        if (norm := self.predictive.dynamics.max_input_norm) is not None:
+            length = math.hypot(*wanted.tolist())
+            if norm < length <= (1 + _FLOAT32_ROUNDING) * norm:  # likewise for a round limit
+                wanted *= norm / length
+        found, status = self.predictive.decider.step(reading, wanted, plan)
         intervened = False
         if status == "passed":
             applied = proposed.copy()

@@ -43,17 +43,17 @@ _ACTION_REPEATERS = ("MaxAndSkipObservation", "RepeatAction", "MaxAndSkipEnv")
 
 
 class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Replaces each action by the nearest one that keeps a safe plan; see docs/filter.md.
+    """Replaces each action that has no safe plan by one that has; see docs/filter.md.
 
     Args:
-        preset: "robust", "paper", "deterministic", "distance" or "one-step".
+        preset: "robust", "smooth", "paper", "deterministic", "distance" or "one-step".
         solver: "clarabel", "daqp" (the fast one) or "ipopt".
         dynamics, sense: for your own environment. `sense(env.unwrapped, horizon)` returns the
             robot's state, a `Forecast` or None, and optionally more constraints for that step.
         forecaster: with one, `sense` returns obstacle positions in place of the `Forecast`.
         action_scale: the dynamics' input is the action times this.
         constraints: `Walls` and `Barrier`s to keep at every step.
-        overrides: settings that replace the preset's, such as `horizon` or `gamma`.
+        overrides: settings that replace the preset's, such as `margin`.
 
     >>> env = SafetyFilter(gym.make("MovingObstacles-v0"), solver="daqp")
     >>> _ = env.reset(seed=0)
@@ -91,7 +91,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         # With both, the user may be describing a frame skip beneath the filter.
         self._counts_steps = dynamics is None or sense is None
         if isinstance(base, RobotEnv):
-            own_scale = base.task.max_acceleration
+            own_scale = base.task.action_scale
             action_scale = own_scale if action_scale is None else action_scale
             if (
                 dynamics is None
@@ -166,7 +166,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, reward, terminated, truncated, {**info, **added}
 
     def _read(self) -> Reading:
-        horizon = self.predictive.horizon
+        horizon = self.predictive.steps_ahead
         if self._sense is None:
             state, forecast = self._base.sense(horizon)  # type: ignore[attr-defined]
             return state, forecast, ()

@@ -1,6 +1,7 @@
 """The filter for the native vector environment."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
             ActionFilter(
                 PredictiveFilter(base.task.dynamics, **self._keywords),
                 base.single_action_space,
-                base.task.max_acceleration,
+                base.task.action_scale,
             )
             for _ in range(base.num_envs)
         ]
@@ -87,12 +88,13 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
             "episode_interventions": np.zeros(count, dtype=int),
             "episode_relaxed": np.zeros(count, dtype=int),
         }
-        running, means = ~base.finished, world.means(self.settings.horizon)
+        running, means = ~base.finished, cache(world.means)
         for row, action_filter in enumerate(self._filters):
             if not running[row]:  # this step only resets it
                 action_filter.reset()
                 continue
-            reading = world.states[row], world.orbits.forecast(means[row]), ()
+            forecast = world.orbits.forecast(means(action_filter.predictive.steps_ahead)[row])
+            reading = world.states[row], forecast, ()
             entries, _ = action_filter.step(reading, proposed[row], None)
             for key, value in entries.items():
                 added[key][row] = value

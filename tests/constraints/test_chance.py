@@ -44,7 +44,9 @@ def test_the_probability_against_the_exact_noncentral_chi_square(asked, least, m
 
 def test_the_grown_ellipsoid_keeps_the_whole_robot_clear():
     axes = np.array([2.0, 0.2])
-    ((shape, _),) = maths.stage_shapes(Forecast(np.zeros((1, 2, 2)), radii=[axes]), 1, 0.5, 0)
+    ((shape, _),) = maths.stage_shapes(
+        maths.enclosing_axes(axes[None], 0.5), np.eye(2), np.zeros((1, 2, 2, 2))
+    )
     for angle in np.linspace(0, np.pi, 50):
         direction = np.array([np.cos(angle), np.sin(angle)])
         assert ellipsoid_gap(direction / np.sqrt(direction @ shape @ direction), axes) >= 0.5 - 1e-6
@@ -53,7 +55,9 @@ def test_the_grown_ellipsoid_keeps_the_whole_robot_clear():
 def test_an_obstacle_grows_along_its_uncertain_direction_alone():
     diagonal = np.array([1, 1]) / np.sqrt(2)
     covariances = np.array([0, 0.01, 0.25])[None, :, None, None] * np.outer(diagonal, diagonal)
-    shape = maths.stage_shapes(Forecast(np.zeros((1, 3, 2)), covariances, radii=1), 2, 0, 2)[0, 2]
+    shape = maths.stage_shapes(np.ones((1, 2)), np.eye(2), 2 * maths.spread_growth(covariances))[
+        0, 2
+    ]
     across = diagonal * [1, -1]
     radii = [(direction @ shape @ direction) ** -0.5 for direction in (diagonal, across)]
     assert radii == pytest.approx([1 + 2 * (0.5 - 0.1), 1], abs=1e-6)

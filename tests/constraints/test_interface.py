@@ -6,7 +6,8 @@ import pytest
 
 from ccmpc_gym import Barrier, Forecast, Walls, double_integrator
 from ccmpc_gym.constraints.bounds import StateBounds
-from ccmpc_gym.constraints.chance.constraint import Bodies, Caution, ChanceConstraint
+from ccmpc_gym.constraints.chance.bodies import Bodies, Caution
+from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.interface import FAILED
 from ccmpc_gym.planning.problem import Model
 from ccmpc_gym.planning.settings import Settings
@@ -18,7 +19,7 @@ MODEL = Model(double_integrator(2, 0.2, (-3, 3), state_bounds=(-4, 4), radius=0.
 
 def chance(robots):
     post = Forecast(np.zeros((1, 5, 2)), radii=[(2, 0.3)])
-    bodies = Bodies(MODEL.frame, Caution(0.9, 2, 0, 0, True), post, robots)
+    bodies = Bodies(MODEL.frame, Caution(0.9, 2, 0, 0, True, 4), post, robots)
     return ChanceConstraint(bodies, np.zeros((robots, 1, 5, 2)))
 
 

@@ -57,7 +57,9 @@ def test_the_recomputed_constraint_can_fail():
 def test_an_action_that_needs_a_new_continuation_still_passes_bit_for_bit(solver):
     proposed = [np.pi / 3, 1e-3]
     safety = PredictiveFilter(PLANAR, solver=solver)
-    safety.corrector.passed_last = False  # the harder order: it first solves with the action free
+    safety.decider.corrector.passed_last = (
+        False  # the harder order: it first solves with the action free
+    )
     result = safety.step([0, 0, 1.5, 0], post(2.2, 0.1), proposed)
     assert (result.status, result.input.tolist()) == ("passed", proposed)
     assert np.abs(result.plan[1:]).max() > 0.1
@@ -132,7 +134,7 @@ def test_bad_settings_are_refused_at_construction(keywords, message):
         PredictiveFilter(PLANAR, **keywords)
 
 
-@pytest.mark.parametrize("obstacles", [post(1, 2, 3), Forecast(np.zeros((1, 15, 2)), radii=1), []])
+@pytest.mark.parametrize("obstacles", [post(1, 2, 3), Forecast(np.zeros((1, 1, 2)), radii=1), []])
 def test_a_forecast_that_does_not_fit_is_refused(obstacles):
     with pytest.raises(ValueError, match=r"[Ff]orecast"):
         PredictiveFilter(PLANAR, solver="daqp").step(np.zeros(4), obstacles, [0, 0])

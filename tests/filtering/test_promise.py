@@ -213,7 +213,7 @@ def test_the_trials_are_mostly_promised_and_often_corrected():
 
 def test_the_check_catches_a_filter_that_tests_only_the_samples(monkeypatch):
     def at_samples_only(self, motion, verdicts):
-        offsets = motion.knots[0, ::2, :2] - self.means[0]
+        offsets = motion.knots[0, ::2, :2] - self.paths[0][0]
         verdicts[:] = 0
         return np.einsum("msi,msij,msj->ms", offsets, self.bodies.shapes, offsets).min() >= 1
 

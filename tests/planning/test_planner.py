@@ -26,7 +26,7 @@ CAUSES = {"raises": "ArithmeticError", "nan": "returned NaN", "gives up": "no fi
 def test_a_failing_solver_follows_the_last_plan_and_then_brakes(fault):
     safety = PredictiveFilter(PLANAR, solver="daqp")
     good = safety.step([0, 0, 2, 0], post(2, 0.1), [4, 0])
-    safety.corrector.planner._optimiser.solve = FAULTS[fault]
+    safety.decider.corrector.planner._optimiser.solve = FAULTS[fault]
     with pytest.warns(UserWarning, match=f"'fallback'.*{CAUSES[fault]}") as warned:
         for expected in [*good.plan[1:], [-4, 1], [-4, 1]]:
             result = safety.step([0.5, 0, 3, -0.1], post(2, 0.1), [4, 0])
@@ -51,7 +51,9 @@ def test_a_stalled_solver_gives_fallback(solver, options, limit, monkeypatch):
 
 def test_a_solver_that_lies_is_not_believed():
     safety = PredictiveFilter(PLANAR, solver="daqp")
-    safety.corrector.planner._optimiser.solve = lambda subproblem: np.full(subproblem.size, 2.0)
+    safety.decider.corrector.planner._optimiser.solve = lambda subproblem: np.full(
+        subproblem.size, 2.0
+    )
     assert safety.step([0, 0, 2, 2], post(2, 2), [4, 4]).status == "relaxed"
 
 
@@ -131,7 +133,7 @@ def test_a_linear_plan_that_overflows_is_not_promised():
 
 def test_one_fallback_gives_no_warning(recwarn):
     safety = PredictiveFilter(PLANAR, solver="daqp")
-    safety.corrector.planner._optimiser.solve = raises
+    safety.decider.corrector.planner._optimiser.solve = raises
     assert safety.step([0, 0, 2, 0], post(2, 0), [4, 0]).status == "fallback"
     assert not recwarn
 
@@ -141,6 +143,6 @@ def test_ctrl_c_that_compiled_code_has_wrapped_is_not_a_solver_failure():
         raise SystemError from KeyboardInterrupt()
 
     safety = PredictiveFilter(PLANAR, solver="daqp")
-    safety.corrector.planner._optimiser.solve = interrupted
+    safety.decider.corrector.planner._optimiser.solve = interrupted
     with pytest.raises(KeyboardInterrupt):
         safety.step([0, 0, 2, 0], post(2, 0), [4, 0])

@@ -19,7 +19,7 @@ def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
     solve = Planner.solve
     monkeypatch.setattr(Planner, "solve", lambda *given: asked.append(given[1:3]) or solve(*given))
     cvxpy = PredictiveFilter(Scenario().dynamics)
-    ipopt = Planner(cvxpy.corrector.model, "ipopt")
+    ipopt = Planner(cvxpy.decider.corrector.model, "ipopt")
     for seed in range(10):
         for _, before, arguments, result in filtered_steps(policy, seed=seed, max_steps=120):
             if result.status == "passed" or acted >= 120:
@@ -31,9 +31,7 @@ def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
             if result.status == "corrected" and acted % 3 == 0:
                 problem, objective = asked[-1]
                 ours = problem.judge(result.plan)
-                polished = ipopt.attempt(
-                    problem, objective, ours, Search(problem.model.reserved_box)
-                )
+                polished = ipopt.attempt(problem, objective, ours, Search(problem.model.reserved))
                 gains.append((cost(objective, ours), cost(objective, polished)))
     assert acted == 120
     ours, polished = np.array(gains).T

@@ -30,7 +30,7 @@ def test_the_true_motion_lies_within_the_knots_slop(name):
     generator, s = np.random.default_rng(0), np.linspace(0, 1, 60)[:, None]
     weights, predictor = (
         np.hstack([(1 - s) ** 2, 2 * s * (1 - s), s**2]),
-        robot_of(name).predictor(1),
+        robot_of(name).predictor((1,)),
     )
     drift = ca.Function("drift", [X], [DRIFTS[name]])
     for _ in range(25):
@@ -49,18 +49,18 @@ def test_the_true_motion_lies_within_the_knots_slop(name):
 def test_a_double_integrator_is_its_curve_and_euler_steps_are_straight():
     motion, _ = (
         double_integrator(1, 0.5, (-4, 4))
-        .predictor(1)
+        .predictor((1,))
         .predict(np.array([[1.0, 2]]), np.full((1, 1, 1), 4.0))
     )
     np.testing.assert_allclose(motion.knots[0], [[1, 2], [1.5, 3], [2.5, 4]])
     assert not motion.slop.any()
-    assert not LinearDynamics([[1, 0.1], [0, 1]], [[0], [0.1]], [0], (-1, 1)).curved().any()
-    assert not unicycle(0.1, (-1, 1), integrator="euler").curved().any()
+    assert not LinearDynamics([[1, 0.1], [0, 1]], [[0], [0.1]], [0], (-1, 1)).stage(1).curved.any()
+    assert not unicycle(0.1, (-1, 1), integrator="euler").stage(1).curved.any()
 
 
 @pytest.mark.parametrize("name", ["spring", "drag", "car"])
 def test_a_batch_and_its_slopes_match_single_plans_and_finite_differences(name):
-    generator, predictor = np.random.default_rng(1), robot_of(name).predictor(3)
+    generator, predictor = np.random.default_rng(1), robot_of(name).predictor((1, 4, 4))
     states, inputs = generator.normal(size=(2, 4)), generator.normal(size=(2, 3, 2))
     motion, _ = predictor.predict(states, inputs)
 
@@ -82,7 +82,7 @@ def test_only_structure_makes_a_knot_unsteerable():
     stuck = ControlAffineDynamics(
         X, ca.vertcat(ca.floor(X[2]), X[3], 0, 0), PUSHED, 0.1, [0, 1], (-1, 1), integrator="euler"
     )
-    steerable = steerable_knots(stuck.dependencies(), 2)
+    steerable = steerable_knots([stuck.stage(1)] * 2)
     assert steerable[::2].tolist() == [[False] * 4, [False, False, True, True], [True] * 4]
 
 

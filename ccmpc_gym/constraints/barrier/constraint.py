@@ -110,7 +110,7 @@ class _BarrierConstraint(Constraint):
         braking, stops = braking_of(frame, dynamics.dim)
         while_stopping = stops & ~np.delete(reads, dynamics.position_indices, axis=1).any(axis=1)
         steps = frame.horizon + bool(while_stopping.any())
-        paths = 2 if dynamics.curved().any() else 1
+        paths = 2 if any(stage.curved.any() for stage in frame.stages) else 1
         self._robot = np.zeros((2, 2 * steps + 1, size)), braking, while_stopping, paths
 
         knots = (2 * np.arange(steps)[:, None] + range(3)).clip(max=2 * frame.horizon)

@@ -29,31 +29,40 @@ ROWS_PER_STEP = 4
 _NUDGE = 0.02  # radii
 _GRAZE = 1.02  # radii; a step that stays further out needs no rows for its knots
 _TINY = 1e-12
-_TRACE, _FLOOR, _RADIUS, _LONGEST = range(-4, 0)  # the last columns of a table
+_GAMMA, _ZETA, _TRACE, _FLOOR, _RADIUS, _LONGEST = range(-6, 0)  # the last columns of a table
 
-Constants = tuple[float, float, float, float]  # gamma, quantile, zeta, the first stage to steer
+Constants = tuple[float, float]  # the quantile, and the first stage to steer
+Paths = tuple[Array, Array]  # the centres and bends of `staged_means`
 # The tables, the position's indices, the constants, and scratch for the offsets and for `sweep.py`.
 Packed = tuple[Array, Indices, Constants, Array, Array]
 
 
-def tabulate(shapes: Array, noise: Array) -> Array:
-    """For each obstacle and stage: W, WSW, tr(WS), 2 tr(WSWS), a typical radius, and a bound on
-    the longest semi-axis."""
+def tabulate(shapes: Array, noise: Array, rates: Array, longest: Array) -> Array:
+    """For each obstacle and stage: W, WSW, the `rates` gamma and zeta, tr(WS), 2 tr(WSWS), a
+    typical radius, and the body's `longest` semi-axis."""
     count, stages, dim, _ = shapes.shape
-    scaled_noise = shapes @ noise[:, None]
-    columns = (
-        shapes,
-        scaled_noise @ shapes,
-        np.einsum("msii->ms", scaled_noise),
-        2 * np.einsum("msij,msji->ms", scaled_noise, scaled_noise),
-        np.sqrt(dim / np.einsum("msii->ms", shapes)),
-        np.linalg.eigvalsh(shapes[:, 0])[:, :1].repeat(stages, axis=1) ** -0.5,
-    )
-    widths = (dim * dim, dim * dim, 1, 1, 1, 1)
-    return np.concatenate(
-        [part.reshape(count, stages, width) for part, width in zip(columns, widths, strict=True)],
-        axis=2,
-    )
+    table = np.zeros((count, stages, 2 * dim * dim - _GAMMA))
+    table[..., _GAMMA:_TRACE], table[..., _LONGEST] = rates, longest[:, None]
+    _fill_table(shapes, shapes @ noise, table)
+    return table
+
+
+@compiled
+def _fill_table(shapes: Array, scaled_noise: Array, table: Array) -> None:
+    count, stages, dim, _ = shapes.shape
+    for obstacle in range(count):
+        for stage in range(stages):
+            shape, scaled = shapes[obstacle, stage], scaled_noise[obstacle, stage]
+            row, trace = table[obstacle, stage], 0.0
+            for i in range(dim):
+                trace += shape[i, i]
+                row[_TRACE] += scaled[i, i]
+                for j in range(dim):
+                    row[i * dim + j] = shape[i, j]
+                    row[_FLOOR] += 2 * scaled[i, j] * scaled[j, i]
+                    for k in range(dim):
+                        row[(dim + i) * dim + j] += scaled[i, k] * shape[k, j]
+            row[_RADIUS] = math.sqrt(dim / trace)
 
 
 @lru_cache(maxsize=32)
@@ -92,7 +101,7 @@ def _needed_squared(
     before: float, spread: float, table: Array, stage: int, constants: Constants
 ) -> tuple[float, float]:
     """`needed^2`, and the condition's standard deviation."""
-    gamma, quantile, zeta, _ = constants
+    quantile, gamma, zeta = constants[0], table[stage, _GAMMA], table[stage, _ZETA]
     sd = math.sqrt(max(4 * spread + table[stage, _FLOOR], 0.0))
     return (1 - gamma) * before + gamma + zeta - table[stage, _TRACE] + quantile * sd, sd
 
@@ -113,9 +122,9 @@ def _plainly_clear(
 
 
 @compiled
-def test(knots: Array, slop: Array, means: Array, bodies: Packed, verdicts: Array) -> bool:
+def test(knots: Array, slop: Array, paths: Paths, bodies: Packed, verdicts: Array) -> bool:
     """Stages that no input can move are spared the condition, but must still not touch."""
-    tables, position, constants, offsets, work = bodies
+    (tables, position, constants, offsets, work), (means, bends) = bodies, paths
     holds = True
     for robot in range(len(knots)):
         play, failed, depth = slop[robot], False, 0.0
@@ -126,22 +135,23 @@ def test(knots: Array, slop: Array, means: Array, bodies: Packed, verdicts: Arra
             for stage in range(1, len(table)):
                 distance, spread = _squares(offsets, 2 * stage, table, stage, position)
                 needed, _ = _needed_squared(before, spread, table, stage, constants)
-                if stage > constants[3] and not distance - needed >= 0:
+                if stage > constants[1] and not distance - needed >= 0:
                     failed = True
                 before, start = distance, 2 * stage - 2
-                if not _plainly_clear(offsets, play, start, position, table[0, _LONGEST] + TOUCH):
+                least = TOUCH + bends[robot, obstacle, stage - 1]
+                if not _plainly_clear(offsets, play, start, position, table[0, _LONGEST] + least):
                     gap, _ = separate(offsets, play, start, table[0], position, work)
-                    if not gap >= TOUCH:
-                        failed, depth = True, depth + TOUCH - gap
+                    if not gap >= least:
+                        failed, depth = True, depth + least - gap
         verdicts[robot, FAILED], verdicts[robot, DEPTH], holds = failed, depth, holds and not failed
     return holds
 
 
 @compiled
 def write_rows(
-    knots: Array, slop: Array, means: Array, bodies: Packed, slopes: Array, bounds: Array
+    knots: Array, slop: Array, paths: Paths, bodies: Packed, slopes: Array, bounds: Array
 ) -> None:
-    tables, position, constants, offsets, work = bodies
+    (tables, position, constants, offsets, work), (means, bends) = bodies, paths
     horizon = tables.shape[1] - 1
     for robot in range(len(knots)):
         play, out = slop[robot], (slopes[robot], bounds[robot])
@@ -152,15 +162,17 @@ def write_rows(
                 row, start = ROWS_PER_STEP * (obstacle * horizon + step), 2 * step
                 for unused in range(row, row + ROWS_PER_STEP):
                     bounds[robot, unused] = -math.inf
-                if not _plainly_clear(offsets, play, start, position, _GRAZE * table[0, _LONGEST]):
+                bend = bends[robot, obstacle, step]
+                graze = _GRAZE * table[0, _LONGEST] + bend
+                if not _plainly_clear(offsets, play, start, position, graze):
                     _, nearest = tangent_toward(
                         offsets, (start, start + 2), table[0], position, work
                     )
                     if nearest < 1 and not entered:
                         hold_back(offsets, start, table[0], position, work)
                         entered = True
-                    _knot_rows(bodies, table[0], play, centres, step, out, row + 1)
-                if step >= constants[3]:
+                    _knot_rows(bodies, table[0], play, (centres, bend), step, out, row + 1)
+                if step >= constants[1]:
                     _points_to_linearise(offsets, step, position, table[step + 1, _RADIUS], work)
                     _condition_row(work, centres, table, position, constants, step, out, row)
 
@@ -205,7 +217,8 @@ def _condition_row(
     out: tuple[Array, Array],
     row: int,
 ) -> None:
-    (gamma, quantile, _, _), (slopes, bounds), dim, stage = constants, out, len(position), step + 1
+    (slopes, bounds), dim, stage = out, len(position), step + 1
+    quantile, gamma = constants[0], table[stage, _GAMMA]
     before, _ = _squares(pair, 0, table, step, position)
     distance, spread = _squares(pair, 1, table, stage, position)
     needed, sd = _needed_squared(before, spread, table, stage, constants)
@@ -232,21 +245,22 @@ def _knot_rows(
     bodies: Packed,
     shape: Array,
     slop: Array,
-    centres: Array,
+    path: tuple[Array, float],
     step: int,
     out: tuple[Array, Array],
     row: int,
 ) -> None:
     """Put the step's knots beyond one plane, if it comes near between two clear samples."""
     (_, position, _, offsets, work), (slopes, bounds), start = bodies, out, 2 * step
+    centres, bend = path
     for sample in (start, start + 2):
         if inner(offsets, sample, sample, shape, position) < 1:  # the condition's row comes first
             return
     gap, distance = separate(offsets, slop, start, shape, position, work)
-    if not distance + gap <= _GRAZE * distance:
+    if not distance + gap <= _GRAZE * distance + bend:
         return
     for knot in range(3):
-        bounds[row + knot] = distance * (1 + BACKOFF / (2 if knot == 1 else 1)) + 2 * TOUCH
+        bounds[row + knot] = distance * (1 + BACKOFF / (2 if knot == 1 else 1)) + bend + 2 * TOUCH
         for k in range(len(position)):
             centre = centres[step, k] + knot / 2 * (centres[step + 1, k] - centres[step, k])
             slopes[row + knot, k], slopes[row + knot, len(position) + k] = work[NORMAL, k], 0.0

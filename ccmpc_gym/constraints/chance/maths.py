@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.obstacles.forecast import Forecast
 
 
 def barrier(offset: Any, shape: Any) -> Any:
@@ -42,22 +41,31 @@ def _trace(matrix: Any) -> Any:
     return sum(matrix[k, k] for k in range(matrix.shape[0]))
 
 
-def stage_shapes(forecast: Forecast, horizon: int, robot_radius: float, inflation: float) -> Array:
-    """W (M, horizon + 1, d, d) for obstacles grown by the robot and by the forecast's spread.
+def compounded(gamma: float, zeta: float, steps: Array) -> Array:
+    """The gamma and zeta (K, 2) of one condition that stands for so many (K,) in a row."""
+    times = np.where(steps == 1, 1.0, (1 - (1 - gamma) ** steps) / gamma) if gamma else steps
+    return np.outer(times, [gamma, zeta])
 
-    Stage i grows by `inflation * (sd[i] - sd[1])`, where sd is the matrix square root of the
-    covariance, so an obstacle grows most in the direction in which it is least certain.
+
+def spread_growth(covariances: Array) -> Array:
+    """`sd[i] - sd[1]` (M, N + 1, d, d) for each stage i, and zero for the present.
+
+    sd is the matrix square root of the covariance, so an obstacle grows most in the direction
+    in which it is least certain.
     """
-    axes = _enclosing_axes(forecast.semi_axes, robot_radius)
-    bodies = (forecast.rotations * axes[:, None]) @ forecast.rotations.swapaxes(-1, -2)
-    growth = np.zeros_like(forecast.covariances[:, : horizon + 1])
-    if inflation:
-        sd = _positive_power(forecast.covariances[:, 1 : horizon + 1], 0.5)
-        growth[:, 1:] = inflation * _positive_power(sd - sd[:, :1], 1.0)
+    growth = np.zeros_like(covariances)
+    sd = _positive_power(covariances[:, 1:], 0.5)
+    growth[:, 1:] = _positive_power(sd - sd[:, :1], 1.0)
+    return growth
+
+
+def stage_shapes(axes: Array, rotations: Array, growth: Array) -> Array:
+    """W (M, N + 1, d, d) for bodies with these semi-axes, grown by `growth` metres."""
+    bodies = (rotations * axes[:, None]) @ rotations.swapaxes(-1, -2)
     return _positive_power(bodies[:, None] + growth, -2.0)
 
 
-def _enclosing_axes(axes: Array, radius: float) -> Array:
+def enclosing_axes(axes: Array, radius: float) -> Array:
     """An ellipsoid that holds every point within `radius` of the given one; exact for spheres.
 
     Adding the radius to each semi-axis would not do: that cuts off the flanks.
@@ -68,9 +76,10 @@ def _enclosing_axes(axes: Array, radius: float) -> Array:
 
 def _positive_power(matrices: Array, power: float) -> Array:
     """A power of symmetric matrices, with negative eigenvalues taken as zero."""
-    identity = np.eye(matrices.shape[-1])
-    diagonals = np.diagonal(matrices, axis1=-2, axis2=-1)[..., None]
-    if np.array_equal(matrices, diagonals * identity):  # the usual case, and far quicker
-        return diagonals.clip(min=0) ** power * identity
+    diagonals = np.einsum("...ii->...i", matrices)
+    if np.count_nonzero(matrices) == np.count_nonzero(diagonals):  # the usual case, far quicker
+        result = np.zeros(matrices.shape)
+        np.einsum("...ii->...i", result)[:] = np.maximum(diagonals, 0) ** power
+        return result
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * values.clip(min=0)[..., None, :] ** power) @ vectors.swapaxes(-1, -2)

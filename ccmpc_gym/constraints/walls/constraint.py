@@ -102,12 +102,14 @@ class Walls(Condition):
         if not own <= dim <= 3:
             raise ValueError(f"these walls are in {own}D, but the robot's position is in {dim}D")
         radius, segments = self.radius + frame.dynamics.radius, self.segments
-        if radius == 0 and len(segments) and (own == 3 or (segments[:, 0] == segments[:, 1]).all()):
+        thin = radius + frame.margin == 0 and len(segments)
+        if thin and (own == 3 or (segments[:, 0] == segments[:, 1]).all()):
             warnings.warn(
                 "a robot with no radius slips past points and rods with none; give one a radius",
                 stacklevel=2,
             )
-        return _WallConstraint(frame, self._index, self._grid, own, radius)
+        kind = _WallMargin if frame.margin else _WallConstraint
+        return kind(frame, self._index, self._grid, own, radius)
 
 
 def _coordinates(name: str, given: ArrayLike, inner: tuple[int, ...]) -> Array:
@@ -194,3 +196,20 @@ class _WallConstraint(Constraint):
         ends = slice(2, 3 * _PLANES[len(way)] * self._frame.horizon, 3 * _PLANES[len(way)])
         bounds[:], slopes[ends, : len(way)] = -np.inf, way
         bounds[ends] = way @ exit_ + self._robot[3] + loops.BACKOFF
+
+
+class _WallMargin(_WallConstraint):
+    """The walls grown by the margin. It gives way stage by stage, while its core holds."""
+
+    rank = Rank.MARGIN
+
+    def __init__(
+        self, frame: Frame, index: SegmentIndex, grid: loops.Grid, dim: int, radius: float
+    ) -> None:
+        super().__init__(frame, index, grid, dim, radius + frame.margin)
+        self._core, self.slacks = _WallConstraint(frame, index, grid, dim, radius), frame.horizon
+        stages = np.arange(len(self._rows.at)) // (3 * _PLANES[dim])
+        self._rows = self._rows._replace(slack=stages.clip(max=frame.horizon - 1))
+
+    def core(self) -> Constraint:
+        return self._core

@@ -12,7 +12,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.moving_obstacles.orbits import Orbits, on_circle
 from ccmpc_gym.envs.task import OBSERVATION_LIMIT
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast, semi_axes
-from ccmpc_gym.robots.linear import double_integrator, printed_integrator
+from ccmpc_gym.robots.integrators import double_integrator, printed_integrator
 
 
 class Scenario:
@@ -43,6 +43,7 @@ class Scenario:
         self.dt = checks.number("dt", dt, 1e-3, 1)
         self.max_steps = checks.integer("max_steps", max_steps, 1, 10**8)
         self.max_acceleration = checks.number("max_acceleration", max_acceleration, 1e-3, 1e4)
+        self.action_scale = self.max_acceleration
         self.position_limit = checks.number("position_limit", position_limit, 1e-3, 1e4)
         velocity_limit = checks.number("velocity_limit", velocity_limit, 1e-3, 1e4)
         self.start = checks.finite("start", start, (3,))

@@ -6,9 +6,9 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.envs.task import OBSERVATION_LIMIT
+from ccmpc_gym.envs.task import as_observation, nearest_slots
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES
-from ccmpc_gym.robots.linear import double_integrator
+from ccmpc_gym.robots.integrators import double_integrator
 from ccmpc_gym.tracks.replay import Tracks
 
 NEAREST = 8  # obstacles in the observation; the filter gets all of them
@@ -42,6 +42,7 @@ class Crossing:
         self.speed = checks.number("speed", speed, 1e-3, 1e3)
         self.dt = checks.number("dt", dt, 1e-3, 1)
         self.max_acceleration = checks.number("max_acceleration", max_acceleration, 1e-3, 1e4)
+        self.action_scale = self.max_acceleration
         fastest = 2 * speed if max_speed is None else checks.number("max_speed", max_speed, speed)
         self.clear_distance = self.radius + FAIR_DISTANCE
 
@@ -107,16 +108,11 @@ class Crossing:
         # Aiming past the far side keeps the robot from slowing just short of it.
         way = route.start + (route.length + self.clear_distance) * route.direction - state[:dim]
         remaining = 1 - (state[:dim] - route.start) @ route.direction / route.length
-        nearest = np.zeros((NEAREST, 2 * dim + 1))
-        if len(positions):
-            relative = np.hstack([positions, velocities]) - state
-            order = np.argsort((relative[:, :dim] ** 2).sum(axis=1))[:NEAREST]
-            nearest[: len(order), :-1] = relative[order] / self._near_unit
-            nearest[: len(order), -1] = 1.0
+        relative = np.hstack([positions, velocities]).reshape(-1, 2 * dim) - state
+        nearest = nearest_slots(relative / self._near_unit, dim, NEAREST)
         own = (state - self._origin) / self._unit
         heading = way / max(float(np.linalg.norm(way)), 1e-9)
-        flat = np.concatenate([own, heading, [remaining], nearest.ravel()])
-        return flat.clip(-OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32)
+        return as_observation(own, heading, [remaining], nearest)
 
     def read_state(self, observation: Array) -> Array:
         return observation[: len(self._unit)] * self._unit + self._origin

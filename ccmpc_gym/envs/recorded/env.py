@@ -10,7 +10,7 @@ from ccmpc_gym.envs.base import RobotEnv, Step
 from ccmpc_gym.envs.geometry import swept_gaps
 from ccmpc_gym.envs.picture import Scene
 from ccmpc_gym.envs.recorded.crossing import FAIR_DISTANCE, Crossing
-from ccmpc_gym.envs.task import outcome
+from ccmpc_gym.envs.task import single_outcome
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.groups import with_standing_pairs
@@ -135,11 +135,7 @@ class RecordedObstaclesEnv(RobotEnv):
         along = (position - route.start) @ route.direction
         astray = np.linalg.norm(position - route.start - along * route.direction)
         outside = ((position < self.task.limits[0]) | (position > self.task.limits[1])).any()
-        info = outcome(self._state, fair_gap, np.bool_(fair_gap < 0), outside, astray)
-        info = {
-            key: value if np.ndim(value) else np.asarray(value).item()
-            for key, value in info.items()
-        }
+        info = single_outcome(self._state, fair_gap, outside, astray)
         # Padded, because vector environments need one shape; the count says how many are real.
         padded = np.full((self.tracks.most_at_once, dim), _NOWHERE)
         padded[: len(self._positions)] = self._positions

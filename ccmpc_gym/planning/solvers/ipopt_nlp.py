@@ -56,7 +56,7 @@ class IpoptNLP:
         self.model = model
         self._built: dict[Hashable, Any] = {}
         # IPOPT stays on a line of symmetry if it starts there.
-        shape = model.full_box[0].shape
+        shape = model.resting.shape
         self._tie_break = 1e-3 * model.half_range.reshape(shape) * np.sin(np.arange(shape[1]) + 1)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -98,7 +98,7 @@ class IpoptNLP:
         search: Search,
         statements: list[Statement],
     ) -> Array | None:
-        model, (box, relaxation, _) = self.model, search
+        model, (limits, relaxation, _), box = self.model, search, search.limits.box
         key = (objective.cost, relaxation, *((one.key, one.slack.tobytes()) for one in statements))
         if key not in self._built:
             if len(self._built) > 32:
@@ -113,18 +113,19 @@ class IpoptNLP:
         future = model.predictor.predict(problem.state, inputs[None])[0].knots[0, 2::2]
         future = np.where(np.isfinite(future), future, start.states[1:])
         lower, free = _join(*(one.lower for one in statements)), np.full(future.size, np.inf)
+        squares = limits.norms[np.isfinite(limits.norms)] ** 2
         result = solver(
             x0=_join(inputs, future, slack),
             p=_join(*parameters, *(one.parameters for one in statements)),
             lbx=_join(box[0], -free, np.zeros(len(slack))),
             ubx=_join(box[1], free, np.full(len(slack), np.inf)),
-            lbg=_join(lower, np.zeros(future.size)),
-            ubg=_join(np.full(len(lower), np.inf), np.zeros(future.size)),
+            lbg=_join(lower, np.zeros(future.size), np.full(len(squares), -np.inf)),
+            ubg=_join(np.full(len(lower), np.inf), np.zeros(future.size), squares),
         )
         stats = solver.stats()
         if stats["return_status"] in _NO_PLAN:
             return None
-        if not (stats["success"] and clip_into(result["x"].full().ravel(), box, inputs)):
+        if not (stats["success"] and clip_into(result["x"].full().ravel(), limits[:], inputs)):
             raise RuntimeError(f"IPOPT stopped with status {stats['return_status']}")
         return inputs
 
@@ -163,7 +164,7 @@ def _join(*parts: Any) -> Array:
 def _build(
     model: Model, cost: Cost, relaxation: Relaxation | None, statements: list[Statement]
 ) -> Any:
-    """The constraints are the statements in turn, then the dynamics."""
+    """The constraints are the statements in turn, the dynamics, and any round limit."""
     dynamics, horizon, symbol = model.dynamics, model.horizon, casadi.SX.sym
     n, m = dynamics.state_dim, dynamics.input_dim
     inputs, future, present = symbol("u", m, horizon), symbol("x", n, horizon), symbol("x0", n)
@@ -176,9 +177,10 @@ def _build(
         total += casadi.dot(relaxation.linear + relaxation.quadratic * slack / 2, slack)
 
     knots, defects = [present], []
-    for now in range(horizon):
-        knots += [dynamics.control_point(states[:, now], inputs[:, now]), future[:, now]]
-        defects.append(future[:, now] - dynamics.step(states[:, now], inputs[:, now]))
+    for now, stage in enumerate(model.frame.stages):
+        knots += [stage.control_point(states[:, now], inputs[:, now]), future[:, now]]
+        defects.append(future[:, now] - stage.following(states[:, now], inputs[:, now]))
+    squares = [] if dynamics.max_input_norm is None else [casadi.sum1(inputs**2).T]
     parameters = [symbol("p", len(one.parameters)) for one in statements]
     values = []
     for statement, own in zip(statements, parameters, strict=True):
@@ -188,7 +190,7 @@ def _build(
         "x": casadi.veccat(inputs, future, slack),
         "p": casadi.veccat(present, state_targets, input_targets, scale, *parameters),
         "f": total,
-        "g": casadi.densify(casadi.vertcat(*values, *defects)),
+        "g": casadi.densify(casadi.vertcat(*values, *defects, *squares)),
     }
     return casadi.nlpsol("planner", "ipopt", nlp, _OPTIONS)
 

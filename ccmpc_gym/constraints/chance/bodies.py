@@ -1,0 +1,112 @@
+"""The obstacles' shapes and noise at each stage of a plan."""
+
+import copy
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.chance import loops, maths
+from ccmpc_gym.constraints.chance.sweep import WORK_ROWS
+from ccmpc_gym.constraints.interface import Frame, unused_rows
+from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.obstacles.staging import staged_covariances
+
+MAX_ROW_ENTRIES = 50_000_000
+# For how much the stages after the first count, at each step of giving way. Their inflation is
+# multiplied by it, and the barrier may fall in one of them as it otherwise would in 1 / share.
+_SHARES = (1.0, 0.5, 0.2)
+
+
+class Caution(NamedTuple):
+    gamma: float
+    quantile: float
+    zeta: float
+    inflation: float
+    use_noise: bool
+    wary_steps: int  # how far ahead the forecast's spread goes on growing
+    extends: bool = False  # whether a forecast may be shorter than the plan
+    has_core: bool = False  # whether the bare bodies are held on to when the rest gives way
+
+
+class Bodies:
+    """All that follows from a forecast's sizes and spread, which seldom change between steps."""
+
+    def __init__(self, frame: Frame, caution: Caution, forecast: Forecast, robots: int = 1) -> None:
+        dynamics, horizon, self.samples = frame.dynamics, frame.horizon, frame.samples
+        count, stages, dim = forecast.covariances.shape[:3]
+        self.means_shape = (robots, count, stages, dim)
+        least = 2 if caution.extends else self.samples[-1] + 1
+        if stages < least or dim != dynamics.dim:
+            raise ValueError(
+                f"the forecast's means must have shape (obstacles, {least} or more, "
+                f"{dynamics.dim}): now, then each step ahead; got {self.means_shape[1:]}"
+            )
+        if count * horizon**2 * dynamics.input_dim > MAX_ROW_ENTRIES:
+            raise ValueError(
+                f"obstacles x horizon^2 x inputs must be at most {MAX_ROW_ENTRIES:,}; "
+                f"got {count} obstacles at horizon {horizon}"
+            )
+        self.frame, self.caution, self.key = frame, caution, forecast.key
+        # If a forecast has a point for each stage and no others, it is used as it comes.
+        self.as_given = self.samples[-1] == horizon < stages
+        self.no_bends = np.zeros((robots, count, horizon))
+        covariances = forecast.covariances * float(caution.use_noise)
+        noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // horizon)
+        self.noise = staged_covariances(covariances, noisy_steps)
+        self.first_stage = int(
+            frame.steerable[2::2, dynamics.position_indices].any(axis=1).argmax()
+        )
+        at, slack = loops.layout(count, horizon, dynamics.state_dim, dynamics.position_indices)
+        self.rows = unused_rows(at, slack, robots)
+        self._axes = maths.enclosing_axes(forecast.semi_axes, dynamics.radius + frame.margin)
+        self._growth = np.zeros_like(self.noise)
+        if caution.inflation:
+            spread = staged_covariances(covariances, np.minimum(self.samples, caution.wary_steps))
+            self._growth = caution.inflation * maths.spread_growth(spread)
+        self._forecast = forecast
+        self._scratch = np.zeros((2 * horizon + 1, dim)), np.zeros((WORK_ROWS, dim))
+        self._grow(0)
+
+    def _grow(self, level: int) -> None:
+        frame, (gamma, quantile, zeta), share = self.frame, self.caution[:3], _SHARES[level]
+        self._level = level
+        self._eased: Bodies | None = None
+        self.rates = _rates(gamma, zeta, frame.horizon, share)
+        self.shapes = maths.stage_shapes(self._axes, self._forecast.rotations, share * self._growth)
+        self.table = loops.tabulate(self.shapes, self.noise, self.rates, self._axes.max(axis=1))
+        constants = (quantile, float(self.first_stage))
+        self.packed = (self.table, frame.dynamics.position_indices, constants, *self._scratch)
+
+    def eased(self) -> "Bodies":
+        if self._eased is None and self._level + 1 < len(_SHARES):
+            eased = copy.copy(self)
+            Bodies._grow(eased, self._level + 1)
+            self._eased = eased
+        return self._eased or self
+
+    @cached_property
+    def bare(self) -> "Bodies":
+        """With no margin, inflation or barrier: only one stage's noise."""
+        caution = self.caution._replace(gamma=1.0, zeta=0.0, inflation=0.0, has_core=False)
+        return Bodies(self.frame._replace(margin=0.0), caution, self._forecast, self.means_shape[0])
+
+    @cached_property
+    def margins(self) -> Array:
+        """The semi-axes (M, d) within which the next step may not even hold its distance.
+
+        Along each axis, the condition with equal distances r now and next is a quadratic in r,
+        once the small constant part of the variance is dropped.
+        """
+        shapes = np.diagonal(self.shapes[:, 1], axis1=1, axis2=2)
+        noise = shapes * np.diagonal(self.noise[:, 1], axis1=1, axis2=2)
+        gamma = max(self.caution.gamma, 0.01)
+        pull = self.caution.quantile * np.sqrt(noise) / gamma
+        rest = 1 + (self.caution.zeta - noise.sum(axis=1, keepdims=True)) / gamma
+        return (pull + np.sqrt((pull**2 + rest).clip(min=0))) / np.sqrt(shapes)
+
+
+@lru_cache(maxsize=64)
+def _rates(gamma: float, zeta: float, horizon: int, share: float) -> Array:
+    return maths.compounded(gamma, zeta, np.where(np.arange(horizon + 1) > 1, 1 / share, 1.0))

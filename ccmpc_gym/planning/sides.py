@@ -1,0 +1,128 @@
+"""Other plans to start a search from, since its iterations stay on the side that they start on."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.planning.braking import braking
+from ccmpc_gym.planning.problem import Objective, Problem, Search, Trajectory
+from ccmpc_gym.robots.limits import Limits
+
+_ANGLES = np.radians([45, -45, 90, -90, 135, -135])[:, None, None]
+_TRIED_WITHOUT_A_PLAN = 2
+_STALLED = 0.3  # of the way that was wanted
+_CLEARLY_BETTER = 0.95  # of the cost, for which the robot changes sides
+_LASTING, _FIRST_PAUSE, _LONGEST_PAUSE = 0.15, 0.25, 2.0  # seconds
+_DAMPING = 1e-3
+_TINY = 1e-12
+
+Attempt = Callable[[Problem, Objective, Trajectory, Search], Trajectory | None]
+
+
+class Patience:
+    """When a stalled robot looks round: once the stall has lasted, and less often if in vain."""
+
+    def __init__(self, dt: float) -> None:
+        self._dt, self._pause = dt, _FIRST_PAUSE
+        self._stalled = False  # at this step
+        self._stalled_for = self._wait = 0.0
+
+    def tick(self) -> None:
+        self._stalled_for = self._stalled_for + self._dt if self._stalled else 0.0
+        self._stalled, self._wait = False, self._wait - self._dt
+
+    def runs_out(self) -> bool:
+        """Note that the robot is stalled at this step."""
+        self._stalled = True
+        return self._stalled_for >= _LASTING and self._wait <= 0
+
+    def looked(self, with_success: bool) -> None:
+        self._pause = _FIRST_PAUSE if with_success else min(2 * self._pause, _LONGEST_PAUSE)
+        self._wait = self._pause
+
+
+class Sides:
+    """One step's starts: off at each of `_ANGLES` from the wanted way, back, and a stop."""
+
+    def __init__(
+        self, problem: Problem, objective: Objective, attempt: Attempt, patience: Patience
+    ) -> None:
+        self._problem, self._objective = problem, objective
+        self._attempt, self._patience = attempt, patience
+        self._position = list(problem.model.dynamics.position_indices)
+
+    def reconsider(
+        self, problem: Problem, search: Search, plan: Trajectory | None
+    ) -> Trajectory | None:
+        """`plan`, unless there is none, or it stalls and another side's is clearly better.
+
+        `problem` is the step's own, or an eased one.
+        """
+        if not problem.model.settings.other_sides:
+            return plan
+        if plan is None:
+            starts = self.starts(search.limits)
+            starts.sort(key=lambda start: (short := problem.shortfalls(start)) @ short)
+            return self._best_from(starts[:_TRIED_WITHOUT_A_PLAN], problem, search)
+        if not (self._stalls(plan) and self._patience.runs_out()):
+            return plan
+        best, cost = (
+            self._best_from(self.starts(search.limits), problem, search),
+            self._objective.of,
+        )
+        better = best is not None and cost(best) < _CLEARLY_BETTER * cost(plan)
+        self._patience.looked(better)
+        return best if better else plan
+
+    def starts(self, limits: Limits) -> list[Trajectory]:
+        """None without the setting `other_sides`."""
+        plans = (self._problem.start(limits.clip(inputs)) for inputs in self._inputs)
+        return [plan for plan in plans if plan.finite]
+
+    def _best_from(
+        self, starts: list[Trajectory], problem: Problem, search: Search
+    ) -> Trajectory | None:
+        """Any safe plan from each start, and then the best of those made as good as it gets."""
+        objective, quick = self._objective, search._replace(any_safe=True)
+        plans = (self._attempt(problem, objective, start, quick) for start in starts)
+        best = min(filter(None, plans), key=objective.of, default=None)
+        return best and (self._attempt(problem, objective, best, search) or best)
+
+    def _stalls(self, plan: Trajectory) -> bool:
+        """Whether `plan` gets much less far than its targets do, in their direction."""
+        cost, targets, _ = self._objective
+        ends = np.array([plan.states[-1], targets[-1]]) - self._problem.state
+        moved, wanted = ends[:, self._position]
+        return bool(moved @ wanted < _STALLED * (wanted @ wanted) and cost.state_weights.any())
+
+    @cached_property
+    def _inputs(self) -> list[Array]:
+        """By least squares about the wanted plan, so that it serves any dynamics."""
+        model, position = self._problem.model, self._position
+        if not model.settings.other_sides:
+            return []
+        stop = braking(model, model.reserved, self._problem.state[0])
+        if not (
+            wanted := self._problem.start(model.full.clip(self._objective.input_targets))
+        ).finite:
+            return [stop]
+        path = (wanted.states[1:] - wanted.states[0])[:, position]
+        slopes = model.predictor.sensitivity(wanted.motion, wanted.inputs[None]).slopes[0, 2::2]
+        effects = slopes[:, position].reshape(path.size, -1) * model.half_range
+        length = max(np.linalg.norm(path[-1]), np.abs(effects).sum(axis=1).max() / 2)
+        progress = length * model.lengths.cumsum(axis=0) / model.steps
+        changes = (_directions(path[-1])[:, None] * progress - path).reshape(-1, path.size)
+        curvature = effects.T @ effects
+        curvature += (_DAMPING * curvature.trace() + _TINY) * np.eye(model.size)
+        steps = np.linalg.solve(curvature, effects.T @ changes.T).T * model.half_range
+        return [*(wanted.inputs + steps.reshape(-1, *wanted.inputs.shape)), stop]
+
+
+def _directions(way: Array) -> Array:
+    """Unit vectors (K, d), turned from `way` toward each axis across it, and the way back."""
+    axes = np.linalg.svd(way[None])[2]
+    ahead = axes[0] if axes[0] @ way >= 0 else -axes[0]
+    turned = np.cos(_ANGLES) * ahead + np.sin(_ANGLES) * axes[1:]
+    return np.vstack([turned.reshape(-1, len(way)), -ahead])

@@ -1,0 +1,31 @@
+"""How a plan's few stages cover many steps."""
+
+import math
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+
+
+def stage_lengths(stages: int, steps: int) -> tuple[int, ...]:
+    """Single steps first, as many as leave enough for longer stages of one length to cover `steps`.
+
+    >>> stage_lengths(5, 10)
+    (1, 1, 3, 3, 3)
+    """
+    if steps <= stages or stages == 1:
+        return (1,) * stages
+    long = math.ceil((steps - 1) / (stages - 1))
+    single = (stages * long - steps) // (long - 1)
+    return (1,) * single + (long,) * (stages - single)
+
+
+def averaging(lengths: tuple[int, ...]) -> Array:
+    """The matrix (N, steps) that takes an input for each step to their mean over each stage."""
+    return (np.eye(len(lengths)) / lengths).repeat(lengths, axis=1)
+
+
+def shifting(lengths: tuple[int, ...]) -> Array:
+    """The matrix (N, N + 1) that takes a plan, and an input after it, to the plan one step on."""
+    later = np.eye(len(lengths) + 1).repeat((*lengths, 1), axis=0)[1:]
+    return averaging(lengths) @ later
