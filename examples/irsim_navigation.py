@@ -14,7 +14,7 @@ import gymnasium as gym
 import irsim
 import numpy as np
 
-from ccmpc_gym import KalmanForecaster, Plan, SafetyFilter, evaluate, unicycle
+from ccmpc_gym import KalmanForecaster, SafetyFilter, evaluate, unicycle
 
 WORLD = str(Path(__file__).with_name("irsim_world.yaml"))
 DT, ROBOT_RADIUS, OBSTACLE_RADIUS = 0.1, 0.2, 0.35  # as in the world file
@@ -61,14 +61,11 @@ def make_env(preset: str, solver: str = "daqp") -> gym.Env:
 
 
 def drive_to_goal(observation: np.ndarray) -> np.ndarray:
-    """Turn to the goal and drive, blind to obstacles; offer the next 15 steps as the plan."""
-    state, goal, inputs = observation[:3], observation[3:], []
-    for _ in range(15):
-        way = goal - state[:2]
-        off_course = np.angle(complex(*way) * np.exp(-1j * state[2]))
-        inputs.append(np.clip([max(np.cos(off_course), 0), 2 * off_course], -LIMITS, LIMITS))
-        state = ROBOT.step(state, inputs[-1])
-    return Plan(inputs, state_weights=[10, 10, 0], input_weights=[1, 0.25]).attach(inputs[0])
+    """Turn to the goal and drive, blind to obstacles."""
+    off_course = np.angle(
+        complex(*observation[3:] - observation[:2]) * np.exp(-1j * observation[2])
+    )
+    return np.clip([max(np.cos(off_course), 0), 2 * off_course], -LIMITS, LIMITS)
 
 
 def main() -> None:
@@ -77,7 +74,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
-    for preset in ("none", "deterministic", "robust"):
+    for preset in ("none", "deterministic", "robust", "smooth"):
         report = evaluate(
             drive_to_goal, partial(make_env, preset), options.episodes, options.seed, options.jobs
         )

@@ -38,6 +38,7 @@ def make_robot() -> LinearDynamics:
         radius=RADIUS,
         velocity_indices=[2, 3],
         deceleration=FORCE / MASS,
+        dt=DT,
     )
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.intent import Intent
+from ccmpc_gym.filtering.offers import Offers
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.surroundings import Surroundings
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -12,10 +13,11 @@ from ccmpc_gym.planning.braking import braking
 from ccmpc_gym.planning.inputs import first_change, with_first
 from ccmpc_gym.planning.planner import Outcome, Planner
 from ccmpc_gym.planning.problem import Cost, Model, Objective, Problem, Search, Trajectory
-from ccmpc_gym.planning.stages import averaging
+from ccmpc_gym.robots.motion import first_move
 
 _TAIL_WEIGHT = 1e-4  # of the later inputs against the first: just enough for a unique plan
 _SAME_INPUT = 2e-5  # a smaller correction, as a share of half the range, is solver noise
+_CHOICE_SECONDS = 0.45  # of passes, after which the side that was chosen is forgotten
 _STEADY = 0.03  # of half the range, between two corrections of a robot that leans on something
 
 Reading = tuple[Array, Forecast | None, tuple[Condition, ...]]  # what is sensed for one step
@@ -34,18 +36,20 @@ class Corrector:
         weights[1:] *= _TAIL_WEIGHT
         self._first_input_cost = Cost(np.zeros((horizon, dynamics.state_dim)), weights)
         self._no_state_targets = np.zeros((horizon + 1, dynamics.state_dim))
-        self._plan_cost: tuple[tuple[bytes, bytes], Cost] | None = None
-        self._averaging = averaging(model.frame.lengths)
+        self._offers = Offers(model, False if intent is None else intent.held)
         # If the proposal had a safe continuation, the optimum could cost no more than the
         # dearest tail does. So a correction that costs more than this was needed.
         dearest = np.abs(model.reserved.box - model.resting).max(axis=0)
         self._dearest_tail = float((weights * dearest**2)[1:].sum())
-        self.passed_last, self._steady = True, False
+        self.reset()
 
     def reset(self) -> None:
         self.planner.reset()
         self.surroundings.reset()
         self.passed_last, self._steady = True, False
+        # The last plan that steered. The plans of the passes in between only show that it is safe.
+        self._choice, self._choice_lasts = self.model.resting, 0.0
+        self.last_move = 0.0  # metres, in the step that was last decided
 
     def step(self, reading: Reading, proposed: Array, plan: Plan | None) -> Outcome:
         """The caller has checked the state (n,) and `proposed` (m,), and must not edit the result.
@@ -54,9 +58,8 @@ class Corrector:
         """
         settings = self.model.settings
         if plan is not None and settings.use_plan:
-            cost = self._cost_of(plan)
-            problem = self.surroundings.problem(*reading)
-            outcome = self._keep_plan(problem, proposed, self._offered(proposed, plan), cost)
+            targets, cost = self._offers.read(plan, proposed)
+            outcome = self._keep_plan(self.surroundings.problem(*reading), proposed, targets, cost)
         elif self.intent is not None and settings.guess_plan == "always":
             problem = self.surroundings.problem(*reading)
             targets = self.intent.guess(problem, proposed)
@@ -67,7 +70,11 @@ class Corrector:
         if status == "optimal":
             status = "passed" if trajectory.inputs[0].tolist() == proposed.tolist() else "corrected"
         self.passed_last = status == "passed"
+        self.last_move = first_move(trajectory.motion.knots, self.model.dynamics.position_indices)
         self.planner.keep(outcome)
+        if self._choice_lasts > 0:
+            self._choice = self.planner.shifted(self._choice)
+            self._choice_lasts -= self.model.step_seconds * self.passed_last
         return trajectory, status
 
     def _starting_with(self, problem: Problem, first: Array, plan: Array) -> Trajectory:
@@ -78,15 +85,13 @@ class Corrector:
 
     def _keep_input(self, problem: Problem, proposed: Array) -> Outcome:
         """Pass `proposed` if any safe plan starts with it."""
-        model = self.model
+        model, intent = self.model, self.intent
         shifted = self._starting_with(problem, proposed, self.planner.shifted())
         if shifted.safe:
             return shifted, "optimal"
-        stopped = None
-        if self.intent is not None:
+        if intent is not None:
             stop = braking(model, model.reserved, shifted.states[1], first=1)
-            stopped = self._starting_with(problem, proposed, stop)
-            if stopped.safe and self.passed_last:
+            if (stopped := self._starting_with(problem, proposed, stop)).safe:
                 return stopped, "optimal"
         targets = model.resting.copy()
         targets[0] = shifted.inputs[0]
@@ -94,22 +99,29 @@ class Corrector:
         # Only the order depends on the last step: a policy that was safe then likely is now.
         if self.passed_last and (found := self._continued(problem, nearest, shifted)):
             return found, "optimal"
-        if self.intent is None or stopped is None:
+        if intent is None or not (guess := problem.start(intent.guess(problem, proposed))).finite:
             return self._nearest(problem, nearest, shifted)
-        guess = problem.start(self.intent.guess(problem, targets[0]))
-        objective = Objective(self.intent.cost, guess.states.copy(), guess.inputs)
-        objective = objective if guess.finite else nearest
-        if stopped.safe:  # amid corrections, a plan that goes on keeps the side that was chosen
-            return self._continued(problem, objective, shifted) or stopped, "optimal"
-        start = shifted if self.passed_last else problem.start(self.planner.shifted())
+        return self._steered(problem, intent.objective(guess, self.last_move), shifted, intent.held)
+
+    def _steered(
+        self, problem: Problem, objective: Objective, shifted: Trajectory, speeds: np.ndarray
+    ) -> Outcome:
+        """Toward the guess. `speeds` (m,) marks the inputs that command a speed."""
+        proposed, rest = shifted.inputs[0], self.model.full.rest
+        start = problem.start(self._choice) if self._choice_lasts > 0 else shifted
         best, status = self.planner.solve(problem, objective, start)
-        # Unlike the nearest input, the best plan says nothing of whether `proposed` was safe.
-        found = (
-            self._continued_like(problem, objective, proposed, best)
-            if status == "optimal"
-            else None
-        )
-        return found or best, status
+        self._choice, self._choice_lasts = best.inputs, _CHOICE_SECONDS
+        if status != "optimal":
+            return best, status
+        # Unlike the nearest input, the best plan says nothing of whether the proposal was safe.
+        if found := self._continued_like(problem, objective, proposed, best):
+            return found, status
+        # A step back makes the proposal safe again, which then undoes it. A turn on the spot stays.
+        backing = speeds & ((best.inputs[0] - rest) * (proposed - rest) < 0)
+        if backing.any() and not speeds.all() and problem.judge(self.model.resting).safe:
+            turning = np.where(backing, rest, best.inputs[0])
+            return self._continued_like(problem, objective, turning, best) or best, status
+        return best, status
 
     def _nearest(self, problem: Problem, objective: Objective, shifted: Trajectory) -> Outcome:
         start, first, half_range = shifted, shifted.inputs[0], self.model.half_range
@@ -151,26 +163,3 @@ class Corrector:
             if unchanged.safe:
                 return unchanged, "optimal"
         return best, status
-
-    def _offered(self, proposed: Array, plan: Plan) -> Array:
-        """A policy's inputs, one for each step, as the stages' targets."""
-        model = self.model
-        inputs, given = np.tile(model.full.rest, (model.steps, 1)), plan.inputs[: model.steps]
-        inputs[: len(given)], inputs[0] = given, proposed
-        if model.steps == model.horizon:
-            return inputs
-        if self.intent is not None and len(given) >= model.horizon:  # it was cut short, not ended
-            inputs[len(given) :] = np.where(self.intent.held, given[-1], model.full.rest)
-        return self._averaging @ inputs
-
-    def _cost_of(self, plan: Plan) -> Cost:
-        """The same object for the same weights, so that solvers reuse what they built."""
-        if plan.inputs.shape[1] != self.model.dynamics.input_dim:
-            raise ValueError(
-                f"the plan's inputs must have {self.model.dynamics.input_dim} columns, "
-                f"got shape {plan.inputs.shape}"
-            )
-        key = (plan.state_weights.tobytes(), plan.input_weights.tobytes())
-        if self._plan_cost is None or self._plan_cost[0] != key:
-            self._plan_cost = key, Cost.uniform(self.model, plan.state_weights, plan.input_weights)
-        return self._plan_cost[1]

@@ -9,14 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.planning.problem import Cost, Model, Problem
+from ccmpc_gym.planning.problem import Cost, Model, Objective, Problem, Trajectory
 from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.robots.agility import Agility
+from ccmpc_gym.robots.motion import first_move
 
 _MOMENT = 0.5  # seconds
 # To be off by what the robot can cover in these seconds costs as much as a full input.
 _SECONDS_OF_REACH = 0.8
 _SAME_VELOCITY = 0.05  # as a share of the speed
+_HELD_UP = 0.2  # of the step that is wanted
 _NO_LEVERAGE = 0.01  # against the input that has most
 
 
@@ -55,6 +57,17 @@ class Intent:
         else:
             settled = self._settled(problem.state, change, _SAME_VELOCITY)
         return limits.clip(inputs + self._settling * settled) if settled.any() else inputs
+
+    def objective(self, guess: Trajectory, last_move: float) -> Objective:
+        """To stay near a finite `guess`, for a robot whose last step was `last_move` metres.
+
+        Against a target that fades it is always cheaper to turn away later than now, so a robot
+        that is held up would never do it. Its fading inputs aim at what they end on.
+        """
+        inputs, position = guess.inputs, self._model.dynamics.position_indices
+        if last_move < _HELD_UP * first_move(guess.motion.knots, position):
+            inputs = inputs[-1:].repeat(len(inputs), axis=0)
+        return Objective(self.cost, guess.states.copy(), inputs)
 
     @cached_property
     def _linear_law(self) -> Array:

@@ -15,17 +15,17 @@ from ccmpc_gym.planning.problem import Model
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.agility import agility, stopping_share
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.motion import first_move
 
 MAX_STEPS = 20_000
 _WAY_ROUND = 2.0, 4.0  # in metres, and in the robot's radii: the longer counts
 _LONGEST_STOP = 30.0  # seconds
-_GROWTH = 1.5
+_GROWTH, _MOST_STRETCHES = 1.5, 2
 _RECHECK = 1.05, 4.0  # the least and most that the speed may be multiplied by between two checks
 
 
 class LookAhead:
-    """Hands each step to a `Corrector` whose plans are long enough. They grow until `reset`.
+    """Hands each step to a `Corrector` whose plans are long enough. They grow with the speed, and
+    for a while if the robot is stuck.
 
     If the settings fix the plans' length, it `warns` instead, once.
     """
@@ -60,23 +60,38 @@ class LookAhead:
         self._correctors.append(Corrector(model, *self._parts, intent))
 
     def reset(self) -> None:
-        self._use(0)
-        self._speed, self._covered = 0.0, -1.0  # in metres a step
+        self._level = self._next_level = 0
+        self.corrector = self._correctors[0]
+        self.corrector.reset()
+        self._covered = -1.0  # the speed that the plans are known to suit, in metres a step
+        self._steps_stretched = 0  # how much longer the plans stay long for a robot that was stuck
 
     def _use(self, level: int) -> None:
         if level == len(self._correctors):
             self._add(math.ceil(min(_GROWTH * self.corrector.model.steps, self._longest)))
-        self._level, self.corrector = level, self._correctors[level]
+        before, self.corrector = self.corrector, self._correctors[level]
+        self._level = self._next_level = level
+        self._covered = -1.0
         self.corrector.reset()
+        self.corrector.planner.take_over(before.planner)
 
     def step(self, reading: Reading, proposed: Array, plan: Plan | None) -> Outcome:
+        """Afterwards, `corrector` is the one that decided."""
         if not (self._warns or self._longest):
             return self.corrector.step(reading, proposed, plan)
-        if self._speed > self._covered:
+        if self._next_level != self._level:
+            self._use(self._next_level)
+        if (speed := self.corrector.last_move) > self._covered:
             share = self._suit(reading[0])
-            self._covered = self._speed * float(np.clip(1 / max(share, 1e-9), *_RECHECK))
+            self._covered = speed * float(np.clip(1 / max(share, 1e-9), *_RECHECK))
         outcome = self.corrector.step(reading, proposed, plan)
-        self._speed = first_move(outcome[0].motion.knots, self._dynamics.position_indices)
+        patience, steps = self.corrector.planner.patience, self.corrector.model.steps
+        if patience.stuck:  # within a short plan, to wait can cost less than to go round
+            patience.stuck, self._steps_stretched = False, math.ceil(_GROWTH * steps)
+            self._next_level += self._level < _MOST_STRETCHES and steps < self._longest
+        elif self._steps_stretched:
+            self._steps_stretched -= 1
+            self._next_level = self._level if self._steps_stretched else 0
         return outcome
 
     def _suit(self, state: Array) -> float:

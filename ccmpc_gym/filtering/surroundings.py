@@ -12,6 +12,9 @@ from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.planning.problem import Model, Problem
 
 MAX_CONDITIONS = 1000
+# However short the steps, the barrier takes this long to fall by gamma. A robot that can stop at
+# once would else drive right up to an obstacle, where it has no room left to turn.
+_SECONDS_TO_FALL = 0.1
 
 Conditions = Iterable[Condition] | Condition | None
 
@@ -47,6 +50,7 @@ class Surroundings:
         self._caution = Caution(
             settings.gamma, settings.quantile, settings.zeta, settings.inflation,
             settings.use_noise, model.wary_steps, extends=settings.look_ahead > 0,
+            step_pace=min(model.step_seconds / _SECONDS_TO_FALL, 1) if settings.look_ahead else 1.0,
             has_core=settings.give_way or settings.margin > 0,
         )  # fmt: skip
         margin = settings.bounds_margin if settings.keep_bounds else None

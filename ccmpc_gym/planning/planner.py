@@ -14,7 +14,7 @@ from ccmpc_gym.planning.problem import Model, Objective, Problem, Search, Trajec
 from ccmpc_gym.planning.settings import SOLVERS
 from ccmpc_gym.planning.sides import Patience, Sides
 from ccmpc_gym.planning.solvers import make_optimiser
-from ccmpc_gym.planning.stages import shifting
+from ccmpc_gym.planning.stages import averaging, shifting
 
 _log = logging.getLogger("ccmpc_gym")
 
@@ -34,19 +34,27 @@ class Planner:
 
     def reset(self) -> None:
         self.last_inputs, self._last_status, self._steps_left = self.model.resting, "", 0
-        self._patience = Patience(self.model.step_seconds)
+        self.patience = Patience(self.model.step_seconds)
         self._optimiser.reset()
 
-    def shifted(self) -> Array:
-        """The last plan one step on, ending at rest."""
-        inputs = np.concatenate((self.last_inputs, self._rest))
+    def shifted(self, inputs: Array | None = None) -> Array:
+        """A plan, or else the last one, one step on and ending at rest."""
+        inputs = np.concatenate((self.last_inputs if inputs is None else inputs, self._rest))
         return inputs[1:] if self._shift is None else self._shift @ inputs
+
+    def take_over(self, other: "Planner") -> None:
+        """Start afresh from the last plan of `other`, whose stages have other lengths."""
+        self.reset()
+        inputs = np.tile(self._rest, (self.model.steps, 1))
+        known = other.last_inputs.repeat(other.model.frame.lengths, axis=0)[: len(inputs)]
+        inputs[: len(known)] = known
+        self.last_inputs = averaging(self.model.frame.lengths) @ inputs
 
     def keep(self, outcome: Outcome) -> None:
         """Remember the plan whose first input is being applied."""
         plan, self._last_status = outcome
         self.last_inputs = plan.inputs
-        self._patience.tick()
+        self.patience.tick()
         if self._last_status != "fallback":
             self._steps_left = self.model.steps - 1
             return
@@ -77,9 +85,13 @@ class Planner:
 
     def solve(self, problem: Problem, objective: Objective, start: Trajectory) -> Outcome:
         attempt, search = partial(self.attempt, problem, objective), Search(self.model.reserved)
-        sides = Sides(problem, objective, self.attempt, self._patience)
+        sides = Sides(problem, objective, self.attempt, self.patience)
+        plan, had_one = attempt(start, search), self._last_status == "optimal"
+        # Moved on a step, a plan in long stages is blurred. As it was, it may well still be safe.
+        blurred = not plan and had_one and self._shift is not None
+        if blurred and (known := problem.judge(self.last_inputs)).safe:
+            plan = attempt(known, search) or known
         # A robot that is giving way has chosen its side, and looks again only if that closes.
-        plan = attempt(start, search)
         if plan or self._last_status != "relaxed":
             plan = sides.reconsider(problem, search, plan)
         if plan:
@@ -93,9 +105,8 @@ class Planner:
             if np.array_equal(search.limits.clip(plan.inputs), plan.inputs):
                 return plan, "optimal"
         # The search is local and can lose a plan that it had. Among walls, this finds it again.
-        had_one = self._last_status == "optimal"
-        if had_one and (known := with_braking_at_the_end(problem, self.shifted())):
-            return attempt(known, search) or known, "optimal"
+        if had_one and (found := with_braking_at_the_end(problem, self.shifted())):
+            return attempt(found, search) or found, "optimal"
         return plan, "relaxed"
 
     def _giving_way(

@@ -22,25 +22,26 @@ Attempt = Callable[[Problem, Objective, Trajectory, Search], Trajectory | None]
 
 
 class Patience:
-    """When a stalled robot looks round: once the stall has lasted, and less often if in vain."""
+    """When a stalled robot looks round: once it halts or the stall lasts, less often if in vain."""
 
     def __init__(self, dt: float) -> None:
         self._dt, self._pause = dt, _FIRST_PAUSE
         self._stalled = False  # at this step
         self._stalled_for = self._wait = 0.0
+        self.stuck = False  # even its best side is a halt; for its reader to clear
 
     def tick(self) -> None:
         self._stalled_for = self._stalled_for + self._dt if self._stalled else 0.0
         self._stalled, self._wait = False, self._wait - self._dt
 
-    def runs_out(self) -> bool:
+    def runs_out(self, halted: bool) -> bool:
         """Note that the robot is stalled at this step."""
         self._stalled = True
-        return self._stalled_for >= _LASTING and self._wait <= 0
+        return (halted or self._stalled_for >= _LASTING) and self._wait <= 0
 
-    def looked(self, with_success: bool) -> None:
+    def looked(self, with_success: bool, halted: bool) -> None:
         self._pause = _FIRST_PAUSE if with_success else min(2 * self._pause, _LONGEST_PAUSE)
-        self._wait = self._pause
+        self._wait, self.stuck = self._pause, halted
 
 
 class Sides:
@@ -66,15 +67,19 @@ class Sides:
             starts = self.starts(search.limits)
             starts.sort(key=lambda start: (short := problem.shortfalls(start)) @ short)
             return self._best_from(starts[:_TRIED_WITHOUT_A_PLAN], problem, search)
-        if not (self._stalls(plan) and self._patience.runs_out()):
+        moved, wanted = self._way(plan.states), self._way(self._objective.state_targets)
+        if not self._objective.cost.state_weights.any() or moved @ wanted >= _STALLED * (
+            wanted @ wanted
+        ):
             return plan
-        best, cost = (
-            self._best_from(self.starts(search.limits), problem, search),
-            self._objective.of,
-        )
-        better = best is not None and cost(best) < _CLEARLY_BETTER * cost(plan)
-        self._patience.looked(better)
-        return best if better else plan
+        if not self._patience.runs_out(halted=moved @ moved < _STALLED**2 * (wanted @ wanted)):
+            return plan
+        cost = self._objective.of
+        other = self._best_from(self.starts(search.limits), problem, search)
+        best = other if other and cost(other) < _CLEARLY_BETTER * cost(plan) else plan
+        moved = self._way(best.states)
+        self._patience.looked(best is other, halted=moved @ moved < _STALLED**2 * (wanted @ wanted))
+        return best
 
     def starts(self, limits: Limits) -> list[Trajectory]:
         """None without the setting `other_sides`."""
@@ -90,12 +95,8 @@ class Sides:
         best = min(filter(None, plans), key=objective.of, default=None)
         return best and (self._attempt(problem, objective, best, search) or best)
 
-    def _stalls(self, plan: Trajectory) -> bool:
-        """Whether `plan` gets much less far than its targets do, in their direction."""
-        cost, targets, _ = self._objective
-        ends = np.array([plan.states[-1], targets[-1]]) - self._problem.state
-        moved, wanted = ends[:, self._position]
-        return bool(moved @ wanted < _STALLED * (wanted @ wanted) and cost.state_weights.any())
+    def _way(self, states: Array) -> Array:
+        return (states[-1] - self._problem.state[0])[self._position]
 
     @cached_property
     def _inputs(self) -> list[Array]:

@@ -27,6 +27,7 @@ class Caution(NamedTuple):
     use_noise: bool
     wary_steps: int  # how far ahead the forecast's spread goes on growing
     extends: bool = False  # whether a forecast may be shorter than the plan
+    step_pace: float = 1.0  # the share of the barrier's fall that one step may use
     has_core: bool = False  # whether the bare bodies are held on to when the rest gives way
 
 
@@ -73,9 +74,9 @@ class Bodies:
         frame, (gamma, quantile, zeta), share = self.frame, self.caution[:3], _SHARES[level]
         self._level = level
         self._eased: Bodies | None = None
-        self.rates = _rates(gamma, zeta, frame.horizon, share)
+        self.rates = _rates(gamma, zeta, frame.lengths, share, self.caution.step_pace)
         self.shapes = maths.stage_shapes(self._axes, self._forecast.rotations, share * self._growth)
-        self.table = loops.tabulate(self.shapes, self.noise, self.rates, self._axes.max(axis=1))
+        self.table = loops.tabulate(self.shapes, self.noise, self.rates, self._axes)
         constants = (quantile, float(self.first_stage))
         self.packed = (self.table, frame.dynamics.position_indices, constants, *self._scratch)
 
@@ -89,7 +90,9 @@ class Bodies:
     @cached_property
     def bare(self) -> "Bodies":
         """With no margin, inflation or barrier: only one stage's noise."""
-        caution = self.caution._replace(gamma=1.0, zeta=0.0, inflation=0.0, has_core=False)
+        caution = self.caution._replace(
+            gamma=1.0, zeta=0.0, inflation=0.0, step_pace=1.0, has_core=False
+        )
         return Bodies(self.frame._replace(margin=0.0), caution, self._forecast, self.means_shape[0])
 
     @cached_property
@@ -108,5 +111,18 @@ class Bodies:
 
 
 @lru_cache(maxsize=64)
-def _rates(gamma: float, zeta: float, horizon: int, share: float) -> Array:
-    return maths.compounded(gamma, zeta, np.where(np.arange(horizon + 1) > 1, 1 / share, 1.0))
+def _rates(
+    gamma: float, zeta: float, lengths: tuple[int, ...], share: float, step_pace: float
+) -> Array:
+    """For each stage (N + 1, 4): gamma, zeta, the share of the barrier's fall that it may
+    use, and the barrier's least value between its ends.
+
+    A long stage could cut a corner. It keeps to where single steps come to rest, or a robot at
+    that edge would forever plan to wait one step and then set off.
+    """
+    rates = maths.compounded(gamma, zeta, np.where(np.arange(len(lengths) + 1) > 1, 1 / share, 1.0))
+    at_rest = zeta / gamma if gamma else np.inf
+    steps = np.array((1, *lengths))
+    return np.column_stack(
+        [rates, (step_pace * steps).clip(max=1), np.where(steps > 1, at_rest, 0.0)]
+    )

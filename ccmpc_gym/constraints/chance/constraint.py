@@ -108,21 +108,26 @@ def _conditions(bodies: Bodies, knots: Any, parameters: Any, relaxed: bool) -> A
         shapes, noise = matrices[:stages], matrices[stages:]
         for now in range(bodies.first_stage, horizon):
             pair = slice(now, now + 2)
-            gamma, zeta = bodies.rates[now + 1].tolist()
+            gamma, zeta, pace, _ = bodies.rates[now + 1].tolist()
             caution = bodies.caution._replace(gamma=gamma, zeta=zeta)
-            rooms.append(_room(caution, offsets[pair], shapes[pair], noise[now + 1], relaxed))
+            rooms.append(_room(caution, pace, offsets[pair], shapes[pair], noise[now + 1], relaxed))
     return casadi.vertcat(*rooms)
 
 
-def _room(caution: Caution, offsets: Any, shapes: Any, noise: Any, relaxed: bool) -> Any:
+def _room(
+    caution: Caution, pace: float, offsets: Any, shapes: Any, noise: Any, relaxed: bool
+) -> Any:
     """The paper's constraint; if relaxed, the same set written as a distance in metres."""
     import casadi
 
     mean, variance = maths.condition_moments(offsets, shapes, noise, caution.gamma)
     margin = maths.chance_margin(mean, variance + _SMOOTHING, caution.quantile, caution.zeta)
+    if pace < 1:
+        rise = maths.barrier(offsets[1], shapes[1]) - maths.barrier(offsets[0], shapes[0])
+        margin = casadi.fmin(margin, pace * margin + (1 - pace) * rise)
     if not relaxed:
-        return margin - 2 * loops.BACKOFF
+        return margin - 2 * pace * loops.BACKOFF
     squared = maths.barrier(offsets[1], shapes[1]) + 1
     needed = casadi.sqrt(casadi.fmax(squared - margin, _SMOOTHING))
     radius = casadi.sqrt(noise.size1() / casadi.trace(shapes[1]))
-    return radius * (casadi.sqrt(squared + _SMOOTHING) - needed - loops.BACKOFF)
+    return radius * (casadi.sqrt(squared + _SMOOTHING) - needed - pace * loops.BACKOFF)

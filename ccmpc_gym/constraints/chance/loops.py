@@ -28,8 +28,10 @@ BACKOFF = 1e-3  # radii; rows ask for this much more than needed, so that answer
 ROWS_PER_STEP = 4
 _NUDGE = 0.02  # radii
 _GRAZE = 1.02  # radii; a step that stays further out needs no rows for its knots
+_STANDING = 1e-7
 _TINY = 1e-12
-_GAMMA, _ZETA, _TRACE, _FLOOR, _RADIUS, _LONGEST = range(-6, 0)  # the last columns of a table
+# The last columns of a table.
+_GAMMA, _ZETA, _PACE, _CORNER, _TRACE, _FLOOR, _RADIUS, _SHORTEST, _LONGEST = range(-9, 0)
 
 Constants = tuple[float, float]  # the quantile, and the first stage to steer
 Paths = tuple[Array, Array]  # the centres and bends of `staged_means`
@@ -37,12 +39,12 @@ Paths = tuple[Array, Array]  # the centres and bends of `staged_means`
 Packed = tuple[Array, Indices, Constants, Array, Array]
 
 
-def tabulate(shapes: Array, noise: Array, rates: Array, longest: Array) -> Array:
-    """For each obstacle and stage: W, WSW, the `rates` gamma and zeta, tr(WS), 2 tr(WSWS), a
-    typical radius, and the body's `longest` semi-axis."""
+def tabulate(shapes: Array, noise: Array, rates: Array, axes: Array) -> Array:
+    """For each obstacle and stage: W, WSW, the four `rates`, tr(WS), 2 tr(WSWS), a typical
+    radius, and the shortest and longest of the body's `axes`."""
     count, stages, dim, _ = shapes.shape
     table = np.zeros((count, stages, 2 * dim * dim - _GAMMA))
-    table[..., _GAMMA:_TRACE], table[..., _LONGEST] = rates, longest[:, None]
+    table[..., _GAMMA:_TRACE], table[..., _SHORTEST:] = rates, np.sort(axes)[:, None, [0, -1]]
     _fill_table(shapes, shapes @ noise, table)
     return table
 
@@ -99,11 +101,22 @@ def _squares(
 @inlined
 def _needed_squared(
     before: float, spread: float, table: Array, stage: int, constants: Constants
-) -> tuple[float, float]:
-    """`needed^2`, and the condition's standard deviation."""
+) -> tuple[float, float, float]:
+    """`needed^2`, the condition's standard deviation, and the share of its fall that is allowed."""
     quantile, gamma, zeta = constants[0], table[stage, _GAMMA], table[stage, _ZETA]
     sd = math.sqrt(max(4 * spread + table[stage, _FLOOR], 0.0))
-    return (1 - gamma) * before + gamma + zeta - table[stage, _TRACE] + quantile * sd, sd
+    needed = (1 - gamma) * before + gamma + zeta - table[stage, _TRACE] + quantile * sd
+    pace = table[stage, _PACE] if needed < before else 1.0
+    return needed + (1 - pace) * (before - needed), sd, pace
+
+
+@inlined
+def _corner_room(table: Array, stage: int, present: float) -> float:
+    """The metres to keep within a stage, but less than the robot has at `present` d'Wd."""
+    if table[stage, _CORNER] == 0:
+        return 0.0
+    radii = min(math.sqrt(1 + table[stage, _CORNER]), math.sqrt(present) - 2 * BACKOFF)
+    return table[0, _SHORTEST] * max(radii - 1, 0.0)
 
 
 @inlined
@@ -131,18 +144,20 @@ def test(knots: Array, slop: Array, paths: Paths, bodies: Packed, verdicts: Arra
         for obstacle in range(len(tables)):
             table = tables[obstacle]
             _fill_offsets(knots[robot], means[robot, obstacle], position, offsets)
-            before, _ = _squares(offsets, 0, table, 0, position)
+            present, _ = _squares(offsets, 0, table, 0, position)
+            before = present
             for stage in range(1, len(table)):
                 distance, spread = _squares(offsets, 2 * stage, table, stage, position)
-                needed, _ = _needed_squared(before, spread, table, stage, constants)
+                needed, _, _ = _needed_squared(before, spread, table, stage, constants)
                 if stage > constants[1] and not distance - needed >= 0:
                     failed = True
                 before, start = distance, 2 * stage - 2
-                least = TOUCH + bends[robot, obstacle, stage - 1]
+                touch = TOUCH + bends[robot, obstacle, stage - 1]
+                least = touch + _corner_room(table, stage, present)
                 if not _plainly_clear(offsets, play, start, position, table[0, _LONGEST] + least):
                     gap, _ = separate(offsets, play, start, table[0], position, work)
                     if not gap >= least:
-                        failed, depth = True, depth + least - gap
+                        failed, depth = True, depth + max(touch - gap, 0.0)
         verdicts[robot, FAILED], verdicts[robot, DEPTH], holds = failed, depth, holds and not failed
     return holds
 
@@ -158,11 +173,12 @@ def write_rows(
         for obstacle in range(len(tables)):
             table, centres, entered = tables[obstacle], means[robot, obstacle], False
             _fill_offsets(knots[robot], centres, position, offsets)
+            present, _ = _squares(offsets, 0, table, 0, position)
             for step in range(horizon):
                 row, start = ROWS_PER_STEP * (obstacle * horizon + step), 2 * step
                 for unused in range(row, row + ROWS_PER_STEP):
                     bounds[robot, unused] = -math.inf
-                bend = bends[robot, obstacle, step]
+                bend = bends[robot, obstacle, step] + _corner_room(table, step + 1, present)
                 graze = _GRAZE * table[0, _LONGEST] + bend
                 if not _plainly_clear(offsets, play, start, position, graze):
                     _, nearest = tangent_toward(
@@ -221,11 +237,14 @@ def _condition_row(
     quantile, gamma = constants[0], table[stage, _GAMMA]
     before, _ = _squares(pair, 0, table, step, position)
     distance, spread = _squares(pair, 1, table, stage, position)
-    needed, sd = _needed_squared(before, spread, table, stage, constants)
+    needed, sd, pace = _needed_squared(before, spread, table, stage, constants)
     distance, needed, radius = math.sqrt(distance), math.sqrt(needed), table[stage, _RADIUS]
-    bound = -radius * (distance - needed - BACKOFF)
-    by_now, by_next = radius * (1 - gamma) / needed, radius / distance
-    by_spread = radius * 2 * quantile / (max(sd, _TINY) * needed)
+    backoff = table[stage, _PACE] * BACKOFF
+    if distance >= needed and abs(distance**2 - before) < _STANDING:  # it may have no way back
+        backoff = min(backoff, distance - needed)
+    bound = -radius * (distance - needed - backoff)
+    by_now, by_next = radius * (1 - pace * gamma) / needed, radius / distance
+    by_spread = radius * 2 * pace * quantile / (max(sd, _TINY) * needed)
     for i in range(dim):
         now, following = 0.0, 0.0
         for j in range(dim):

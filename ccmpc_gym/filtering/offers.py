@@ -1,0 +1,34 @@
+"""From a `Plan` that a policy offers to the targets and the cost of one `Model`."""
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.planning.problem import Cost, Model
+from ccmpc_gym.planning.stages import averaging
+
+
+class Offers:
+    """`held` (m,) marks the inputs that carry on where the filter looks further than `horizon`."""
+
+    def __init__(self, model: Model, held: np.ndarray | bool) -> None:
+        self._model, self._held, self._averaging = model, held, averaging(model.frame.lengths)
+        self._last_cost: tuple[tuple[bytes, bytes], Cost] | None = None
+
+    def read(self, plan: Plan, proposed: Array) -> tuple[Array, Cost]:
+        """The inputs (N, m) and the cost. Equal weights give one cost, so solvers reuse theirs."""
+        model, rest = self._model, self._model.full.rest
+        if plan.inputs.shape[1] != len(rest):
+            raise ValueError(
+                f"the plan's inputs must have {len(rest)} columns, got shape {plan.inputs.shape}"
+            )
+        key = (plan.state_weights.tobytes(), plan.input_weights.tobytes())
+        if self._last_cost is None or self._last_cost[0] != key:
+            self._last_cost = key, Cost.uniform(model, plan.state_weights, plan.input_weights)
+        inputs, given = rest[None].repeat(model.steps, axis=0), plan.inputs[: model.steps]
+        inputs[: len(given)], inputs[0] = given, proposed
+        if model.steps > model.horizon:
+            if len(given) >= model.horizon:  # it was cut short, not ended
+                inputs[len(given) :] = np.where(self._held, given[-1], rest)
+            inputs = self._averaging @ inputs
+        return inputs, self._last_cost[1]
