@@ -101,40 +101,59 @@ class Corrector:
             return found, "optimal"
         if intent is None or not (guess := problem.start(intent.guess(problem, proposed))).finite:
             return self._nearest(problem, nearest, shifted)
-        return self._steered(problem, intent.objective(guess, self.last_move), shifted, intent.held)
-
-    def _steered(
-        self, problem: Problem, objective: Objective, shifted: Trajectory, speeds: np.ndarray
-    ) -> Outcome:
-        """Toward the guess. `speeds` (m,) marks the inputs that command a speed."""
-        proposed, rest = shifted.inputs[0], self.model.full.rest
+        objective = intent.objective(guess, self.last_move)
         start = problem.start(self._choice) if self._choice_lasts > 0 else shifted
         best, status = self.planner.solve(problem, objective, start)
         self._choice, self._choice_lasts = best.inputs, _CHOICE_SECONDS
         if status != "optimal":
             return best, status
-        # Unlike the nearest input, the best plan says nothing of whether the proposal was safe.
-        if found := self._continued_like(problem, objective, proposed, best):
-            return found, status
-        # A step back makes the proposal safe again, which then undoes it. A turn on the spot stays.
-        backing = speeds & ((best.inputs[0] - rest) * (proposed - rest) < 0)
-        if backing.any() and not speeds.all() and problem.judge(self.model.resting).safe:
-            turning = np.where(backing, rest, best.inputs[0])
-            return self._continued_like(problem, objective, turning, best) or best, status
-        return best, status
+        # Only the nearest input, and not the best, tells whether the proposal was safe after all.
+        closest = self.planner.attempt(problem, nearest, best, Search(model.reserved)) or best
+        found = self._unchanged(problem, nearest, closest)
+        return found or self._without_backing(
+            problem, objective, best, intent.held, proposed
+        ), status
 
-    def _nearest(self, problem: Problem, objective: Objective, shifted: Trajectory) -> Outcome:
-        start, first, half_range = shifted, shifted.inputs[0], self.model.half_range
+    def _nearest(self, problem: Problem, nearest: Objective, shifted: Trajectory) -> Outcome:
+        start, half_range = shifted, self.model.half_range
         if self._steady and not self.passed_last:  # so this correction is near the last one
             inputs = shifted.inputs.copy()
             inputs[0] = self.planner.last_inputs[0]
             start = problem.start(inputs)
-        best, status = self.planner.solve(problem, objective, start)
+        best, status = self.planner.solve(problem, nearest, start)
         self._steady = first_change(best.inputs, self.planner.last_inputs, half_range) < _STEADY
-        change = first_change(best.inputs, shifted.inputs, half_range)
-        if status == "optimal" and 0 < change**2 <= self._dearest_tail:
-            return self._continued_like(problem, objective, first, best) or best, status
-        return best, status
+        return (status == "optimal" and self._unchanged(problem, nearest, best)) or best, status
+
+    def _unchanged(
+        self, problem: Problem, nearest: Objective, closest: Trajectory
+    ) -> Trajectory | None:
+        """A safe plan that starts with the proposal, if `closest` leaves room for one."""
+        change = first_change(closest.inputs, nearest.input_targets, self.model.half_range)
+        if change**2 > self._dearest_tail:
+            return None
+        return self._continued_like(problem, nearest, nearest.input_targets[0], closest)
+
+    def _without_backing(
+        self,
+        problem: Problem,
+        objective: Objective,
+        plan: Trajectory,
+        speeds: np.ndarray,
+        proposed: Array,
+    ) -> Trajectory:
+        """A step back makes the proposal safe again, which undoes it. A turn on the spot stays.
+
+        `speeds` (m,) marks the inputs that command a speed.
+        """
+        if speeds.all() or not speeds.any():
+            return plan
+        first, rest = plan.inputs[0], self.model.full.rest
+        backing = speeds & ((first - rest) * (proposed - rest) < 0)
+        if not (backing.any() and problem.judge(self.model.resting).safe):
+            return plan
+        return (
+            self._continued_like(problem, objective, np.where(backing, rest, first), plan) or plan
+        )
 
     def _continued_like(
         self, problem: Problem, objective: Objective, first: Array, plan: Trajectory

@@ -11,7 +11,7 @@ from ccmpc_gym.planning.settings import SOLVERS
 
 def meets_the_design(preset, state, forecast, plan):
     """The design's constraints for the default scenario, written out for spheres."""
-    robust, gamma = preset == "robust", 1.0 if preset == "distance" else 0.5
+    robust, gamma = preset in ("robust", "smooth"), 1.0 if preset == "distance" else 0.5
     sd = np.sqrt(forecast.covariances[0, :, 0, 0]) * (preset != "deterministic")
     radii = 0.8 + robust * 1.88 * (sd - sd[1]).clip(min=0)
     position, velocity = state[:3], state[3:]

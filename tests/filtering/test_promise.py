@@ -36,9 +36,10 @@ class Trial:
     preset: str
     gamma: float
     zeta: float
-    horizon: int
+    horizon: int | None  # None leaves the look-ahead to the filter
     seed: int
     solver: str = "daqp"
+    margin: float = 0.0
 
 
 trials = st.builds(
@@ -49,7 +50,8 @@ trials = st.builds(
     preset=st.sampled_from(list(PRESETS)),
     gamma=st.floats(0.1, 1),
     zeta=st.sampled_from([0, 0.03]),
-    horizon=st.integers(2, 15),
+    horizon=st.none() | st.integers(2, 15),
+    margin=st.sampled_from([0, 0.15]),
     seed=st.integers(0, 2**32),
 )
 
@@ -81,6 +83,7 @@ def make_robot(trial, generator):
     size, push = 3 if "unicycle" in kind else 2 * dim, generator.uniform(1, 5)
     limits = np.append(generator.uniform(1, 4, dim), np.full(size - dim, np.inf))
     body = {"radius": generator.choice([0, 0.05, 0.3]), "state_bounds": (-limits, limits)}
+    body["max_input_norm"] = push if trial.horizon is None and trial.seed % 2 else None
     drift, gain = drift_and_gain(kind, dim, generator.uniform(0.1, 1.5))
     x, u = casadi.SX.sym("x", size), casadi.SX.sym("u", dim)
     rate = casadi.Function("rate", [x, u], [drift(x) + gain(x) @ u])
@@ -115,7 +118,7 @@ class World:
 
     def __init__(self, trial, robot, generator):
         dim, count = robot.dim, generator.integers(1, 4)
-        self.robot, self.dt = robot, trial.dt
+        self.robot, self.dt, self.radius = robot, trial.dt, robot.radius + trial.margin
         self.axes = np.exp(generator.uniform(np.log(0.01), 0, (count, dim)))
         self.turns = special_ortho_group.rvs(dim, count + 1, generator)[1:]
         self.speeds = generator.normal(size=(count, dim)) * generator.choice([0, 1, 6], (count, 1))
@@ -151,8 +154,8 @@ class World:
         ):
             offsets = (points - centre - speed * times) @ turn
             skin = self.directions / np.linalg.norm(self.directions, axis=1)[:, None]
-            near = offsets[np.linalg.norm(offsets, axis=1) < axes.max() + robot.radius]
-            body = np.vstack([0 * skin[:1], robot.radius * skin[: 300 * (robot.radius > 0)]])
+            near = offsets[np.linalg.norm(offsets, axis=1) < axes.max() + self.radius]
+            body = np.vstack([0 * skin[:1], self.radius * skin[: 300 * (self.radius > 0)]])
             if (((near[:, None] + body) / axes) ** 2).sum(axis=2).min(initial=1) < 1:
                 return "an obstacle"
         for start, end in self.walls if self.walled else ():
@@ -164,7 +167,7 @@ class World:
                 & (np.abs(along[1:] - 0.5) < 0.5)
                 & (np.abs(along[:-1] - 0.5) < 0.5)
             )
-            if gaps.min() < self.thickness + robot.radius or crosses.any():
+            if gaps.min() < self.thickness + self.radius or crosses.any():
                 return "a wall"
         if self.barred and np.min(self.h(states.T)) < -100 * ACCURACY:
             return "the barrier"
@@ -178,15 +181,16 @@ def broken_promises(trial):
     generator = np.random.default_rng(trial.seed)
     robot, along = make_robot(trial, generator)
     world, state = World(trial, robot, generator), np.zeros(robot.state_dim)
+    horizon = {} if trial.horizon is None else {"horizon": trial.horizon}
     safety = PredictiveFilter(
         robot, trial.preset, trial.solver, constraints=world.constraints,
-        gamma=trial.gamma, zeta=trial.zeta, horizon=trial.horizon,
+        gamma=trial.gamma, zeta=trial.zeta, margin=trial.margin, **horizon,
     )  # fmt: skip
     broken, statuses = [], []
     for step in range(STEPS):
         if step % 8 == 0:
             proposed = robot.input_high * generator.normal(0, 1, robot.input_dim).clip(-1, 1)
-        result = safety.step(state, world.forecast(step, trial.horizon), proposed)
+        result = safety.step(state, world.forecast(step, safety.steps_ahead), proposed)
         statuses.append(result.status)
         if result.status in ("passed", "corrected"):
             for states in along(state, result.input):
@@ -195,7 +199,7 @@ def broken_promises(trial):
     return broken, statuses
 
 
-@pytest.mark.filterwarnings("ignore:the status has been")
+@pytest.mark.filterwarnings("ignore:the status has been", "ignore:horizon=")
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(trials)
 def test_no_promised_step_touches_anything(trial):

@@ -76,3 +76,8 @@ def test_a_free_symbol_in_the_dynamics_is_refused():
     x = casadi.SX.sym("x", 2)
     with pytest.raises(ValueError, match="x alone"):
         ControlAffineDynamics(x, x * casadi.SX.sym("mass"), np.eye(2), 0.1, [0, 1], (-1, 1))
+
+
+def test_one_number_stands_for_a_whole_state_or_input():
+    robot = unicycle(0.1, (-2, 2))
+    assert robot.step(0, 1).tolist() == robot.step([0, 0, 0], [1, 1]).tolist()

@@ -95,3 +95,15 @@ def test_compiled_code_never_sees_a_wrong_shape(name, shapes):
             method(*arguments)
     with pytest.raises(ValueError, match="state"):
         robot.brake(np.zeros(9))
+
+
+@pytest.mark.parametrize("name", ["spring", "drag", "car"])
+def test_a_long_stage_ends_where_its_steps_do_and_holds_them_within_its_slop(name):
+    generator, robot, s = np.random.default_rng(2), robot_of(name), np.linspace(0, 1, 4)[:, None]
+    weights = np.hstack([(1 - s) ** 2, 2 * s * (1 - s), s**2])
+    for _ in range(25):
+        state, control = generator.normal(size=4), generator.uniform(-1, 1, 2)
+        (knots, slop), _ = robot.predictor((3,)).predict(state[None], control[None, None])
+        steps = robot.rollout(state, [control] * 3)
+        np.testing.assert_allclose(knots[0, 2], steps[-1], atol=1e-12)
+        assert (np.abs(steps - weights @ knots[0]) <= weights @ slop[0] + 1e-9).all()

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
 
-from ccmpc_gym import VectorSafetyFilter, Walls
+from ccmpc_gym import SafetyFilter, VectorSafetyFilter, Walls
 
 
 def bare():
@@ -40,3 +40,20 @@ def test_a_repeat_beneath_it_and_an_assigned_setting_are_refused():
     for owner, name in ((envs, "gamma"), (envs, "noise_var"), (envs.unwrapped, "max_steps")):
         with pytest.raises(AttributeError, match=name):
             setattr(owner, name, 0.1)
+
+
+@pytest.mark.parametrize(("preset", "dt"), [("robust", 0.1), ("smooth", 0.1), ("smooth", 0.04)])
+def test_it_steers_as_single_environments_do_also_across_resets(preset, dt):
+    scene, settings = {"dt": dt, "max_steps": 90}, {"solver": "daqp", "margin": 0.1}
+    native = VectorSafetyFilter(gym.make_vec("MovingObstacles-v0", 3, **scene), preset, **settings)
+    singles = gym.vector.SyncVectorEnv(
+        [lambda: SafetyFilter(gym.make("MovingObstacles-v0", **scene), preset, **settings)] * 3
+    )
+    (observations, _), corrections = native.reset(seed=6), 0
+    singles.reset(seed=6)
+    for _ in range(190):
+        actions = np.clip(4 * observations[:, 6:9] + 2 * observations[:, 9:12], -1, 1)
+        observations, *_, info = native.step(actions)
+        assert observations.tolist() == singles.step(actions)[0].tolist()
+        corrections += info["intervened"].sum() if "intervened" in info else 0
+    assert corrections > 20

@@ -28,7 +28,6 @@ BACKOFF = 1e-3  # radii; rows ask for this much more than needed, so that answer
 ROWS_PER_STEP = 4
 _NUDGE = 0.02  # radii
 _GRAZE = 1.02  # radii; a step that stays further out needs no rows for its knots
-_STANDING = 1e-7
 _TINY = 1e-12
 # The last columns of a table.
 _GAMMA, _ZETA, _PACE, _CORNER, _TRACE, _FLOOR, _RADIUS, _SHORTEST, _LONGEST = range(-9, 0)
@@ -174,6 +173,7 @@ def write_rows(
             table, centres, entered = tables[obstacle], means[robot, obstacle], False
             _fill_offsets(knots[robot], centres, position, offsets)
             present, _ = _squares(offsets, 0, table, 0, position)
+            backoff = _backoff(offsets, table, position, constants)
             for step in range(horizon):
                 row, start = ROWS_PER_STEP * (obstacle * horizon + step), 2 * step
                 for unused in range(row, row + ROWS_PER_STEP):
@@ -190,7 +190,17 @@ def write_rows(
                     _knot_rows(bodies, table[0], play, (centres, bend), step, out, row + 1)
                 if step >= constants[1]:
                     _points_to_linearise(offsets, step, position, table[step + 1, _RADIUS], work)
-                    _condition_row(work, centres, table, position, constants, step, out, row)
+                    place = step, row
+                    _condition_row(work, centres, table, position, constants, backoff, out, place)
+
+
+@inlined
+def _backoff(offsets: Array, table: Array, position: Indices, constants: Constants) -> float:
+    """Less than `BACKOFF` if that would forbid a safe robot to stand: it may have no reverse."""
+    present, spread = _squares(offsets, 0, table, 1, position)
+    needed, _, pace = _needed_squared(present, spread, table, 1, constants)
+    room = (math.sqrt(present) - math.sqrt(max(needed, 0.0))) / pace
+    return min(0.9 * room, BACKOFF) if room >= 0 else BACKOFF
 
 
 @inlined
@@ -229,20 +239,17 @@ def _condition_row(
     table: Array,
     position: Indices,
     constants: Constants,
-    step: int,
+    backoff: float,
     out: tuple[Array, Array],
-    row: int,
+    place: tuple[int, int],
 ) -> None:
-    (slopes, bounds), dim, stage = out, len(position), step + 1
+    (slopes, bounds), (step, row), dim, stage = out, place, len(position), place[0] + 1
     quantile, gamma = constants[0], table[stage, _GAMMA]
     before, _ = _squares(pair, 0, table, step, position)
     distance, spread = _squares(pair, 1, table, stage, position)
     needed, sd, pace = _needed_squared(before, spread, table, stage, constants)
     distance, needed, radius = math.sqrt(distance), math.sqrt(needed), table[stage, _RADIUS]
-    backoff = table[stage, _PACE] * BACKOFF
-    if distance >= needed and abs(distance**2 - before) < _STANDING:  # it may have no way back
-        backoff = min(backoff, distance - needed)
-    bound = -radius * (distance - needed - backoff)
+    bound = -radius * (distance - needed - table[stage, _PACE] * backoff)
     by_now, by_next = radius * (1 - pace * gamma) / needed, radius / distance
     by_spread = radius * 2 * pace * quantile / (max(sd, _TINY) * needed)
     for i in range(dim):

@@ -1,0 +1,178 @@
+"""A policy that offers only an action gets where it was going."""
+
+import casadi as ca
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import PLANAR, cruise, drive, post, promised
+from scipy.signal import cont2discrete
+
+from ccmpc_gym import (
+    ControlAffineDynamics,
+    Forecast,
+    LinearDynamics,
+    PredictiveFilter,
+    SafetyFilter,
+    double_integrator,
+    evaluate,
+    single_integrator,
+    unicycle,
+)
+from ccmpc_gym.policies.named import FollowPolicy
+
+X, PUSHED = ca.SX.sym("x", 4), np.eye(4)[:, 2:]
+
+
+def damped(rate, gain, dt=0.1):
+    A, B = np.kron([[0, 1], [0, -rate]], np.eye(2)), gain * PUSHED
+    return LinearDynamics(*cont2discrete((A, B, np.eye(4), 0), dt)[:2], [0, 1], (-1, 1))
+
+
+def car(dt=0.1):
+    drift = ca.vertcat(X[3] * ca.cos(X[2]), X[3] * ca.sin(X[2]), 0, 0)
+    return ControlAffineDynamics(X, drift, PUSHED, dt, [0, 1], ([-1, -2], [1, 2]))
+
+
+def off_course(state):
+    return np.angle(complex(9 - state[0], -state[1]) * np.exp(-1j * state[2]))
+
+
+def steer(state):
+    return [max(np.cos(off_course(state)), 0), np.clip(2 * off_course(state), -2, 2)]
+
+
+def guess(robot, state, action):
+    corrector = PredictiveFilter(robot, solver="daqp").decider.corrector
+    problem = corrector.surroundings.problem(np.array(state, dtype=float), None)
+    return corrector.intent.guess(problem, np.array(action, dtype=float))
+
+
+FALLING = ControlAffineDynamics(X, ca.vertcat(X[2:], 0, -3), PUSHED, 0.1, [0, 1], ([-2, 0], [2, 8]))
+
+
+@pytest.mark.parametrize(
+    ("robot", "state", "action", "ends_on"),
+    [
+        (PLANAR, [0, 0, 1, 0], [2, -3], [0, 0]),
+        (double_integrator(2, 0.01, (-4, 4)), [0, 0, 1, 0], [2, -3], [0, 0]),
+        (single_integrator(2, 0.1, (-1, 1)), [5, 5], [0.7, -0.2], [0.7, -0.2]),
+        (damped(4, 4), [0, 0, 0, 0], [0.7, -0.2], [0.7, -0.2]),  # a speed loop that lags
+        (damped(0.5, 1), [0, 0, 1.2, 0], [0.6, 0], [0.6, 0]),  # thrust that balances the drag
+        (unicycle(0.1, (-2, 2)), [0, 0, 1], [0.8, 1.5], [0.8, 0]),
+        (car(), [0, 0, 1, 2], [0.5, 1], [0, 0]),
+        (FALLING, [0, 0, 0, 0], [1, 3], [0, 3]),  # it goes on hovering
+    ],
+)
+def test_the_guess_carries_on_at_the_velocity(robot, state, action, ends_on):
+    inputs = guess(robot, state, action)
+    assert inputs[0] == pytest.approx(action)
+    assert inputs[-1] == pytest.approx(ends_on, abs=0.2)
+
+
+def follow(preset, **overrides):
+    def make_env():
+        return SafetyFilter(gym.make("MovingObstacles-v0"), preset, "daqp", **overrides)
+
+    return evaluate(FollowPolicy(None), make_env, 12, seed=5)
+
+
+def test_a_follower_is_herded_only_without_the_guess_and_smooth_is_smoother():
+    herded, robust, smooth = (
+        follow("robust", guess_plan="never"),
+        follow("robust"),
+        follow("smooth"),
+    )
+    assert max(robust.tracking_rms, smooth.tracking_rms) < 0.6 < 0.8 < herded.tracking_rms
+    assert smooth.action_change < 0.16 < robust.action_change
+    assert herded.collisions == robust.collisions == smooth.collisions == 0
+
+
+@pytest.mark.parametrize("robot", [PLANAR, unicycle(0.1, (-2, 2))], ids=["puck", "unicycle"])
+def test_under_robust_whatever_the_nearest_input_filter_passes_still_passes(robot):
+    generator, passed, early = np.random.default_rng(0), 0, 0
+    keywords = ({"guess_plan": "never"}, {}, {"preset": "smooth"})
+    filters = [PredictiveFilter(robot, solver="daqp", **own) for own in keywords]
+    for _ in range(150):
+        state = np.append([0, 0], generator.uniform(-1.5, 1.5, robot.state_dim - 2))
+        action = generator.uniform(robot.input_low, robot.input_high)
+        obstacle = post(generator.uniform(1.1, 1.8), generator.uniform(-0.5, 0.5))
+        for safety in filters:
+            safety.reset()
+        nearest, robust, smooth = (safety.step(state, obstacle, action) for safety in filters)
+        if nearest.status == "passed":
+            assert (robust.status, robust.input.tobytes()) == ("passed", action.tobytes())
+            passed, early = passed + 1, early + (smooth.status == "corrected")
+    assert 50 < passed < 145
+    assert early > 10
+
+
+@pytest.mark.parametrize("preset", ["robust", "smooth"])
+@pytest.mark.parametrize(("dt", "back"), [(0.1, -0.4), (0.1, 0), (0.04, -0.4), (0.02, 0)])
+@pytest.mark.parametrize("offset", [0, -0.2, 0.83])
+def test_a_unicycle_gets_round_a_post(preset, dt, back, offset):
+    robot = unicycle(dt, ([back, -2], [1, 2]), radius=0.25)
+    safety = PredictiveFilter(robot, preset, "daqp")
+    states, _ = drive(safety, [0, 0, 0], steer, round(7.5 / dt), post(2, offset, radius=0.6))
+    assert np.linalg.norm(states[:, :2] - [2, offset], axis=1).min() > 0.85
+    assert states[-1, 0] > 3.5
+
+
+@pytest.mark.parametrize(("other_sides", "arrives"), [(True, True), (False, False)])
+def test_another_side_leads_round_a_notch(other_sides, arrives):
+    pair = Forecast(np.array([[4, 0.55], [4, -0.55]])[:, None].repeat(2, axis=1), radii=0.6)
+    robot = single_integrator(2, 0.1, (-1, 1))
+    safety = PredictiveFilter(robot, "smooth", "daqp", other_sides=other_sides)
+    states, statuses = drive(
+        safety, [0, 0], lambda state: [1, np.clip(-state[1], -0.2, 0.2)], 120, pair
+    )
+    assert promised(statuses)
+    assert (states[-1, 0] > 6) == arrives
+
+
+def test_a_stuck_car_looks_further_and_then_as_far_as_before():
+    safety, state, lengths = PredictiveFilter(car(), "smooth", "daqp"), np.zeros(4), []
+    for _ in range(250):
+        wanted = np.clip([-0.5 * state[1] - 2 * state[2], 2 * (1 - state[3])], [-1, -2], [1, 2])
+        result = safety.step(state, post(5, 0, radius=0.9), wanted)
+        assert result.plan[0].tolist() == result.input.tolist()
+        state = safety.dynamics.step(state, result.input)
+        lengths.append(safety.steps_ahead)
+    assert state[0] > 8
+    assert lengths[0] == lengths[-1] < max(lengths)
+
+
+@pytest.mark.parametrize("solver", ["daqp", "clarabel", "ipopt"])
+def test_far_inflation_gives_way_before_the_margin_and_the_step_says_so(solver):
+    """Two posts grow until they cover all that the robot can reach."""
+    spread = (
+        (0.02 + 0.12 * np.arange(16))[None, :, None, None] ** 2 * np.eye(2) / [[[[1]]], [[[1]]]]
+    )
+    centres = np.array([[1.0, 1.3], [1.0, -1.3]])
+    spread[:, 1] = spread[:, 0]
+    gate = Forecast(centres[:, None].repeat(16, axis=1), spread, radii=0.4)
+    robot, ends = single_integrator(2, 0.1, (-0.5, 0.5)), []
+    for give_way in (True, False):
+        safety = PredictiveFilter(robot, solver=solver, margin=0.2, horizon=15, give_way=give_way)
+        states, statuses = drive(safety, [0.6, 0], lambda _: [0.5, 0], 1, gate)
+        assert statuses == ["relaxed"]
+        ends.append(states[-1, 0])
+    assert ends[0] > 0.6 > ends[1]  # without it, the robot flees from a guess
+
+
+def test_a_touch_now_is_not_traded_for_a_deeper_one_later():
+    """A ring closes on the robot. To break out through it would hurt least, but at once."""
+    angles = np.linspace(0, 2 * np.pi, 8, endpoint=False)
+    ring = np.column_stack([np.cos(angles), np.sin(angles)])[:, None]
+    closing = Forecast(ring * np.linspace(0.72, 0.3, 16)[:, None], radii=0.3)
+    robot = single_integrator(2, 0.25, (-1, 1), radius=0.3)
+    result = PredictiveFilter(robot, solver="daqp", margin=0.2).step([0, 0], closing, [1, 0])
+    assert result.status == "relaxed"
+    assert np.linalg.norm(result.states[1] - closing.means[:, 1], axis=1).min() > 0.6
+
+
+def test_the_paper_presets_get_none_of_it():
+    for preset in ("paper", "deterministic", "distance", "one-step"):
+        safety = PredictiveFilter(double_integrator(2, 0.01, (-1, 1)), preset, "daqp")
+        drive(safety, [0, 0, 3, 0], cruise(3, 0), 3)
+        assert (safety.steps_ahead, safety.decider.corrector.intent) == (safety.horizon, None)
+        assert not (safety.settings.other_sides or safety.settings.give_way)
