@@ -15,6 +15,7 @@ import benchmark_throughput
 PARTS = {
     "solvers": benchmark_filter.solvers,
     "scaling": benchmark_filter.scaling,
+    "look-ahead": benchmark_filter.look_ahead,
     "walls": benchmark_filter.walls,
     "start-up": benchmark_throughput.start_up,
     "vector": benchmark_throughput.vector,

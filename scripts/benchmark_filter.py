@@ -10,7 +10,7 @@ from tables import markdown
 
 from ccmpc_gym import PredictiveFilter, Walls, double_integrator
 from ccmpc_gym.evaluation.cases import Case
-from ccmpc_gym.evaluation.rollout import episode_seeds
+from ccmpc_gym.evaluation.rollout import episode_seeds, run_episode
 from ccmpc_gym.filtering.plan import offered_plan
 
 POLICIES = ("mpc", "random", "chase")
@@ -81,6 +81,31 @@ def solvers(effort: float) -> str:
             rows.append([f"{label} ({chosen.sum()})", f"`{name}`", *(f"{x:.3g}" for x in figures)])
     ratios = ["Speed-up: mean", "median", "p99"]
     return markdown(["Steps", "Solver", "Mean, ms", "Median", "p99", *ratios], rows)
+
+
+def look_ahead(effort: float) -> str:
+    """The wrapper's whole step. The cases take turns, an episode at a time."""
+    cases = {
+        f"`follow`, `robust`, `dt={dt}`": Case(
+            "follow", "robust", env_keywords={"dt": dt, "max_steps": round(20 / dt)}
+        )
+        for dt in (0.1, 0.02, 0.01)
+    }
+    cases["`follow`, `smooth`, `dt=0.1`"] = Case("follow", "smooth")
+    for preset in ("robust", "smooth"):
+        crowd = Case("straight", preset, overrides={"margin": 0.2}, crowd=True)
+        cases[f"The crowd, `{preset}`, `margin=0.2`"] = crowd
+    players = [(case.make_actor(), case.make_env()) for case in cases.values()]
+    _, *rounds = (  # the first builds the solvers
+        [run_episode(actor, env, seed).filter_ms for actor, env in players]
+        for seed in episode_seeds(SEED, 1 + math.ceil(60 * effort))
+    )
+    figures = [_summary(np.concatenate(times)) for times in zip(*rounds, strict=True)]
+    rows = [
+        [name, *(f"{x:.3g}" for x in own), f"{own[0] / figures[0][0]:.2f}"]
+        for name, own in zip(cases, figures, strict=True)
+    ]
+    return markdown(["Case", "Mean, ms", "Median", "p99", "Mean against the first row"], rows)
 
 
 def equal_density(count: int) -> dict[str, Any]:

@@ -104,3 +104,11 @@ def test_the_zoo_trains_with_our_settings(root, python, cli, algo):
 
 def test_the_mpc_example_runs(root, python):
     assert "0 collisions in 20 episodes" in python(root / "agents/nominal_mpc.py")
+
+
+def test_the_crowd_trains_and_its_folder_is_not_resumed_on_another_task(train, cli):
+    folder = train("--task crowd --margin 0.2 --steps 512")
+    line = "evaluate --task crowd --filter none --episodes 1 --policy"
+    assert cli(line, folder / "model.zip")[0] == 0
+    with pytest.raises(SystemExit, match="other settings"):
+        train("--steps 1024")

@@ -71,3 +71,10 @@ def test_mujoco_reports_a_wall_hit_without_the_filter_and_none_with_it(root):
     for action in ([1, -0.5], [0.2, 0.9]):
         state = maze["make_robot"]().step(state, action)
         np.testing.assert_allclose(env.step(np.array(action))[0]["observation"], state)
+
+
+def test_the_unicycle_gets_past_posts_with_gaps(root):
+    posts = runpy.run_path(str(root / "scripts/unicycle_posts.py"))
+    scene = next(iter(posts["SCENES"]))
+    report = evaluate(posts["drive_to_goal"], lambda: posts["make_env"](scene, "robust"), 8, seed=3)
+    assert (report.collisions, report.success_rate) == (0, 1)

@@ -81,11 +81,8 @@ class Intent:
 
     def _settled(self, state: Array, change: Array, tolerance: float) -> Array:
         """On what the fading inputs end (m,), as a share of half their range."""
-        predictor, rest, last = (
-            self._model.predictor,
-            self._model.full.rest,
-            self._model.horizon - 1,
-        )
+        predictor, rest = self._model.predictor, self._model.full.rest
+        last = self._model.horizon - 1
         cut_off = predictor.predict(state, rest + self._cut_off[None] * change)[0].knots[0, ::2]
         faded = rest + self._faded[None] * change
         motion, finite = predictor.predict(state, faded)

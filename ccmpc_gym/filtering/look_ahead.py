@@ -48,7 +48,8 @@ class LookAhead:
         if seconds:
             way_round = max(_WAY_ROUND[0], _WAY_ROUND[1] * dynamics.radius)
             seconds = max(seconds, self._agility.seconds_to_get_round(way_round))
-        self._longest = min(dynamics.steps_in(_LONGEST_STOP), MAX_STEPS) if seconds else 0
+        grows = seconds and settings.horizon > 1  # the first stage is always a single step
+        self._longest = min(dynamics.steps_in(_LONGEST_STOP), MAX_STEPS) if grows else 0
         self._add(min(dynamics.steps_in(seconds), MAX_STEPS))
         self.reset()
         for state in _at_top_speed(dynamics) if warns else ():

@@ -1,13 +1,14 @@
 """Other plans to start a search from, since its iterations stay on the side that they start on."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.braking import braking
-from ccmpc_gym.planning.problem import Objective, Problem, Search, Trajectory
+from ccmpc_gym.planning.problem import Model, Objective, Problem, Search, Trajectory
 from ccmpc_gym.robots.limits import Limits
 
 _ANGLES = np.radians([45, -45, 90, -90, 135, -135])[:, None, None]
@@ -67,22 +68,16 @@ class Sides:
             starts = self.starts(search.limits)
             starts.sort(key=lambda start: (short := problem.shortfalls(start)) @ short)
             return self._best_from(starts[:_TRIED_WITHOUT_A_PLAN], problem, search)
-        moved, wanted = self._way(plan.states), self._way(self._objective.state_targets)
-        if not self._objective.cost.state_weights.any() or moved @ wanted >= _STALLED * (
-            wanted @ wanted
-        ):
-            return plan
-        if not self._patience.runs_out(halted=moved @ moved < _STALLED**2 * (wanted @ wanted)):
+        if not (self._stalls(plan) and self._patience.runs_out(self._halts(plan))):
             return plan
         cost = self._objective.of
         other = self._best_from(self.starts(search.limits), problem, search)
         best = other if other and cost(other) < _CLEARLY_BETTER * cost(plan) else plan
-        moved = self._way(best.states)
-        self._patience.looked(best is other, halted=moved @ moved < _STALLED**2 * (wanted @ wanted))
+        self._patience.looked(best is other, self._halts(best))
         return best
 
     def starts(self, limits: Limits) -> list[Trajectory]:
-        """None without the setting `other_sides`."""
+        """Empty without the setting `other_sides`."""
         plans = (self._problem.start(limits.clip(inputs)) for inputs in self._inputs)
         return [plan for plan in plans if plan.finite]
 
@@ -95,30 +90,45 @@ class Sides:
         best = min(filter(None, plans), key=objective.of, default=None)
         return best and (self._attempt(problem, objective, best, search) or best)
 
+    def _stalls(self, plan: Trajectory) -> bool:
+        """Whether `plan` gets much less far than its targets do, in their direction."""
+        moved, wanted = self._way(plan.states), self._way(self._objective.state_targets)
+        behind = moved @ wanted < _STALLED * (wanted @ wanted)
+        return bool(behind and self._objective.cost.state_weights.any())
+
+    def _halts(self, plan: Trajectory) -> bool:
+        """The same, in any direction."""
+        moved, wanted = self._way(plan.states), self._way(self._objective.state_targets)
+        return bool(moved @ moved < _STALLED**2 * (wanted @ wanted))
+
     def _way(self, states: Array) -> Array:
         return (states[-1] - self._problem.state[0])[self._position]
 
     @cached_property
     def _inputs(self) -> list[Array]:
-        """By least squares about the wanted plan, so that it serves any dynamics."""
-        model, position = self._problem.model, self._position
+        problem, model = self._problem, self._problem.model
         if not model.settings.other_sides:
             return []
-        stop = braking(model, model.reserved, self._problem.state[0])
-        if not (
-            wanted := self._problem.start(model.full.clip(self._objective.input_targets))
-        ).finite:
-            return [stop]
-        path = (wanted.states[1:] - wanted.states[0])[:, position]
-        slopes = model.predictor.sensitivity(wanted.motion, wanted.inputs[None]).slopes[0, 2::2]
-        effects = slopes[:, position].reshape(path.size, -1) * model.half_range
-        length = max(np.linalg.norm(path[-1]), np.abs(effects).sum(axis=1).max() / 2)
-        progress = length * model.lengths.cumsum(axis=0) / model.steps
-        changes = (_directions(path[-1])[:, None] * progress - path).reshape(-1, path.size)
-        curvature = effects.T @ effects
-        curvature += (_DAMPING * curvature.trace() + _TINY) * np.eye(model.size)
-        steps = np.linalg.solve(curvature, effects.T @ changes.T).T * model.half_range
-        return [*(wanted.inputs + steps.reshape(-1, *wanted.inputs.shape)), stop]
+        wanted = problem.start(model.full.clip(self._objective.input_targets))
+        stop = braking(model, model.reserved, problem.state[0])
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # a plan may run away
+            return [*(_turned(model, wanted) if wanted.finite else ()), stop]
+        return [stop]
+
+
+def _turned(model: Model, wanted: Trajectory) -> Array:
+    """Inputs (K, N, m) for each direction: by least squares, so that it serves any dynamics."""
+    position = list(model.dynamics.position_indices)
+    path = (wanted.states[1:] - wanted.states[0])[:, position]
+    slopes = model.predictor.sensitivity(wanted.motion, wanted.inputs[None]).slopes[0, 2::2]
+    effects = slopes[:, position].reshape(path.size, -1) * model.half_range
+    length = max(np.linalg.norm(path[-1]), np.abs(effects).sum(axis=1).max() / 2)
+    progress = length * model.lengths.cumsum(axis=0) / model.steps
+    changes = (_directions(path[-1])[:, None] * progress - path).reshape(-1, path.size)
+    curvature = effects.T @ effects
+    curvature += (_DAMPING * curvature.trace() + _TINY) * np.eye(model.size)
+    steps = np.linalg.solve(curvature, effects.T @ changes.T).T * model.half_range
+    return wanted.inputs + steps.reshape(-1, *wanted.inputs.shape)
 
 
 def _directions(way: Array) -> Array:

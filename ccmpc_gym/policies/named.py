@@ -74,12 +74,9 @@ class StraightPolicy:
 
     def __call__(self, observation: np.ndarray) -> np.ndarray:
         task = self._task
-        (states, (wanted,)), rates = (
-            task.read_reference(observation, 1),
-            task.dynamics.velocity_indices,
-        )
-        if rates:
-            lacking = (states[0] - task.read_state(observation))[list(rates)]
+        states, (wanted,) = task.read_reference(observation, 1)
+        if velocity := list(task.dynamics.velocity_indices):
+            lacking = (states[0] - task.read_state(observation))[velocity]
             wanted = min(self._BY_VELOCITY, 1 / task.dt) * lacking
         return _unit(wanted, task.action_scale)
 

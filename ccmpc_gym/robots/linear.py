@@ -89,7 +89,7 @@ class LinearDynamics(Dynamics):
         by_state, constant = self._stopping_law
         if np.shape(state) != (self.state_dim,):
             return super().stopping_input(state)  # which refuses it by name
-        stopping = by_state @ state + constant
+        stopping = by_state @ np.asarray(state) + constant
         return stopping if math.isfinite(sum(stopping.tolist())) else self.rest_input.copy()
 
     @cached_property

@@ -121,3 +121,11 @@ def test_a_fast_loop_does_not_collide(dt):
     report = evaluate(FollowPolicy(None), make_env, 4, seed=3)
     assert (report.collisions, report.out_of_bounds) == (0, 0)
     assert report.intervention_rate > 0.02
+
+
+@pytest.mark.parametrize("horizon", [1, 2, 40])
+def test_a_look_ahead_named_beside_a_horizon_is_spread_over_its_stages(horizon):
+    robot = double_integrator(2, 0.1, (-1, 1))
+    safety = PredictiveFilter(robot, solver="daqp", horizon=horizon, look_ahead=5)
+    assert safety.step([0, 0, 9, 0], None, [0, 0]).plan.shape == (horizon, 2)
+    assert safety.steps_ahead >= (90 if horizon > 1 else 1)
