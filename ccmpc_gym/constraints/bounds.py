@@ -82,6 +82,10 @@ class StateBounds(Constraint):
             return self
         return self._with_margin(np.maximum(self._limits[_INNER], [state, -state]))
 
+    def as_closed_as(self, other: "StateBounds") -> "StateBounds":
+        """With the margin that `other`, for plans of another length, has come to."""
+        return self._with_margin(other._limits[_INNER])
+
     def _with_margin(self, inner: Array) -> "StateBounds":
         limits = self._limits.copy()
         limits[_INNER] = np.minimum(inner, self._full_margin)

@@ -90,6 +90,7 @@ class Constraint(ABC):
     rank: Rank
     slacks: int
     linear = False  # whether its rows are the same about every motion
+    loose_rows = False  # whether they may allow much that is unsafe, as a tangent to a tether does
 
     @abstractmethod
     def test(self, motion: Motion, verdicts: Array) -> bool:

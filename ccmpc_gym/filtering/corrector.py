@@ -51,6 +51,12 @@ class Corrector:
         self._choice, self._choice_lasts = self.model.resting, 0.0
         self.last_move = 0.0  # metres, in the step that was last decided
 
+    def take_over(self, other: "Corrector") -> None:
+        """Carry on the episode of `other`, whose plans have another length."""
+        self.reset()
+        self.planner.take_over(other.planner)
+        self.surroundings.take_over(other.surroundings)
+
     def step(self, reading: Reading, proposed: Array, plan: Plan | None) -> Outcome:
         """The caller has checked the state (n,) and `proposed` (m,), and must not edit the result.
 

@@ -73,8 +73,7 @@ class LookAhead:
         before, self.corrector = self.corrector, self._correctors[level]
         self._level = self._next_level = level
         self._covered = -1.0
-        self.corrector.reset()
-        self.corrector.planner.take_over(before.planner)
+        self.corrector.take_over(before)
 
     def step(self, reading: Reading, proposed: Array, plan: Plan | None) -> Outcome:
         """Afterwards, `corrector` is the one that decided."""

@@ -63,6 +63,10 @@ class Surroundings:
     def reset(self) -> None:
         self._bounds: StateBounds | None = None
 
+    def take_over(self, other: "Surroundings") -> None:
+        """Carry on the episode of `other`, whose plans have another length."""
+        self._bounds = other._bounds and self._all_bounds.as_closed_as(other._bounds)
+
     def problem(
         self, state: Array, forecast: Forecast | None, added: tuple[Condition, ...] = ()
     ) -> Problem:

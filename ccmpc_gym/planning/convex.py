@@ -26,6 +26,9 @@ from ccmpc_gym.robots.motion import largest_move
 # The rows have no curvature, so plans can swing between two answers. After this many
 # iterations, all rows are kept and each step may be at most half as long as the one before.
 _FREE_ITERATIONS = 3
+# Along loose rows, a far target draws the plans ever further out. A search that finds nothing safe
+# starts again, and aims only this share of the way to its targets, and less at each iteration.
+_FIRST_PULL, _PULL_DECAY = 0.2, 0.3
 # Rows far from binding are left out. That is sound, as each iterate faces the exact test of
 # every constraint, and a row that it violates is in the next subproblem.
 _NEARBY_ROWS = 0.05
@@ -52,21 +55,39 @@ class ConvexIterations:
     def improve(
         self, problem: Problem, objective: Objective, start: Trajectory, search: Search
     ) -> Trajectory | None:
+        given, most = (problem, objective, start, search), self.model.settings.max_iterations
+        if not any([constraint.loose_rows for constraint in problem.constraints]):
+            return self._iterate(*given, most)
+        plan = self._iterate(*given, min(most, _FREE_ITERATIONS + 1))
+        return plan if plan and plan.safe else self._iterate(*given, most, damped=True) or plan
+
+    def _iterate(
+        self,
+        problem: Problem,
+        objective: Objective,
+        start: Trajectory,
+        search: Search,
+        iterations: int,
+        damped: bool = False,
+    ) -> Trajectory | None:
         (limits, relaxation, any_safe), model, box = search, self.model, search.limits.box
-        share = _NEARBY_ROWS if relaxation is None else 1.0
+        share = _NEARBY_ROWS if relaxation is None and not damped else 1.0
         hints = self._hints if relaxation is None else {}
         current, best, region = start, None, box
         self._with_linear |= (
             relaxation is not None or model.settings.max_iterations <= _FREE_ITERATIONS
         )
-        for iteration in range(1, model.settings.max_iterations + 1):
+        for iteration in range(1, iterations + 1):
             previous = inputs, motion, _, _ = current
             rows = [constraint.rows(motion) for constraint in problem.constraints]
             about = (inputs, *motion, *model.predictor.sensitivity(motion, inputs[None]))
             if iteration == 1:
                 subproblem = self._fresh_subproblem(objective.cost, relaxation, rows, about[3])
                 subproblem.hint = hints.get(any_safe)
-            if iteration == 1 or region is not box or not subproblem.constant_cost:
+            if damped:
+                pull = _FIRST_PULL * _PULL_DECAY ** (iteration - 1)
+                self._write_cost(subproblem, objective.part_way(current, pull), about, region)
+            elif iteration == 1 or region is not box or not subproblem.constant_cost:
                 self._write_cost(subproblem, objective, about, region)
             complete, approximate = self._write_rows(
                 subproblem, problem, rows, about, limits, share
@@ -83,7 +104,7 @@ class ConvexIterations:
             current = problem.judge(proposal)
             if current.safe or (current.finite and relaxation is not None):
                 exact = not approximate and region is box and subproblem.constant_cost
-                if any_safe or (exact and current.safe and model.dynamics.linear):
+                if any_safe or (current.safe and (damped or (exact and model.dynamics.linear))):
                     return current
                 if self._settled(previous, current, previous is best):
                     return current

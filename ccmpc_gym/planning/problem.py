@@ -59,6 +59,12 @@ class Objective(NamedTuple):
         inputs = self.cost.input_weights * (plan.inputs - self.input_targets) ** 2
         return float(states.sum() + inputs.sum())
 
+    def part_way(self, plan: "Trajectory", share: float) -> "Objective":
+        """With targets only `share` of the way from `plan` to these."""
+        states = plan.states + share * (self.state_targets - plan.states)
+        inputs = plan.inputs + share * (self.input_targets - plan.inputs)
+        return Objective(self.cost, states, inputs)
+
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:

@@ -95,7 +95,7 @@ def _function(x: Any, h: Any) -> Any:
 class _BarrierConstraint(Constraint):
     """Each row of h has a slack of its own, so that breaking one does not free the others."""
 
-    rank = Rank.SOLID
+    rank, loose_rows = Rank.SOLID, True
 
     def __init__(self, frame: Frame, function: Any, tapes: tuple[Tape, Tape]) -> None:
         dynamics, size, count = frame.dynamics, frame.dynamics.state_dim, function.numel_out(0)
