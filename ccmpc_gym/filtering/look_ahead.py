@@ -19,7 +19,8 @@ from ccmpc_gym.robots.dynamics import Dynamics
 MAX_STEPS = 20_000
 _WAY_ROUND = 2.0, 4.0  # in metres, and in the robot's radii: the longer counts
 _LONGEST_STOP = 30.0  # seconds
-_GROWTH, _MOST_STRETCHES = 1.5, 2
+_GROWTH = 1.5
+_AMPLE = 2.0  # times the way round; longer plans are only coarser, so being stuck adds no more
 _RECHECK = 1.05, 4.0  # the least and most that the speed may be multiplied by between two checks
 
 
@@ -42,14 +43,16 @@ class LookAhead:
     ) -> None:
         self._dynamics, self._settings, self._parts = dynamics, settings, (solver, conditions)
         self._warns, self._correctors = warns, list[Corrector]()
-        seconds = settings.look_ahead
+        seconds, round_seconds = settings.look_ahead, 0.0
         if seconds or settings.guess_plan != "never":
             self._agility = agility(dynamics, settings.input_fraction)
         if seconds:
             way_round = max(_WAY_ROUND[0], _WAY_ROUND[1] * dynamics.radius)
-            seconds = max(seconds, self._agility.seconds_to_get_round(way_round))
+            round_seconds = self._agility.seconds_to_get_round(way_round)
+            seconds = max(seconds, round_seconds)
         grows = seconds and settings.horizon > 1  # the first stage is always a single step
         self._longest = min(dynamics.steps_in(_LONGEST_STOP), MAX_STEPS) if grows else 0
+        self._ample = min(dynamics.steps_in(_AMPLE * round_seconds), self._longest)
         self._add(min(dynamics.steps_in(seconds), MAX_STEPS))
         self.reset()
         for state in _at_top_speed(dynamics) if warns else ():
@@ -88,7 +91,7 @@ class LookAhead:
         patience, steps = self.corrector.planner.patience, self.corrector.model.steps
         if patience.stuck:  # within a short plan, to wait can cost less than to go round
             patience.stuck, self._steps_stretched = False, math.ceil(_GROWTH * steps)
-            self._next_level += self._level < _MOST_STRETCHES and steps < self._longest
+            self._next_level += steps < self._ample
         elif self._steps_stretched:
             self._steps_stretched -= 1
             self._next_level = self._level if self._steps_stretched else 0
