@@ -1,5 +1,7 @@
 """What several test files share."""
 
+import copy
+
 import numpy as np
 
 from ccmpc_gym import Forecast, PredictiveFilter, double_integrator
@@ -24,7 +26,7 @@ def filtered_steps(policy, preset="robust", solver="daqp", seed=0, **keywords):
     done = False
     while not done:
         action = actor(observation)
-        before = safety.decider.corrector.planner.last_inputs, safety.decider.corrector.passed_last
+        before = memory_of(safety)
         arguments = (*env.sense(safety.horizon), 4.0 * np.asarray(action), offered_plan(action))
         result = safety.step(*arguments)
         yield safety, before, arguments, result
@@ -36,10 +38,28 @@ def raises(*_):
     raise ArithmeticError
 
 
+def remembered(safety):
+    corrector = safety.decider.corrector
+    return (
+        (safety.decider, ("_next_level", "_steps_stretched")),
+        (corrector, ("passed_last", "last_move", "_choice", "_choice_lasts", "_steady")),
+        (corrector.planner, ("last_inputs", "last_status", "patience")),
+        (corrector.planner._optimiser, ("_with_linear",)),
+    )
+
+
+def memory_of(safety):
+    values = [{name: getattr(part, name) for name in names} for part, names in remembered(safety)]
+    return safety.decider._level, copy.deepcopy(values)
+
+
 def twin(safety, memory):
     """`safety`, set to step from that memory."""
     safety.reset()
-    safety.decider.corrector.planner.last_inputs, safety.decider.corrector.passed_last = memory
+    for level in range(memory[0]):
+        safety.decider._use(level + 1)
+    for (part, _), values in zip(remembered(safety), copy.deepcopy(memory[1]), strict=True):
+        vars(part).update(values)
     return safety
 
 

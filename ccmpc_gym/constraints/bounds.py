@@ -74,19 +74,20 @@ class StateBounds(Constraint):
     def starting_at(self, state: Array) -> "StateBounds":
         """These bounds for a robot that starts inside their margin, which may then stay there."""
         sides, true = np.array([state, -state]), self._limits[_TRUE]
-        return self._with_margin(np.where(sides < true, np.inf, sides))
+        return self.with_margin(np.where(sides < true, np.inf, sides))
 
     def following(self, state: Array) -> "StateBounds":
         """The margin closes in behind the robot and never opens, so errors cannot wear it away."""
         if self._closed:
             return self
-        return self._with_margin(np.maximum(self._limits[_INNER], [state, -state]))
+        return self.with_margin(np.maximum(self.inner, [state, -state]))
 
-    def as_closed_as(self, other: "StateBounds") -> "StateBounds":
-        """With the margin that `other`, for plans of another length, has come to."""
-        return self._with_margin(other._limits[_INNER])
+    @property
+    def inner(self) -> Array:
+        """(2, n) where the margin now stands, as lower bounds on x and on -x."""
+        return self._limits[_INNER]
 
-    def _with_margin(self, inner: Array) -> "StateBounds":
+    def with_margin(self, inner: Array) -> "StateBounds":
         limits = self._limits.copy()
         limits[_INNER] = np.minimum(inner, self._full_margin)
         if np.array_equal(limits, self._limits):

@@ -61,11 +61,11 @@ class Surroundings:
         self.reset()
 
     def reset(self) -> None:
-        self._bounds: StateBounds | None = None
+        self.bounds: StateBounds | None = None
 
     def take_over(self, other: "Surroundings") -> None:
         """Carry on the episode of `other`, whose plans have another length."""
-        self._bounds = other._bounds and self._all_bounds.as_closed_as(other._bounds)
+        self.bounds = other.bounds and self._all_bounds.with_margin(other.bounds.inner)
 
     def problem(
         self, state: Array, forecast: Forecast | None, added: tuple[Condition, ...] = ()
@@ -82,9 +82,9 @@ class Surroundings:
             if len(bodies.table):
                 obstacles = (ChanceConstraint(bodies, forecast.means[None]),)
         if not self._all_bounds.empty:
-            last = self._bounds
-            self._bounds = last.following(state) if last else self._all_bounds.starting_at(state)
-            constraints = (self._bounds, *constraints)
+            last = self.bounds
+            self.bounds = last.following(state) if last else self._all_bounds.starting_at(state)
+            constraints = (self.bounds, *constraints)
         return Problem(self._model, state[None], obstacles + constraints)
 
     def bodies(self, forecast: Forecast) -> Bodies:

@@ -56,7 +56,7 @@ class ConvexIterations:
         self, problem: Problem, objective: Objective, start: Trajectory, search: Search
     ) -> Trajectory | None:
         given, most = (problem, objective, start, search), self.model.settings.max_iterations
-        if not any([constraint.loose_rows for constraint in problem.constraints]):
+        if not any(constraint.loose_rows for constraint in problem.constraints):
             return self._iterate(*given, most)
         plan = self._iterate(*given, min(most, _FREE_ITERATIONS + 1))
         return plan if plan and plan.safe else self._iterate(*given, most, damped=True) or plan

@@ -33,7 +33,7 @@ class Planner:
         self.reset()
 
     def reset(self) -> None:
-        self.last_inputs, self._last_status, self._steps_left = self.model.resting, "", 0
+        self.last_inputs, self.last_status, self._steps_left = self.model.resting, "", 0
         self.patience = Patience(self.model.step_seconds)
         self._optimiser.reset()
 
@@ -49,13 +49,14 @@ class Planner:
         known = other.last_inputs.repeat(other.model.frame.lengths, axis=0)[: len(inputs)]
         inputs[: len(known)] = known
         self.last_inputs = averaging(self.model.frame.lengths) @ inputs
+        self.last_status = other.last_status
 
     def keep(self, outcome: Outcome) -> None:
         """Remember the plan whose first input is being applied."""
-        plan, self._last_status = outcome
+        plan, self.last_status = outcome
         self.last_inputs = plan.inputs
         self.patience.tick()
-        if self._last_status != "fallback":
+        if self.last_status != "fallback":
             self._steps_left = self.model.steps - 1
             return
         self._steps_left -= 1
@@ -86,13 +87,13 @@ class Planner:
     def solve(self, problem: Problem, objective: Objective, start: Trajectory) -> Outcome:
         attempt, search = partial(self.attempt, problem, objective), Search(self.model.reserved)
         sides = Sides(problem, objective, self.attempt, self.patience)
-        plan, had_one = attempt(start, search), self._last_status == "optimal"
+        plan, had_one = attempt(start, search), self.last_status == "optimal"
         # Moved on a step, a plan in long stages is blurred. As it was, it may well still be safe.
         blurred = not plan and had_one and self._shift is not None
         if blurred and (known := problem.judge(self.last_inputs)).safe:
             plan = attempt(known, search) or known
         # A robot that is giving way has chosen its side, and looks again only if that closes.
-        if plan or self._last_status != "relaxed":
+        if plan or self.last_status != "relaxed":
             plan = sides.reconsider(problem, search, plan)
         if plan:
             return plan, "optimal"
@@ -104,8 +105,11 @@ class Planner:
                 return safe, "optimal"
             if np.array_equal(search.limits.clip(plan.inputs), plan.inputs):
                 return plan, "optimal"
-        # The search is local and can lose a plan that it had. Among walls, this finds it again.
-        if had_one and (found := with_braking_at_the_end(problem, self.shifted())):
+        # The search is local and can lose a plan that it had. Braking often finds one again.
+        if had_one and (
+            found := with_braking_at_the_end(problem, self.shifted())
+            or sides.safe_start(search.limits)
+        ):
             return attempt(found, search) or found, "optimal"
         return plan, "relaxed"
 

@@ -81,6 +81,11 @@ class Sides:
         plans = (self._problem.start(limits.clip(inputs)) for inputs in self._inputs)
         return [plan for plan in plans if plan.finite]
 
+    def safe_start(self, limits: Limits) -> Trajectory | None:
+        """The best of the starts that are safe as they are."""
+        plans = (self._problem.judge(start.inputs) for start in self.starts(limits))
+        return min((plan for plan in plans if plan.safe), key=self._objective.of, default=None)
+
     def _best_from(
         self, starts: list[Trajectory], problem: Problem, search: Search
     ) -> Trajectory | None:

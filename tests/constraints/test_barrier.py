@@ -62,6 +62,19 @@ def test_a_robot_that_circles_on_a_tether_keeps_within_it(solver):
     assert np.hypot(*states[-1, 2:]) > 1
 
 
+@pytest.mark.parametrize("preset", ["robust", "smooth"])
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_policy_that_pulls_far_beyond_a_curved_barrier_loses_no_plan(preset, dim, seed):
+    x, generator = ca.SX.sym("x", 2 * dim), np.random.default_rng(seed)
+    robot, radius = double_integrator(dim, 0.1, (-4, 4)), generator.uniform(1, 3)
+    safety = guarded(radius**2 - ca.sumsqr(x[:dim]), robot, x=x, preset=preset)
+    pulls = iter(generator.uniform(-4, 4, (7, dim)).repeat(12, axis=0))
+    states, statuses = drive(safety, np.zeros(2 * dim), lambda _: next(pulls), 84)
+    assert promised(statuses)
+    assert 0.9 * radius < np.linalg.norm(states[:, :dim], axis=1).max() <= radius
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("h", [(X[0] - 3) ** 2 - 1e-6, 0.5 - ca.exp(-(((X[0] - 3) / 0.002) ** 2))])
 def test_a_thin_forbidden_set_is_not_jumped(solver, h):
@@ -73,7 +86,7 @@ def test_a_thin_forbidden_set_is_not_jumped(solver, h):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_several_rows_hold_together_on_any_state(solver):
     safety = guarded([0.8**2 - ca.sumsqr(X[2:]), 0.5 - X[1]], solver=solver)
-    states, statuses = drive(safety, np.zeros(4), lambda _: [4, 4], 25)
+    states, statuses = drive(safety, np.zeros(4), lambda _: [4, 4], 35)
     assert promised(statuses)
     assert 0.79 < np.hypot(*states[:, 2:].T).max() <= 0.8
     assert 0.49 < states[:, 1].max() <= 0.5

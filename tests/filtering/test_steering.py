@@ -141,6 +141,21 @@ def test_a_stuck_car_looks_further_and_then_as_far_as_before():
     assert lengths[0] == lengths[-1] < max(lengths)
 
 
+@pytest.mark.parametrize(("limit", "looks_further"), [(4, True), (25, False)])
+def test_a_nimble_robot_that_is_stuck_already_looks_far_enough(limit, looks_further):
+    safety, lengths = (
+        PredictiveFilter(double_integrator(2, 0.1, (-limit, limit)), solver="daqp"),
+        [],
+    )
+
+    def push(state):
+        lengths.append(safety.steps_ahead)
+        return cruise(2, 0)(state)
+
+    drive(safety, np.zeros(4), push, 40, post(103, 0, radius=100))
+    assert (max(lengths) > lengths[0]) == looks_further
+
+
 @pytest.mark.parametrize("solver", ["daqp", "clarabel", "ipopt"])
 def test_far_inflation_gives_way_before_the_margin_and_the_step_says_so(solver):
     """Two posts grow until they cover all that the robot can reach."""

@@ -1,4 +1,5 @@
 import copy
+import functools
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
     solve = Planner.solve
     monkeypatch.setattr(Planner, "solve", lambda *given: asked.append(given[1:3]) or solve(*given))
     cvxpy = PredictiveFilter(Scenario().dynamics)
-    ipopt = Planner(cvxpy.decider.corrector.model, "ipopt")
+    ipopt = functools.cache(lambda model: Planner(model, "ipopt"))
     for seed in range(10):
         for _, before, arguments, result in filtered_steps(policy, seed=seed, max_steps=120):
             if result.status == "passed" or acted >= 120:
@@ -30,8 +31,9 @@ def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
             np.testing.assert_allclose(other.input / 4, result.input / 4, atol=1e-3)
             if result.status == "corrected" and acted % 3 == 0:
                 problem, objective = asked[-1]
-                ours = problem.judge(result.plan)
-                polished = ipopt.attempt(problem, objective, ours, Search(problem.model.reserved))
+                ours = problem.judge(cvxpy.decider.corrector.planner.last_inputs)
+                search = Search(problem.model.reserved)
+                polished = ipopt(problem.model).attempt(problem, objective, ours, search)
                 gains.append((cost(objective, ours), cost(objective, polished)))
     assert acted == 120
     ours, polished = np.array(gains).T
@@ -45,11 +47,15 @@ def cost(objective, plan):
 
 
 def test_leaving_out_far_rows_does_not_change_the_answer(monkeypatch):
+    """Beyond where the iterations happen to stop: the inputs span 8."""
+    changes = []
     for safety, before, arguments, result in filtered_steps("chase"):
         with monkeypatch.context() as patch:
             patch.setattr(convex, "_NEARBY_ROWS", 1.0)
             other = twin(copy.deepcopy(safety), before).step(*arguments)
-        np.testing.assert_allclose(other.input, result.input, atol=0.05)
+        changes.append(np.abs(other.input - result.input).max())
+    assert max(changes) < 0.08
+    assert np.mean(changes) < 0.005
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -324,4 +324,4 @@ def test_walls_are_kept_from_the_constructor_or_from_sense(sensed):
         sense=lambda env, _: (env.position, None, walls)[: 2 + sensed],
     )  # fmt: skip
     env.reset()
-    assert 0.89 < max(env.step([0.7, 0])[0][0] for _ in range(20)) < 0.9
+    assert 0.89 < max(env.step([0.7, 0])[0][0] for _ in range(60)) < 0.9
