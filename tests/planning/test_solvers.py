@@ -1,5 +1,6 @@
 import copy
 import functools
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from ccmpc_gym.planning.planner import Planner
 from ccmpc_gym.planning.problem import Search
 from ccmpc_gym.planning.settings import SOLVERS
 from ccmpc_gym.planning.solvers import clarabel_qp, daqp_qp, ipopt_nlp
+from ccmpc_gym.planning.subproblem import Subproblem
 
 
 @pytest.mark.parametrize("policy", ["mpc", "random", "chase"])
@@ -97,3 +99,28 @@ for press in range(12):
 print(*statuses, signal.getsignal(signal.SIGINT) is signal.default_int_handler)
 """
     assert python("-c", script).split() == ["corrected", "True"]
+
+
+def random_subproblem(seed, constant):
+    rng = np.random.default_rng(seed)
+    root = np.random.default_rng(0 if constant else seed).normal(size=(7, 7))
+    subproblem = Subproblem(root @ root.T + np.eye(7), 1.0, 6, constant)
+    subproblem.gradient[:], subproblem.rows[:6] = 9 * rng.normal(size=7), rng.normal(size=(6, 7))
+    subproblem.lower[:7], subproblem.upper[:7], subproblem.count = -1, 1, 6
+    return subproblem
+
+
+@pytest.mark.parametrize("constant", [True, False])
+@pytest.mark.parametrize("value", [np.nan, np.inf, 0.0, 1.0, -1e20, 1e20])
+@pytest.mark.parametrize("part", ["gradient", "rows", "lower", "hessian"])
+def test_no_problem_leaves_a_trace_in_the_daqp_memory_that_filters_share(part, value, constant):
+    mine, theirs = random_subproblem(1, constant), random_subproblem(2, constant)
+    first = daqp_qp.solve(mine)
+    expected = first.copy()
+    daqp_qp.solve(theirs)
+    assert mine.workspace(raises, 6).factored is theirs.workspace(raises, 6).factored
+    getattr(theirs, part).fill(value)
+    with suppress(RuntimeError):
+        daqp_qp.solve(theirs)
+    mine.hint = None
+    assert daqp_qp.solve(mine).tolist() == first.tolist() == expected.tolist()

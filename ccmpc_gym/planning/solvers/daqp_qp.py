@@ -1,5 +1,10 @@
 """Subproblems handed straight to DAQP, in workspaces that keep the Hessian's factor."""
 
+import threading
+from collections.abc import Hashable
+from hashlib import sha256
+from weakref import WeakValueDictionary
+
 import daqp
 import numpy as np
 
@@ -26,6 +31,24 @@ def solve(subproblem: Subproblem) -> Array | None:
     return subproblem.workspace(_Workspace, capacity).solve(subproblem)
 
 
+class _Factored:
+    """DAQP's own memory. A solve overwrites all that the last one left, so filters can share it."""
+
+    def __init__(self, hessian: Array, capacity: int) -> None:
+        size, self.model, self.lock = len(hessian), daqp.Model(), threading.Lock()
+        ones, sense = np.ones(size + capacity), np.zeros(size + capacity, dtype=np.intc)
+        # Set up on a blank problem, so that the first solve takes the same path as later ones.
+        blank = (np.zeros(size), np.zeros((capacity, size)), ones, -ones, sense)
+        status, _ = self.model.setup(hessian.copy(), *blank)
+        if status < 0:
+            raise RuntimeError(f"DAQP refused the problem with exit flag {status}")
+        self.model.settings = _SETTINGS
+
+
+# A filter meets hundreds of shapes, and each robot of a vector environment meets the same ones.
+_in_use = WeakValueDictionary[Hashable, _Factored]()
+
+
 class _Workspace:
     def __init__(self, subproblem: Subproblem, capacity: int) -> None:
         used = subproblem.size + capacity
@@ -36,28 +59,24 @@ class _Workspace:
             subproblem.lower[:used],
         )
         self.data = (subproblem.gradient, rows, upper, lower, self.sense)
-        # Set up on a blank problem, so that the first solve takes the same path as later ones.
-        self.model = daqp.Model()
-        blank = (np.zeros(subproblem.size), np.zeros_like(rows), np.ones(used), -np.ones(used))
-        status, _ = self.model.setup(subproblem.hessian, *blank, self.sense)
-        if status < 0:
-            raise RuntimeError(f"DAQP refused the problem with exit flag {status}")
-        self.model.settings = _SETTINGS
+        cost = sha256(subproblem.hessian.tobytes()).digest() if subproblem.constant_cost else None
+        key = (subproblem.size, capacity, cost, *_SETTINGS.values())
+        self.factored = _in_use[key] = _in_use.get(key) or _Factored(subproblem.hessian, capacity)
 
     def solve(self, subproblem: Subproblem) -> Array | None:
-        used, hint = subproblem.size + subproblem.count, subproblem.hint
+        used, hint, model = subproblem.size + subproblem.count, subproblem.hint, self.factored.model
         hessian = None if subproblem.constant_cost else subproblem.hessian
         for _ in range(2):
             if hint is None:
                 self.sense.fill(0)
             else:
                 _warm_active_set(hint, subproblem.labels, used, self.sense)
-            status = self.model.update(hessian, *self.data)
-            if status >= 0:
-                solution, _, status, info = self.model.solve()
-                if status == _OPTIMAL:
-                    subproblem.hint = info["lam"], subproblem.labels[:used].copy()
-                    return solution
+            with self.factored.lock:
+                if (status := model.update(hessian, *self.data)) >= 0:
+                    solution, _, status, info = model.solve()
+                    if status == _OPTIMAL:
+                        subproblem.hint = info["lam"], subproblem.labels[:used].copy()
+                        return solution
             if status == _INFEASIBLE:
                 return None
             hint = None  # a stale active set can be singular: start cold
