@@ -44,7 +44,7 @@ def remembered(safety):
         (safety.decider, ("_next_level", "_steps_stretched")),
         (corrector, ("passed_last", "last_move", "_choice", "_choice_lasts", "_steady")),
         (corrector.planner, ("last_inputs", "last_status", "patience")),
-        (corrector.planner._optimiser, ("_with_linear",)),
+        (corrector.planner._optimiser, () if safety.solver == "ipopt" else ("_with_linear",)),
     )
 
 
