@@ -14,9 +14,10 @@ if TYPE_CHECKING:
     from ccmpc_gym.obstacles.forecast import Forecast
     from ccmpc_gym.obstacles.kalman import KalmanForecaster
     from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC
-    from ccmpc_gym.robots.control_affine import ControlAffineDynamics, unicycle
     from ccmpc_gym.robots.integrators import double_integrator, single_integrator
     from ccmpc_gym.robots.linear import LinearDynamics
+    from ccmpc_gym.robots.nonlinear import ControlAffineDynamics, NonlinearDynamics
+    from ccmpc_gym.robots.vehicles import bicycle, unicycle
     from ccmpc_gym.wrappers.penalty import InterventionPenalty
     from ccmpc_gym.wrappers.safety_filter import SafetyFilter
     from ccmpc_gym.wrappers.vector_filter import VectorSafetyFilter
@@ -32,11 +33,13 @@ __all__ = [
     "KalmanForecaster",
     "LinearDynamics",
     "NominalMPC",
+    "NonlinearDynamics",
     "Plan",
     "PredictiveFilter",
     "SafetyFilter",
     "VectorSafetyFilter",
     "Walls",
+    "bicycle",
     "double_integrator",
     "evaluate",
     "single_integrator",
@@ -47,21 +50,23 @@ __all__ = [
 _MODULES = {
     "Barrier": "constraints.barrier.constraint",
     "CCMPCCBF": "policies.mpc",
-    "ControlAffineDynamics": "robots.control_affine",
+    "ControlAffineDynamics": "robots.nonlinear",
     "Forecast": "obstacles.forecast",
     "InterventionPenalty": "wrappers.penalty",
     "KalmanForecaster": "obstacles.kalman",
     "LinearDynamics": "robots.linear",
     "NominalMPC": "policies.mpc",
+    "NonlinearDynamics": "robots.nonlinear",
     "Plan": "filtering.plan",
     "PredictiveFilter": "filtering.filter",
     "SafetyFilter": "wrappers.safety_filter",
     "VectorSafetyFilter": "wrappers.vector_filter",
     "Walls": "constraints.walls.constraint",
+    "bicycle": "robots.vehicles",
     "double_integrator": "robots.integrators",
     "evaluate": "evaluation.runner",
     "single_integrator": "robots.integrators",
-    "unicycle": "robots.control_affine",
+    "unicycle": "robots.vehicles",
 }
 
 

@@ -1,7 +1,11 @@
 """Argument checks whose messages name the argument and the allowed values."""
 
+import inspect
 import math
+import traceback
+import warnings
 from collections.abc import Collection
+from itertools import takewhile
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +17,14 @@ Array = NDArray[np.float64]
 # Far above any physical quantity in SI units, and small enough that squares do not overflow.
 LARGEST = 1e9
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+
+
+def warn(message: str) -> None:
+    """At the user's own line, however deep in the package this is called."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    ours = takewhile(lambda module: module.startswith(f"{__package__}."), modules)
+    warnings.warn(message, stacklevel=1 + len(list(ours)))
 
 
 def number(name: str, value: Any, low: float, high: float = LARGEST) -> float:

@@ -19,7 +19,8 @@ class SafetyCallback(BaseCallback):
 
     `safety/collisions`, `safety/out_of_bounds` and `safety/episodes` count from the start of
     training. They are saved with the model, so they carry on when it resumes.
-    `safety/intervention_rate` and `safety/relaxed_rate` cover the latest 2,000 steps.
+    `safety/intervention_rate`, `safety/relaxed_rate` and the mean `safety/model_error` cover the
+    latest 2,000 steps.
     """
 
     def __init__(self) -> None:
@@ -27,6 +28,7 @@ class SafetyCallback(BaseCallback):
         self.totals = dict.fromkeys(("collisions", "out_of_bounds", "episodes"), 0)
         self._intervened: deque[bool] = deque(maxlen=_RATE_WINDOW)
         self._relaxed: deque[bool] = deque(maxlen=_RATE_WINDOW)
+        self._model_errors: deque[float] = deque(maxlen=_RATE_WINDOW)
 
     def _on_training_start(self) -> None:
         earlier = getattr(self.model, "safety_totals", {}) if self.model.num_timesteps else {}
@@ -40,6 +42,7 @@ class SafetyCallback(BaseCallback):
             self.totals["episodes"] += bool(done)
             self._intervened.append(bool(info.get("intervened")))
             self._relaxed.append(info.get("filter_status") in ("relaxed", "fallback"))
+            self._model_errors.append(info.get("model_error", 0.0))
         if self.locals["dones"].any():
             self._record()  # off-policy algorithms write their log when an episode ends
         return True
@@ -52,3 +55,4 @@ class SafetyCallback(BaseCallback):
             self.logger.record(f"safety/{name}", total)
         for name, recent in (("intervention", self._intervened), ("relaxed", self._relaxed)):
             self.logger.record(f"safety/{name}_rate", recent.count(True) / len(recent))
+        self.logger.record("safety/model_error", sum(self._model_errors) / len(self._model_errors))

@@ -7,7 +7,7 @@ Wall hits are MuJoCo's own contacts.
 
 import argparse
 import time
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import gymnasium as gym
@@ -19,26 +19,22 @@ from ccmpc_gym import LinearDynamics, SafetyFilter, Walls, evaluate
 
 gym.register_envs(gymnasium_robotics)
 
-# The ball, from its model file: 4.19 kg, 100 N on each axis, 1 N s/m of damping, steps of 0.01 s.
-MASS, FORCE, DAMPING, DT, RADIUS = 4000 * np.pi / 3 * 0.1**3, 100.0, 1.0, 0.01, 0.1
+DT, RADIUS = 0.01, 0.1
 TOP_SPEED = 5.0  # m/s on each axis, where the simulator clips the velocity
 GAP = 0.01  # m; MuJoCo reports a contact from 2 mm away
 
 
-def make_robot() -> LinearDynamics:
-    """MuJoCo's Euler step: first the velocity, with implicit damping, then the position."""
-    kept, gain = MASS / (MASS + DT * DAMPING), DT * FORCE / (MASS + DT * DAMPING)
+@cache
+def make_robot() -> Any:
+    """Fitted to random pushes in the maze itself. The fit leaves out the bumps into walls."""
+    env, random = gym.make("PointMaze_Medium-v3"), np.random.default_rng(0)
+    episodes = []
+    for seed, actions in enumerate(random.uniform(-1, 1, (5, 20, 2)).repeat(5, axis=1)):
+        steps: list[Any] = [env.reset(seed=seed), *map(env.step, actions)]
+        episodes.append(([step[0]["observation"] for step in steps], actions))
     limits = np.array([np.inf, np.inf, TOP_SPEED, TOP_SPEED])
-    return LinearDynamics(
-        A=np.kron([[1, DT * kept], [0, kept]], np.eye(2)),
-        B=np.kron([[DT * gain], [gain]], np.eye(2)),
-        position_indices=[0, 1],
-        input_bounds=(-1, 1),
-        state_bounds=(-limits, limits),
-        radius=RADIUS,
-        velocity_indices=[2, 3],
-        deceleration=FORCE / MASS,
-        dt=DT,
+    return LinearDynamics.fit(
+        episodes, [0, 1], (-1, 1), state_bounds=(-limits, limits), radius=RADIUS, dt=DT
     )
 
 
@@ -115,6 +111,7 @@ def main() -> None:
     parser.add_argument("--episodes", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    print(make_robot().report)
     policies = {"random": random, "straight": straight, "waypoints": Waypoints()}
     evaluate(straight, partial(make_env, "robust", []), 3)  # loads compiled code, untimed
     for name, policy in policies.items():

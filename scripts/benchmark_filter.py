@@ -47,9 +47,9 @@ def record(episodes: int, horizon: int = 15, **keywords: Any) -> Recording:
 
 def replay(recordings: Sequence[tuple[Recording, str]]) -> list[np.ndarray]:
     """Milliseconds for each step. The entries take turns, so a slow spell hits all alike."""
-    filters = [
-        PredictiveFilter(recording.dynamics, solver=solver, horizon=recording.horizon)
-        for recording, solver in recordings
+    filters = [  # the states follow another filter's inputs, which would look like a wrong model
+        PredictiveFilter(one.dynamics, solver=solver, horizon=one.horizon, watch_model=False)
+        for one, solver in recordings
     ]
     count = len(recordings[0][0].episodes)
     warm_up = range(0, count, count // len(POLICIES))  # builds the solvers

@@ -1,8 +1,10 @@
 import re
 import runpy
+from functools import partial
 
 import numpy as np
 import pytest
+from gymnasium.wrappers import TimeLimit
 
 from ccmpc_gym import evaluate
 
@@ -71,6 +73,48 @@ def test_mujoco_reports_a_wall_hit_without_the_filter_and_none_with_it(root):
     for action in ([1, -0.5], [0.2, 0.9]):
         state = maze["make_robot"]().step(state, action)
         np.testing.assert_allclose(env.step(np.array(action))[0]["observation"], state)
+
+
+@pytest.mark.parametrize("name", ["highway", "quadrotor"])
+def test_little_lies_between_a_simulator_and_the_filter(root, name):
+    text = (root / f"examples/{name}.py").read_text()
+    glue = text.split("# Between the simulator and the filter.")[1].split("# Running it.")[0]
+    assert 5 < len(glue.strip().splitlines()) <= 25
+
+
+def test_highway_env_counts_a_crash_without_the_filter_and_none_with_it(root):
+    highway = runpy.run_path(str(root / "examples/highway.py"))
+    bare = evaluate(highway["cruise"], highway["Road"], 1)
+    steps = bare.records[0].steps + 20
+    safe = evaluate(
+        highway["cruise"], lambda: highway["filtered"](TimeLimit(highway["Road"](), steps)), 1
+    )
+    assert (bare.collisions, safe.collisions, safe.out_of_bounds) == (1, 0, 0)
+    assert (safe.records[0].steps, safe.fallback_rate) == (steps, 0)
+
+
+def test_a_car_that_cuts_in_does_not_push_the_cruiser_off_the_road(root):
+    highway = runpy.run_path(str(root / "examples/highway.py"))
+    env = highway["filtered"](highway["Road"](), margin=0.5)
+    observation, _ = env.reset(seed=1835504172)
+    for _ in range(15):
+        observation, *_, info = env.step(highway["cruise"](observation))
+        assert not info["collision"]
+        assert not info["out_of_bounds"]
+
+
+@pytest.mark.filterwarnings("ignore:the model misses")
+def test_rotorpys_drone_crashes_without_the_filter_and_gets_through_with_a_fitted_model(root):
+    drone = runpy.run_path(str(root / "examples/quadrotor.py"))
+    bare, safe = (
+        evaluate(
+            partial(drone["fly_straight"], "velocity"),
+            partial(drone["make_env"], "velocity", 0, 150, robot, {}),
+            1,
+        )
+        for robot in (None, drone["make_robot"]("velocity", "fitted"))
+    )
+    assert (bare.collisions, safe.collisions, safe.success_rate) == (1, 0, 1)
 
 
 def test_the_unicycle_gets_past_posts_with_gaps(root):

@@ -56,7 +56,10 @@ def as_table(rows: Sequence[Row], dt: float | None = None) -> Table:
         "acted": lambda row: shown(row["intervention_rate"], ".0%"),
         "relaxed": lambda row: shown(row["relaxed_rate"], ".1%"),
         "filter\nms": lambda row: shown(row["filter_ms_mean"], ".2f"),
+        "model\nerror m": lambda row: shown(row["model_error"], ".2f"),
     }
+    if not any(row["model_error"] for row in rows):
+        del columns["model\nerror m"]
     crossing = all(row["noise_var"] is None for row in rows)
     for name in ("noise",) if crossing else ("unfair", "success"):
         del columns[name]

@@ -143,7 +143,8 @@ def _braking_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
     """`p + v^2 / 2a <= wall` at the last stage, with the parabola replaced by chords above it."""
     dynamics = frame.dynamics
     axes = (dynamics.position_indices, dynamics.velocity_indices, dynamics.deceleration)
-    for position, velocity, full_braking, braking in zip(*axes, frame.braking, strict=False):
+    for position, velocity, full_braking in zip(*axes, strict=False):
+        braking = frame.braking_share * full_braking
         for side in (_LOW, _HIGH):
             if not (np.isfinite(limits[side, position]) and braking > 0):
                 continue

@@ -42,7 +42,7 @@ class Frame(NamedTuple):
     dynamics: Dynamics
     horizon: int  # the N stages of a plan
     steerable: np.ndarray  # (2 N + 1, n) the entries of the knots that any input can reach
-    braking: Array  # (d,) m/s^2 that a plan may count on after its end; zeros for no room to stop
+    braking_share: float  # of the inputs, to stop with after the plan; 0 for no room to stop
     lengths: tuple[int, ...]  # the steps of each stage; the first has one
     margin: float  # metres to keep from obstacles and walls
 

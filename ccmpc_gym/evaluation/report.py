@@ -26,6 +26,7 @@ class Episode:
     fallbacks: int
     action_change: float
     filter_ms: np.ndarray = field(compare=False, repr=False)  # for each step; empty if no filter
+    model_error: float | None = None  # the largest; None if no filter watched its model
 
     def record(self) -> dict[str, Any]:
         """Everything that depends on the seed alone."""
@@ -112,6 +113,12 @@ class Report:
         total = sum(e.action_change * (e.steps - 1) for e in self.records)
         return _ratio(total, self._total("steps") - self.episodes)
 
+    @property
+    def model_error(self) -> float | None:
+        """The mean of each episode's largest, in metres."""
+        known = [e.model_error for e in self.records if e.model_error is not None]
+        return _ratio(sum(known), len(known))
+
     def _filter_ms(self) -> np.ndarray:
         return np.concatenate([np.empty(0, np.float32), *(e.filter_ms for e in self.records)])
 
@@ -132,7 +139,7 @@ class Report:
         trailing = (
             "out_of_bounds", "success_rate", "unfair_collisions", "tracking_rms",
             "intervention_rate", "relaxed_rate", "fallback_rate", "action_change",
-            "filter_ms_mean", "filter_ms_p99",
+            "filter_ms_mean", "filter_ms_p99", "model_error",
         )  # fmt: skip
         return {
             **{name: getattr(self, name) for name in leading},

@@ -85,7 +85,9 @@ def _first_to_differ(
     return None
 
 
-def _alike(first: dict[str, Any], second: dict[str, Any]) -> bool:
-    """Equal up to the rounding that differs between machines."""
-    values = np.array([list(first.values()), list(second.values())], dtype=float)
+def _alike(played: dict[str, Any], stored: dict[str, Any]) -> bool:
+    """Equal up to the rounding that differs between machines, in all that was stored."""
+    if stored["model_error"] is None:
+        played = played | {"model_error": None}
+    values = np.array([list(played.values()), list(stored.values())], dtype=float)
     return bool(np.allclose(values[0], values[1], rtol=1e-4, atol=1e-6, equal_nan=True))

@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym.evaluation.report import Episode
+from ccmpc_gym.wrappers.beneath import checked_step
 from ccmpc_gym.wrappers.penalty import find_filter
 
 MAX_EPISODE_STEPS = 1_000_000
@@ -97,7 +98,7 @@ def play(actor: Actor, env: gym.Env, seed: int) -> Iterator[tuple[Any, float, di
     yield None, 0.0, info
     for _ in range(MAX_EPISODE_STEPS):
         action = actor(observation)
-        observation, reward, terminated, truncated, info = env.step(action)
+        observation, reward, terminated, truncated, info = checked_step(env, action)
         yield action, float(reward), info
         if terminated or truncated:
             return
@@ -107,7 +108,7 @@ def play(actor: Actor, env: gym.Env, seed: int) -> Iterator[tuple[Any, float, di
 def run_episode(actor: Actor, env: gym.Env, seed: int) -> Episode:
     safety = find_filter(env)
     actions, filter_ms, squared_errors, statuses = [], [], [], []
-    total_reward, clearance, interventions = 0.0, math.inf, 0
+    total_reward, clearance, interventions, model_error = 0.0, math.inf, 0, 0.0
     happened = dict.fromkeys(("collision", "out_of_bounds", "unfair_collision"), False)
     steps = play(actor, env, seed)
     next(steps)
@@ -128,6 +129,7 @@ def run_episode(actor: Actor, env: gym.Env, seed: int) -> Episode:
             statuses.append(info["filter_status"])
             filter_ms.append(1e3 * safety.filter_seconds)
             interventions += info["intervened"]
+            model_error = max(model_error, safety.predictive.model_error)
     applied = np.array(actions, dtype=np.float64)
     if safety is None and isinstance(env.action_space, gym.spaces.Box):
         applied = applied.clip(env.action_space.low, env.action_space.high)
@@ -145,4 +147,5 @@ def run_episode(actor: Actor, env: gym.Env, seed: int) -> Episode:
         fallbacks=statuses.count("fallback"),
         action_change=float(changes.mean()) if len(changes) else 0.0,
         filter_ms=np.array(filter_ms, dtype=np.float32),
+        model_error=model_error if safety and safety.settings.watch_model else None,
     )

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import re
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ _COUNTS = ("episodes", "collisions", "out_of_bounds", "unfair_collisions")
 _RATES = ("collision_rate", "ci_low", "ci_high")
 _OPTIONAL = (
     "noise_var", "success_rate", "tracking_rms", "intervention_rate", "relaxed_rate",
-    "filter_ms_mean",
+    "filter_ms_mean", "model_error",
 )  # fmt: skip
 _NOT_OURS = "it is not a ccmpc-gym report (JSON or CSV) or journal"
 
@@ -57,7 +57,7 @@ def episodes_in(journal: Journal, run: str) -> dict[int, Episode]:
 
 def _episode(result: dict[str, Any]) -> Episode:
     for item in fields(Episode):
-        value = result.get(item.name, "missing")
+        value = result.get(item.name, "missing" if item.default is MISSING else item.default)
         kind = list if item.name == "filter_ms" else Real
         if not (isinstance(value, kind) or (value is None and item.type == float | None)):
             raise ValueError(f"{item.name} of seed {result['seed']} is {value!r:.40}")
@@ -177,6 +177,8 @@ def _check_format(number: Any) -> None:
 
 def _checked(row: Any, where: str) -> Row:
     """`row`, if it has all that the table shows."""
+    if isinstance(row, dict):
+        row = row | {"model_error": row.get("model_error")}  # the first release had none
     for name in (*_NAMES, *_COUNTS, *_RATES, *_OPTIONAL):
         if not isinstance(row, dict) or name not in row:
             raise ValueError(f"{where} has no {name}")

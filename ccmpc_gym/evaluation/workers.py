@@ -46,7 +46,13 @@ def _run(name: str, payload: bytes | Path, seeds: list[int]) -> list[Episode]:
             actor, make_env = cloudpickle.loads(
                 payload.read_bytes() if isinstance(payload, Path) else payload
             )
-            _job[name] = actor, make_env()
+            try:
+                _job[name] = actor, make_env()
+            except gym.error.UnregisteredEnv as error:
+                raise type(error)(
+                    f"{error} A worker does not repeat your script's imports: put the package "
+                    f"that registers it before the id, as in gym.make('package:Name-v0')"
+                ) from error
         with preserved_global_randomness():
             return [run_episode(*_job[name], seed) for seed in seeds]
 

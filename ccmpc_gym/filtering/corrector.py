@@ -7,20 +7,18 @@ from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.intent import Intent
 from ccmpc_gym.filtering.offers import Offers
 from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.filtering.surroundings import Surroundings
-from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.filtering.surroundings import Reading, Surroundings
 from ccmpc_gym.planning.braking import braking
 from ccmpc_gym.planning.inputs import first_change, with_first
 from ccmpc_gym.planning.planner import Outcome, Planner
 from ccmpc_gym.planning.problem import Cost, Model, Objective, Problem, Search, Trajectory
 from ccmpc_gym.robots.motion import first_move
+from ccmpc_gym.robots.scaling import Scaling
 
 _TAIL_WEIGHT = 1e-4  # of the later inputs against the first: just enough for a unique plan
 _SAME_INPUT = 2e-5  # a smaller correction, as a share of half the range, is solver noise
 _CHOICE_SECONDS = 0.45  # of passes, after which the side that was chosen is forgotten
 _STEADY = 0.03  # of half the range, between two corrections of a robot that leans on something
-
-Reading = tuple[Array, Forecast | None, tuple[Condition, ...]]  # what is sensed for one step
 
 
 class Corrector:
@@ -41,6 +39,8 @@ class Corrector:
         # dearest tail does. So a correction that costs more than this was needed.
         dearest = np.abs(model.reserved.box - model.resting).max(axis=0)
         self._dearest_tail = float((weights * dearest**2)[1:].sum())
+        scales = model.settings.scale_inputs and not dynamics.linear
+        self._scaling = Scaling(dynamics, intent.held) if intent and scales else None
         self.reset()
 
     def reset(self) -> None:
@@ -65,13 +65,13 @@ class Corrector:
         settings = self.model.settings
         if plan is not None and settings.use_plan:
             targets, cost = self._offers.read(plan, proposed)
-            outcome = self._keep_plan(self.surroundings.problem(*reading), proposed, targets, cost)
+            outcome = self._keep_plan(self._problem(reading, proposed), proposed, targets, cost)
         elif self.intent is not None and settings.guess_plan == "always":
-            problem = self.surroundings.problem(*reading)
+            problem = self._problem(reading, proposed)
             targets = self.intent.guess(problem, proposed)
             outcome = self._keep_plan(problem, proposed, targets, self.intent.cost)
         else:
-            outcome = self._keep_input(self.surroundings.problem(*reading), proposed)
+            outcome = self._keep_input(self._problem(reading, proposed), proposed)
         trajectory, status = outcome
         if status == "optimal":
             status = "passed" if trajectory.inputs[0].tolist() == proposed.tolist() else "corrected"
@@ -86,8 +86,14 @@ class Corrector:
     def _starting_with(self, problem: Problem, first: Array, plan: Array) -> Trajectory:
         """`plan` with `first` in place of its first input, inside the limits."""
         inputs = np.empty(plan.shape)
-        with_first(first, plan, self.model.reserved[:], inputs)
+        with_first(first, plan, problem.reserved[:], inputs)
         return problem.judge(inputs)
+
+    def _problem(self, reading: Reading, proposed: Array) -> Problem:
+        problem = self.surroundings.problem(reading)
+        if self._scaling and (shares := self._scaling.shares(reading.state, proposed)):
+            return problem._replace(shares=shares.working, later_shares=shares.later)
+        return problem
 
     def _keep_input(self, problem: Problem, proposed: Array) -> Outcome:
         """Pass `proposed` if any safe plan starts with it."""
@@ -96,25 +102,28 @@ class Corrector:
         if shifted.safe:
             return shifted, "optimal"
         if intent is not None:
-            stop = braking(model, model.reserved, shifted.states[1], first=1)
+            stop = braking(model, problem.reserved, shifted.states[1], first=1)
             if (stopped := self._starting_with(problem, proposed, stop)).safe:
                 return stopped, "optimal"
         targets = model.resting.copy()
         targets[0] = shifted.inputs[0]
-        nearest = Objective(self._first_input_cost, self._no_state_targets, targets)
+        nearest = Objective(
+            problem.weighed(self._first_input_cost), self._no_state_targets, targets
+        )
         # Only the order depends on the last step: a policy that was safe then likely is now.
         if self.passed_last and (found := self._continued(problem, nearest, shifted)):
             return found, "optimal"
         if intent is None or not (guess := problem.start(intent.guess(problem, proposed))).finite:
             return self._nearest(problem, nearest, shifted)
         objective = intent.objective(guess, self.last_move)
+        objective = objective._replace(cost=problem.weighed(objective.cost))
         start = problem.start(self._choice) if self._choice_lasts > 0 else shifted
         best, status = self.planner.solve(problem, objective, start)
         self._choice, self._choice_lasts = best.inputs, _CHOICE_SECONDS
         if status != "optimal":
             return best, status
         # Only the nearest input, and not the best, tells whether the proposal was safe after all.
-        closest = self.planner.attempt(problem, nearest, best, Search(model.reserved)) or best
+        closest = self.planner.attempt(problem, nearest, best, Search(problem.reserved)) or best
         found = self._unchanged(problem, nearest, closest)
         return found or self._without_backing(
             problem, objective, best, intent.held, proposed
@@ -135,7 +144,8 @@ class Corrector:
     ) -> Trajectory | None:
         """A safe plan that starts with the proposal, if `closest` leaves room for one."""
         change = first_change(closest.inputs, nearest.input_targets, self.model.half_range)
-        if change**2 > self._dearest_tail:
+        least_share = 1.0 if problem.shares is None else problem.shares.min()
+        if (least_share * change) ** 2 > self._dearest_tail:
             return None
         return self._continued_like(problem, nearest, nearest.input_targets[0], closest)
 
@@ -172,7 +182,7 @@ class Corrector:
         self, problem: Problem, objective: Objective, start: Trajectory
     ) -> Trajectory | None:
         """Any safe plan with the same first input as `start`."""
-        pinned = self.model.reserved.pinned(start.inputs[0])
+        pinned = problem.reserved.pinned(start.inputs[0])
         return self.planner.attempt(problem, objective, start, Search(pinned, None, True))
 
     def _keep_plan(self, problem: Problem, proposed: Array, targets: Array, cost: Cost) -> Outcome:
@@ -180,7 +190,7 @@ class Corrector:
         intended = self._starting_with(problem, proposed, targets)
         if intended.safe:
             return intended, "optimal"
-        objective = Objective(cost, problem.start(targets).states.copy(), targets)
+        objective = Objective(problem.weighed(cost), problem.start(targets).states.copy(), targets)
         best, status = planner.solve(problem, objective, problem.start(planner.shifted()))
         change = first_change(best.inputs, targets, self.model.half_range)
         if status == "optimal" and 0 < change < _SAME_INPUT:

@@ -1,15 +1,16 @@
 """How far the filter plans: far enough to get round something, and to stop from its speed."""
 
 import math
-import warnings
 
 import numpy as np
 
+from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.corrector import Corrector, Reading
+from ccmpc_gym.filtering.corrector import Corrector
 from ccmpc_gym.filtering.intent import Intent
 from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.filtering.surroundings import Reading
 from ccmpc_gym.planning.planner import Outcome
 from ccmpc_gym.planning.problem import Model
 from ccmpc_gym.planning.settings import Settings
@@ -85,7 +86,7 @@ class LookAhead:
         if self._next_level != self._level:
             self._use(self._next_level)
         if (speed := self.corrector.last_move) > self._covered:
-            share = self._suit(reading[0])
+            share = self._suit(reading.state)
             self._covered = speed * float(np.clip(1 / max(share, 1e-9), *_RECHECK))
         outcome = self.corrector.step(reading, proposed, plan)
         patience, steps = self.corrector.planner.patience, self.corrector.model.steps
@@ -107,11 +108,10 @@ class LookAhead:
             self._use(self._level + 1)
         if share > 1 and self._warns:
             self._warns = False
-            warnings.warn(
+            checks.warn(
                 f"horizon={model.horizon} is too short for this robot, which needs about "
                 f"{math.ceil(share * model.steps)} steps to stop, so it can see an obstacle too "
-                f"late. Leave horizon and look_ahead out, and the filter looks far enough ahead",
-                stacklevel=4,
+                f"late. Leave horizon and look_ahead out, and the filter looks far enough ahead"
             )
         return share
 

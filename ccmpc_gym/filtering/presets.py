@@ -15,6 +15,8 @@ _ROBUST = Settings(
     guess_plan="correcting",
     other_sides=True,
     give_way=True,
+    scale_inputs=True,
+    watch_model=True,
 )
 
 PRESETS = {

@@ -1,13 +1,17 @@
 """From what a user passes to the constraints of one step."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.bounds import StateBounds
 from ccmpc_gym.constraints.chance.bodies import Bodies, Caution
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.interface import Condition, Constraint
+from ccmpc_gym.constraints.stop_in_bounds import stop_in_bounds
+from ccmpc_gym.constraints.widened import Widened
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.planning.problem import Model, Problem
 
@@ -17,6 +21,29 @@ MAX_CONDITIONS = 1000
 _SECONDS_TO_FALL = 0.1
 
 Conditions = Iterable[Condition] | Condition | None
+
+
+class Drift(NamedTuple):
+    """How far the robot may come to be from its plan."""
+
+    errors: Array  # (K,) metres within 1 to K times `stride` steps; later, the last
+    stride: int
+    delay: int  # the steps before the plan starts
+
+    def at(self, samples: np.ndarray) -> Array:
+        """Never less than halfway through `errors`: it takes time to make an error good. Each new
+        plan would else start on next to nothing, and count on a late dash to widen the gap."""
+        ages = samples.clip(min=(len(self.errors) * self.stride + 1) // 2) + self.delay
+        return self.errors.take((ages - 1) // self.stride, mode="clip")
+
+
+class Reading(NamedTuple):
+    """What is known at one step. The state (n,) and the conditions are checked."""
+
+    state: Array
+    forecast: Forecast | None
+    added: tuple[Condition, ...] = ()
+    drift: Drift | None = None
 
 
 def checked_conditions(given: Any) -> tuple[Condition, ...]:
@@ -55,6 +82,7 @@ class Surroundings:
         )  # fmt: skip
         margin = settings.bounds_margin if settings.keep_bounds else None
         self._all_bounds = StateBounds(model.frame, margin, terminal_bounds)
+        self._stop = stop_in_bounds(model.frame) if settings.keep_bounds else None
         self._kept = tuple(condition.bind(model.frame) for condition in conditions)
         self._added: dict[Condition, Constraint] = {}
         self._bodies: Bodies | None = None
@@ -67,24 +95,27 @@ class Surroundings:
         """Carry on the episode of `other`, whose plans have another length."""
         self.bounds = other.bounds and self._all_bounds.with_margin(other.bounds.inner)
 
-    def problem(
-        self, state: Array, forecast: Forecast | None, added: tuple[Condition, ...] = ()
-    ) -> Problem:
-        """`state` (n,) is checked. If the rest is refused, nothing has changed."""
+    def problem(self, reading: Reading) -> Problem:
+        """If the reading is refused, nothing has changed."""
+        (state, forecast, added, drift), frame = reading, self._model.frame
         constraints: tuple[Constraint, ...] = self._kept
         if added:
-            frame, earlier = self._model.frame, self._added
-            self._added = {one: earlier.get(one) or one.bind(frame) for one in added}
+            self._added = {one: self._added.get(one) or one.bind(frame) for one in added}
             constraints += tuple(self._added.values())
+        metres = None if drift is None else drift.at(frame.samples)
         obstacles: tuple[Constraint, ...] = ()
         if forecast is not None:
             bodies = self.bodies(forecast)
             if len(bodies.table):
+                bodies = bodies if metres is None else bodies.widened(metres)
                 obstacles = (ChanceConstraint(bodies, forecast.means[None]),)
         if not self._all_bounds.empty:
             last = self.bounds
             self.bounds = last.following(state) if last else self._all_bounds.starting_at(state)
-            constraints = (self.bounds, *constraints)
+            stop = () if self._stop is None else (self._stop.within(self.bounds.inner),)
+            constraints = (self.bounds, *stop, *constraints)
+        if metres is not None:
+            constraints = tuple(Widened(one, frame, metres) for one in constraints)
         return Problem(self._model, state[None], obstacles + constraints)
 
     def bodies(self, forecast: Forecast) -> Bodies:

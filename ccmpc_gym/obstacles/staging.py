@@ -10,6 +10,25 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, inlined
+from ccmpc_gym.obstacles.forecast import Forecast
+
+
+class Retiming:
+    """Forecasts at other steps than their own. It keeps the spread, which seldom changes."""
+
+    def __init__(self) -> None:
+        self._last: tuple[object, Forecast] | None = None
+
+    def at(self, forecast: Forecast, steps: np.ndarray) -> Forecast:
+        means, key = (
+            staged_means(forecast.means[None], steps)[0][0],
+            (forecast.key, steps.tobytes()),
+        )
+        if self._last is None or self._last[0] != key:
+            covariances = staged_covariances(forecast.covariances, steps)
+            shape = {"radii": forecast.semi_axes, "rotations": forecast.rotations}
+            self._last = key, Forecast(means, covariances, **shape)
+        return self._last[1].moved(means)
 
 
 def staged_covariances(covariances: Array, samples: np.ndarray) -> Array:

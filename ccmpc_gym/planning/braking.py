@@ -38,7 +38,7 @@ def _spread(
 
 def with_braking_at_the_end(problem: Problem, inputs: Array) -> Trajectory | None:
     """A safe plan that differs from `inputs` in the last stage alone."""
-    model, limits = problem.model, problem.model.reserved
+    model, limits = problem.model, problem.reserved
     if not (coasting := problem.start(inputs)).finite:
         return None
     change = (model.dynamics.stopping_input(coasting.states[-2]) - limits.rest) / model.lengths[-1]

@@ -71,12 +71,12 @@ class ConvexIterations:
         damped: bool = False,
     ) -> Trajectory | None:
         (limits, relaxation, any_safe), model, box = search, self.model, search.limits.box
-        share = _NEARBY_ROWS if relaxation is None and not damped else 1.0
+        scaled = problem.shares is not None  # then the box is small, and every row is nearby
+        share = _NEARBY_ROWS if relaxation is None and not (damped or scaled) else 1.0
         hints = self._hints if relaxation is None else {}
         current, best, region = start, None, box
-        self._with_linear |= (
-            relaxation is not None or model.settings.max_iterations <= _FREE_ITERATIONS
-        )
+        hurried = model.settings.max_iterations <= _FREE_ITERATIONS
+        self._with_linear |= relaxation is not None or scaled or hurried
         for iteration in range(1, iterations + 1):
             previous = inputs, motion, _, _ = current
             rows = [constraint.rows(motion) for constraint in problem.constraints]
@@ -84,6 +84,7 @@ class ConvexIterations:
             if iteration == 1:
                 subproblem = self._fresh_subproblem(objective.cost, relaxation, rows, about[3])
                 subproblem.hint = hints.get(any_safe)
+            region = problem.near(inputs, region)
             if damped:
                 pull = _FIRST_PULL * _PULL_DECAY ** (iteration - 1)
                 self._write_cost(subproblem, objective.part_way(current, pull), about, region)
@@ -114,6 +115,7 @@ class ConvexIterations:
             self._with_linear |= not current.safe
             if iteration >= _FREE_ITERATIONS:
                 share = 1.0
+            region = box
             if iteration > _FREE_ITERATIONS:
                 region = np.empty(box.shape)
                 trust_region(inputs, proposal, box, region)
@@ -196,7 +198,7 @@ def _build(
     constant = not cost.lyapunov_weight and (model.dynamics.linear or not cost.state_weights.any())
     subproblem = Subproblem(hessian, scale, capacity, constant)
     if relaxation is not None:
-        subproblem.gradient[model.size :] = relaxation.linear
+        subproblem.gradient[model.size :], subproblem.relaxed = relaxation.linear, True
     return subproblem
 
 

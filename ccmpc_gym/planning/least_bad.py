@@ -17,6 +17,7 @@ _PRICES_GIVING_WAY = (10.0, 3.0), (1e4, 3e3)
 _FIRST_BODY_PRICE, _BODY_DISCOUNT = 1e5, 0.5  # a touch now is certain, and a later one a guess
 _KEPT_PRICE = 1e6
 _DROPPED_PRICE = 0.1
+_SOON = 1.0  # seconds
 _WORTH_THE_BOUNDS = 1e-3  # metres less depth
 _TIE, _TIE_PAST_BOUNDS = 1.001, 1.3  # prices within this factor count as equal
 _FURTHER_HORIZONS = 10
@@ -37,12 +38,14 @@ def least_bad(
     if not thorough or not (starts := _other_starts(problem, others)):
         return plan
     # Iterations stay on the side that they start on, and cannot see past a clamp.
-    escape = min(starts, key=past_bounds if depth else within_bounds)
+    urgent = plan is not None and depth and _touches_soon(problem, plan)
+    escape = min(starts, key=past_bounds if urgent else within_bounds)
     if not (found := [one for one in (plan, attempt(escape, Search(limits, kept))) if one]):
         return None
     plan = min(*found, escape, key=within_bounds)
     depth, _ = problem.harm(plan)
-    if depth and any(constraint.rank is Rank.BOUND for constraint in problem.constraints):
+    has_bounds = any(constraint.rank is Rank.BOUND for constraint in problem.constraints)
+    if depth and has_bounds and _touches_soon(problem, plan):
         unbounded = attempt(min(plan, escape, key=past_bounds), Search(limits, dropped))
         if unbounded and problem.harm(unbounded)[0] <= max(depth - _WORTH_THE_BOUNDS, 0):
             return unbounded
@@ -50,6 +53,21 @@ def least_bad(
     if not plan.safe and tie * within_bounds(plan) > within_bounds(escape) > 0:
         return _best_in_the_end(problem, [plan, *starts], within_bounds, tie)
     return plan
+
+
+def _touches_soon(problem: Problem, plan: Trajectory) -> bool:
+    """For a plan that touches something. Far ahead, a moving thing may well be elsewhere."""
+    model = problem.model
+    bodies = tuple(one for one in problem.constraints if one.rank is Rank.BODY)
+    others = tuple(one for one in problem.constraints if one.rank is Rank.SOLID)
+    if (
+        not bodies
+        or model.steps <= model.wary_steps
+        or problem._replace(constraints=others).harm(plan)[0]
+    ):
+        return True
+    slack = problem._replace(constraints=bodies).shortfalls(plan).reshape(len(bodies), -1)
+    return bool(slack[:, model.frame.samples[:-1] < model.dynamics.steps_in(_SOON)].any())
 
 
 def _breaks_bounds_alone(problem: Problem, plan: Trajectory) -> bool:
@@ -66,6 +84,8 @@ def _other_starts(problem: Problem, others: list[Array]) -> list[Trajectory]:
         for limit in model.full.box:
             plans.append(model.resting.copy())
             plans[-1][:, index] = limit[:, index]
+            if problem.shares is not None:
+                plans[-1] = model.resting + problem.shares * (plans[-1] - model.resting)
     plans = [*map(model.full.clip, plans), braking(model, model.full, problem.state[0]), *others]
     return [plan for plan in map(problem.judge, plans) if plan.finite]
 

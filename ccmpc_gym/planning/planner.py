@@ -1,7 +1,6 @@
 """The ladder from a safe plan down to the least bad one, and to braking."""
 
 import logging
-import warnings
 from functools import partial
 
 import numpy as np
@@ -62,10 +61,9 @@ class Planner:
         self._steps_left -= 1
         self._fallbacks += 1
         if self._fallbacks == 2:
-            warnings.warn(
+            checks.warn(
                 f"the status has been 'fallback' more than once, and such steps carry no promise. "
-                f"The cause: {self._trouble}",
-                stacklevel=3,
+                f"The cause: {self._trouble}"
             )
 
     def attempt(
@@ -85,7 +83,7 @@ class Planner:
             return None
 
     def solve(self, problem: Problem, objective: Objective, start: Trajectory) -> Outcome:
-        attempt, search = partial(self.attempt, problem, objective), Search(self.model.reserved)
+        attempt, search = partial(self.attempt, problem, objective), Search(problem.reserved)
         sides = Sides(problem, objective, self.attempt, self.patience)
         plan, had_one = attempt(start, search), self.last_status == "optimal"
         # Moved on a step, a plan in long stages is blurred. As it was, it may well still be safe.
@@ -117,7 +115,7 @@ class Planner:
         self, problem: Problem, objective: Objective, start: Trajectory, sides: Sides
     ) -> Trajectory | None:
         """A plan for when none is safe. None only if the solver fails."""
-        search = Search(self.model.full)
+        search = Search(problem.working(self.model.full))
         while self.model.settings.give_way and (eased := problem.eased()):
             problem, plan = eased, self.attempt(eased, objective, start, search)
             if plan := sides.reconsider(problem, search, plan):

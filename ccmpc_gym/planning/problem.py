@@ -7,7 +7,8 @@ A `Model` holds what is constant. A `Problem` and an `Objective` hold one step's
 propose inputs; `Problem.judge` alone decides whether they are safe.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -38,6 +39,7 @@ class Cost:
     input_weights: Array
     lyapunov_rate: float = 0.0
     lyapunov_weight: float = 0.0
+    uneven: bool = False  # one input may have thousands of times the effect of another
 
     @classmethod
     def uniform(cls, model: "Model", state_weights: ArrayLike, input_weights: ArrayLike) -> "Cost":
@@ -46,6 +48,12 @@ class Cost:
         states = checks.spread("state_weights", state_weights, (dynamics.state_dim,), 0)
         inputs = checks.spread("input_weights", input_weights, (dynamics.input_dim,), 1e-9)
         return cls(np.outer(lengths, states), np.outer(lengths, inputs))
+
+
+@lru_cache(maxsize=256)
+def _weighed(cost: Cost, shares: tuple[float, ...]) -> Cost:
+    """The same object for the same shares, so that solvers reuse what they built."""
+    return replace(cost, input_weights=cost.input_weights / np.square(shares), uneven=True)
 
 
 class Objective(NamedTuple):
@@ -95,26 +103,26 @@ class Search(NamedTuple):
 class Model:
     """One filter's robot, stages and input limits. It holds buffers, so it is not shared.
 
-    Its `horizon` stages cover at least `steps` steps.
+    Its `horizon` stages cover at least `steps` steps. Unless `steered`, it only tests given inputs.
     """
 
     def __init__(
-        self, dynamics: Dynamics, settings: Settings, steps: int = 0, room_to_stop: bool = True
+        self, dynamics: Dynamics, settings: Settings, steps: int = 0, steered: bool = True
     ) -> None:
         self.dynamics, self.settings, self.horizon = dynamics, settings, settings.horizon
         self.size = self.horizon * dynamics.input_dim
-        if self.size > MAX_PLAN_INPUTS:
+        if steered and self.size > MAX_PLAN_INPUTS:
             raise ValueError(
                 f"horizon times inputs must be at most {MAX_PLAN_INPUTS}, got {self.size}"
             )
         lengths = stage_lengths(self.horizon, steps)
-        steerable = steerable_knots([dynamics.stage(length) for length in lengths])
-        if not steerable[::2, dynamics.position_indices].any():
+        steerable = steerable_knots([dynamics.stage(length) for length in lengths]) & steered
+        if steered and not steerable[::2, dynamics.position_indices].any():
             raise ValueError(
                 f"no input moves the position within horizon={self.horizon}, so nothing could be "
                 f"avoided; use a longer horizon, or check position_indices"
             )
-        braking = settings.input_fraction * dynamics.deceleration * room_to_stop
+        braking = settings.input_fraction * settings.room_to_stop
         self.frame = Frame(dynamics, self.horizon, steerable, braking, lengths, settings.margin)
         self.steps, self.predictor = sum(lengths), dynamics.predictor(lengths)
         self.verdicts = np.zeros((1, 2))  # scratch
@@ -134,7 +142,8 @@ class Model:
         rows = slopes[0, 2::2].reshape(-1, self.size)
         hessian = rows.T @ (cost.state_weights.reshape(-1, 1) * rows)
         hessian += np.diag(cost.input_weights.ravel())
-        scale = 1 / float((np.diag(hessian) * self.half_range**2).max())
+        dearest = (np.diag(hessian) * self.half_range**2).reshape(self.horizon, -1).max(axis=0)
+        scale = 1 / float(dearest.min() if cost.uneven else dearest.max())
         return scale * hessian, scale
 
 
@@ -144,10 +153,12 @@ class Problem(NamedTuple):
     model: Model
     state: Array  # (1, n)
     constraints: tuple[Constraint, ...]
+    shares: Array | None = None  # (m,) the working share of each input's range; None for all
+    later_shares: Array | None = None  # (2, m) of each limit, for a plan's inputs after the first
 
     def judge(self, inputs: Array) -> Trajectory:
         """Roll `inputs` out and test the exact constraints. The limits are the caller's part."""
-        model, state, constraints = self
+        model, state, constraints, _, _ = self
         motion, finite = model.predictor.predict(state, inputs[None])
         if not finite:
             return Trajectory(inputs, motion, False, False)
@@ -159,6 +170,32 @@ class Problem(NamedTuple):
     def start(self, inputs: Array) -> Trajectory:
         """`inputs` rolled out for a search to start from. Untested, so it counts as unsafe."""
         return Trajectory(inputs, *self.model.predictor.predict(self.state, inputs[None]), False)
+
+    @property
+    def reserved(self) -> Limits:
+        """For a safe plan, which keeps some of each input back."""
+        return self.working(self.model.reserved)
+
+    def working(self, limits: Limits) -> Limits:
+        """`limits`, cut down after the first input."""
+        if self.later_shares is None:
+            return limits
+        box = limits.box.copy()
+        box[:, 1:] = limits.rest + self.later_shares[:, None] * (box[:, 1:] - limits.rest)
+        return limits._replace(box=box)
+
+    def weighed(self, cost: Cost) -> Cost:
+        """`cost`, with a working share of each input as dear as its whole range was."""
+        return cost if self.shares is None else _weighed(cost, tuple(self.shares.tolist()))
+
+    def near(self, inputs: Array, box: Array) -> Array:
+        """The part of `box` (2, N, m) that is within the working shares of `inputs`."""
+        if self.shares is None:
+            return box
+        half_range = self.model.half_range[: len(self.shares)]
+        reach = np.where(self.shares < 1, self.shares * half_range, np.inf)
+        middle = inputs.clip(*box)
+        return np.array([np.maximum(box[0], middle - reach), np.minimum(box[1], middle + reach)])
 
     def eased(self) -> "Problem | None":
         """The same with less caution about the far future, if there is any to give up."""

@@ -6,6 +6,7 @@ from statistics import NormalDist
 from typing import Any
 
 from ccmpc_gym import checks
+from ccmpc_gym.robots.dynamics import MAX_DELAY
 
 MAX_HORIZON = 200
 SOLVERS = ("clarabel", "daqp", "ipopt")
@@ -33,6 +34,10 @@ class Settings:
     guess_plan: str = "never"
     other_sides: bool = False
     give_way: bool = False
+    room_to_stop: bool = True
+    scale_inputs: bool = False
+    watch_model: bool = False
+    delay: int = 0
 
     def __post_init__(self) -> None:
         if isinstance(self.confidence, Real) and 0 < self.confidence < 0.5:
@@ -52,8 +57,10 @@ class Settings:
         checks.number("margin", self.margin, 0, 1000)
         checks.number("look_ahead", self.look_ahead, 0, 100)
         checks.choice("guess_plan", self.guess_plan, GUESSES)
-        for name in ("use_noise", "keep_bounds", "use_plan", "other_sides", "give_way"):
-            checks.flag(name, getattr(self, name))
+        checks.integer("delay, in steps,", self.delay, 0, MAX_DELAY)
+        for field in fields(self):
+            if field.type is bool:
+                checks.flag(field.name, getattr(self, field.name))
 
     @property
     def quantile(self) -> float:

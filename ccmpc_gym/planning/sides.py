@@ -115,30 +115,36 @@ class Sides:
         if not model.settings.other_sides:
             return []
         wanted = problem.start(model.full.clip(self._objective.input_targets))
-        stop = braking(model, model.reserved, problem.state[0])
+        stop = braking(model, problem.reserved, problem.state[0])
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # a plan may run away
-            return [*(_turned(model, wanted) if wanted.finite else ()), stop]
+            return [*(_turned(model, wanted, problem.shares) if wanted.finite else ()), stop]
         return [stop]
 
 
-def _turned(model: Model, wanted: Trajectory) -> Array:
+def _turned(model: Model, wanted: Trajectory, shares: Array | None) -> Array:
     """Inputs (K, N, m) for each direction: by least squares, so that it serves any dynamics."""
     position = list(model.dynamics.position_indices)
     path = (wanted.states[1:] - wanted.states[0])[:, position]
     slopes = model.predictor.sensitivity(wanted.motion, wanted.inputs[None]).slopes[0, 2::2]
-    effects = slopes[:, position].reshape(path.size, -1) * model.half_range
-    length = max(np.linalg.norm(path[-1]), np.abs(effects).sum(axis=1).max() / 2)
-    progress = length * model.lengths.cumsum(axis=0) / model.steps
-    changes = (_directions(path[-1])[:, None] * progress - path).reshape(-1, path.size)
+    ranges = model.half_range * (1 if shares is None else np.tile(shares, model.horizon))
+    effects = slopes[:, position].reshape(path.size, -1) * ranges
+    reach = np.abs(effects).sum(axis=1).max() / 2 if shares is None else 0.0
+    progress = max(np.linalg.norm(path[-1]), reach) * model.lengths.cumsum(axis=0) / model.steps
+    directions = _directions(path[-1], 1.0 if shares is None else shares.min())
+    changes = (directions[:, None] * progress - path).reshape(-1, path.size)
     curvature = effects.T @ effects
     curvature += (_DAMPING * curvature.trace() + _TINY) * np.eye(model.size)
-    steps = np.linalg.solve(curvature, effects.T @ changes.T).T * model.half_range
+    steps = np.linalg.solve(curvature, effects.T @ changes.T).T * ranges
     return wanted.inputs + steps.reshape(-1, *wanted.inputs.shape)
 
 
-def _directions(way: Array) -> Array:
-    """Unit vectors (K, d), turned from `way` toward each axis across it, and the way back."""
+def _directions(way: Array, share: float) -> Array:
+    """Unit vectors (K, d), turned from `way` toward each axis across it, and the way back.
+
+    A robot so fast that it works on a `share` of its steering turns that much less, and not back.
+    """
     axes = np.linalg.svd(way[None])[2]
     ahead = axes[0] if axes[0] @ way >= 0 else -axes[0]
-    turned = np.cos(_ANGLES) * ahead + np.sin(_ANGLES) * axes[1:]
-    return np.vstack([turned.reshape(-1, len(way)), -ahead])
+    turned = np.cos(share * _ANGLES) * ahead + np.sin(share * _ANGLES) * axes[1:]
+    turned = turned.reshape(-1, len(way))
+    return np.vstack([turned, -ahead]) if share == 1 else turned

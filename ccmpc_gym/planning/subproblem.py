@@ -23,6 +23,7 @@ class Subproblem:
         capacity = padded(capacity + 1)
         self.hessian, self.scale, self.constant_cost = hessian, scale, constant
         self.size, self.count = len(hessian), 0
+        self.relaxed = False  # with a slack on its rows, it always has a solution
         self.gradient = np.zeros(self.size)
         self.rows = np.zeros((capacity, self.size))
         self.lower = np.append(np.zeros(self.size), np.full(capacity, -1.0))

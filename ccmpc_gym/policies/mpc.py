@@ -12,7 +12,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.task import Task
 from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.filtering.surroundings import Surroundings
+from ccmpc_gym.filtering.surroundings import Reading, Surroundings
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.planning.planner import Outcome, Planner
@@ -54,7 +54,7 @@ class _TrackingMPC(FixedSettings, ABC):
         dynamics = self._task.dynamics
         fix(self, (*_KEYWORDS, *(one.name for one in fields(Settings))), settings=settings)
         self._solver = solver
-        self._model = Model(dynamics, settings, room_to_stop=False)
+        self._model = Model(dynamics, replace(settings, room_to_stop=False))
         self._cost = Cost.uniform(self._model, *weights)
         self._goal = None if goal is None else checks.finite("goal", goal, (dynamics.dim,))
         self._terminal_bounds = None
@@ -125,7 +125,7 @@ class _TrackingMPC(FixedSettings, ABC):
         state = self._task.read_state(observation)
         if not state[self._model.dynamics.dim :].any():
             self._reset_row(row)  # exactly at rest: a new episode, even if nobody said so
-        problem = surroundings.problem(state, self._obstacles(observation))
+        problem = surroundings.problem(Reading(state, self._obstacles(observation)))
         if self._goal is None:
             targets = self._task.read_reference(observation, horizon)
         else:
@@ -194,6 +194,11 @@ class CCMPCCBF(_TrackingMPC):
         **overrides: Any,
     ) -> None:
         settings = override(Settings(keep_bounds=True), overrides)
+        if settings.delay or settings.watch_model:
+            raise ValueError(
+                "delay and watch_model are settings of the filter alone; for such a robot, use "
+                "NominalMPC with a SafetyFilter"
+            )
         weights = (state_weights, input_weights)
         super().__init__(env, settings, solver, weights, goal, terminal_bounds)
         if not isinstance(self._task, Scenario):

@@ -29,14 +29,26 @@ class Agility(NamedTuple):
         return float(np.interp(metres, aside, self.seconds)) if aside.any() else 0.0
 
 
+def trial_steps(dynamics: Dynamics) -> int:
+    """In each stage of a trial."""
+    steps = round(_TRIAL_SECONDS / _TRIAL_STAGES / dynamics.step_seconds())
+    return min(max(steps, 1), _MOST_STEPS_A_STAGE)
+
+
+def one_at_a_limit(dynamics: Dynamics, fraction: float) -> Array:
+    """Inputs (2 m, m) at rest, but for one that is at `fraction` of a limit."""
+    box = dynamics.limits(2, fraction).box[:, 1]
+    alone = np.eye(dynamics.input_dim, dtype=bool)
+    return np.where(alone, box[:, None], dynamics.rest_input).reshape(-1, dynamics.input_dim)
+
+
 def agility(dynamics: Dynamics, fraction: float) -> Agility:
     """With `fraction` of the inputs' range. The reach is zero if the trial is not finite."""
     dt, position = dynamics.step_seconds(), list(dynamics.position_indices)
-    steps = min(max(round(_TRIAL_SECONDS / _TRIAL_STAGES / dt), 1), _MOST_STEPS_A_STAGE)
+    steps = trial_steps(dynamics)
     stages = min(max(round(_TRIAL_SECONDS / (steps * dt)), 6), 5 * _TRIAL_STAGES)
     predictor, box = dynamics.predictor((steps,) * stages), dynamics.limits(2, fraction).box[:, 1]
-    one_at_a_limit = np.where(np.eye(box.shape[1], dtype=bool), box[:, None], dynamics.rest_input)
-    plans = one_at_a_limit.reshape(-1, 1, box.shape[1]).repeat(stages, axis=1)
+    plans = one_at_a_limit(dynamics, fraction)[:, None].repeat(stages, axis=1)
     state = np.clip(0.0, dynamics.state_low, dynamics.state_high)[None]
     with np.errstate(all="ignore"):
         ends = predictor.predict(state.repeat(len(plans), axis=0), plans)[0].knots[:, -1]
@@ -49,7 +61,9 @@ def agility(dynamics: Dynamics, fraction: float) -> Agility:
         pulse = slopes.reshape(*slopes.shape[:2], stages, -1)[2:, :, 2]  # by then it is under way
         pushes = np.linalg.norm(np.diff(pulse, axis=0), axis=1)
         pushes = pushes[: max(round(_SETTLING_SECONDS / (steps * dt)), 2) + 1]
-        commands_speed = pushes[-1] < pushes.max(axis=0) / 2
+        # A car's steering also pushes it sideways for a moment, but then leaves it turned.
+        dies_away = pushes[-1] <= 0.9 * pushes[1:].max(axis=0) + 1e-6 * pushes[0]
+        commands_speed = dies_away & (pushes[-1] < pushes.max(axis=0) / 2)
     seconds = steps * dt * np.arange(stages + 1, dtype=np.float64)
     return Agility(seconds, np.nan_to_num(reach, nan=0, posinf=0), commands_speed)
 

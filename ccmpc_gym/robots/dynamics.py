@@ -16,6 +16,7 @@ from ccmpc_gym.robots.motion import Predictor, Stage
 
 MAX_STATES = 100
 MAX_INPUTS = 30
+MAX_DELAY = 200  # steps
 
 Bounds = tuple[ArrayLike, ArrayLike]
 
@@ -40,6 +41,7 @@ class Dynamics(FixedSettings, ABC):
     deceleration: Array
     radius: float
     max_input_norm: float | None
+    delay = 0  # steps; what a filter takes for its own unless it is told
 
     def __init__(
         self,

@@ -1,9 +1,9 @@
 """Linear robots."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,9 @@ from ccmpc_gym.robots.motion import (
     control_points,
     probed_across,
 )
+
+if TYPE_CHECKING:
+    from ccmpc_gym.robots.fitting import FittedDynamics
 
 _ROUNDING = 1e-10
 
@@ -73,6 +76,22 @@ class LinearDynamics(Dynamics):
         )  # fmt: skip
         if dt is not None:
             fix(self, dt=checks.number("dt", dt, 1e-4, 100))
+
+    @staticmethod
+    def fit(
+        episodes: Iterable[tuple[ArrayLike, ArrayLike]],
+        position_indices: Sequence[int],
+        input_bounds: Bounds,
+        **keywords: Any,
+    ) -> "FittedDynamics":
+        """The model of recorded `episodes`, each its states (T + 1, n) and inputs (T, m).
+
+        It takes the constructor's keywords. The result has a `report` of how well it fits, and
+        the `delay` that it found. Data that determine no model raise `ValueError`.
+        """
+        from ccmpc_gym.robots.fitting import fit
+
+        return fit(episodes, position_indices, input_bounds, keywords)
 
     def step(self, state: Any, control: Any) -> Any:
         return self.A @ state + self.B @ control

@@ -24,6 +24,7 @@ from ccmpc_gym.compiled import compiled
 PROBE_UNIT = 32
 PROBES = (1, 4, 10, 16, 22, 28, 31)
 SLOP_FACTOR = 2.0  # for what lies between the probes; a cubic needs 1.07
+REPLAY_SECONDS = 0.6  # over which a model is compared with its robot
 
 
 class Motion(NamedTuple):

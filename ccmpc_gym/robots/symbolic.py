@@ -25,9 +25,12 @@ Rate = Callable[[Any, Any], Any]
 _ASIDE = 1e-7  # how far from a kink its derivative is taken
 
 
-def check_state_symbols(x: Any) -> None:
-    if not isinstance(x, casadi.SX | casadi.MX) or not x.is_valid_input() or not x.is_column():
-        raise ValueError("x must be a column of CasADi symbols, such as casadi.SX.sym('x', 4)")
+def check_symbols(name: str, given: Any) -> None:
+    symbolic = isinstance(given, casadi.SX | casadi.MX)
+    if not (symbolic and given.is_valid_input() and given.is_column()):
+        raise ValueError(
+            f"{name} must be a column of CasADi symbols, such as casadi.SX.sym('{name}', 4)"
+        )
 
 
 class SymbolicStage:

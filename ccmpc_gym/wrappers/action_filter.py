@@ -9,26 +9,12 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.filtering.corrector import Reading
 from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.filtering.surroundings import Reading
 from ccmpc_gym.planning.problem import Trajectory
 
 _FLOAT32_ROUNDING = 3e-7
-
-CHANGED_BENEATH = (
-    "{culprit} changes the action after the filter has checked it. Put the filter inside it: "
-    "{wrapper}(SafetyFilter(env)), not SafetyFilter({wrapper}(env))"
-)
-
-
-def require_one_step(steps: int) -> None:
-    """`steps` is how often the innermost environment moved for one filtered action."""
-    if steps != 1:
-        raise ValueError(
-            f"a wrapper beneath the filter made the environment take {steps} steps for one action, "
-            f"and the filter has checked one. Put the filter inside that wrapper"
-        )
 
 
 class ActionFilter:
@@ -88,7 +74,7 @@ class ActionFilter:
             length = math.hypot(*wanted.tolist())
             if norm < length <= (1 + _FLOAT32_ROUNDING) * norm:  # likewise for a round limit
                 wanted *= norm / length
-        found, status = self.predictive.decider.step(reading, wanted, plan)
+        found, status = self.predictive.decide(reading, wanted, plan, in_episode=True)
         intervened = False
         if status == "passed":
             applied = proposed.copy()
@@ -108,6 +94,7 @@ class ActionFilter:
             "filter_status": status,
             "episode_interventions": self._interventions,
             "episode_relaxed": self._relaxed,
+            "model_error": self.predictive.model_error,
         }
         return info, found
 

@@ -14,20 +14,17 @@ from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.constraints.walls.constraint import Walls
 from ccmpc_gym.envs.base import RobotEnv
 from ccmpc_gym.envs.picture import Overlay
-from ccmpc_gym.filtering.corrector import Reading
 from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.filtering.plan import offered_plan
-from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
+from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
+from ccmpc_gym.obstacles.staging import Retiming
 from ccmpc_gym.planning.problem import Trajectory
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.wrappers.action_filter import (
-    CHANGED_BENEATH,
-    ActionFilter,
-    require_one_step,
-)
+from ccmpc_gym.wrappers.action_filter import ActionFilter
+from ccmpc_gym.wrappers.beneath import Receipts, checked_step, refuse_action_wrapper
 
 _HOW_TO_WRAP = """\
 SafetyFilter cannot read {env}. Give it the robot's dynamics and a function that senses:
@@ -38,8 +35,6 @@ SafetyFilter cannot read {env}. Give it the robot's dynamics and a function that
     SafetyFilter(env, dynamics=double_integrator(2, dt=0.1, input_bounds=(-1, 1)), sense=sense)
 
 With forecaster=KalmanForecaster(dt, radius), sense returns positions in place of a Forecast."""
-
-_ACTION_REPEATERS = ("MaxAndSkipObservation", "RepeatAction", "MaxAndSkipEnv")
 
 
 class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -53,7 +48,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         forecaster: with one, `sense` returns obstacle positions in place of the `Forecast`.
         action_scale: the dynamics' input is the action times this.
         constraints: `Walls` and `Barrier`s to keep at every step.
-        overrides: settings that replace the preset's, such as `margin`.
+        overrides: settings that replace the preset's, such as `margin` and `delay`.
 
     >>> env = SafetyFilter(gym.make("MovingObstacles-v0"), solver="daqp")
     >>> _ = env.reset(seed=0)
@@ -86,10 +81,9 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if isinstance(env, gym.vector.VectorEnv):
             raise ValueError("SafetyFilter wraps one environment; use VectorSafetyFilter")
         gym.Wrapper.__init__(self, env)
-        _refuse_action_wrappers(env)
+        _refuse_wrappers(env, may_skip=dynamics is not None)
         self._base = base = env.unwrapped
-        # With both, the user may be describing a frame skip beneath the filter.
-        self._counts_steps = dynamics is None or sense is None
+        own_dynamics = dynamics
         if isinstance(base, RobotEnv):
             own_scale = base.task.action_scale
             action_scale = own_scale if action_scale is None else action_scale
@@ -122,6 +116,8 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         names = {"sense", "forecaster", "action_scale"} | fixed_names(predictive)
         if isinstance(base, RobotEnv):
             names |= {"noise_var"} | fixed_names(base)
+            self._receipts = Receipts(base, own_dynamics, predictive.settings.delay, sense is None)
+            self._retiming = Retiming()
             base.show_walls(_walls_among(conditions))
         fix(self, names, predictive=predictive, settings=predictive.settings)
 
@@ -137,6 +133,8 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._actions.reset()
         if self.own_forecaster is not None:
             self.own_forecaster.reset()
+        if isinstance(self._base, RobotEnv):
+            self._receipts.reset()
         self._started, self._sensed = True, None
         return self.env.reset(seed=seed, options=options)
 
@@ -153,23 +151,25 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
 
         base, applied = self._base, added["applied_action"]
         if not isinstance(base, RobotEnv):
-            observation, reward, terminated, truncated, info = self.env.step(applied.copy())
+            observation, reward, terminated, truncated, info = checked_step(
+                self.env, applied.copy()
+            )
             return observation, reward, terminated, truncated, {**info, **added}
         if base.render_mode is not None:
             base.show(self._overlay(added, reading, result))
         steps_before = base.steps_taken
-        observation, reward, terminated, truncated, info = self.env.step(applied.copy())
-        if self._counts_steps:
-            require_one_step(base.steps_taken - steps_before)
-        if base.last_action.tolist() != applied.tolist():
-            raise ValueError(CHANGED_BENEATH.format(culprit="A wrapper", wrapper="Wrapper"))
+        observation, reward, terminated, truncated, info = checked_step(self.env, applied.copy())
+        self._receipts.check(applied, base.steps_taken - steps_before, terminated or truncated)
         return observation, reward, terminated, truncated, {**info, **added}
 
     def _read(self) -> Reading:
         horizon = self.predictive.steps_ahead
         if self._sense is None:
-            state, forecast = self._base.sense(horizon)  # type: ignore[attr-defined]
-            return state, forecast, ()
+            skip = self._receipts.skip
+            state, forecast = self._base.sense(horizon * skip)  # type: ignore[attr-defined]
+            if skip > 1:
+                forecast = self._retiming.at(forecast, skip * np.arange(horizon + 1))
+            return Reading(state, forecast)
         if self._sensed is not None:  # a refused step must not feed the forecaster twice
             return self._sensed
         reading = self._sense(self._base, horizon)
@@ -182,13 +182,14 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         state = checks.finite("the state from sense", reading[0], (dynamics.state_dim,))
         conditions = checked_conditions(reading[2]) if len(reading) == 3 else ()
         if self.own_forecaster is None:
-            return state, reading[1], conditions
+            return Reading(state, reading[1], conditions)
         self.own_forecaster.update(reading[1])
-        self._sensed = state, self.own_forecaster.forecast(horizon, dynamics.dim), conditions
+        forecast = self.own_forecaster.forecast(horizon, dynamics.dim)
+        self._sensed = Reading(state, forecast, conditions)
         return self._sensed
 
     def _overlay(self, added: dict[str, Any], reading: Reading, result: Trajectory) -> Overlay:
-        _, forecast, conditions = reading
+        _, forecast, conditions, _ = reading
         centres = margins = np.empty((0, self.predictive.dynamics.dim))
         if forecast is not None:
             centres, margins = forecast.means[:, 1], self.predictive.margins(forecast)
@@ -210,19 +211,9 @@ def _refuse_another_state(dynamics: Dynamics, base: Any) -> None:
         )
 
 
-def _refuse_action_wrappers(env: gym.Env) -> None:
+def _refuse_wrappers(env: gym.Env, may_skip: bool) -> None:
     while isinstance(env, gym.Wrapper):
-        name = type(env).__name__
         if isinstance(env, SafetyFilter):
             raise ValueError("this environment already has a SafetyFilter; use only one")
-        if isinstance(env, gym.wrappers.Autoreset):
-            raise ValueError(
-                "Autoreset hides resets from the filter: use Autoreset(SafetyFilter(env))"
-            )
-        if (
-            isinstance(env, gym.ActionWrapper)
-            or name in _ACTION_REPEATERS
-            or env.action_space != env.env.action_space
-        ):
-            raise ValueError(CHANGED_BENEATH.format(culprit=name, wrapper=name))
+        refuse_action_wrapper(env, may_skip)
         env = env.env

@@ -10,10 +10,11 @@ from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 
 from ccmpc_gym.envs.moving_obstacles.vector import MovingObstaclesVectorEnv, VectorStep, with_masks
 from ccmpc_gym.filtering.filter import PredictiveFilter
-from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
+from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
 from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.wrappers.action_filter import CHANGED_BENEATH, ActionFilter, require_one_step
+from ccmpc_gym.wrappers.action_filter import ActionFilter
+from ccmpc_gym.wrappers.beneath import CHANGED_BENEATH, require_one_step
 
 
 class VectorSafetyFilter(FixedSettings, VectorWrapper):
@@ -53,6 +54,8 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
             for _ in range(base.num_envs)
         ]
         first = self._filters[0].predictive
+        for other in self._filters:
+            other.predictive.alarm = first.alarm  # one warning for all
         fix(self, {"noise_var"} | fixed_names(first) | fixed_names(base), settings=first.settings)
 
     @property
@@ -87,6 +90,7 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
             "filter_status": np.full(count, None, dtype=object),
             "episode_interventions": np.zeros(count, dtype=int),
             "episode_relaxed": np.zeros(count, dtype=int),
+            "model_error": np.zeros(count),
         }
         running, means = ~base.finished, cache(world.means)
         for row, action_filter in enumerate(self._filters):
@@ -94,7 +98,7 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
                 action_filter.reset()
                 continue
             forecast = world.orbits.forecast(means(action_filter.predictive.steps_ahead)[row])
-            reading = world.states[row], forecast, ()
+            reading = Reading(world.sensed[row], forecast)
             entries, _ = action_filter.step(reading, proposed[row], None)
             for key, value in entries.items():
                 added[key][row] = value

@@ -8,7 +8,7 @@ from scipy.stats import ncx2, special_ortho_group
 from ccmpc_gym import Forecast, double_integrator
 from ccmpc_gym.constraints.chance import loops, maths
 from ccmpc_gym.envs.geometry import ellipsoid_gap
-from ccmpc_gym.filtering.surroundings import Surroundings
+from ccmpc_gym.filtering.surroundings import Reading, Surroundings
 from ccmpc_gym.planning.problem import Model
 from ccmpc_gym.planning.settings import Settings
 
@@ -74,7 +74,7 @@ def random_problem(seed, dim):
         rotations=special_ortho_group.rvs(dim, 2, generator),
     )
     model = Model(double_integrator(dim, 0.1, (-4, 4), radius=0.1), settings)
-    problem = Surroundings(model).problem(generator.normal(size=2 * dim), forecast)
+    problem = Surroundings(model).problem(Reading(generator.normal(size=2 * dim), forecast))
     return problem, forecast, generator.uniform(-4, 4, (5, dim))
 
 

@@ -1,5 +1,6 @@
 import json
 import signal
+from dataclasses import replace
 
 import gymnasium as gym
 import pytest
@@ -71,7 +72,9 @@ def test_ctrl_c_keeps_the_finished_episodes_and_resuming_does_the_rest(path):
     ],
 )
 def test_another_set_up_is_refused_though_the_episodes_play_alike(path, make_other, named):
-    assert evaluate(hover, safe, 2, resume=path) == evaluate(hover, make_other, 2)
+    reports = evaluate(hover, safe, 2, resume=path), evaluate(hover, make_other, 2)
+    first, other = ([replace(one, model_error=None) for one in r.records] for r in reports)
+    assert first == other
     before = path.read_bytes()
     with pytest.raises(ValueError, match=named):
         evaluate(hover, make_other, 4, resume=path)

@@ -107,3 +107,9 @@ def test_an_unreachable_scheduler_is_named():
 def test_bad_arguments_are_refused_by_name(change, message):
     with pytest.raises(ValueError, match=message):
         evaluate(**{"policy": NominalMPC(), "make_env": make_bare, "episodes": 1} | change)
+
+
+def test_an_id_that_workers_do_not_know_gets_the_fix(monkeypatch):
+    monkeypatch.setitem(gym.registry, "OnlyHere-v0", gym.spec("MovingObstacles-v0"))
+    with pytest.raises(gym.error.NameNotFound, match="package:Name-v0"):
+        evaluate(NominalMPC(), partial(gym.make, "OnlyHere-v0"), episodes=2, jobs=2)

@@ -18,6 +18,7 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
+from ccmpc_gym.filtering.surroundings import Reading
 from ccmpc_gym.policies.named import FollowPolicy
 
 X, PUSHED = ca.SX.sym("x", 4), np.eye(4)[:, 2:]
@@ -43,7 +44,7 @@ def steer(state):
 
 def guess(robot, state, action):
     corrector = PredictiveFilter(robot, solver="daqp").decider.corrector
-    problem = corrector.surroundings.problem(np.array(state, dtype=float), None)
+    problem = corrector.surroundings.problem(Reading(np.array(state, dtype=float), None))
     return corrector.intent.guess(problem, np.array(action, dtype=float))
 
 

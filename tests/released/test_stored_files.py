@@ -61,6 +61,7 @@ def test_the_complete_journal_gives_the_stored_report(stored, cli, changed_filte
     for row, old in zip(again.pop("rows"), before.pop("rows"), strict=True):
         for name in ("filter_ms_mean", "filter_ms_p99"):  # the journal rounds the times
             assert (row.pop(name) or 0) == pytest.approx(old.pop(name) or 0, rel=1e-3)
+        assert {one.pop("model_error") for one in (row, *row["records"])} == {None}  # not stored
         assert row == old
     assert (code, again) == (0, before)
     assert notes.count("earlier release (0.1.0) and no longer replay") == 1

@@ -22,7 +22,7 @@ from ccmpc_gym.constraints.interface import (
 from ccmpc_gym.constraints.stopping import braking_of
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.motion import Motion
-from ccmpc_gym.robots.symbolic import check_state_symbols
+from ccmpc_gym.robots.symbolic import check_symbols
 
 MAX_ROWS = 200
 MAX_OPERATIONS = 100_000
@@ -80,7 +80,7 @@ class Barrier(Condition):
 
 
 def _function(x: Any, h: Any) -> Any:
-    check_state_symbols(x)
+    check_symbols("x", x)
     try:
         rows = casadi.veccat(*(type(x)(one) for one in (h if isinstance(h, list | tuple) else [h])))
         function = casadi.Function("h", [x], [casadi.densify(rows)])
@@ -114,6 +114,7 @@ class _BarrierConstraint(Constraint):
         self._robot = np.zeros((2, 2 * steps + 1, size)), braking, while_stopping, paths
 
         knots = (2 * np.arange(steps)[:, None] + range(3)).clip(max=2 * frame.horizon)
+        knots[frame.horizon :, 1] = braking[2]
         at = (size * knots[..., None] + range(size)).reshape(steps, -1).astype(INDEX)
         at = np.tile(at.repeat(loops.ROWS_PER_STEP, axis=0), (count, 1))
         self._rows = unused_rows(at, np.arange(count).repeat(len(at) // count), 1)

@@ -12,7 +12,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.barrier.intervals import Tape, enclose
 from ccmpc_gym.constraints.interface import DEPTH, FAILED, ROUNDING
-from ccmpc_gym.constraints.stopping import Braking, stopping_time, through_the_stop
+from ccmpc_gym.constraints.stopping import Braking, through_the_stop, way_to_rest
 
 BACKOFF = 1e-3  # in the states' units; rows ask for this much more than needed
 ROWS_PER_STEP = 6
@@ -36,14 +36,13 @@ Place = tuple[int, int, float]  # a step's first knot, 0 for its curve or 1 for 
 @compiled
 def _load(knots: Array, slop: Array, robot: Robot) -> None:
     (plan, braking, _, _), last = robot, len(knots) - 1
-    position, velocity, _ = braking
+    position = braking[0]
     for knot in range(plan.shape[1]):
         for index in range(knots.shape[1]):
             plan[0, knot, index] = knots[min(knot, last), index]
             plan[1, knot, index] = slop[min(knot, last), index]
         for k in range(len(position) if knot > last else 0):
-            moved = knots[last, velocity[k]] * stopping_time(knots[last], braking) / 2
-            plan[0, knot, position[k]] += moved
+            plan[0, knot, position[k]] += way_to_rest(knots, braking, k)
 
 
 @compiled
@@ -219,7 +218,7 @@ def write_rows(
                 rows = slopes[which, row, step], bounds[which, row, step]
                 _step_rows(function, robot, 2 * step, row, lines, rows)
                 if 2 * step == knots.shape[1] - 1:
-                    _fold_stop(knots[which, -1], robot[1], lines, rows)
+                    _fold_stop(knots[which], robot[1], lines.reshape(-1), rows)
 
 
 @compiled
@@ -259,12 +258,15 @@ def _write(
 
 
 @compiled
-def _fold_stop(state: Array, braking: Braking, lines: Array, rows: tuple[Array, Array]) -> None:
-    """All three knots of this step read the last state; two of them stand for the resting place."""
-    (slopes, bounds), (position, velocity, _) = rows, braking
+def _fold_stop(knots: Array, braking: Braking, scratch: Array, rows: tuple[Array, Array]) -> None:
+    """Two of this step's knots stand for the resting place. Their slopes become those on what it
+    follows from: the middle knot reads the braking's other knot, and the outer two the last."""
+    (slopes, bounds), (position, other, _, _) = rows, braking
     for at in range(ROWS_PER_STEP):
         for k in range(len(position)):
-            lines[_OWN, k] = slopes[at, 1, position[k]] + slopes[at, 2, position[k]]
-        bounds[at] += through_the_stop(state, braking, lines[_OWN], lines[_WORST])
+            scratch[k] = slopes[at, 1, position[k]] + slopes[at, 2, position[k]]
+            slopes[at, 1, position[k]] = 0.0
+        bounds[at] += through_the_stop(knots, braking, scratch)
         for k in range(len(position)):
-            slopes[at, 2, velocity[k]] += lines[_WORST, k]
+            slopes[at, 2, position[k]] = scratch[k]
+            slopes[at, 1, other[k]] = scratch[len(position) + k]

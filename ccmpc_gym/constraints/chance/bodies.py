@@ -56,9 +56,8 @@ class Bodies:
         covariances = forecast.covariances * float(caution.use_noise)
         noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // horizon)
         self.noise = staged_covariances(covariances, noisy_steps)
-        self.first_stage = int(
-            frame.steerable[2::2, dynamics.position_indices].any(axis=1).argmax()
-        )
+        movable = frame.steerable[2::2, dynamics.position_indices].any(axis=1)
+        self.first_stage = int(np.append(movable, True).argmax())
         at, slack = loops.layout(count, horizon, dynamics.state_dim, dynamics.position_indices)
         self.rows = unused_rows(at, slack, robots)
         self._axes = maths.enclosing_axes(forecast.semi_axes, dynamics.radius + frame.margin)
@@ -79,6 +78,21 @@ class Bodies:
         self.table = loops.tabulate(self.shapes, self.noise, self.rates, self._axes)
         constants = (quantile, float(self.first_stage))
         self.packed = (self.table, frame.dynamics.position_indices, constants, *self._scratch)
+
+    def widened(self, metres: Array) -> "Bodies":
+        """Grown by `metres` (N + 1,). What later stages add to the first counts as inflation."""
+        other, frame = copy.copy(self), self.frame
+        radius = frame.dynamics.radius + frame.margin + metres[0]
+        later = (metres - metres[0])[:, None, None] * np.eye(frame.dynamics.dim)
+        vars(other).update(
+            bare=self.bare,
+            caution=self.caution._replace(has_core=True),
+            _axes=maths.enclosing_axes(self._forecast.semi_axes, radius),
+            _growth=self._growth + later,
+        )
+        vars(other).pop("margins", None)
+        Bodies._grow(other, 0)
+        return other
 
     def eased(self) -> "Bodies":
         if self._eased is None and self._level + 1 < len(_SHARES):

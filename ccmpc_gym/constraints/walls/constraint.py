@@ -19,7 +19,7 @@ from ccmpc_gym.constraints.interface import (
     stated_rows,
     unused_rows,
 )
-from ccmpc_gym.constraints.stopping import braking_of
+from ccmpc_gym.constraints.stopping import braking_of, read_by_stop
 from ccmpc_gym.constraints.walls import loops
 from ccmpc_gym.constraints.walls.geometry import WORK_ROWS
 from ccmpc_gym.constraints.walls.grid import RODS, checked_grid, outline
@@ -142,7 +142,8 @@ class _WallConstraint(Constraint):
         steps = frame.horizon + stops
         self._robot = np.zeros((2, 2 * steps + 1, dim)), np.zeros((WORK_ROWS, dim)), braking, radius
         knots = (2 * np.arange(steps)[:, None] + range(3)).clip(max=2 * frame.horizon)
-        at = frame.dynamics.state_dim * knots[:, None, :, None] + (braking[0] + braking[1])
+        at = frame.dynamics.state_dim * knots[:, None, :, None] + (2 * braking[0])
+        at[frame.horizon :] = read_by_stop(braking, frame)
         at = at.repeat(_PLANES[dim], axis=1).reshape(-1, 2 * dim).astype(INDEX)
         self._rows = unused_rows(at, np.zeros(len(at), np.int64), 1)
         everywhere = np.repeat([[-np.inf], [np.inf]], dim, axis=1)

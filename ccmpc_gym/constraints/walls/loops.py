@@ -12,7 +12,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, inlined
 from ccmpc_gym.constraints.interface import DEPTH, FAILED, TOUCH, Indices
-from ccmpc_gym.constraints.stopping import Braking, stopping_time, through_the_stop
+from ccmpc_gym.constraints.stopping import Braking, through_the_stop, way_to_rest
 from ccmpc_gym.constraints.walls.geometry import (
     FROM,
     NORMAL,
@@ -46,14 +46,13 @@ def _load(knots: Array, slop: Array, robot: Robot, nearby: Nearby) -> tuple[int,
     The count is negative if `nearby` does not cover the plan, or covers far too much.
     """
     (plan, _, braking, radius), (walls, boxes, numbers, _) = robot, nearby
-    position, velocity, last = braking[0], braking[1], len(knots) - 1
-    time, extent, play = stopping_time(knots[last], braking), 0.0, 0.0
+    position, last, extent, play = braking[0], len(knots) - 1, 0.0, 0.0
     for k in range(len(position)):
         low, high = math.inf, -math.inf
         for knot in range(plan.shape[1]):
             value = knots[min(knot, last), position[k]]
             if knot > last:
-                value += knots[last, velocity[k]] * time / 2
+                value += way_to_rest(knots, braking, k)
             plan[0, knot, k], plan[1, knot, k] = value, slop[min(knot, last), position[k]]
             low, high, play = min(low, value), max(high, value), max(play, plan[1, knot, k])
         boxes[2, k], boxes[3, k], extent = low, high, max(extent, high - low)
@@ -138,7 +137,7 @@ def write_rows(
     all_slopes: Array,
     all_bounds: Array,
 ) -> int:
-    """Rows go by step, plane and knot. Their slopes are by the position, then by the velocity."""
+    """Rows go by step, plane and knot. Their slopes are by the position; the stop has more."""
     plan, _, braking, _ = robot
     dim, report, steps = len(braking[0]), HOLDS, plan.shape[1] // 2
     slopes = all_slopes.reshape(len(knots), steps, -1, 3, 2 * dim)
@@ -154,9 +153,7 @@ def write_rows(
             _planes(robot, nearby, count, lookout, step, slopes[which], bounds[which])
         for plane in range(bounds.shape[2] if plan.shape[1] > knots.shape[1] else 0):
             row, bounds[which, -1, plane, 1] = slopes[which, -1, plane, 2], -math.inf
-            bounds[which, -1, plane, 2] += through_the_stop(
-                knots[which, -1], braking, row, row[dim:]
-            )
+            bounds[which, -1, plane, 2] += through_the_stop(knots[which], braking, row)
     return report
 
 

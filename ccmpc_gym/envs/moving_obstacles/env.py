@@ -37,7 +37,7 @@ class MovingObstaclesEnv(AdjustableNoise, RobotEnv):
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
         world = self.world
-        return world.states[0].copy(), world.orbits.forecast(world.means(horizon)[0])
+        return world.sensed[0].copy(), world.orbits.forecast(world.means(horizon)[0])
 
     def scene(self) -> Scene:
         world, scenario = self.world, self.world.scenario

@@ -12,6 +12,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.moving_obstacles.orbits import Orbits, on_circle
 from ccmpc_gym.envs.task import OBSERVATION_LIMIT
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast, semi_axes
+from ccmpc_gym.robots.dynamics import MAX_DELAY
 from ccmpc_gym.robots.integrators import double_integrator, printed_integrator
 
 
@@ -39,6 +40,9 @@ class Scenario:
         noise_var: ArrayLike = 0.1,
         offset_decay: float = 0.95,
         noise_model: str = "motion",
+        delay: int = 0,
+        motor_lag: float = 0.0,
+        state_noise: float = 0.0,
     ) -> None:
         self.dt = checks.number("dt", dt, 1e-3, 1)
         self.max_steps = checks.integer("max_steps", max_steps, 1, 10**8)
@@ -61,6 +65,9 @@ class Scenario:
             self.dynamics = printed_integrator(self.dt, inputs, states)
         else:
             self.dynamics = double_integrator(3, self.dt, inputs, state_bounds=states)
+        self.delay = checks.integer("delay", delay, 0, MAX_DELAY)
+        self.motor_lag = checks.number("motor_lag", motor_lag, 0, 100)
+        self.state_noise = checks.number("state_noise", state_noise, 0, 100)
 
         self.reference_center = checks.finite("reference_center", reference_center, (3,))
         self.reference_radius = checks.number("reference_radius", reference_radius, 0, 1e4)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.geometry import swept_gaps
+from ccmpc_gym.envs.moving_obstacles.flaws import Flaws
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.task import outcome
 
@@ -19,6 +20,7 @@ class World:
         self.scenario, self.orbits = scenario, scenario.orbits
         count = self.orbits.count
         self.states = np.zeros((size, 6))
+        self.sensed = self.states  # as the robots know them
         self.steps = np.zeros(size, dtype=np.int64)
         self.angles = np.zeros((size, count))
         self.errors = np.zeros((size, count, 3))
@@ -27,6 +29,7 @@ class World:
         self._rows = np.arange(size)
         self._noise = np.zeros((size, _NOISE_BLOCK, count, 3))
         self._generators: dict[int, np.random.Generator] = {}
+        self._flaws = Flaws(scenario, size)
 
     def reset(self, generators: dict[int, np.random.Generator]) -> None:
         """Start new episodes in the given rows, each from its own generator."""
@@ -34,9 +37,12 @@ class World:
         for row, generator in generators.items():
             self.angles[row] = generator.uniform(0, 2 * np.pi, count) if phases is None else phases
             # A stream of its own: how long an episode lasts must not change the next one.
-            self._generators[row] = np.random.default_rng(generator.integers(2**63))
+            seed = int(generator.integers(2**63))
+            self._generators[row] = np.random.default_rng(seed)
+            self._flaws.reset(row, seed)
         rows = np.array(list(generators))
         self.states[rows, :3], self.states[rows, 3:] = self.scenario.start, 0.0
+        self.sensed = self._flaws.sensed(self.states)
         self.steps[rows], self.errors[rows] = 0, 0.0
         centres = self.positions[rows] = self.orbits.positions(self.angles[rows], self.errors[rows])
         self.clearance[rows] = self._least_gap(
@@ -51,12 +57,14 @@ class World:
         self.errors = self.orbits.next_errors(self.errors, self._noise[self._rows, slots])
         self.angles = self.angles + self.orbits.turns
         positions = self.orbits.positions(self.angles, self.errors)
-        dynamics, inputs = self.scenario.dynamics, actions * self.scenario.max_acceleration
+        dynamics = self.scenario.dynamics
+        inputs = self._flaws.advance(actions * self.scenario.max_acceleration)
         # Unlike a BLAS product, einsum rounds the same way for every batch size.
         states = np.einsum("ij,bj->bi", dynamics.A, self.states)
         states += np.einsum("ij,bj->bi", dynamics.B, inputs)
         self.clearance = self._least_gap(self.states, states, self.positions, positions)
         self.states, self.positions = states, positions
+        self.sensed = self._flaws.sensed(states)
         self.steps += 1
 
     def _least_gap(self, start: Array, end: Array, before: Array, after: Array) -> Array:
@@ -74,7 +82,7 @@ class World:
     def report(self) -> tuple[np.ndarray, Array, np.ndarray, np.ndarray, dict[str, Any]]:
         """Observations, rewards, terminations, truncations and infos, each as a batch."""
         references = self.references()
-        observations = self.scenario.observe(self.states, references, self.means(1))
+        observations = self.scenario.observe(self.sensed, references, self.means(1))
         squared_error = ((self.states[:, :3] - references[:, :3]) ** 2).sum(axis=1)
         collision = self.clearance < 0
         outside = np.abs(self.states[:, :3]).max(axis=1) > self.scenario.position_limit

@@ -13,11 +13,15 @@ from ccmpc_gym.compiled import compiled
 from ccmpc_gym.planning.convex import ConvexIterations
 from ccmpc_gym.planning.problem import Model, Optimiser
 from ccmpc_gym.planning.rows import padded
-from ccmpc_gym.planning.subproblem import Subproblem
+from ccmpc_gym.planning.subproblem import UNBOUNDED, Subproblem
 
 _OPTIMAL, _INFEASIBLE = 1, -1
 _ACTIVE_AT_UPPER, _ACTIVE_AT_LOWER = 1, 3
 _SETTINGS = {"iter_limit": 5000}
+# DAQP's own cure for a nearly singular Hessian starts from the workspace's last answer, so one
+# episode would depend on another. It is kept for `_afresh`, which has no workspace.
+_NO_MEMORY = {"eps_prox": 0.0}
+_FINER = {"sing_tol": 1e-14}
 
 
 def optimiser(model: Model) -> Optimiser:
@@ -39,10 +43,8 @@ class _Factored:
         ones, sense = np.ones(size + capacity), np.zeros(size + capacity, dtype=np.intc)
         # Set up on a blank problem, so that the first solve takes the same path as later ones.
         blank = (np.zeros(size), np.zeros((capacity, size)), ones, -ones, sense)
-        status, _ = self.model.setup(hessian.copy(), *blank)
-        if status < 0:
-            raise RuntimeError(f"DAQP refused the problem with exit flag {status}")
-        self.model.settings = _SETTINGS
+        self.model.settings = _SETTINGS | _NO_MEMORY
+        self.ready = self.model.setup(hessian.copy(), *blank)[0] >= 0
 
 
 # A filter meets hundreds of shapes, and each robot of a vector environment meets the same ones.
@@ -60,27 +62,50 @@ class _Workspace:
         )
         self.data = (subproblem.gradient, rows, upper, lower, self.sense)
         cost = sha256(subproblem.hessian.tobytes()).digest() if subproblem.constant_cost else None
+        first = subproblem.hessian if subproblem.constant_cost else np.eye(subproblem.size)
         key = (subproblem.size, capacity, cost, *_SETTINGS.values())
-        self.factored = _in_use[key] = _in_use.get(key) or _Factored(subproblem.hessian, capacity)
+        self.factored = _in_use[key] = _in_use.get(key) or _Factored(first, capacity)
 
     def solve(self, subproblem: Subproblem) -> Array | None:
         used, hint, model = subproblem.size + subproblem.count, subproblem.hint, self.factored.model
         hessian = None if subproblem.constant_cost else subproblem.hessian
-        for _ in range(2):
-            if hint is None:
-                self.sense.fill(0)
-            else:
-                _warm_active_set(hint, subproblem.labels, used, self.sense)
-            with self.factored.lock:
-                if (status := model.update(hessian, *self.data)) >= 0:
-                    solution, _, status, info = model.solve()
-                    if status == _OPTIMAL:
-                        subproblem.hint = info["lam"], subproblem.labels[:used].copy()
-                        return solution
-            if status == _INFEASIBLE:
-                return None
-            hint = None  # a stale active set can be singular: start cold
-        raise RuntimeError(f"DAQP stopped with exit flag {status}")
+        if not self.factored.ready:
+            return _afresh(subproblem)
+        if hint is None:
+            self.sense.fill(0)
+        else:
+            _warm_active_set(hint, subproblem.labels, used, self.sense)
+        with self.factored.lock:
+            if (status := model.update(hessian, *self.data)) >= 0:
+                solution, _, status, info = model.solve()
+                if status == _OPTIMAL:
+                    subproblem.hint = info["lam"], subproblem.labels[:used].copy()
+                    return solution
+        return None if status == _INFEASIBLE and not subproblem.relaxed else _afresh(subproblem)
+
+
+def _afresh(subproblem: Subproblem) -> Array | None:
+    """From a cold start, in units that give each variable the same curvature.
+
+    A stale active set can be singular. Steep prices beside a fast robot's long plan can pass for
+    a singular Hessian, or for rows that contradict each other.
+    """
+    size, count, units = subproblem.size, subproblem.count, np.diag(subproblem.hessian) ** -0.5
+    divisors = np.append(units, np.ones(count))
+    upper, lower = (
+        side[: size + count] / divisors for side in (subproblem.upper, subproblem.lower)
+    )
+    solution, _, status, info = daqp.solve(
+        subproblem.hessian * np.outer(units, units), subproblem.gradient * units,
+        subproblem.rows[:count] * units, upper.clip(max=UNBOUNDED), lower,
+        np.zeros(size + count, dtype=np.intc), **_SETTINGS, **_FINER,
+    )  # fmt: skip
+    if status >= _OPTIMAL:  # or nearly so, which will do: each plan faces the exact test
+        subproblem.hint = info["lam"], subproblem.labels[: size + count].copy()
+        return solution * units
+    if status == _INFEASIBLE and not subproblem.relaxed:
+        return None
+    raise RuntimeError(f"DAQP stopped with exit flag {status}")
 
 
 @compiled

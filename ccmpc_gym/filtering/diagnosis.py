@@ -1,0 +1,71 @@
+"""The one warning that a model is far off, with what is likely to mend it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
+from ccmpc_gym.filtering.model_error import ModelWatch
+from ccmpc_gym.robots.agility import agility
+from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.motion import REPLAY_SECONDS
+
+_LARGE, _LARGE_SHARE = 0.1, 0.25  # in metres, and of what a small robot can cover in the window
+_EVIDENCE = 1.5, 12  # seconds and steps; both must have passed
+_LONGEST_DELAY, _MOST_DELAYS = 0.6, 60  # seconds, and steps
+_EXPLAINED, _LESSENED = 0.3, 0.6  # of the error is left by a delay that explains it, or helps
+_MOST_STARTS = 30
+_FIT = "Check its dt and limits, or fit one to recorded steps with LinearDynamics.fit"
+_FIT_AGAIN = (
+    "The fitted model leaves something out: fit more of the robot's state, or narrow input_bounds "
+    "and state_bounds to where the robot is linear"
+)
+
+
+class Alarm:
+    def __init__(self, dynamics: Dynamics, delay: int) -> None:
+        self._dynamics, self._delay, self._given = dynamics, delay, False
+        self._evidence = min(max(dynamics.steps_in(_EVIDENCE[0]), _EVIDENCE[1]), 500)
+
+    def consider(self, watch: ModelWatch) -> None:
+        if self._given or len(watch.history) < self._evidence or watch.error <= self._large:
+            return
+        self._given = True
+        states, inputs = map(np.array, zip(*watch.history, strict=True))
+        checks.warn(
+            f"the model misses the robot's position by more than {self._large:.2g} m within "
+            f"{REPLAY_SECONDS} s, so the filter keeps further from things (see model_error). "
+            f"{self._advice(states, inputs)}"
+        )
+
+    @cached_property
+    def _large(self) -> float:
+        trial = agility(self._dynamics, 1.0)
+        reach = float(np.interp(REPLAY_SECONDS, trial.seconds, trial.reach[:, 0]))
+        return min(_LARGE, _LARGE_SHARE * reach or _LARGE)
+
+    def _advice(self, states: Array, inputs: Array) -> str:
+        dynamics, told = self._dynamics, self._delay
+        most = min(max(dynamics.steps_in(_LONGEST_DELAY), 3), _MOST_DELAYS, len(states) // 3)
+        shifts = range(-min(told, most), most + 1)
+        misses = {shift: _misses(dynamics, states, inputs, shift, shifts) for shift in shifts}
+        best = min(shifts, key=lambda shift: misses[shift][-1])
+        left, now = misses[best][-1], misses[0][-1]
+        if left < _EXPLAINED * now:
+            return f"The robot seems to get its inputs after another delay: try delay={told + best}"
+        if len(misses[0]) > 2 and misses[0][0] > 0.5 * now:
+            return "The state seems noisy: smooth it, or give its error as margin"
+        advice = _FIT_AGAIN if hasattr(dynamics, "report") else _FIT
+        return advice + (f"; or try delay={told + best}" if left < _LESSENED * now else "")
+
+
+def _misses(dynamics: Dynamics, states: Array, inputs: Array, shift: int, shifts: range) -> Array:
+    """The mean miss in metres after each step of a window, if inputs come `shift` steps later."""
+    first, end = shifts[-1], len(states) + shifts[0]
+    window = min(dynamics.steps_in(REPLAY_SECONDS), (end - first) // 2)
+    starts = np.unique(np.linspace(first, end - window - 1, _MOST_STARTS).astype(int))
+    steps, position = starts[:, None] + np.arange(window), list(dynamics.position_indices)
+    motion, _ = dynamics.predictor((1,) * window).predict(states[starts], inputs[steps - shift])
+    offsets = (motion.knots[:, 2::2] - states[steps + 1])[..., position]
+    return np.nan_to_num(np.linalg.norm(offsets, axis=2).mean(axis=0), nan=np.inf)
