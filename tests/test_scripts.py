@@ -93,11 +93,12 @@ def test_highway_env_counts_a_crash_without_the_filter_and_none_with_it(root):
     assert (safe.records[0].steps, safe.fallback_rate) == (steps, 0)
 
 
-def test_a_car_that_cuts_in_does_not_push_the_cruiser_off_the_road(root):
+@pytest.mark.parametrize(("seed", "steps"), [(1835504172, 15), (356, 25), (371, 35)])
+def test_a_car_that_cuts_in_neither_spins_the_cruiser_nor_pushes_it_off_the_road(root, seed, steps):
     highway = runpy.run_path(str(root / "examples/highway.py"))
     env = highway["filtered"](highway["Road"](), margin=0.5)
-    observation, _ = env.reset(seed=1835504172)
-    for _ in range(15):
+    observation, _ = env.reset(seed=seed)
+    for _ in range(steps):
         observation, *_, info = env.step(highway["cruise"](observation))
         assert not info["collision"]
         assert not info["out_of_bounds"]

@@ -9,6 +9,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Rank
 from ccmpc_gym.planning.braking import braking
 from ccmpc_gym.planning.problem import Problem, Relaxation, Search, Trajectory
+from ccmpc_gym.robots.limits import Limits
 
 # Prices of a metre of slack, against a cost of order one.
 _MARGIN_PRICES = (1e3, 10.0), (1e4, 100.0)  # linear and quadratic, at the first and last stage
@@ -28,10 +29,26 @@ Attempt = Callable[[Trajectory, Search], Trajectory | None]
 def least_bad(
     problem: Problem, attempt: Attempt, start: Trajectory, others: list[Array]
 ) -> Trajectory | None:
-    """None only if the solver fails from two starts. `others` are more inputs to start from."""
+    """None only if the solver fails from every start. `others` are more inputs to start from."""
+    full = problem.model.full
+    if problem.shares is None:
+        return _least_bad_within(full, problem, attempt, start, others)
+    # A plan that swerves to mend a dent in a margin leaves a fast robot worse off than the dent.
+    working = problem.working(full)
+    gentle_start = problem.judge(working.clip(start.inputs))
+    gentle_others = [working.clip(inputs) for inputs in others]
+    gentle = _least_bad_within(working, problem, attempt, gentle_start, gentle_others)
+    if gentle and not (problem.harm(gentle)[0] and _touches_soon(problem, gentle)):
+        return gentle
+    swerving = _least_bad_within(full, problem, attempt, gentle or start, others)
+    return swerving if not gentle or (swerving and not problem.harm(swerving)[0]) else gentle
+
+
+def _least_bad_within(
+    limits: Limits, problem: Problem, attempt: Attempt, start: Trajectory, others: list[Array]
+) -> Trajectory | None:
     kept, dropped = (_prices(problem, bounds) for bounds in (_KEPT_PRICE, _DROPPED_PRICE))
     within_bounds, past_bounds = (partial(_price, problem, one) for one in (kept, dropped))
-    limits = problem.model.full
     plan = attempt(start, Search(limits, kept))
     depth, serious = (0.0, True) if plan is None else problem.harm(plan)
     thorough = serious or problem.model.settings.other_sides
