@@ -11,8 +11,10 @@ if TYPE_CHECKING:
     from ccmpc_gym.evaluation.runner import evaluate
     from ccmpc_gym.filtering.filter import PredictiveFilter
     from ccmpc_gym.filtering.plan import Plan
+    from ccmpc_gym.obstacles.detections import Detections
     from ccmpc_gym.obstacles.forecast import Forecast
     from ccmpc_gym.obstacles.kalman import KalmanForecaster
+    from ccmpc_gym.obstacles.tracking.tracker import Tracker
     from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC
     from ccmpc_gym.robots.integrators import double_integrator, single_integrator
     from ccmpc_gym.robots.linear import LinearDynamics
@@ -28,6 +30,7 @@ __all__ = [
     "CCMPCCBF",
     "Barrier",
     "ControlAffineDynamics",
+    "Detections",
     "Forecast",
     "InterventionPenalty",
     "KalmanForecaster",
@@ -37,6 +40,7 @@ __all__ = [
     "Plan",
     "PredictiveFilter",
     "SafetyFilter",
+    "Tracker",
     "VectorSafetyFilter",
     "Walls",
     "bicycle",
@@ -51,6 +55,7 @@ _MODULES = {
     "Barrier": "constraints.barrier.constraint",
     "CCMPCCBF": "policies.mpc",
     "ControlAffineDynamics": "robots.nonlinear",
+    "Detections": "obstacles.detections",
     "Forecast": "obstacles.forecast",
     "InterventionPenalty": "wrappers.penalty",
     "KalmanForecaster": "obstacles.kalman",
@@ -60,6 +65,7 @@ _MODULES = {
     "Plan": "filtering.plan",
     "PredictiveFilter": "filtering.filter",
     "SafetyFilter": "wrappers.safety_filter",
+    "Tracker": "obstacles.tracking.tracker",
     "VectorSafetyFilter": "wrappers.vector_filter",
     "Walls": "constraints.walls.constraint",
     "bicycle": "robots.vehicles",

@@ -14,7 +14,7 @@ import gymnasium as gym
 import irsim
 import numpy as np
 
-from ccmpc_gym import KalmanForecaster, SafetyFilter, evaluate, unicycle
+from ccmpc_gym import SafetyFilter, Tracker, evaluate, unicycle
 
 WORLD = str(Path(__file__).with_name("irsim_world.yaml"))
 DT, ROBOT_RADIUS, OBSTACLE_RADIUS = 0.1, 0.2, 0.35  # as in the world file
@@ -55,8 +55,7 @@ def make_env(preset: str, solver: str = "daqp") -> gym.Env:
     env = gym.wrappers.TimeLimit(IrSimEnv(), 500)
     if preset == "none":
         return env
-    # ir-sim's positions are exact, but at a waypoint an obstacle reverses within one step.
-    forecaster = KalmanForecaster(DT, OBSTACLE_RADIUS, position_sd=0.001, jolt_sd=0.2)
+    forecaster = Tracker(DT, OBSTACLE_RADIUS)
     return SafetyFilter(env, preset, solver, dynamics=ROBOT, sense=sense, forecaster=forecaster)
 
 

@@ -68,7 +68,9 @@ class Forecast:
         raise AttributeError("a Forecast cannot be changed; make a new one")
 
     @classmethod
-    def of_spheres(cls, means: Array, variances: Array, radii: ArrayLike) -> "Forecast":
+    def of_round_spread(
+        cls, means: Array, variances: Array, radii: ArrayLike, rotations: Array | None = None
+    ) -> "Forecast":
         """For a forecaster, whose `variances` (M, N + 1), alike on every axis, need no check."""
         (count, _, dim), forecast = means.shape, object.__new__(cls)
         identity = np.eye(dim)
@@ -77,7 +79,7 @@ class Forecast:
                 "means": checks.finite("means", means),
                 "covariances": variances[..., None, None] * identity,
                 "semi_axes": semi_axes("radii", radii, count, dim),
-                "rotations": identity[None].repeat(count, axis=0),
+                "rotations": identity[None].repeat(count, 0) if rotations is None else rotations,
             }
         )
         return forecast

@@ -1,4 +1,4 @@
-"""A constant-velocity Kalman forecaster, for users who have only positions."""
+"""A constant-velocity Kalman forecaster, for clean positions with stable ids."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -8,16 +8,23 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 from ccmpc_gym.fixed import FixedSettings, fix
-from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast
+from ccmpc_gym.obstacles.detections import Detections, read_positions
+from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.obstacles.motion import kalman_step
 
 _MEMORY_SECONDS = 2.0  # how long a surprise keeps raising a track's noise estimate
 _NOISE_RANGE = (1e-3, 1e4)  # m^2/s^3
 _FIRST_NOISE = 0.1
+_JUMP = 0.1  # metres, besides the error of a position
+_SWAPS_TO_WARN = 3
 
 
 class KalmanForecaster(FixedSettings):
     """Tracks each obstacle with white acceleration noise, alike on every axis.
+
+    It takes every position as it comes. For what a real detector gives, use `Tracker`.
 
     Args:
         dt: seconds between two calls of `update`, and between stages of the forecast.
@@ -62,13 +69,14 @@ class KalmanForecaster(FixedSettings):
             self, dt=dt, radius=radius, position_sd=position_sd, speed_sd=speed_sd,
             acceleration_noise=acceleration_noise, jolt_sd=jolt_sd,
         )  # fmt: skip
+        self._swaps = 0  # updates at which rows seemed to change places
         self.reset()
 
     def reset(self) -> None:
         """Forget every track."""
         self._rows: dict[Hashable, int] = {}
         self._states = np.empty((0, 2, 0))  # position and velocity on each axis
-        self._covariances = np.empty((0, 2, 2))
+        self._spreads = np.empty((0, 3))  # as in motion.py
         self._noise = np.empty(0)
 
     @property
@@ -84,50 +92,60 @@ class KalmanForecaster(FixedSettings):
         ids, measured = self._checked(positions)
         count, dim = measured.shape
         states = np.stack([measured, np.zeros_like(measured)], axis=1)
-        covariances = np.tile(np.diag([self._measurement_var, self._speed_var]), (count, 1, 1))
+        spreads = np.tile([self._measurement_var, 0.0, self._speed_var], (count, 1))
         usual = float(np.median(self._noise)) if len(self._noise) else self._first_noise
         noise = np.full(count, usual)
         rows = np.array([self._rows.get(name, -1) for name in ids], dtype=int)
-        known = rows >= 0
+        known, swapped = rows >= 0, False
         if known.any():
             if dim != self._states.shape[2]:
                 raise ValueError(f"positions had {self._states.shape[2]} coordinates, now {dim}")
-            states[known], covariances[known], noise[known] = self._correct(
+            if not isinstance(positions, Mapping) and self._swaps < _SWAPS_TO_WARN:
+                swapped = self._changed_places(measured[known])
+            states[known], spreads[known], noise[known] = self._correct(
                 rows[known], measured[known]
             )
         self._rows = {name: row for row, name in enumerate(ids)}
-        self._states, self._covariances, self._noise = states, covariances, noise
+        self._states, self._spreads, self._noise = states, spreads, noise
+        self._swaps += swapped
+        if swapped and self._swaps == _SWAPS_TO_WARN:
+            checks.warn(
+                "these rows change places between updates, but KalmanForecaster takes each row "
+                "for one obstacle, so its forecast is wrong. Use Tracker, which matches them"
+            )
 
     def _checked(self, positions: Any) -> tuple[list[Hashable], Array]:
-        named = isinstance(positions, Mapping)
-        measured = checks.finite("positions", list(positions.values()) if named else positions)
-        if measured.shape == (0,):
-            measured = np.empty((0, self._states.shape[2]))
-        if measured.ndim != 2 or len(measured) > MAX_OBSTACLES:
+        if positions is None or isinstance(positions, Detections):
             raise ValueError(
-                f"positions must have shape (0 to {MAX_OBSTACLES} obstacles, dimensions), "
-                f"got {measured.shape}"
+                "KalmanForecaster needs positions at every step; Tracker also takes Detections, "
+                "and None for no new frame"
             )
-        ids = list(positions if named else range(len(measured)))
+        given, measured = read_positions(positions)
+        if measured.shape == (0, 0):
+            measured = np.empty((0, self._states.shape[2]))
+        ids: list[Hashable] = list(range(len(measured))) if given is None else given
         if isinstance(self.radius, Mapping) and (unknown := set(ids) - set(self.radius)):
             raise ValueError(f"radius has no entry for obstacle {unknown.pop()!r}")
         return ids, measured
 
+    def _changed_places(self, measured: Array) -> bool:
+        """Whether one of the first rows is far from its own track, and right at another."""
+        last = self._states[:, 0]
+        places = np.array([last, last + self._dt * self._states[:, 1]])
+        jumps = np.linalg.norm(places[:, : len(measured)] - measured, axis=2).min(axis=0)
+        row = jumps.argmax()
+        nearest = np.linalg.norm(places - measured[row], axis=2).min()
+        return bool(jumps[row] > _JUMP + 4 * max(nearest, self._measurement_var**0.5))
+
     def _correct(self, rows: np.ndarray, measured: Array) -> tuple[Array, Array, Array]:
-        dt, noise = self._dt, self._noise[rows]
-        motion = np.array([[1, dt], [0, 1]])
-        diffusion = np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
-        states = motion @ self._states[rows]
-        covariances = motion @ self._covariances[rows] @ motion.T + noise[:, None, None] * diffusion
-        innovation = measured - states[:, 0]
-        expected = covariances[:, 0, 0] + self._measurement_var
-        gain = covariances[:, :, :1] / expected[:, None, None]
+        states, spreads, noise = self._states[rows], self._spreads[rows], self._noise[rows]
+        surprise = np.empty(len(rows))
+        _step_all(states, spreads, measured, noise, (self._dt, self._measurement_var), surprise)
         if self._adapts:
             # Scale the noise until innovations are as large as the filter expects them to be.
-            surprise = (innovation**2).mean(axis=1) / expected
-            rate = min(dt / _MEMORY_SECONDS, 0.5)
+            rate = min(self._dt / _MEMORY_SECONDS, 0.5)
             noise = (noise * (1 + rate * (surprise.clip(max=50) - 1))).clip(*_NOISE_RANGE)
-        return states + gain * innovation[:, None], covariances - gain * covariances[:, :1], noise
+        return states, spreads, noise
 
     def forecast(self, horizon: int, dim: int | None = None, *, radii: Any = None) -> Forecast:
         """The tracks over the next `horizon` steps. `dim` matters only when there are none.
@@ -139,11 +157,24 @@ class KalmanForecaster(FixedSettings):
             return Forecast(np.empty((0, horizon + 1, dim or states.shape[2] or 2)), radii=1.0)
         times = self._dt * np.arange(horizon + 1)
         motion = np.stack([np.ones_like(times), times], axis=1)
-        variances = np.einsum("si,mij,sj->ms", motion, self._covariances, motion)
+        variances = self._spreads @ np.array([np.ones_like(times), 2 * times, times**2])
         # An obstacle that has been calm may yet turn as the others have.
         noise = np.maximum(self._noise, self._noise.mean())
         variances += noise[:, None] * times**3 / 3 + self._jolt_var * self._dt * times
         radii = self.radius if radii is None else radii
         if isinstance(radii, Mapping):
             radii = np.array([radii[name] for name in self._rows])
-        return Forecast.of_spheres(motion @ states, variances, radii)
+        return Forecast.of_round_spread(motion @ states, variances, radii)
+
+
+@compiled
+def _step_all(
+    states: Array, spreads: Array, measured: Array, noise: Array, settings: tuple[float, float],
+    surprise: Array,
+) -> None:  # fmt: skip
+    dt, sensor_var = settings
+    for row in range(len(states)):
+        squared, expected = kalman_step(
+            states[row], spreads[row], measured[row], dt, noise[row], sensor_var
+        )
+        surprise[row] = squared / measured.shape[1] / expected

@@ -1,6 +1,7 @@
 """The Gymnasium wrapper around `PredictiveFilter`."""
 
 import copy
+import math
 import time
 from collections.abc import Callable
 from typing import Any, SupportsFloat
@@ -20,6 +21,7 @@ from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_condit
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.obstacles.staging import Retiming
+from ccmpc_gym.obstacles.tracking.tracker import Tracker
 from ccmpc_gym.planning.problem import Trajectory
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
@@ -34,7 +36,7 @@ SafetyFilter cannot read {env}. Give it the robot's dynamics and a function that
 
     SafetyFilter(env, dynamics=double_integrator(2, dt=0.1, input_bounds=(-1, 1)), sense=sense)
 
-With forecaster=KalmanForecaster(dt, radius), sense returns positions in place of a Forecast."""
+With forecaster=Tracker(dt, radius), sense returns detected positions in place of a Forecast."""
 
 
 class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -45,7 +47,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         solver: "clarabel", "daqp" (the fast one) or "ipopt".
         dynamics, sense: for your own environment. `sense(env.unwrapped, horizon)` returns the
             robot's state, a `Forecast` or None, and optionally more constraints for that step.
-        forecaster: with one, `sense` returns obstacle positions in place of the `Forecast`.
+        forecaster: a `Tracker`. With one, `sense` returns detections in place of the `Forecast`.
         action_scale: the dynamics' input is the action times this.
         constraints: `Walls` and `Barrier`s to keep at every step.
         overrides: settings that replace the preset's, such as `margin` and `delay`.
@@ -67,7 +69,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         *,
         dynamics: Dynamics | None = None,
         sense: Callable[[Any, int], tuple[Any, ...]] | None = None,
-        forecaster: KalmanForecaster | None = None,
+        forecaster: Tracker | KalmanForecaster | None = None,
         action_scale: ArrayLike | None = None,
         constraints: Conditions = None,
         **overrides: Any,
@@ -102,6 +104,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
             raise ValueError(_HOW_TO_WRAP.format(env=base))
         if sense is not None and not callable(sense):
             raise ValueError(f"sense must be a function of (env, horizon), got {sense!r:.80}")
+        _refuse_another_step(forecaster, dynamics)
         self._sense = sense
         self.own_forecaster = copy.deepcopy(forecaster)  # one may be handed to many environments
         self._sensed: Reading | None = None
@@ -208,6 +211,15 @@ def _refuse_another_state(dynamics: Dynamics, base: Any) -> None:
             f"this environment has {own.state_dim} states with the position at "
             f"{own.position_indices}, but dynamics has {dynamics.state_dim} and "
             f"{dynamics.position_indices}; for another state, also give a sense function"
+        )
+
+
+def _refuse_another_step(forecaster: Any, dynamics: Any) -> None:
+    dt = getattr(dynamics, "dt", None)
+    if isinstance(forecaster, Tracker) and dt and not math.isclose(forecaster.dt, dt, rel_tol=0.02):
+        raise ValueError(
+            f"the Tracker's dt is {forecaster.dt:g} s, but the robot's step is {dt:g} s. Give it "
+            f"the robot's; a slower sensor returns None, or its last frame, between frames"
         )
 
 

@@ -1,5 +1,7 @@
 """CrowdCrossing-v0: the crowd benchmark of CrowdNav++, with collisions counted along each step."""
 
+from dataclasses import asdict
+
 import numpy as np
 
 from ccmpc_gym import checks
@@ -7,12 +9,16 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.base import RobotEnv, Step
 from ccmpc_gym.envs.crowd.people import MAX_PEOPLE, RING, People, orca
 from ccmpc_gym.envs.crowd.task import ARRIVED, MAX_STEPS, SIGHT, CrowdTask
+from ccmpc_gym.envs.detector import Detector, Perception
 from ccmpc_gym.envs.geometry import swept_gaps
 from ccmpc_gym.envs.picture import Scene
 from ccmpc_gym.envs.task import single_outcome
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
+from ccmpc_gym.obstacles.tracking.tracker import Tracker
+
+_USUAL_RADIUS = 0.4  # metres; each person brings their own
 
 
 class CrowdCrossingEnv(RobotEnv):
@@ -21,17 +27,30 @@ class CrowdCrossingEnv(RobotEnv):
     task: CrowdTask
     people: int
 
-    def __init__(self, *, people: int = 20, render_mode: str | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        people: int = 20,
+        detector_noise: float = 0.0,
+        detector_misses: float = 0.0,
+        detector_ids: bool = True,
+        detector_hz: float | None = None,
+        detector_false: float = 0.0,
+        render_mode: str | None = None,
+    ) -> None:
         orca()  # a missing extra is reported now, not at the first step
         super().__init__(CrowdTask(), render_mode)
-        fix(self, ("dt", "max_steps"), people=checks.integer("people", people, 0, MAX_PEOPLE))
-        self._radius = self.task.dynamics.radius
-        # Positions are exact, and each person brings a radius.
-        self._forecaster = KalmanForecaster(self.task.dt, 1.0, position_sd=0.001)
+        detector = Detector(
+            detector_noise, detector_misses, detector_ids, detector_hz, detector_false
+        )
+        people = checks.integer("people", people, 0, MAX_PEOPLE)
+        fix(self, ("dt", "max_steps"), people=people, **asdict(detector))
+        self._radius, dt = self.task.dynamics.radius, self.task.dt
+        plain = KalmanForecaster(dt, _USUAL_RADIUS, position_sd=0.001)
+        self._perception = Perception(detector, Tracker(dt, _USUAL_RADIUS), plain)
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
-        radii = self._crowd.radii[self._seen]
-        return self._state[:2].copy(), self._forecaster.forecast(horizon, 2, radii=radii)
+        return self._state[:2].copy(), self._perception.forecast(horizon, 2)
 
     def scene(self) -> Scene:
         return Scene(
@@ -49,7 +68,7 @@ class CrowdCrossingEnv(RobotEnv):
         self._route, self._steps = self.task.draw_route(self.np_random), 0
         self._state = np.append(self._route[0], np.zeros(2))
         self._crowd = People(self.people, self.task.dt, (self._route, self._radius), self.np_random)
-        self._forecaster.reset()
+        self._perception.reset()
         return self._report(self._least_gap(self._state, self._crowd.positions), self._state)
 
     def _advance(self, action: Array) -> Step:
@@ -77,11 +96,11 @@ class CrowdCrossingEnv(RobotEnv):
         gaps = (
             np.linalg.norm(crowd.positions - self._state[:2], axis=1) - crowd.radii - self._radius
         )
-        self._seen = seen = gaps <= SIGHT
-        positions = crowd.positions[seen]
-        self._forecaster.update(dict(zip(crowd.ids[seen].tolist(), positions, strict=True)))
-        people = np.hstack([positions, self._forecaster.velocities.reshape(-1, 2)])
-        return self.task.observe(self._state, self._route[1], people, crowd.radii[seen])
+        seen, box = gaps <= SIGHT, self._state[:2] + np.array([[-SIGHT], [SIGHT]])
+        *people, radii = self._perception.watch(
+            crowd.ids[seen], crowd.positions[seen], crowd.radii[seen], box, self.np_random
+        )
+        return self.task.observe(self._state, self._route[1], np.hstack(people), radii)
 
     def _report(self, clearance: float, before: Array) -> Step:
         (start, goal), position = self._route, self._state[:2]

@@ -1,12 +1,15 @@
 """RecordedObstacles-v0: cross a scene while recorded tracks replay."""
 
+import math
 import os
 import warnings
+from dataclasses import asdict
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.base import RobotEnv, Step
+from ccmpc_gym.envs.detector import Detector, Perception
 from ccmpc_gym.envs.geometry import swept_gaps
 from ccmpc_gym.envs.picture import Scene
 from ccmpc_gym.envs.recorded.crossing import FAIR_DISTANCE, Crossing
@@ -15,10 +18,12 @@ from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.groups import with_standing_pairs
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
+from ccmpc_gym.obstacles.tracking.tracker import Tracker
 from ccmpc_gym.tracks.reader import read_tracks
 from ccmpc_gym.tracks.replay import Tracks
 
-_WATCH_SECONDS = 3.0  # the forecaster watches the scene this long before the robot sets off
+_WATCH_SECONDS = 3.0  # the tracker watches the scene this long before the robot sets off
+_EXACT = 0.001  # metres
 _MAX_SUBSTEPS = 10
 _NOWHERE = 1e9  # finite, so that distances to it are large and not NaN
 
@@ -42,9 +47,17 @@ class RecordedObstaclesEnv(RobotEnv):
         dt: float = 0.1,
         max_acceleration: float = 4.0,
         max_speed: float | None = None,
-        position_sd: float = 0.001,
+        position_sd: float = _EXACT,
+        detector_noise: float = 0.0,
+        detector_misses: float = 0.0,
+        detector_ids: bool = True,
+        detector_hz: float | None = None,
+        detector_false: float = 0.0,
         render_mode: str | None = None,
     ) -> None:
+        detector = Detector(
+            detector_noise, detector_misses, detector_ids, detector_hz, detector_false
+        )
         if not isinstance(tracks, Tracks):
             tracks = read_tracks(tracks, fps, time_unit, columns, scale)
             if columns is None or (fps is None and time_unit is None):
@@ -56,15 +69,18 @@ class RecordedObstaclesEnv(RobotEnv):
         fix(
             self, tracks=tracks, fps=fps, time_unit=time_unit, columns=columns, scale=scale,
             radius=radius, speed=speed, dt=dt, max_acceleration=max_acceleration,
-            max_speed=max_speed, position_sd=position_sd,
+            max_speed=max_speed, position_sd=position_sd, **asdict(detector),
         )  # fmt: skip
-        self._forecaster = KalmanForecaster(dt, radius, position_sd=position_sd, speed_sd=speed)
+        plain = KalmanForecaster(dt, radius, position_sd=position_sd, speed_sd=speed)
+        told = None if position_sd == _EXACT else math.hypot(position_sd, detector_noise)
+        tracker = Tracker(dt, radius, position_sd=told, speed_sd=speed)
+        self._perception = Perception(detector, tracker, plain)
         # Tracks sampled faster than the robot are not straight within its step.
         self._substeps = int(np.clip(round(dt / tracks.interval), 1, _MAX_SUBSTEPS))
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
         dim = self.tracks.dim
-        forecast = self._forecaster.forecast(horizon, dim)
+        forecast = self._perception.forecast(horizon, dim)
         return self._state.copy(), with_standing_pairs(forecast, self._state[:dim])
 
     def scene(self) -> Scene:
@@ -86,12 +102,15 @@ class RecordedObstaclesEnv(RobotEnv):
     def _watch(self, time: float) -> None:
         self._present = self.tracks.present(time, time)
         self._positions = self.tracks.positions(self._present, time)
-        self._forecaster.update(dict(zip(self._present.tolist(), self._positions, strict=True)))
+        radii = np.full(len(self._present), self.task.radius)
+        self._observed = self._perception.watch(
+            self._present, self._positions, radii, self.task.limits, self.np_random
+        )
 
     def _start(self) -> Step:
         self._route, self._steps = self.task.draw_route(self.np_random), 0
         self._state = np.append(self._route.start, np.zeros(self.tracks.dim))
-        self._forecaster.reset()
+        self._perception.reset()
         for before in range(round(_WATCH_SECONDS / self.task.dt), -1, -1):
             self._watch(self._route.time - before * self.task.dt)
         self._fair = dict.fromkeys(self._present.tolist(), True)
@@ -147,8 +166,6 @@ class RecordedObstaclesEnv(RobotEnv):
 
         progress = float((position - before[:dim]) @ route.direction) / route.length
         reward = progress + info["is_success"] - info["collision"] - info["out_of_bounds"]
-        observation = self.task.observe(
-            self._state, route, self._positions, self._forecaster.velocities
-        )
+        observation = self.task.observe(self._state, route, *self._observed[:2])
         truncated = self._steps >= self.task.max_steps(route)
         return observation, reward, harmed or info["is_success"], truncated, info

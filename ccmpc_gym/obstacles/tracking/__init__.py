@@ -1,0 +1,1 @@
+"""From raw detections to tracks and their forecast."""

@@ -1,0 +1,52 @@
+"""The tracks' sizes, and which way they point."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import inlined
+from ccmpc_gym.obstacles.tracking.table import speed_of
+
+# A direction of travel is believed at this many standard deviations of speed, and these m/s.
+_CLEARLY, _SLOWEST = 4.0, 0.05
+
+
+def resize(tracks: np.ndarray, rows: np.ndarray, semi_axes: Array) -> None:
+    tracks["semi_axes"][rows, : semi_axes.shape[1]] = semi_axes
+    tracks["size"][rows] = semi_axes.min(axis=1)
+
+
+def point(tracks: np.ndarray, rows: np.ndarray, headings: Array | None) -> None:
+    tracks["has_heading"][rows] = headings is not None
+    if headings is not None:
+        level = np.cos(headings), np.sin(headings), np.zeros_like(headings)
+        tracks["direction"][rows] = np.column_stack(level)
+
+
+@inlined
+def turn(track: Any) -> None:
+    """With the direction of travel. One that stops keeps its last."""
+    speed = speed_of(track)
+    if speed > max(_CLEARLY * math.sqrt(track.spread[2]), _SLOWEST) and not track.has_heading:
+        for k in range(3):
+            track.direction[k] = track.state[1, k] / speed
+
+
+def rotations(directions: Array, semi_axes: Array) -> Array:
+    """(M, d, d). The first axis lies along `directions` (M, 3), and the second stays level.
+
+    A body that is round from above, such as a person, stays upright.
+    """
+    count, dim = semi_axes.shape
+    result = np.eye(dim)[None].repeat(count, axis=0)
+    turned = np.flatnonzero(semi_axes[:, 0] != semi_axes[:, min(1, dim - 1)])
+    if len(turned):
+        x, y, z = directions[turned].T
+        yaw, pitch = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+        ahead = np.cos(yaw) * np.cos(pitch), np.sin(yaw) * np.cos(pitch), np.sin(pitch)
+        left = -np.sin(yaw), np.cos(yaw), np.zeros_like(yaw)
+        up = -np.cos(yaw) * np.sin(pitch), -np.sin(yaw) * np.sin(pitch), np.cos(pitch)
+        result[turned] = np.array([ahead, left, up]).T[:, :dim, :dim]
+    return result
