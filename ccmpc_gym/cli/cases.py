@@ -53,7 +53,13 @@ def cases_of(options: Namespace) -> list[Case]:
 
 def say_how_tracks_were_read(case: Case) -> None:
     if "tracks" in case.env_keywords:
-        note(case.env_keywords["tracks"].description)
+        from ccmpc_gym.envs.recorded.crossing import USUAL_SPEED
+        from ccmpc_gym.tracks.doubts import doubts_about
+
+        tracks = case.env_keywords["tracks"]
+        note(tracks.description)
+        for doubt in doubts_about(tracks, case.env_keywords.get("speed", USUAL_SPEED)):
+            note(f"Warning: {doubt}")
 
 
 def check_outputs(options: Namespace, names: tuple[str, ...]) -> None:

@@ -121,6 +121,8 @@ def _text(value: Any) -> str:
         return _digest(Path(value).read_bytes()) if os.path.isfile(value) else repr(str(value))
     if value is None or isinstance(value, bool):
         return repr(value)
+    if hasattr(value, "to_csv"):  # a DataFrame, without importing pandas
+        return _digest(value.to_csv(lineterminator="\n").encode())
     if isinstance(value, Mapping):
         return _call("", {str(key): one for key, one in value.items()})
     if isinstance(value, list | tuple) and not all(isinstance(one, int | float) for one in value):

@@ -14,7 +14,7 @@ import numpy as np
 from ccmpc_gym.evaluation.journal import KIND, MAX_BYTES, Journal
 from ccmpc_gym.evaluation.output import REPORT_FORMAT, Row
 from ccmpc_gym.evaluation.report import Episode, Report
-from ccmpc_gym.tracks.text_table import decode
+from ccmpc_gym.tracks.formats import decode
 
 _NAMES = ("policy", "filter")
 _COUNTS = ("episodes", "collisions", "out_of_bounds", "unfair_collisions")

@@ -1,6 +1,7 @@
 """Which column of a track file holds what."""
 
 import re
+from collections import defaultdict
 
 ROLES = ("frame", "time", "id", "x", "y", "z")
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -13,11 +14,13 @@ _SPELLINGS = {
 _THINGS = "track|tracking|trajectory|traj|object|obj|pedestrian|ped|person|agent|particle|vehicle"
 # Later patterns count only if the earlier ones match nothing.
 _NAMES = {
-    "frame": [r"frames?(id|no|nr|num|number|idx|index)?", r"f|step|timestep"],
-    "time": [r"t|time|timestamp|times|s|ms"],
+    "frame": [r"frames?(id|no|nr|num|number|idx|index)?", r"f|fr|step|timestep"],
+    "time": [r"t|time|timestamp|times|s|ms", r"datetime|\w*stamp"],
     "id": [rf"id|({_THINGS})(id|no|nr|num|number)?", r"name|label|uid|tid|pid|\w+id"],
 }
 _NOT_A_POSITION = re.compile(r"^[vad]$|vel|acc|speed|err|std|sigma|var|size|min|max")
+_ATTITUDE = re.compile(r"^[qrw]$|quat|orient|rot|ang|gyr|omega")
+_LONGEST_NAME = 100
 
 HOW_TO_NAME = (
     "name them with --columns (columns= in Python), in order as frame,id,x,y or time,id,x,y,z "
@@ -56,7 +59,7 @@ def chosen_columns(columns: str, header: list[str] | None, width: int) -> dict[s
         else:
             raise ValueError(
                 f"--columns has {part!r}, but the columns are numbered 1 to {width}"
-                + (f" and named {', '.join(header)}" if header else "")
+                + (f" and named {', '.join(header):.300}" if header else "")
             )
     if len(set(roles.values())) < len(roles):
         raise ValueError("--columns gives one column two roles")
@@ -77,7 +80,7 @@ def complete_from_header(
         for pattern in _NAMES[role]:
             matches = [index for index, name in names.items() if re.fullmatch(pattern, name)]
             if len(matches) > 1:
-                rivals = " and ".join(repr(header[index]) for index in matches)
+                rivals = " and ".join(repr(header[index]) for index in matches[:5])
                 raise ValueError(f"{rivals} could each be the {role}; {HOW_TO_NAME}")
             if matches:
                 return {role: matches[0]}
@@ -98,21 +101,33 @@ def complete_from_header(
     return roles
 
 
-def _coordinates(names: dict[int, str], header: list[str]) -> dict[str, int]:
+def names_a_position(header: list[str]) -> bool:
+    return bool(_families({index: name_and_unit(one)[0] for index, one in enumerate(header)}))
+
+
+def _families(names: dict[int, str]) -> dict[str, dict[str, list[int]]]:
     """Columns whose names differ only in x, y and z, such as XSplined and YSplined."""
+    columns = defaultdict(list)
+    for index, name in names.items():
+        columns[name].append(index)
     families = {}
-    for name in names.values():
-        for match in re.finditer("x", name):
+    for name in columns:
+        for match in re.finditer("x", name if len(name) <= _LONGEST_NAME else ""):
             before, after = name[: match.start()], name[match.end() :]
-            members = {
-                axis: [index for index, other in names.items() if other == before + axis + after]
-                for axis in "xyz"
-            }
+            members = {axis: columns.get(before + axis + after, []) for axis in "xyz"}
             if members["y"] and not any(map(_NOT_A_POSITION.search, (before, after))):
                 families[before + after] = members
-    candidates = [families[""]] if "" in families else list(families.values())
+    return families
+
+
+def _coordinates(names: dict[int, str], header: list[str]) -> dict[str, int]:
+    """Of several families: plain x and y, else those in a unit of length, else not an attitude."""
+    families = _families(names)
+    lengths = [one for one in families.values() if name_and_unit(header[one["x"][0]])[1] in METRES]
+    others = [one for rest, one in families.items() if not _ATTITUDE.search(rest)]
+    candidates = [families[""]] if "" in families else lengths or others or [*families.values()]
     rivals = [index for members in candidates for index in members["x"]]
     if len(rivals) > 1 or any(len(found) > 1 for one in candidates for found in one.values()):
         listed = ", ".join(header[i] for one in candidates for found in one.values() for i in found)
-        raise ValueError(f"several columns could be the position ({listed}); {HOW_TO_NAME}")
+        raise ValueError(f"several columns could be the position ({listed:.300}); {HOW_TO_NAME}")
     return {axis: found[0] for one in candidates for axis, found in one.items() if found}

@@ -1,38 +1,55 @@
-"""Tracks from a text file; docs/recorded-obstacles.md describes what is accepted."""
+"""Tracks from a text file or a DataFrame; docs/recorded-obstacles.md says what is accepted."""
 
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.tracks.columns import (
-    HOW_TO_NAME,
-    METRES,
-    SECONDS,
-    chosen_columns,
-    complete_from_header,
-    name_and_unit,
-)
+from ccmpc_gym.tracks.cells import as_floats, numbers, refuse_thousands, track_numbers
+from ccmpc_gym.tracks.columns import HOW_TO_NAME, METRES, SECONDS, chosen_columns, name_and_unit
+from ccmpc_gym.tracks.doubts import is_only_height, mean_stride
+from ccmpc_gym.tracks.formats import read_text, refuse_markup
 from ccmpc_gym.tracks.replay import Tracks
-from ccmpc_gym.tracks.text_table import TextTable, read_table
+from ccmpc_gym.tracks.roles import roles_in
+from ccmpc_gym.tracks.table import Table, from_data_frame, place
+from ccmpc_gym.tracks.text_table import read_table
 
-_LARGEST_VALUE = 1e20  # epoch nanoseconds fit
-_CLEARLY_SMOOTHER = 2.0
+Source = str | os.PathLike[str] | pd.DataFrame
+
+_FAR_SMOOTHER = 3.0
+_HEIGHT_DROPPED = (
+    "z is only each person's height, so the scene is planar. If they fly level, each at its own "
+    "height, name z in --columns."
+)
+_HEIGHT_KEPT = (
+    "z seems to be only each person's height, so the robot can pass over or under them; for a "
+    "planar scene, leave z out of --columns."
+)
+
+
+class _Options(NamedTuple):
+    fps: float | None
+    time_unit: str | None
+    columns: str | None
+    scale: float | None
 
 
 def read_tracks(
-    path: str | os.PathLike[str],
+    source: Source,
     fps: float | None = None,
     time_unit: str | None = None,
     columns: str | None = None,
     scale: float | None = None,
 ) -> Tracks:
     """Whatever was inferred is stated in the result's `description`."""
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"tracks must be the path of a track file, got {path!r:.80}")
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        raise ValueError(
+            f"tracks must be the path of a track file, or a pandas DataFrame; got {source!r:.80}"
+        )
     if fps is not None:
         checks.number("fps", fps, 1e-3, 1e6)
     if time_unit is not None:
@@ -43,126 +60,91 @@ def read_tracks(
         raise ValueError("give fps for a frame column or time_unit for a time column, not both")
     if columns is not None and not isinstance(columns, str):
         raise ValueError(f"columns must be text such as 'frame,id,x,y', got {columns!r:.80}")
+    options = _Options(fps, time_unit, columns, scale)
     try:
-        return _tracks(read_table(Path(path).expanduser()), fps, time_unit, columns, scale)
+        if isinstance(source, pd.DataFrame):
+            return _tracks(from_data_frame(source), options)
+        return _from_text(read_text(Path(source).expanduser()), options)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        name = "the DataFrame" if isinstance(source, pd.DataFrame) else source
+        raise ValueError(f"{name}: {error}") from None
 
 
-def _tracks(
-    table: TextTable,
-    fps: float | None,
-    time_unit: str | None,
-    columns: str | None,
-    scale: float | None,
-) -> Tracks:
-    roles = _roles(table, columns, fps is not None)
-    headings = table.header or [f"column {index + 1}" for index in table.cells.columns]
+def _from_text(text: str, options: _Options) -> Tracks:
+    try:
+        return _tracks(read_table(text), options)
+    except ValueError:
+        refuse_markup(text)
+        raise
+
+
+def _tracks(table: Table, options: _Options) -> Tracks:
+    cells, roles = table.cells, roles_in(table, options.columns, options.fps is not None)
+    headings = table.header or [f"column {index + 1}" for index in cells.columns]
     units = {role: name_and_unit(headings[index])[1] for role, index in roles.items()}
     clock = "frame" if "frame" in roles else "time"
     axes = [axis for axis in "xyz" if axis in roles]
-    values = _numbers(table.cells, {role: roles[role] for role in (clock, *axes)})
-    ids = _ids(table.cells[roles["id"]])
+    values = numbers(cells, {role: roles[role] for role in (clock, *axes)})
+    ids = track_numbers(cells[roles["id"]]) if "id" in roles else np.zeros(len(cells), int)
+    refuse_thousands(cells, [roles[role] for role in (clock, *axes, "id") if role in roles])
 
-    ticks = values[:, 0]
-    declared = time_unit or (units[clock] if units[clock] in SECONDS else None)
-    seconds, pace = _seconds_per_tick(ticks, clock, fps, declared)
-    metres = np.array([scale or _metres_per_unit(units[axis]) for axis in axes])
-    keep = _first_of_each_sample(ids, values, table.cells.index)
-    points = values[keep, 1:] * metres
-    read_as = ", ".join(f"{role} = {headings[index]}" for role, index in sorted(roles.items()))
-    description = f"Read {read_as}; {pace}; 1 unit = {metres[0]:g} m. "
-    if len(axes) == 3 and np.ptp(points[:, 2]) == 0:
-        points, description = points[:, :2], f"{description}z is constant, so the scene is planar. "
-    times = (ticks[keep] - ticks.min()) * seconds
+    ticks, unit = values[:, 0], "s" if roles[clock] in table.in_seconds else None
+    unit = unit or options.time_unit or (units[clock] if units[clock] in SECONDS else None)
+    clock, seconds, pace = _pace(table, options, ticks, clock, unit)
+    metres = np.array([options.scale or _metres_per_unit(units[axis]) for axis in axes])
+    keep = _first_of_each_sample(ids, values, cells.index, "id" in roles)
+    times, points = (ticks[keep] - ticks.min()) * seconds, values[keep, 1:] * metres
     if times.max() > 1e8 or np.abs(points).max() > 1e8:
-        line = table.cells.index[keep][np.maximum(times, np.abs(points).max(axis=1)).argmax()]
-        raise ValueError(f"line {line} is over 1e8 s or m out; check it, --time-unit and --scale")
-    return Tracks(ids[keep], times, points, description)
-
-
-def _roles(table: TextTable, columns: str | None, fps_given: bool) -> dict[str, int]:
-    header, width = table.header, table.cells.shape[1]
-    roles = {} if columns is None else chosen_columns(columns, header, width)
-    if header is not None and (columns is None or "=" in columns):
-        roles = complete_from_header(roles, header, fps_given)
-    elif columns is None:
-        if width != 4:
-            raise ValueError(f"there are {width} columns and no header; {HOW_TO_NAME}")
-        clock = _clock_column(table.cells)
-        roles = {"frame" if fps_given else "time": clock, "id": 1 - clock, "x": 2, "y": 3}
-    if "frame" in roles and "time" in roles:
-        del roles["time" if fps_given else "frame"]
-    missing = [role for role in ("id", "x", "y") if role not in roles]
-    missing += ["frame or time"] * ("frame" not in roles and "time" not in roles)
-    if missing:
-        among = f" among {', '.join(header)}" if header else ""
-        raise ValueError(f"found no column for {', '.join(missing)}{among}; {HOW_TO_NAME}")
-    return roles
-
-
-def _as_floats(cells: pd.Series) -> Array:
-    """NaN where a cell is no number."""
-    text = cells.to_numpy(dtype=object)
-    try:
-        return text.astype(np.float64)
-    except ValueError:
-        text = cells.str.replace(",", ".", regex=False).to_numpy(dtype=object, copy=True)
-        text[pd.isna(pd.to_numeric(text, errors="coerce"))] = "nan"
-        return text.astype(np.float64)  # rounds exactly, which to_numeric does not promise
-
-
-def _clock_column(cells: pd.DataFrame) -> int:
-    """Of the first two columns, the one along which the other's tracks move smoothly."""
-    numeric = [np.isfinite(_as_floats(cells[index])).mean() > 0.5 for index in range(4)]
-    if numeric[2:] == [True, True] and numeric[0] != numeric[1]:
-        return numeric.index(True)
-    if all(numeric):
-        values = _numbers(cells, {"column 1": 0, "column 2": 1, "x": 2, "y": 3})
-        strides = []
-        for clock in (0, 1):
-            ordered = values[np.lexsort((values[:, clock], values[:, 1 - clock]))]
-            changes = np.diff(ordered, axis=0)
-            within = changes[changes[:, 1 - clock] == 0]
-            # A true track is at one place at a time.
-            valid = len(within) > 0 and (within[:, clock] > 0).mean() > 0.4
-            strides.append(np.hypot(*within[:, 2:].T).mean() if valid else np.inf)
-        for clock in (0, 1):
-            if _CLEARLY_SMOOTHER * strides[clock] < strides[1 - clock]:
-                return clock
-    raise ValueError(f"there is no header, and the columns' order is not clear; {HOW_TO_NAME}")
-
-
-def _numbers(cells: pd.DataFrame, roles: dict[str, int]) -> Array:
-    values = np.column_stack([_as_floats(cells[index]) for index in roles.values()])
-    for row, column in np.argwhere(~(np.abs(values) <= _LARGEST_VALUE))[:1]:
-        role, index = list(roles.items())[column]
-        found = cells[index].iloc[row]
+        label = cells.index[keep][np.maximum(times, np.abs(points).max(axis=1)).argmax()]
         raise ValueError(
-            f"line {cells.index[row]}: {role} must be a finite number, got {found!r:.40}"
+            f"{place(cells.index, label)} is over 1e8 s or m out; check it, --time-unit and --scale"
         )
-    joined = " ".join(" ".join(cells[index]) for index in roles.values())
-    if "," in joined and "." in joined:
-        for index in roles.values():
-            grouped = cells[index].str.contains(r"^[-+]?[1-9]\d{0,2},\d{3}$")
-            if grouped.any():
-                raise ValueError(
-                    f"line {grouped.idxmax()}: the file has decimal points, so the comma in "
-                    f"{cells[index][grouped.idxmax()]!r} may separate thousands; save it without"
-                )
-    return values
+    read_as = ", ".join(
+        f"{clock if role == 'time' else role} = {headings[index]}"
+        for role, index in sorted(roles.items())
+    )
+    read_as += "" if "id" in roles else ", and no id, as one object"
+    description = f"Read {read_as}; {pace}; 1 unit = {metres[0]:g} m. "
+    notices = _contradictions(table, options, roles, values)
+    if len(axes) == 3:
+        named = "z" in chosen_columns(options.columns or "", table.header, cells.shape[1])
+        constant, height = np.ptp(points[:, 2]) == 0, is_only_height(ids[keep], points[:, 2])
+        if constant or (height and not named):
+            points = points[:, :2]
+        if height:
+            notices.append(_HEIGHT_KEPT if points.shape[1] == 3 else _HEIGHT_DROPPED)
+        elif constant:
+            description += "z is constant, so the scene is planar. "
+    return Tracks(ids[keep], times, points, description, tuple(notices))
 
 
-def _ids(cells: pd.Series) -> np.ndarray:
-    """A number for each id; 1, 1.0 and 1e0 are the same one."""
-    for line in cells.index[cells.str.lower().isin(["", "nan"])][:1]:
-        raise ValueError(f"line {line}: the id is missing")
-    codes, spellings = pd.factorize(cells)
-    names = pd.Series(spellings, dtype=object)
-    values = _as_floats(names)
-    whole = (np.abs(values) < 2**53) & (values == values.round()) & ~names.str.contains("_")
-    names[whole] = [str(int(value)) for value in values[whole]]
-    return pd.factorize(names)[0][codes]
+def _contradictions(
+    table: Table, options: _Options, roles: dict[str, int], values: Array
+) -> list[str]:
+    """Of what the user or the header said. `values` holds the clock, then the coordinates."""
+    found = []
+    if options.fps and table.fps and abs(options.fps / table.fps - 1) > 0.01:
+        found.append(f"The file says {table.fps:g} frames a second, but --fps is {options.fps:g}.")
+    if "id" in roles and (np.abs(ids := as_floats(table.cells[roles["id"]])) < 1e20).all():
+        ticks, points = values[:, 0], values[:, 1:3]
+        if _FAR_SMOOTHER * mean_stride(ticks, ids, points) < mean_stride(ids, ticks, points):
+            found.append(
+                "The id and the frame or time seem swapped: tracks are far smoother the other way "
+                "round; check --columns."
+            )
+    return found
+
+
+def _pace(
+    table: Table, options: _Options, ticks: Array, clock: str, unit: str | None
+) -> tuple[str, float, str]:
+    """What the clock counts, the seconds for each tick, and that in words."""
+    if options.fps is None and table.fps is not None:
+        unnamed = table.header is None and options.columns is None and unit is None
+        if clock == "frame" or (unnamed and (ticks == ticks.round()).all()):
+            seconds, words = _seconds_per_tick(ticks, "frame", table.fps, unit)
+            return "frame", seconds, f"{words}, as the file says"
+    return clock, *_seconds_per_tick(ticks, clock, options.fps, unit)
 
 
 def _seconds_per_tick(
@@ -200,14 +182,20 @@ def _metres_per_unit(unit: str | None) -> float:
     return metres
 
 
-def _first_of_each_sample(ids: np.ndarray, values: Array, lines: pd.Index) -> np.ndarray:
+def _first_of_each_sample(
+    ids: np.ndarray, values: Array, labels: pd.Index, has_ids: bool
+) -> np.ndarray:
     """Drop repeated rows, and refuse a track that is in two places at once."""
-    samples = pd.DataFrame(np.column_stack([ids, values]), index=lines)
+    samples = pd.DataFrame(np.column_stack([ids, values]), index=labels)
     keep = ~samples.duplicated()
     clashes = samples[keep].duplicated([0, 1])
     if clashes.any():
+        where = place(labels, clashes.idxmax())
         raise ValueError(
-            f"line {clashes.idxmax()}: this id is already somewhere else at this time; "
-            f"if the id is in another column, say so with --columns"
+            f"{where}: this id is already somewhere else at this time; if the id is in another "
+            f"column, say so with --columns"
+            if has_ids
+            else f"found no column for id, and {where} has a second place for its time, so there "
+            f"are several objects; {HOW_TO_NAME}"
         )
     return keep.to_numpy()

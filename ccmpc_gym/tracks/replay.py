@@ -7,15 +7,22 @@ from ccmpc_gym.checks import Array
 _LONGEST_GAP_SECONDS = 1.0
 _LONGEST_GAP_SAMPLES = 3.0
 _SAME_TIME = 1e-6
+_SPEED_SECONDS = 0.4  # long enough that a sensor's noise is no speed
+_SPEED_SAMPLES = 20_000
 
 
 class Tracks:
     """Samples `(ids, times, points)` in any order, in seconds and metres; time starts at 0.
 
     A gap of over a second, and over three usual intervals, splits a track in two.
+    `description` says how they were read, and `notices` what the user must hear in any case.
     """
 
-    def __init__(self, ids: np.ndarray, times: Array, points: Array, description: str = "") -> None:
+    def __init__(
+        self, ids: np.ndarray, times: Array, points: Array, description: str = "",
+        notices: tuple[str, ...] = (),
+    ) -> None:  # fmt: skip
+        self.notices = notices
         order = np.lexsort((times, ids))
         ids, times, points = ids[order], (times[order] - times.min()).round(6), points[order]
         same_track, intervals = ids[1:] == ids[:-1], np.diff(times)
@@ -54,7 +61,7 @@ class Tracks:
         """The tracks that exist at some time from `start` to `end`."""
         return np.flatnonzero((self.first <= end + _SAME_TIME) & (self.last >= start - _SAME_TIME))
 
-    def positions(self, tracks: np.ndarray, time: float) -> Array:
+    def positions(self, tracks: np.ndarray, time: float | Array) -> Array:
         """Where `tracks` are; outside its own time, a track is at its nearer end."""
         at = np.clip(time, self.first[tracks], self.last[tracks]) + self._shift[tracks]
         before = np.searchsorted(self._axis, at, side="right") - 1
@@ -62,3 +69,11 @@ class Tracks:
         after = np.minimum(before + 1, self._ends[tracks])
         share = (at - self._axis[before]) / (self._axis[after] - self._axis[before]).clip(1e-12)
         return self.points[before] + share[:, None] * (self.points[after] - self.points[before])
+
+    def speeds(self) -> Array:
+        """In m/s, from samples spread evenly through the tracks."""
+        samples = np.arange(0, len(self.times), len(self.times) // _SPEED_SAMPLES + 1)
+        tracks, starts = np.searchsorted(self._ends, samples), self.times[samples]
+        ends = np.minimum(starts + _SPEED_SECONDS, self.last[tracks])
+        ways = np.linalg.norm(self.positions(tracks, ends) - self.points[samples], axis=1)
+        return ways[ends > starts] / (ends - starts)[ends > starts]

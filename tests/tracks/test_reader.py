@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ccmpc_gym.tracks import text_table
+from ccmpc_gym.tracks import formats
 from ccmpc_gym.tracks.reader import read_tracks
 
 ROWS = [
@@ -157,7 +157,7 @@ def test_a_track_in_two_places_is_reported_with_its_line(read):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(text_table.MAX_BYTES + 1)
+        file.truncate(formats.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 200 MB"):
         read_tracks(tmp_path / "huge.csv")
 

@@ -13,6 +13,7 @@ from ccmpc_gym.tracks.replay import Tracks
 
 NEAREST = 8  # obstacles in the observation; the filter gets all of them
 FAIR_DISTANCE = 1.0  # metres
+USUAL_SPEED = 1.0  # m/s
 _MAX_CROSSING_STEPS = 20_000
 _ROUTE_TRIES = 2000
 

@@ -1,25 +1,26 @@
 """RecordedObstacles-v0: cross a scene while recorded tracks replay."""
 
 import math
-import os
 import warnings
 from dataclasses import asdict
 
 import numpy as np
 
+from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.base import RobotEnv, Step
 from ccmpc_gym.envs.detector import Detector, Perception
 from ccmpc_gym.envs.geometry import swept_gaps
 from ccmpc_gym.envs.picture import Scene
-from ccmpc_gym.envs.recorded.crossing import FAIR_DISTANCE, Crossing
+from ccmpc_gym.envs.recorded.crossing import FAIR_DISTANCE, USUAL_SPEED, Crossing
 from ccmpc_gym.envs.task import single_outcome
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.groups import with_standing_pairs
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
-from ccmpc_gym.tracks.reader import read_tracks
+from ccmpc_gym.tracks.doubts import doubts_about, with_keywords
+from ccmpc_gym.tracks.reader import Source, read_tracks
 from ccmpc_gym.tracks.replay import Tracks
 
 _WATCH_SECONDS = 3.0  # the tracker watches the scene this long before the robot sets off
@@ -36,14 +37,14 @@ class RecordedObstaclesEnv(RobotEnv):
 
     def __init__(
         self,
-        tracks: str | os.PathLike[str] | Tracks,
+        tracks: Source | Tracks,
         *,
         fps: float | None = None,
         time_unit: str | None = None,
         columns: str | None = None,
         scale: float | None = None,
         radius: float = 0.5,
-        speed: float = 1.0,
+        speed: float = USUAL_SPEED,
         dt: float = 0.1,
         max_acceleration: float = 4.0,
         max_speed: float | None = None,
@@ -63,6 +64,8 @@ class RecordedObstaclesEnv(RobotEnv):
             if columns is None or (fps is None and time_unit is None):
                 settle = "Pass columns, and fps or time_unit, to confirm this."
                 warnings.warn(f"{tracks.description} {settle}", stacklevel=2)
+            for doubt in doubts_about(tracks, checks.number("speed", speed, 1e-3, 1e3)):
+                warnings.warn(with_keywords(doubt), stacklevel=2)
         super().__init__(
             Crossing(tracks, radius, speed, dt, max_acceleration, max_speed), render_mode
         )
