@@ -77,6 +77,8 @@ class _OptionalCache(FunctionCache):
 @cache
 def _source_digest(name: str) -> str:
     """Of a module, and of all that it takes from the package, constants included."""
-    text = Path(str(sys.modules[name].__file__)).read_text("utf-8")
-    imported = re.findall(r"^from (ccmpc_gym\.[\w.]+) import", text, re.MULTILINE)
+    text, imported = Path(str(sys.modules[name].__file__)).read_text("utf-8"), []
+    for source, names in re.findall(r"^from (ccmpc_gym\.[\w.]+) import (.+)", text, re.MULTILINE):
+        modules = (f"{source}.{one}" for one in names.split(", "))
+        imported += [source, *(module for module in modules if module in sys.modules)]
     return hashlib.sha256((text + "".join(map(_source_digest, imported))).encode()).hexdigest()[:12]

@@ -14,6 +14,17 @@ import resource, signal
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))  # an index fits, and no code does
 """
+INNER = """
+from ccmpc_gym.compiled import compiled
+@compiled
+def value(): return 1
+"""
+OUTER = """
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.envs import inner
+@compiled
+def twice(): return 2 * inner.value()
+"""
 
 
 @pytest.fixture
@@ -50,3 +61,12 @@ def test_a_full_disk_a_damaged_cache_and_an_edit_on_a_full_disk(clearance, packa
     source = package / "envs/geometry.py"
     source.write_text(source.read_text().replace("- axes[0] if round_", "+ axes[0] if round_"))
     assert clearance(FULL_DISK, **cache) == clearance(**cache) == pytest.approx(2.8)
+
+
+def test_an_edit_to_a_module_that_is_imported_whole(python, package):
+    (package / "envs/inner.py").write_text(INNER)
+    (package / "envs/outer.py").write_text(OUTER)
+    script = "from ccmpc_gym.envs.outer import twice; print(twice())"
+    assert python("-B", "-c", script).strip() == "2"
+    (package / "envs/inner.py").write_text(INNER.replace("1", "4"))
+    assert python("-B", "-c", script).strip() == "8"
