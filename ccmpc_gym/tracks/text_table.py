@@ -32,13 +32,16 @@ def read_table(text: str) -> Table:
     if found := find_header(above, separator, width):
         header, width = found[0], len(found[0])
         # What lies between the header and the data is a bad row, unless it is a remark.
-        remarks = [n for n, line in above.items() if n > found[1] and _is_remark(line)]
+        remarks = [n for n, line in above.items() if n > found[1] and _is_remark(line, separator)]
         first = max([found[1], *remarks]) + 1
     return Table(header, _parse(text, first, separator, width), frame_rate(above.values()))
 
 
-def _is_remark(line: str) -> bool:
-    return re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line) is not None
+def _is_remark(line: str, separator: str) -> bool:
+    """A comment, or a title. "#N/A" and the like are bad values."""
+    cells = split(line, separator)
+    is_title = len(cells) <= 1 and numbers_in(cells) == 0
+    return is_title or re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line) is not None
 
 
 def _find_separator(lines: list[str]) -> str:
