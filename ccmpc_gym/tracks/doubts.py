@@ -18,9 +18,7 @@ def doubts_about(tracks: Tracks, speed: float) -> list[str]:
     """What the user must be told, for a robot that crosses at `speed`."""
     doubts, speeds = list(tracks.notices), tracks.speeds()
     for axis in np.flatnonzero(np.ptp(tracks.points[:, :2], axis=0) == 0):
-        doubts.append(
-            f"{'xy'[axis]} is constant in every row, so it may be the wrong column; check --columns."
-        )
+        doubts.append(f"{'xy'[axis]} is constant, so it may be the wrong column; check --columns.")
     if len(speeds):
         usual, fastest = np.percentile(speeds, [75, 99])
         if (too_fast := usual > _TOO_FAST * speed) or fastest < _TOO_SLOW * speed:

@@ -48,9 +48,10 @@ def find_header(lines: dict[int, str], separator: str, width: int) -> tuple[list
             for index, unit in enumerate(names[: len(header)]):
                 header[index] += f" {unit}" * (name_and_unit(f"_ {unit}")[1] is not None)
             end = number
-        elif found := _as_header(line, separator, width):
-            if names_a_position(found) or not names_a_position(header):
-                header, end = found, number
+            continue
+        found = _as_header(line, separator, width)
+        if found and (names_a_position(found) or not names_a_position(header)):
+            header, end = found, number
     return (header, end) if header else None
 
 

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from ccmpc_gym.tracks.roles import roles_in
 from ccmpc_gym.tracks.table import Table, from_data_frame, place
 from ccmpc_gym.tracks.text_table import read_table
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _FAR_SMOOTHER = 3.0
 _HEIGHT_DROPPED = (

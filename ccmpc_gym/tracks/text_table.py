@@ -9,6 +9,7 @@ from itertools import islice
 import pandas as pd
 
 from ccmpc_gym.tracks.cells import NO_THOUSANDS
+from ccmpc_gym.tracks.columns import names_a_position
 from ccmpc_gym.tracks.preamble import SPACES, find_header, frame_rate, numbers_in, split
 from ccmpc_gym.tracks.table import MAX_COLUMNS, Table
 
@@ -16,6 +17,7 @@ _SAMPLE_LINES = 200
 _MAX_LINE = 100_000
 # Not every "#": a spreadsheet's "#DIV/0!" in the first column is a bad value.
 _COMMENT = re.compile(r"^[ \t]*(# .*|#+|```\w*)$", re.MULTILINE)
+_SPLIT_NUMBER = re.compile(r"\d,0\d\d(?!\d)")  # no cell of its own begins so
 
 
 def read_table(text: str) -> Table:
@@ -34,6 +36,10 @@ def read_table(text: str) -> Table:
         # What lies between the header and the data is a bad row, unless it is a remark.
         remarks = [n for n, line in above.items() if n > found[1] and _is_remark(line, separator)]
         first = max([found[1], *remarks]) + 1
+    elif above and names_a_position(names := split(above[max(above)], separator)):
+        for number, line in uncommented.items():
+            if len(split(line, separator)) > len(names) and _SPLIT_NUMBER.search(line):
+                raise _too_long(text, number + 1, len(names))
     return Table(header, _parse(text, first, separator, width), frame_rate(above.values()))
 
 
@@ -119,6 +125,6 @@ def _too_long(text: str, number: int, width: int) -> ValueError:
     line = "".join(islice(io.StringIO(text), number - 1, number))
     grouped = re.search(r"(?<![\d.])\d{1,3}[, ]\d{3}(?!\d)", line)
     return ValueError(
-        f"line {number} has more than the {width} cells of the other rows"
+        f"line {number} has more than the {width} cells of the header or the other rows"
         + (f"; if {grouped[0]!r} is one number, {NO_THOUSANDS}" if grouped else "")
     )

@@ -24,16 +24,6 @@ def edited(column, change):
     return [[change(cell) if k == column else cell for k, cell in enumerate(row)] for row in ROWS]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        path = tmp_path / "tracks.txt"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_tracks(path, **options)
-
-    return run
-
-
 SAVED = {
     "tabs": text(separator="\t"),
     "aligned spaces": "  " + text(separator="    ", end=" \n "),
