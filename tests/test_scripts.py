@@ -35,6 +35,18 @@ def test_the_benchmark_replays_every_solver(root, python):
     assert tables.count("| all (600) |") == 3
 
 
+def test_the_tracker_is_timed_at_three_sizes(root, python):
+    table = python(root / "scripts/benchmark.py", "--quick", "--only", "tracker")
+    assert re.findall(r"^\| ([\d,]+) \|", table, re.MULTILINE) == ["10", "100", "1,000"]
+
+
+def test_the_trackers_region_holds_smooth_walkers_and_widens_with_noise(root, python, walkers):
+    lines = python(root / "scripts/forecast_misses.py", walkers, "--fps", 10).splitlines()
+    clean, poor = (np.array(re.findall(r"\d+\.\d+", line), float) for line in lines[3:5])
+    assert max(*clean[::2], *poor[::2]) < 2
+    assert (clean[1::2] < poor[1::2]).all()
+
+
 @pytest.fixture
 def example(root):
     return runpy.run_path(str(root / "examples/irsim_navigation.py"))

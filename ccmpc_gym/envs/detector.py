@@ -47,7 +47,7 @@ class Detector:
         positions = np.reshape(list(truth.values()), (-1, box.shape[1]))[found]
         positions += generator.normal(0, self.detector_noise, positions.shape)
         false = min(generator.poisson(self.detector_false), MAX_OBSTACLES - len(found))
-        positions = np.vstack([positions, generator.uniform(*box, (false, box.shape[1]))])
+        positions = np.vstack([positions, generator.uniform(box[0], box[1], (false, box.shape[1]))])
         radii = np.append(radii[found], np.full(false, radii[-1]))
         if not self.detector_ids:
             order = generator.permutation(len(positions))
@@ -111,6 +111,6 @@ class Perception:
         """It follows the environment's without drawing from it, so a seed's scene is the same
         with any detector."""
         if self._streams is None or self._streams[0] is not generator:
-            seed = copy.deepcopy(generator).integers(2**63)
+            seed = int(copy.deepcopy(generator).integers(2**63))
             self._streams = generator, np.random.default_rng([seed, 1])
         return self._streams[1]

@@ -41,7 +41,9 @@ class Detections:
         if count and radii is not None:
             self.semi_axes = sizes("radii", radii, self.ids, (count, dim))
         if count and headings is not None:
-            self.headings = checks.spread("headings", _each("headings", headings, self.ids), (count,))
+            self.headings = checks.spread(
+                "headings", _each("headings", headings, self.ids), (count,)
+            )
 
 
 def read_positions(given: Any) -> tuple[list[Hashable] | None, Array]:

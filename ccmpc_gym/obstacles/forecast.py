@@ -84,6 +84,8 @@ class Forecast:
         )
         return forecast
 
+    of_spheres = of_round_spread
+
     def moved(self, means: Array) -> "Forecast":
         """The same obstacles and uncertainty about other centres, of the same shape."""
         other = object.__new__(Forecast)

@@ -76,8 +76,11 @@ def test_the_filter_is_told_only_of_people_in_sight():
     distances = np.linalg.norm(info["obstacle_positions"] - info["position"], axis=1)
     seen, (_, forecast) = distances - env._crowd.radii - 0.3 <= 5, env.sense(15)
     assert 0 < seen.sum() < 20
-    np.testing.assert_allclose(forecast.means[:, 0], info["obstacle_positions"][seen], atol=0.01)
-    assert forecast.semi_axes[:, 0].tolist() == env._crowd.radii[seen].tolist()
+    centres, coasting = np.split(forecast.means[:, 0], [seen.sum()])
+    np.testing.assert_allclose(centres, info["obstacle_positions"][seen], atol=0.01)
+    assert forecast.semi_axes[: seen.sum(), 0].tolist() == env._crowd.radii[seen].tolist()
+    # The rest left its sight within the last second, at up to 1.5 m/s.
+    assert (abs(np.linalg.norm(coasting - info["position"], axis=1) - 5.7) < 1.6).all()
 
 
 def test_a_copy_and_a_rebuilt_spec_give_the_same_episode():

@@ -9,13 +9,16 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from ccmpc_gym import (
+    Detections,
     Forecast,
     InterventionPenalty,
     KalmanForecaster,
     LinearDynamics,
     SafetyFilter,
+    Tracker,
     Walls,
     evaluate,
+    single_integrator,
 )
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.filtering.corrector import Corrector
@@ -211,6 +214,10 @@ class Cart(gym.Env):
             "sense": lambda env, _: (env.position, [[2, 0.1]]),
             "forecaster": KalmanForecaster(0.1, 1, speed_sd=0.1),
         },
+        {
+            "sense": lambda env, _: (env.position, Detections([[2, 0.1]], radii=1)),
+            "forecaster": Tracker(0.1, 0.2, position_sd=0.01, speed_sd=0.1),
+        },
     ],
 )
 def test_an_own_environment_is_guarded_and_starts_each_episode_afresh(sensing):
@@ -221,6 +228,12 @@ def test_an_own_environment_is_guarded_and_starts_each_episode_afresh(sensing):
     assert runs[0][0]["filter_status"] == "passed"
     assert 0 < min(info["gap"] for info in runs[0]) < 0.3
     assert data_equivalence(*runs, exact=True)
+
+
+def test_a_tracker_at_the_sensors_rate_and_not_the_robots_is_refused():
+    robot = single_integrator(2, 0.1, (-1, 1))
+    with pytest.raises(ValueError, match=r"dt is 0\.2 s, but the robot's step is 0\.1 s"):
+        SafetyFilter(Cart(), dynamics=robot, sense=print, forecaster=Tracker(0.2, 1))
 
 
 def test_an_own_environment_is_told_what_is_missing():

@@ -23,14 +23,16 @@ _LEAST_FACTOR, _BIN_RATIO, _BINS = 0.05, 1.15, 100
 _MEMORY_SECONDS = 120.0
 # What is assumed before any miss, in seconds of one track: a factor of 1 is needed this often.
 _ASSUMED_MISSES, _ASSUMED_HITS = 0.5, 10.0
-_FIRST = 1.0
+# A miss that lasts is counted at each frame, and a short forecast's is soon over. So these get a
+# smaller rate: sudden turns may leave the region no more often at 0.1 s than at 0.5 s.
+_MISS_RATES = MISS_RATE * (_LEADS / 0.5).clip(max=1)
 
 
 class Calibration:
     def __init__(self) -> None:
         self.scores = np.zeros((len(_LEADS), _BINS))  # a histogram for each lead
         self.scores[:, 0] = _ASSUMED_HITS
-        self.scores[:, round(math.log(_FIRST / _LEAST_FACTOR, _BIN_RATIO))] = _ASSUMED_MISSES
+        self.scores[:, round(math.log(1 / _LEAST_FACTOR, _BIN_RATIO))] = _ASSUMED_MISSES
 
     def fade(self, seconds: float) -> None:
         self.scores *= math.exp(-min(seconds / _MEMORY_SECONDS, 1.0))
@@ -38,7 +40,7 @@ class Calibration:
     def variances(self, tracks: np.ndarray, rows: np.ndarray, leads: Array) -> Array:
         """On each axis (M, S), `leads` (M, S) seconds after each track's estimate."""
         factors, variances = np.empty(len(_LEADS)), np.empty_like(leads)
-        _percentiles(self.scores, factors)
+        _percentiles(self.scores, _MISS_RATES, factors)
         _spread(tracks, rows, leads, np.interp(leads, _LEADS, factors), variances)
         return np.maximum.accumulate(variances, axis=1)
 
@@ -49,9 +51,9 @@ def region(dim: int) -> float:
 
 
 @compiled
-def _percentiles(scores: Array, factors: Array) -> None:
+def _percentiles(scores: Array, miss_rates: Array, factors: Array) -> None:
     for lead in range(len(scores)):
-        allowed, index = MISS_RATE * scores[lead].sum(), _BINS - 1
+        allowed, index = miss_rates[lead] * scores[lead].sum(), _BINS - 1
         while index > 0 and scores[lead, index] <= allowed:
             allowed -= scores[lead, index]
             index -= 1
@@ -59,7 +61,9 @@ def _percentiles(scores: Array, factors: Array) -> None:
 
 
 @compiled
-def _spread(tracks: np.ndarray, rows: np.ndarray, leads: Array, factors: Array, variances: Array) -> None:
+def _spread(
+    tracks: np.ndarray, rows: np.ndarray, leads: Array, factors: Array, variances: Array
+) -> None:
     for row in range(len(rows)):
         track = tracks[rows[row]]
         for stage in range(leads.shape[1]):
@@ -99,6 +103,9 @@ def remember(track: Any) -> None:
     at = track.stored % REMEMBERED
     track.past_times[at], track.past_noises[at] = track.time, track.noise
     for k in range(3):
-        track.past_states[at, 0, k], track.past_states[at, 1, k] = track.state[0, k], track.state[1, k]
+        track.past_states[at, 0, k], track.past_states[at, 1, k] = (
+            track.state[0, k],
+            track.state[1, k],
+        )
         track.past_spreads[at, k] = track.spread[k]
     track.stored += 1

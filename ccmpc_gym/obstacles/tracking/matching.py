@@ -19,9 +19,10 @@ _CANDIDATES = 5  # the nearest detections that a track considers
 _BLOCK = 128  # tracks in one assignment, where more can be split
 _GATE = 4.3  # standard deviations
 _DOUBT = 2.0  # what a sighting short of confirmation costs, as a log-likelihood
-_BEND = 0.05
-_SIZE = 0.5
-_REVERSAL = 2.2
+_RARITY = 12.0  # of a newcomer in the room that an obstacle takes, likewise
+_BEND = 0.05  # of a guess's way, by which the third point may be off
+_LEAST_GATE = 0.5  # of an obstacle's size
+_REVERSAL = 2.2  # times its speed: the gate holds one that has turned right round
 
 
 def match(
@@ -123,15 +124,14 @@ def _gains(
         modes.expectation(track, seconds, work[0], work[1])
         usual = position_variance(track.spread, seconds, track.noise) + track.sensor_var
         size = track.size
-        gate = max(_GATE * math.sqrt(usual), _SIZE * size)
+        gate = max(_GATE * math.sqrt(usual), _LEAST_GATE * size)
         gate += _REVERSAL * modes.reversal_speed(track) * min(seconds, since_frame)
         for column in range(near.shape[1]):
             squared = squared_miss(track.state, seconds, positions[near[row, column]])
-            gain = _log_likelihood(work, squared, dim) + _BASE + dim * math.log(size)
+            gain = _log_likelihood(work, squared, dim) + _RARITY + dim * math.log(size)
             gain -= _DOUBT * max(CONFIRMED - track.hits, 0)
             gains[row, column] = max(gain, 1e-3 / (1 + squared)) if squared < gate**2 else 0.0
 
-_BASE = 12.0
 
 @compiled
 def _log_likelihood(expected: Array, squared: float, dim: int) -> float:

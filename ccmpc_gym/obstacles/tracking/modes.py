@@ -20,13 +20,14 @@ _USUAL_WEIGHTS = np.array([0.35, 0.45, 0.17, 0.03, 0.0])
 _MODE_SECONDS = 2.0  # how long a mode lasts
 _JOLTS_A_SECOND = 0.05
 _FASTEST_REVERSAL = 5.0  # m/s
+# A forecast's noise, before calibration: a floor, and a share of that of the track's own modes.
+_LEAST_NOISE, _OWN_SHARE = 0.1, 0.3
 _NOISE_SECONDS = 2.0  # how long a manoeuvre goes on widening the forecast
-_LEAST_NOISE = 0.1
-_MOST_NOISE = 10.0
-_OWN = 0.3
+
+Scratch = tuple[Array, Array, Array, Array]
 
 
-def scratch() -> tuple[Array, Array, Array]:
+def scratch() -> Scratch:
     return np.empty(MODES), np.empty((MODES, 2, 3)), np.empty((MODES, 3)), np.empty(MODES)
 
 
@@ -97,17 +98,17 @@ def _merge(track: Any, weights: Array, dim: int, state: Array, spread: Array) ->
             state[1, k] += weights[mode] * track.states[mode, 1, k]
     for mode in range(MODES):
         for k in range(dim):
-            off, drift = track.states[mode, 0, k] - state[0, k], track.states[mode, 1, k] - state[1, k]
+            off = track.states[mode, 0, k] - state[0, k]
+            drift = track.states[mode, 1, k] - state[1, k]
             spread[0] += weights[mode] / dim * (track.spreads[mode, 0] + off * off)
             spread[1] += weights[mode] / dim * (track.spreads[mode, 1] + off * drift)
             spread[2] += weights[mode] / dim * (track.spreads[mode, 2] + drift * drift)
 
 
 @compiled
-def correct(track: Any, position: Array, seconds: float, work: tuple[Array, Array, Array]) -> None:
+def correct(track: Any, position: Array, seconds: float, work: Scratch) -> None:
     """Take in a `position` measured `seconds` after the last."""
-    (shares, states, spreads), dim = work[:3], len(position)
-    logs = work[3]
+    (shares, states, spreads, logs), dim = work, len(position)
     stay, jolt = _chances(seconds)
     for mode in range(MODES):
         weight = 0.0
@@ -133,5 +134,6 @@ def correct(track: Any, position: Array, seconds: float, work: tuple[Array, Arra
         noise += track.weights[mode] * _NOISES[mode]
         _copy(states[mode], spreads[mode], track.states[mode], track.spreads[mode])
     _merge(track, track.weights, dim, track.state, track.spread)
-    noise = _LEAST_NOISE + _OWN * min(noise, _MOST_NOISE)
-    track.noise += (noise - track.noise) * min(seconds / _NOISE_SECONDS, 1.0)
+    noise = _LEAST_NOISE + _OWN_SHARE * noise
+    rate = max(seconds / _NOISE_SECONDS, 1 / (track.hits + 2))  # a young track has little to forget
+    track.noise += (noise - track.noise) * min(rate, 1.0)

@@ -47,7 +47,7 @@ class Roster:
         overdue = (now - tracks["reported"] > self._coast + 1e-9) | (hits == 1)
         gone = overdue & (tracks["missed"] > _COASTED_FRAMES)
         confirmed = np.count_nonzero((hits_before < CONFIRMED) & (hits == CONFIRMED))
-        self._learn(confirmed, hits[gone & (hits < CONFIRMED)])
+        self._learn(int(confirmed), hits[gone & (hits < CONFIRMED)])
         believed = self._trust[np.minimum(hits, CONFIRMED) - 1] >= 0.5
         # With no sure track in the frame, the fault may be the tracking's and not the detector's.
         if hits[rows].max(initial=0) < CONFIRMED:
@@ -62,4 +62,6 @@ class Roster:
         for hits in range(1, CONFIRMED):
             if count := confirmed + np.count_nonzero(hits_of_the_false >= hits):
                 share = confirmed / count
-                self._trust[hits - 1] = share + (self._trust[hits - 1] - share) * _TRUST_MEMORY**count
+                self._trust[hits - 1] = (
+                    share + (self._trust[hits - 1] - share) * _TRUST_MEMORY**count
+                )

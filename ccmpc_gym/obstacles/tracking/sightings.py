@@ -21,6 +21,7 @@ class Scene(NamedTuple):
     now: float
     sensor_var: float
     sensor_known: bool  # whether `sensor_var` was given
+    sensor_guessed: bool  # whether it is neither given nor yet estimated
     speed_var: float  # of a newcomer, on each axis
     repeated: float  # a newcomer's, as in the table
     region: float  # of calibration
@@ -29,7 +30,7 @@ class Scene(NamedTuple):
 @compiled
 def take_in(
     tracks: np.ndarray, rows: np.ndarray, positions: Array, scene: Scene, scores: Array,
-    work: tuple[Array, ...], jitters: Array,
+    work: modes.Scratch, jitters: Array,
 ) -> None:  # fmt: skip
     """Give each detection to the track in `rows`.
 
@@ -40,18 +41,14 @@ def take_in(
         unchanged = track.hits > 0 and sensor.is_unchanged(track, position)
         if track.hits == 0:
             _begin(track, position, scene)
-        elif unchanged and sensor.is_old(track, scene.now):
-            pass
-        elif _has_jumped(track, position, scene.now):
-            for k in range(3):
-                track.guess[k] = 0.0
-            for k in range(len(position)):
-                track.guess[k] = (position[k] - track.state[0, k]) / (scene.now - track.time)
-            _begin(track, position, scene)
-        else:
+        elif _has_jumped(track, position, scene.now) and not unchanged:
+            _begin_again(track, position, scene)
+        elif not (unchanged and sensor.is_old(track, scene.now)):
             if track.hits >= CONFIRMED and not unchanged and not scene.sensor_known:
                 jitters[index] = sensor.jitter(track, position, scene.now)
-                track.own_var = sensor.own_variance(track.sensor_var, jitters[index])
+                if not scene.sensor_guessed:
+                    before = max(track.own_var, scene.sensor_var)
+                    track.own_var = sensor.own_variance(before, jitters[index])
             _follow(track, position, scene, scores, work)
         track.reported, track.missed = scene.now, 0
 
@@ -65,6 +62,16 @@ def _begin(track: Any, position: Array, scene: Scene) -> None:
     track.time = track.changed = scene.now
     track.sensor_var, track.own_var, track.repeated = scene.sensor_var, 0.0, scene.repeated
     track.hits, track.stored = 1, 0
+
+
+@compiled
+def _begin_again(track: Any, position: Array, scene: Scene) -> None:
+    """After a jump, which is taken for motion if the next detection bears it out."""
+    for k in range(3):
+        track.guess[k] = 0.0
+    for k in range(len(position)):
+        track.guess[k] = (position[k] - track.state[0, k]) / (scene.now - track.time)
+    _begin(track, position, scene)
 
 
 @compiled
@@ -86,9 +93,7 @@ def _has_jumped(track: Any, position: Array, now: float) -> bool:
 
 
 @compiled
-def _follow(
-    track: Any, position: Array, scene: Scene, scores: Array, work: tuple[Array, ...]
-) -> None:
+def _follow(track: Any, position: Array, scene: Scene, scores: Array, work: modes.Scratch) -> None:
     seconds = scene.now - track.time
     track.sensor_var = max(scene.sensor_var, track.own_var)
     if track.hits == 1:  # however fast it turns out to be, it is believed

@@ -180,7 +180,7 @@ class Tracker(FixedSettings):
         """Whether a new frame would: noise never repeats, and two things seldom stop at once."""
         if len(frame.positions) == 0:
             return False
-        moving = np.count_nonzero(np.linalg.norm(self.velocities, axis=1) > _MOVING)
+        moving = int((np.linalg.norm(self.velocities, axis=1) > _MOVING).sum())
         return moving > 1 or (self.sensor_sd or 0.0) ** 2 > _NOISY
 
     def _take_in(self, frame: Detections, semi_axes: Array | None, now: float) -> None:
@@ -213,8 +213,8 @@ class Tracker(FixedSettings):
         if sensor_sd is None:
             sensor_sd = _FIRST_SD * tracks["size"].min()
         return sightings.Scene(
-            now, max(sensor_sd**2, 1e-12), self.position_sd is not None, speed_var,
-            self._repeats.usual, calibration.region(self._dim),
+            now, max(sensor_sd**2, 1e-12), self.position_sd is not None, self.sensor_sd is None,
+            speed_var, self._repeats.usual, calibration.region(self._dim),
         )  # fmt: skip
 
 
