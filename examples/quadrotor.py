@@ -95,7 +95,7 @@ def filtered(env: gym.Env, robot: cg.LinearDynamics, **settings: Any) -> gym.Env
     def sense(flight: Flight, horizon: int) -> tuple[np.ndarray, np.ndarray]:
         return flight.observe()[: robot.state_dim], flight.spheres
 
-    forecaster = cg.KalmanForecaster(DT, SPHERE_RADIUS)
+    forecaster = cg.Tracker(DT, SPHERE_RADIUS)
     return cg.SafetyFilter(
         env, solver="daqp", dynamics=robot, sense=sense, forecaster=forecaster, **settings
     )

@@ -11,12 +11,14 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import benchmark_filter
 import benchmark_throughput
+import benchmark_tracker
 
 PARTS = {
     "solvers": benchmark_filter.solvers,
     "scaling": benchmark_filter.scaling,
     "look-ahead": benchmark_filter.look_ahead,
     "walls": benchmark_filter.walls,
+    "tracker": benchmark_tracker.tracker,
     "start-up": benchmark_throughput.start_up,
     "vector": benchmark_throughput.vector,
     "training": benchmark_throughput.training,
