@@ -114,6 +114,8 @@ def _from_json(text: str) -> StoredReport:
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
+        if str(error).startswith("Extra data"):  # someone else's JSON Lines
+            raise ValueError(f"{_NOT_OURS}: more follows its first JSON object") from None
         raise ValueError(f"it is not valid JSON; is it cut short? ({error})") from None
     rows, settings = document.get("rows"), document.get("settings")
     if not (isinstance(rows, list) and isinstance(settings, dict) and "format" in document):
@@ -132,7 +134,7 @@ def _from_csv(text: str) -> StoredReport:
     skipped = text.count("\n", 0, header.start())  # a title, or a spreadsheet's "sep=;"
     body = io.StringIO(text[header.start() :])
     reader = csv.reader(body, delimiter=header[1], skipinitialspace=True)
-    rows = []
+    rows: list[Row] = []
     try:
         names = [name.strip().lower() for name in next(reader)]
         for cells in reader:
@@ -144,6 +146,8 @@ def _from_csv(text: str) -> StoredReport:
             row = {name: _cell(name, cell) for name, cell in zip(names, cells, strict=False)}
             if "format" not in row:
                 raise ValueError(f"{where} has no format; is it cut short?")
+            if row["format"] is None or (rows and row["format"] != rows[0]["format"]):
+                raise ValueError(f"{where} is no row of the report; is it a total, or units?")
             _check_format(row["format"])
             rows.append(_checked(row, where))
     except csv.Error as error:

@@ -17,6 +17,7 @@ _SAMPLE_LINES = 200
 _MAX_LINE = 100_000
 # Not every "#": a spreadsheet's "#DIV/0!" in the first column is a bad value.
 _COMMENT = re.compile(r"^[ \t]*(# .*|#+|```\w*)$", re.MULTILINE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _SPLIT_NUMBER = re.compile(r"\d,0\d\d(?!\d)")  # no cell of its own begins so
 
 
@@ -118,7 +119,9 @@ def _parse(text: str, first: int, separator: str, width: int) -> pd.DataFrame:
     cells = cells.loc[(cells != "").any(axis=1)].rename_axis("line")
     if len(cells) == 0:
         raise ValueError("found no row of data")
-    return cells
+    labels = cells.iloc[:, 0]
+    is_total = _TOTAL.fullmatch(labels.iloc[-1]) and (labels == labels.iloc[-1]).sum() == 1
+    return cells.iloc[:-1] if is_total and len(cells) > 1 else cells
 
 
 def _too_long(text: str, number: int, width: int) -> ValueError:

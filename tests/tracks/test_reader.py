@@ -59,6 +59,7 @@ SAVED = {
         [[str(k), *row, "1", "0", "walk"] for k, row in enumerate(ROWS)],
         ["", *HEADER, "vx", "vy", "note"],
     ),
+    "a total": text([*ROWS, ["Total", "36", "126", "-90"]]),
     "constant z": text([[*row, "1.7"] for row in ROWS], [*HEADER, "z"]),
 }
 
