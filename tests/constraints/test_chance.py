@@ -110,3 +110,12 @@ def test_the_compiled_rows_match_finite_differences_of_the_readable_maths(seed, 
     np.put_along_axis(dense, rows.at[::4].astype(int), rows.slopes[0, ::4], axis=1)
     np.testing.assert_allclose(dense, approx_fprime(knots, room, 1e-7), atol=1e-5)
     np.testing.assert_allclose(dense @ knots - rows.bounds[0, ::4], room(knots), atol=1e-9)
+
+
+def test_added_noise_is_that_of_the_move_when_one_error_grows():
+    error = np.random.default_rng(0).multivariate_normal([0, 0], [[2, 1], [1, 3]], 1000)
+    now, then = 0.1 * error, 0.5 * error
+    added = maths.added_noise(np.cov(now.T), np.cov(then.T), gamma=0.5)
+    np.testing.assert_allclose(added, np.cov((then - now).T))
+    for whole in (np.cov(then.T), np.zeros((2, 2))):
+        np.testing.assert_array_equal(maths.added_noise(np.zeros((2, 2)), whole, 0.5), whole)

@@ -82,3 +82,16 @@ def test_a_plan_that_fails_the_test_breaks_a_row_and_a_statement(kind, motion):
             ]
             assert np.concatenate(rooms).min() < 0
     assert checked > 2
+
+
+@pytest.mark.parametrize("gamma", [0.3, 0.5, 0.9])
+def test_giving_way_to_an_ill_located_post_still_rests_outside_its_error(gamma):
+    sd, quantile = 0.02, 2.33
+    stages, dim = MODEL.horizon + 1, MODEL.dynamics.dim
+    post = Forecast(
+        np.zeros((1, stages, dim)), np.tile(sd**2 * np.eye(dim), (1, stages, 1, 1)), radii=1
+    )
+    bodies = Bodies(MODEL.frame, Caution(gamma, quantile, 0, 0, True, stages), post)
+    reach = 1 + MODEL.dynamics.radius
+    assert bodies.margins - reach == pytest.approx(quantile * sd / gamma, rel=0.1)
+    assert bodies.eased().margins - reach == pytest.approx(quantile * sd, rel=0.1)

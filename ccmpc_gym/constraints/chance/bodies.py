@@ -16,6 +16,7 @@ from ccmpc_gym.obstacles.staging import staged_covariances
 MAX_ROW_ENTRIES = 50_000_000
 # For how much the stages after the first count, at each step of giving way. Their inflation is
 # multiplied by it, and the barrier may fall in one of them as it otherwise would in 1 / share.
+# From the second on, the error of the present estimate also stops counting as noise.
 _SHARES = (1.0, 0.5, 0.2)
 
 
@@ -26,6 +27,7 @@ class Caution(NamedTuple):
     inflation: float
     use_noise: bool
     wary_steps: int  # how far ahead the forecast's spread goes on growing
+    noisy_steps: int = 1  # the most steps whose noise one stage has
     extends: bool = False  # whether a forecast may be shorter than the plan
     step_pace: float = 1.0  # the share of the barrier's fall that one step may use
     has_core: bool = False  # whether the bare bodies are held on to when the rest gives way
@@ -54,14 +56,14 @@ class Bodies:
         self.as_given = self.samples[-1] == horizon < stages
         self.no_bends = np.zeros((robots, count, horizon))
         covariances = forecast.covariances * float(caution.use_noise)
-        noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // horizon)
-        self.noise = staged_covariances(covariances, noisy_steps)
+        noisy_steps = np.minimum((1, *frame.lengths), caution.noisy_steps)
+        self._whole_noise = staged_covariances(covariances, noisy_steps)
         movable = frame.steerable[2::2, dynamics.position_indices].any(axis=1)
         self.first_stage = int(np.append(movable, True).argmax())
         at, slack = loops.layout(count, horizon, dynamics.state_dim, dynamics.position_indices)
         self.rows = unused_rows(at, slack, robots)
         self._axes = maths.enclosing_axes(forecast.semi_axes, dynamics.radius + frame.margin)
-        self._growth = np.zeros_like(self.noise)
+        self._growth = np.zeros_like(self._whole_noise)
         if caution.inflation:
             spread = staged_covariances(covariances, np.minimum(self.samples, caution.wary_steps))
             self._growth = caution.inflation * maths.spread_growth(spread)
@@ -73,8 +75,13 @@ class Bodies:
         frame, (gamma, quantile, zeta), share = self.frame, self.caution[:3], _SHARES[level]
         self._level = level
         self._eased: Bodies | None = None
+        vars(self).pop("margins", None)
         self.rates = _rates(gamma, zeta, frame.lengths, share, self.caution.step_pace)
         self.shapes = maths.stage_shapes(self._axes, self._forecast.rotations, share * self._growth)
+        self.noise = self._whole_noise
+        if level:
+            present = self._forecast.covariances[:, :1]
+            self.noise = maths.added_noise(present, self.noise, self.rates[:, 0])
         self.table = loops.tabulate(self.shapes, self.noise, self.rates, self._axes)
         constants = (quantile, float(self.first_stage))
         self.packed = (self.table, frame.dynamics.position_indices, constants, *self._scratch)
@@ -90,7 +97,6 @@ class Bodies:
             _axes=maths.enclosing_axes(self._forecast.semi_axes, radius),
             _growth=self._growth + later,
         )
-        vars(other).pop("margins", None)
         Bodies._grow(other, 0)
         return other
 

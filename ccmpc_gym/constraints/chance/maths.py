@@ -59,6 +59,18 @@ def spread_growth(covariances: Array) -> Array:
     return growth
 
 
+def added_noise(present: Array, whole: Array, gamma: Array | float) -> Array:
+    """What a step adds to the covariance `present`, of the `whole` (..., d, d) after it.
+
+    The present estimate's error is at both ends of a step, and mostly cancels in the barrier's
+    fall. A barrier with this gamma comes to rest 1 / gamma margins of noise away. So gamma of the
+    deviation is always left, which keeps the margin for all of it.
+    """
+    before, after = (np.trace(one, axis1=-2, axis2=-1) for one in (present, whole))
+    old = np.sqrt(before.clip(0, after.clip(min=0)) / after.clip(min=1e-300))
+    return whole * (1 - old).clip(min=gamma)[..., None, None] ** 2
+
+
 def stage_shapes(axes: Array, rotations: Array, growth: Array) -> Array:
     """W (M, N + 1, d, d) for bodies with these semi-axes, grown by `growth` metres."""
     bodies = (rotations * axes[:, None]) @ rotations.swapaxes(-1, -2)
