@@ -21,7 +21,7 @@ MAX_CONDITIONS = 1000
 _SECONDS_TO_FALL = 0.1
 # An honest forecast of a person is metres wide after this long. A robot with long steps would flee
 # from that, where it can wait and see.
-_WARY_SECONDS = 1.5
+_SURE_SECONDS = 1.5
 
 Conditions = Iterable[Condition] | Condition | None
 
@@ -66,12 +66,6 @@ def checked_conditions(given: Any) -> tuple[Condition, ...]:
     return conditions
 
 
-def _wary_steps(model: Model) -> int:
-    seconds = model.settings.look_ahead
-    most = model.dynamics.steps_in(max(seconds, _WARY_SECONDS))
-    return min(model.wary_steps, most) if seconds else model.wary_steps
-
-
 class Surroundings:
     """Makes each step's `Problem`, and keeps what need not be worked out again."""
 
@@ -83,12 +77,13 @@ class Surroundings:
     ) -> None:
         settings = model.settings
         self._model = model
+        sure_steps = model.dynamics.steps_in(max(settings.look_ahead, _SURE_SECONDS))
         self._caution = Caution(
             settings.gamma, settings.quantile, settings.zeta, settings.inflation,
-            settings.use_noise, _wary_steps(model), model.wary_steps // model.horizon,
-            extends=settings.look_ahead > 0,
+            settings.use_noise, model.wary_steps, extends=settings.look_ahead > 0,
             step_pace=min(model.step_seconds / _SECONDS_TO_FALL, 1) if settings.look_ahead else 1.0,
             has_core=settings.give_way or settings.margin > 0,
+            sure_steps=sure_steps if settings.look_ahead else None,
         )  # fmt: skip
         margin = settings.bounds_margin if settings.keep_bounds else None
         self._all_bounds = StateBounds(model.frame, margin, terminal_bounds)

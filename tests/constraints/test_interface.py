@@ -9,6 +9,8 @@ from ccmpc_gym.constraints.bounds import StateBounds
 from ccmpc_gym.constraints.chance.bodies import Bodies, Caution
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.interface import FAILED
+from ccmpc_gym.filtering.presets import PRESETS
+from ccmpc_gym.filtering.surroundings import Surroundings
 from ccmpc_gym.planning.problem import Model
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.motion import Motion
@@ -95,3 +97,14 @@ def test_giving_way_to_an_ill_located_post_still_rests_outside_its_error(gamma):
     reach = 1 + MODEL.dynamics.radius
     assert bodies.margins - reach == pytest.approx(quantile * sd / gamma, rel=0.1)
     assert bodies.eased().margins - reach == pytest.approx(quantile * sd, rel=0.1)
+
+
+@pytest.mark.parametrize(("dt", "seconds"), [(0.1, 1.5), (0.25, 3.75)])
+def test_inflation_stops_growing_after_a_while_until_the_last_step_of_giving_way(dt, seconds):
+    model = Model(double_integrator(2, dt, (-3, 3)), PRESETS["robust"])
+    sd = 0.2 * dt * np.arange(16)
+    walker = Forecast(np.zeros((1, 16, 2)), [sd[:, None, None] ** 2 * np.eye(2)], radii=1)
+    bodies = Surroundings(model).bodies(walker)
+    first, last = (one.shapes[0, -1, 0, 0] ** -0.5 - 1 for one in (bodies, bodies.eased().eased()))
+    assert first == pytest.approx(1.88 * 0.2 * (1.5 - dt))
+    assert last == pytest.approx(0.2 * 1.88 * 0.2 * (seconds - dt))

@@ -27,10 +27,10 @@ class Caution(NamedTuple):
     inflation: float
     use_noise: bool
     wary_steps: int  # how far ahead the forecast's spread goes on growing
-    noisy_steps: int = 1  # the most steps whose noise one stage has
     extends: bool = False  # whether a forecast may be shorter than the plan
     step_pace: float = 1.0  # the share of the barrier's fall that one step may use
     has_core: bool = False  # whether the bare bodies are held on to when the rest gives way
+    sure_steps: int | None = None  # `wary_steps`, if fewer, until the last step of giving way
 
 
 class Bodies:
@@ -56,20 +56,25 @@ class Bodies:
         self.as_given = self.samples[-1] == horizon < stages
         self.no_bends = np.zeros((robots, count, horizon))
         covariances = forecast.covariances * float(caution.use_noise)
-        noisy_steps = np.minimum((1, *frame.lengths), caution.noisy_steps)
+        noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // horizon)
         self._whole_noise = staged_covariances(covariances, noisy_steps)
         movable = frame.steerable[2::2, dynamics.position_indices].any(axis=1)
         self.first_stage = int(np.append(movable, True).argmax())
         at, slack = loops.layout(count, horizon, dynamics.state_dim, dynamics.position_indices)
         self.rows = unused_rows(at, slack, robots)
         self._axes = maths.enclosing_axes(forecast.semi_axes, dynamics.radius + frame.margin)
-        self._growth = np.zeros_like(self._whole_noise)
-        if caution.inflation:
-            spread = staged_covariances(covariances, np.minimum(self.samples, caution.wary_steps))
-            self._growth = caution.inflation * maths.spread_growth(spread)
+        self._growth = self._last_growth = self._inflation(covariances, caution.wary_steps)
+        if caution.sure_steps and caution.sure_steps < caution.wary_steps:
+            self._growth = self._inflation(covariances, caution.sure_steps)
         self._forecast = forecast
         self._scratch = np.zeros((2 * horizon + 1, dim)), np.zeros((WORK_ROWS, dim))
         self._grow(0)
+
+    def _inflation(self, covariances: Array, steps: int) -> Array:
+        if not self.caution.inflation:
+            return np.zeros_like(self._whole_noise)
+        spread = staged_covariances(covariances, np.minimum(self.samples, steps))
+        return self.caution.inflation * maths.spread_growth(spread)
 
     def _grow(self, level: int) -> None:
         frame, (gamma, quantile, zeta), share = self.frame, self.caution[:3], _SHARES[level]
@@ -77,7 +82,8 @@ class Bodies:
         self._eased: Bodies | None = None
         vars(self).pop("margins", None)
         self.rates = _rates(gamma, zeta, frame.lengths, share, self.caution.step_pace)
-        self.shapes = maths.stage_shapes(self._axes, self._forecast.rotations, share * self._growth)
+        growth = self._growth if level + 1 < len(_SHARES) else self._last_growth
+        self.shapes = maths.stage_shapes(self._axes, self._forecast.rotations, share * growth)
         self.noise = self._whole_noise
         if level:
             present = self._forecast.covariances[:, :1]
@@ -96,6 +102,7 @@ class Bodies:
             caution=self.caution._replace(has_core=True),
             _axes=maths.enclosing_axes(self._forecast.semi_axes, radius),
             _growth=self._growth + later,
+            _last_growth=self._last_growth + later,
         )
         Bodies._grow(other, 0)
         return other
