@@ -1,6 +1,6 @@
 """How often the forecast's 99% region misses the obstacles of a recording, and how large it is.
 
-python scripts/forecast_misses.py crowds_zara02.txt --fps 25 --seed 1
+python scripts/forecast_misses.py crowds_zara02.txt --fps 25
 """
 
 import argparse
