@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from tables import markdown
+from tables import markdown, summary
 
 from ccmpc_gym import PredictiveFilter, Walls, double_integrator
 from ccmpc_gym.evaluation.cases import Case
@@ -65,10 +65,6 @@ def replay(recordings: Sequence[tuple[Recording, str]]) -> list[np.ndarray]:
     return [np.array(kept) for kept in times]
 
 
-def _summary(times: np.ndarray) -> np.ndarray:
-    return np.array([times.mean(), np.median(times), np.percentile(times, 99)])
-
-
 def solvers(effort: float) -> str:
     recording = record(math.ceil(8 * effort))
     names = ("ipopt", "clarabel", "daqp")
@@ -76,8 +72,8 @@ def solvers(effort: float) -> str:
     rows = []
     for label, chosen in (("all", np.ones_like(recording.acted)), ("acting", recording.acted)):
         for name, taken in zip(names, times, strict=True):
-            own = _summary(taken[chosen])
-            figures = [*own, *_summary(times[0][chosen]) / own]
+            own = summary(taken[chosen])
+            figures = [*own, *summary(times[0][chosen]) / own]
             rows.append([f"{label} ({chosen.sum()})", f"`{name}`", *(f"{x:.3g}" for x in figures)])
     ratios = ["Speed-up: mean", "median", "p99"]
     return markdown(["Steps", "Solver", "Mean, ms", "Median", "p99", *ratios], rows)
@@ -100,7 +96,7 @@ def look_ahead(effort: float) -> str:
         [run_episode(actor, env, seed).filter_ms for actor, env in players]
         for seed in episode_seeds(SEED, 1 + math.ceil(60 * effort))
     )
-    figures = [_summary(np.concatenate(times)) for times in zip(*rounds, strict=True)]
+    figures = [summary(np.concatenate(times)) for times in zip(*rounds, strict=True)]
     rows = [
         [name, *(f"{x:.3g}" for x in own), f"{own[0] / figures[0][0]:.2f}"]
         for name, own in zip(cases, figures, strict=True)
@@ -138,7 +134,7 @@ def scaling(effort: float) -> str:
         cases[f"horizon {horizon}"] = record(episodes, horizon)
     times = replay([(recording, "daqp") for recording in cases.values()])
     rows = [
-        [name, *(f"{x:.3g}" for x in _summary(taken)), f"{taken.mean() / times[0].mean():.2f}"]
+        [name, *(f"{x:.3g}" for x in summary(taken)), f"{taken.mean() / times[0].mean():.2f}"]
         for name, taken in zip(cases, times, strict=True)
     ]
     return markdown(["Case", "Mean, ms", "Median", "p99", "Mean against the first row"], rows)
@@ -167,6 +163,6 @@ def walls(effort: float) -> str:
             times.append(1e3 * (time.perf_counter() - began))
             state = robot.step(state, applied)
         rows.append(
-            [f"{count:,}", f"{building:.2g}", *(f"{x:.3g}" for x in _summary(np.array(times)))]
+            [f"{count:,}", f"{building:.2g}", *(f"{x:.3g}" for x in summary(np.array(times)))]
         )
     return markdown(["Segments", "Building, s", "Mean step, ms", "Median", "p99"], rows[1:])

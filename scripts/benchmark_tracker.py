@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from tables import markdown
+from tables import markdown, summary
 
 from ccmpc_gym import Tracker
 
@@ -32,7 +32,7 @@ def tracker(effort: float) -> str:
     rows = [
         [
             f"{count:,}",
-            *(f"{value:.3g}" for value in (ms.mean(), *np.percentile(ms, [50, 99]))),
+            *(f"{value:.3g}" for value in summary(ms)),
             f"{ms.mean() / times[100].mean():.2f}",
         ]
         for count, ms in times.items()

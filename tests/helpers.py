@@ -2,7 +2,9 @@
 
 import copy
 
+import gymnasium as gym
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
 
 from ccmpc_gym import Forecast, PredictiveFilter, double_integrator
 from ccmpc_gym.evaluation.cases import Case
@@ -81,3 +83,12 @@ def cruise(*velocity):
 
 def promised(statuses):
     return set(statuses) <= {"passed", "corrected"}
+
+
+def assert_a_copy_and_a_rebuilt_spec_step_alike(env, action, steps):
+    rebuilt = gym.make(gym.envs.registration.EnvSpec.from_json(env.spec.to_json()))
+    for one in (env, rebuilt):
+        one.reset(seed=4)
+    runs = [[one.step(action) for _ in range(steps)] for one in (copy.deepcopy(env), env, rebuilt)]
+    assert data_equivalence(runs[0], runs[1], exact=True)
+    assert data_equivalence(runs[1], runs[2], exact=True)

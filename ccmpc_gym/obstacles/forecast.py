@@ -84,7 +84,7 @@ class Forecast:
         )
         return forecast
 
-    of_spheres = of_round_spread
+    of_spheres = of_round_spread  # its released name, which programs may call
 
     def moved(self, means: Array) -> "Forecast":
         """The same obstacles and uncertainty about other centres, of the same shape."""

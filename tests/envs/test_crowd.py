@@ -1,4 +1,3 @@
-import copy
 import json
 import sys
 from pathlib import Path
@@ -6,7 +5,8 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env, data_equivalence
+from gymnasium.utils.env_checker import check_env
+from helpers import assert_a_copy_and_a_rebuilt_spec_step_alike
 
 from ccmpc_gym import NominalMPC, SafetyFilter, evaluate
 from ccmpc_gym.policies.named import StraightPolicy
@@ -85,12 +85,7 @@ def test_the_filter_is_told_only_of_people_in_sight():
 
 def test_a_copy_and_a_rebuilt_spec_give_the_same_episode():
     env = SafetyFilter(make(), "smooth", "daqp", margin=0.2)
-    rebuilt = gym.make(gym.envs.registration.EnvSpec.from_json(env.spec.to_json()))
-    for one in (env, rebuilt):
-        one.reset(seed=4)
-    runs = [[one.step([0.3, 0.3]) for _ in range(25)] for one in (copy.deepcopy(env), env, rebuilt)]
-    assert data_equivalence(runs[0], runs[1], exact=True)
-    assert data_equivalence(runs[1], runs[2], exact=True)
+    assert_a_copy_and_a_rebuilt_spec_step_alike(env, [0.3, 0.3], 25)
 
 
 def test_straight_collides_as_published_and_gets_across_through_the_filter():

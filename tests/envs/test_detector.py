@@ -1,10 +1,10 @@
-import copy
 import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
+from helpers import assert_a_copy_and_a_rebuilt_spec_step_alike
 
 from ccmpc_gym import NominalMPC, SafetyFilter, evaluate
 from ccmpc_gym.envs.detector import Detector
@@ -74,12 +74,7 @@ def test_the_filter_is_not_told_the_truth(make):
 
 def test_a_copy_and_a_rebuilt_spec_see_the_same(make):
     env = SafetyFilter(make(**WORST), solver="daqp")
-    rebuilt = gym.make(gym.envs.registration.EnvSpec.from_json(env.spec.to_json()))
-    for one in (env, rebuilt):
-        one.reset(seed=4)
-    runs = [[one.step([0.1, 0]) for _ in range(10)] for one in (copy.deepcopy(env), env, rebuilt)]
-    assert data_equivalence(runs[0], runs[1], exact=True)
-    assert data_equivalence(runs[1], runs[2], exact=True)
+    assert_a_copy_and_a_rebuilt_spec_step_alike(env, [0.1, 0], 10)
 
 
 def test_the_filter_gets_across_on_a_poor_detector(make):

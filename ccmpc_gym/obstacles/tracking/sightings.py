@@ -41,7 +41,7 @@ def take_in(
         unchanged = track.hits > 0 and sensor.is_unchanged(track, position)
         if track.hits == 0:
             _begin(track, position, scene)
-        elif _has_jumped(track, position, scene.now) and not unchanged:
+        elif not unchanged and _has_jumped(track, position, scene.now):
             _begin_again(track, position, scene)
         elif not (unchanged and sensor.is_old(track, scene.now)):
             if track.hits >= CONFIRMED and not unchanged and not scene.sensor_known:
