@@ -8,7 +8,7 @@ import gymnasium
 if TYPE_CHECKING:
     from ccmpc_gym.constraints.barrier.constraint import Barrier
     from ccmpc_gym.constraints.walls.constraint import Walls
-    from ccmpc_gym.evaluation.runner import evaluate
+    from ccmpc_gym.evaluation.runner import estimate_risk, evaluate
     from ccmpc_gym.filtering.filter import PredictiveFilter
     from ccmpc_gym.filtering.plan import Plan
     from ccmpc_gym.obstacles.detections import Detections
@@ -45,6 +45,7 @@ __all__ = [
     "Walls",
     "bicycle",
     "double_integrator",
+    "estimate_risk",
     "evaluate",
     "single_integrator",
     "unicycle",
@@ -70,6 +71,7 @@ _MODULES = {
     "Walls": "constraints.walls.constraint",
     "bicycle": "robots.vehicles",
     "double_integrator": "robots.integrators",
+    "estimate_risk": "evaluation.runner",
     "evaluate": "evaluation.runner",
     "single_integrator": "robots.integrators",
     "unicycle": "robots.vehicles",

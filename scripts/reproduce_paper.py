@@ -21,9 +21,8 @@ from ccmpc_gym.evaluation.interrupt import stopped_by_ctrl_c
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.output import replacing
 from ccmpc_gym.evaluation.rollout import episode_seeds
-from ccmpc_gym.evaluation.run import Run
 from ccmpc_gym.evaluation.setup import is_this_release, this_release
-from ccmpc_gym.evaluation.workers import in_processes
+from ccmpc_gym.evaluation.workers import check_workers, in_processes
 
 
 def seeds_of(cell: Cell, options: argparse.Namespace) -> list[int]:
@@ -104,7 +103,7 @@ def main() -> None:
     try:
         checks.integer("--trials", options.trials, 1, 100_000)
         checks.integer("--seed", options.seed, 0, 2**63)
-        Run.check_workers(options.jobs, None)
+        check_workers(options.jobs, None)
         options.output.mkdir(parents=True, exist_ok=True)
         with threadpool_limits(1):
             if not run_missing(options):

@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from ccmpc_gym.evaluation.rollout import Actor
+from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.policies.named import make_policy
 from ccmpc_gym.wrappers.safety_filter import SafetyFilter
 
@@ -19,6 +19,7 @@ class Case:
     env_keywords: dict[str, Any] = field(default_factory=dict)
     overrides: dict[str, Any] = field(default_factory=dict)
     crowd: bool = False
+    normalization: str | None = None
 
     def make_env(self, render_mode: str | None = None) -> gym.Env:
         name = "RecordedObstacles-v0" if "tracks" in self.env_keywords else "MovingObstacles-v0"
@@ -31,4 +32,5 @@ class Case:
     def make_actor(self, deterministic: bool = True) -> Actor:
         """Building it also checks every setting of the case."""
         with closing(self.make_env()) as env:
-            return Actor(make_policy(self.policy, env, self.solver, self.overrides), deterministic)
+            policy = make_policy(self.policy, env, self.solver, self.overrides, self.normalization)
+        return Actor(policy, deterministic)

@@ -1,12 +1,14 @@
 """An append-only JSON Lines file of finished work, from which a run resumes.
 
 The first line is the header. Each other line is `{"run": name, "result": {"seed": ...}}`. From
-format 2 on, the first result that a process adds to a run also has the run's `setup`.
+format 2 on, the first result that a process adds to a run also has the run's `setup`. The results
+of a splitting run have `branches` too, and after each round comes `{"run": name, "estimate": ...}`.
 """
 
 import json
 import os
 import re
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +28,8 @@ class Journal:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path, self.version = Path(path), __version__
-        self.runs: dict[str, dict[int, dict[str, Any]]] = {}
+        self.runs: dict[str, dict[Hashable, dict[str, Any]]] = {}
+        self.estimates: dict[str, dict[str, Any]] = {}  # the latest of each splitting run
         self.cut_lines: list[int] = []
         self.setups: dict[str, dict[str, Any]] = {}
         if self.path.exists() and not self.path.is_file():
@@ -58,15 +61,19 @@ class Journal:
     def _read_entry(self, number: int, line: str) -> None:
         entry = _parsed(line)
         if isinstance(entry, dict) and _is_result(entry):
-            self.runs.setdefault(entry["run"], {})[entry["result"]["seed"]] = entry["result"]
+            result = entry["result"]
+            key = repr((result["seed"], result["branches"])) if "branches" in result else None
+            self.runs.setdefault(entry["run"], {})[key or result["seed"]] = result
             if "setup" in entry:
                 self.setups[entry["run"]] = entry["setup"]
+        elif isinstance(entry, dict) and _is_estimate(entry):
+            self.estimates[entry["run"]] = entry["estimate"]
         elif entry is not None or not line.startswith('{"run": '[: len(line)]):
             raise ValueError(f"{self.path}, line {number}: not a journal entry")
         else:
             self.cut_lines.append(number)
 
-    def finished(self, run: str) -> dict[int, dict[str, Any]]:
+    def finished(self, run: str) -> dict[Hashable, dict[str, Any]]:
         return self.runs.get(run, {})
 
     def version_of(self, run: str) -> str:
@@ -85,6 +92,16 @@ class Journal:
         entry: dict[str, Any] = {"run": run, "result": result}
         if self.setups.get(run) != setup:
             self.setups[run] = entry["setup"] = setup
+        self._append(entry)
+
+    def add_estimate(self, run: str, estimate: dict[str, Any]) -> None:
+        """Store what a splitting run has found so far, if that is new."""
+        estimate = json.loads(json.dumps(estimate))
+        if self.estimates.get(run) != estimate:
+            self.estimates[run] = estimate
+            self._append({"run": run, "estimate": estimate})
+
+    def _append(self, entry: dict[str, Any]) -> None:
         # Lines start with their newline, so that an entry never joins one that was cut off.
         with self.path.open("a", encoding=self._encoding) as file:
             file.write("\n" + json.dumps(entry))
@@ -110,3 +127,7 @@ def _is_result(entry: dict[str, Any]) -> bool:
     return (
         has_seed and isinstance(entry.get("run"), str) and isinstance(entry.get("setup", {}), dict)
     )
+
+
+def _is_estimate(entry: dict[str, Any]) -> bool:
+    return isinstance(entry.get("run"), str) and isinstance(entry.get("estimate"), dict)

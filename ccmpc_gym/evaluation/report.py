@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import binomtest
 
+from ccmpc_gym.evaluation.metrics import mean_metrics
+
 
 @dataclass(frozen=True)
 class Episode:
@@ -27,10 +29,12 @@ class Episode:
     action_change: float
     filter_ms: np.ndarray = field(compare=False, repr=False)  # for each step; empty if no filter
     model_error: float | None = None  # the largest; None if no filter watched its model
+    metrics: dict[str, float] = field(default_factory=dict, hash=False)  # sums of `info` keys
 
     def record(self) -> dict[str, Any]:
         """Everything that depends on the seed alone."""
-        return {item.name: getattr(self, item.name) for item in fields(self) if item.compare}
+        record = {item.name: getattr(self, item.name) for item in fields(self) if item.compare}
+        return record if self.metrics else {k: v for k, v in record.items() if k != "metrics"}
 
 
 def exact_interval(count: int, trials: int) -> tuple[float, float]:
@@ -119,6 +123,11 @@ class Report:
         known = [e.model_error for e in self.records if e.model_error is not None]
         return _ratio(sum(known), len(known))
 
+    @property
+    def metrics(self) -> dict[str, float]:
+        """For each `info` key that was asked for, the mean of its sum over an episode."""
+        return mean_metrics([episode.metrics for episode in self.records])
+
     def _filter_ms(self) -> np.ndarray:
         return np.concatenate([np.empty(0, np.float32), *(e.filter_ms for e in self.records)])
 
@@ -146,6 +155,7 @@ class Report:
             "ci_low": low,
             "ci_high": high,
             **{name: getattr(self, name) for name in trailing},
+            **({"metrics": metrics} if (metrics := self.metrics) else {}),
             "records": [episode.record() for episode in self.records],
         }
 

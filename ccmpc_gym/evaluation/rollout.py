@@ -1,76 +1,31 @@
-"""One episode of one policy, fixed by one seed."""
+"""One episode of one policy, fixed by its seed."""
 
-import inspect
 import math
 import random
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from ccmpc_gym.evaluation.actor import Actor
+from ccmpc_gym.evaluation.metrics import add_metrics
 from ccmpc_gym.evaluation.report import Episode
 from ccmpc_gym.wrappers.beneath import checked_step
 from ccmpc_gym.wrappers.penalty import find_filter
 
 MAX_EPISODE_STEPS = 1_000_000
 
+# (step, seed): once that many steps are taken, all further noise comes from that seed.
+Branches = tuple[tuple[int, int], ...]
+
 
 def episode_seeds(seed: int, episodes: int) -> list[int]:
     """Distinct seeds. Unlike with `seed + i`, neighbouring runs do not share episodes."""
     first = int(np.random.SeedSequence(seed).generate_state(1)[0])
     return [(first + index) % 2**31 for index in range(episodes)]
-
-
-def _accepts(function: Callable[..., Any], name: str) -> bool:
-    try:
-        parameters = inspect.signature(function).parameters
-    except ValueError:  # some built-ins have no signature
-        return False
-    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-
-
-class Actor:
-    """Gives functions and objects with `predict()` one calling convention."""
-
-    def __init__(self, policy: Any, deterministic: bool = True) -> None:
-        if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-            raise ValueError(
-                f"policy must be a function of the observation, or an object with predict(); "
-                f"got {policy!r:.80}"
-            )
-        algorithms = sys.modules.get("stable_baselines3.common.base_class")
-        if algorithms and type(policy).__module__.startswith("stable_baselines3"):
-            # The network is all that predict() uses, and the rest may not pickle.
-            policy = policy.policy if isinstance(policy, algorithms.BaseAlgorithm) else policy
-        self.policy, self.deterministic = policy, deterministic
-        self._keywords = None
-        if hasattr(policy, "predict"):
-            known = ("state", "episode_start", "deterministic")
-            self._keywords = [name for name in known if _accepts(policy.predict, name)]
-        self._state, self._first = None, True
-
-    def start(self, seed: int) -> None:
-        self._state, self._first = None, True
-        reset = getattr(self.policy, "reset", None)
-        if callable(reset):
-            reset(**({"seed": seed} if _accepts(reset, "seed") else {}))
-
-    def __call__(self, observation: Any) -> Any:
-        if self._keywords is None:
-            return self.policy(observation)
-        given = {
-            "state": self._state,
-            "episode_start": np.array([self._first]),
-            "deterministic": self.deterministic,
-        }
-        self._first = False
-        result = self.policy.predict(observation, **{name: given[name] for name in self._keywords})
-        if isinstance(result, tuple) and len(result) == 2 and np.ndim(result[0]) > 0:
-            result, self._state = result
-        return result
 
 
 @contextmanager
@@ -84,8 +39,8 @@ def preserved_global_randomness() -> Iterator[None]:
         yield
 
 
-def play(actor: Actor, env: gym.Env, seed: int) -> Iterator[tuple[Any, float, dict[str, Any]]]:
-    """The action, reward and info of each step; first (None, 0, info) for the reset."""
+def _seed_policy(actor: Actor, env: gym.Env, seed: int) -> int:
+    """Seed all that a policy may draw from."""
     # Another stream than the environment's, or a random policy would echo the obstacles.
     policy_seed = int(np.random.SeedSequence([seed, 1]).generate_state(1)[0])
     random.seed(policy_seed)
@@ -93,11 +48,22 @@ def play(actor: Actor, env: gym.Env, seed: int) -> Iterator[tuple[Any, float, di
     if torch := sys.modules.get("torch"):
         torch.default_generator.manual_seed(policy_seed)
     env.action_space.seed(policy_seed)
-    actor.start(policy_seed)
+    return policy_seed
+
+
+def play(
+    actor: Actor, env: gym.Env, seed: int, branches: Branches = ()
+) -> Iterator[tuple[Any, float, dict[str, Any]]]:
+    """The action, reward and info of each step; first (None, 0, info) for the reset."""
+    actor.start(_seed_policy(actor, env, seed))
     observation, info = env.reset(seed=seed)
     yield None, 0.0, info
-    for _ in range(MAX_EPISODE_STEPS):
-        action = actor(observation)
+    fresh_seeds = dict(branches)
+    for step in range(MAX_EPISODE_STEPS):
+        if step in fresh_seeds:
+            env.unwrapped.np_random = np.random.default_rng(fresh_seeds[step])
+            actor.reseed(_seed_policy(actor, env, fresh_seeds[step]))
+        action = actor(observation, env)
         observation, reward, terminated, truncated, info = checked_step(env, action)
         yield action, float(reward), info
         if terminated or truncated:
@@ -105,18 +71,22 @@ def play(actor: Actor, env: gym.Env, seed: int) -> Iterator[tuple[Any, float, di
     raise ValueError(f"an episode passed {MAX_EPISODE_STEPS:,} steps; add a TimeLimit wrapper")
 
 
-def run_episode(actor: Actor, env: gym.Env, seed: int) -> Episode:
+def run_episode(
+    actor: Actor, env: gym.Env, seed: int, metrics: Sequence[str] = (), branches: Branches = ()
+) -> Episode:
     safety = find_filter(env)
     actions, filter_ms, squared_errors, statuses = [], [], [], []
     total_reward, clearance, interventions, model_error = 0.0, math.inf, 0, 0.0
     happened = dict.fromkeys(("collision", "out_of_bounds", "unfair_collision"), False)
-    steps = play(actor, env, seed)
+    sums = dict.fromkeys(metrics, 0.0)
+    steps = play(actor, env, seed, branches)
     next(steps)
     for action, reward, info in steps:
         if "collision" not in info:
             raise ValueError("evaluate needs info['collision'] from the environment at every step")
         for name in happened:
             happened[name] |= bool(info.get(name))
+        add_metrics(sums, info)
         total_reward += reward
         clearance = min(clearance, info.get("clearance", math.inf))
         if "tracking_error" in info:
@@ -148,4 +118,5 @@ def run_episode(actor: Actor, env: gym.Env, seed: int) -> Episode:
         action_change=float(changes.mean()) if len(changes) else 0.0,
         filter_ms=np.array(filter_ms, dtype=np.float32),
         model_error=model_error if safety and safety.settings.watch_model else None,
+        metrics=sums,
     )

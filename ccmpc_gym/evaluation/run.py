@@ -1,26 +1,25 @@
 """One policy's episodes in one environment, played here or elsewhere."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
+from threading import Event
 from typing import Any
 
 import gymnasium as gym
 from threadpoolctl import threadpool_limits
 
 from ccmpc_gym import checks
-from ccmpc_gym.evaluation import workers
+from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.interrupt import stopped_by_ctrl_c
 from ccmpc_gym.evaluation.journal import Journal
+from ccmpc_gym.evaluation.metrics import checked_metrics
 from ccmpc_gym.evaluation.report import Episode, Report
-from ccmpc_gym.evaluation.rollout import (
-    Actor,
-    episode_seeds,
-    preserved_global_randomness,
-    run_episode,
-)
+from ccmpc_gym.evaluation.rollout import episode_seeds, preserved_global_randomness, run_episode
+from ccmpc_gym.evaluation.workers import Job, Workers
 
 MAX_EPISODES = 10_000_000
-MAX_JOBS = 512
+MAX_SEED = 2**63
 
 
 @contextmanager
@@ -30,7 +29,44 @@ def undisturbed() -> Iterator[None]:
         yield
 
 
-class Run:
+class BaseRun:
+    """What is played, and the journal that keeps it."""
+
+    def __init__(
+        self,
+        actor: Actor,
+        make_env: Callable[[], gym.Env],
+        metrics: Sequence[str] | None,
+        name: str,
+    ) -> None:
+        self.actor, self.make_env, self.name = actor, make_env, name
+        self.metrics = checked_metrics(metrics)
+        self._journal: Journal | None = None
+        self._setup: dict[str, Any] = {}
+
+    def store_in(self, journal: Journal, setup: dict[str, Any]) -> None:
+        self._journal, self._setup = journal, setup
+
+    def _store(self, result: dict[str, Any]) -> None:
+        if self._journal is not None:
+            self._journal.add(self.name, result, self._setup)
+
+    def _with_workers(
+        self,
+        play: Callable[..., Any],
+        jobs: int,
+        scheduler: str | None,
+        work: Callable[[Workers, Event], None],
+    ) -> bool:
+        """Do `work`, which stops once its event is set; say whether Ctrl-C was pressed."""
+        job = Job(partial(play, metrics=self.metrics), self.actor, self.make_env)
+        workers = Workers(job, jobs, scheduler)
+        with stopped_by_ctrl_c(workers.in_this_process) as pressed, undisturbed(), workers:
+            work(workers, pressed)
+        return pressed.is_set()
+
+
+class Run(BaseRun):
     """An evaluation in progress. Whatever stops it, `report` has the finished episodes."""
 
     def __init__(
@@ -39,37 +75,19 @@ class Run:
         make_env: Callable[[], gym.Env],
         episodes: int,
         seed: int,
+        metrics: Sequence[str] | None = None,
         name: str = "",
     ) -> None:
-        if not callable(make_env):
-            raise ValueError(
-                f"make_env must be a function that builds the environment, such as "
-                f"lambda: gym.make('MovingObstacles-v0'); got {make_env!r:.80}"
-            )
-        self.actor, self.make_env, self.name = actor, make_env, name
+        super().__init__(actor, make_env, metrics, name)
         self.seeds = episode_seeds(
-            checks.integer("seed", seed, 0, 2**63),
+            checks.integer("seed", seed, 0, MAX_SEED),
             checks.integer("episodes", episodes, 1, MAX_EPISODES),
         )
         self.finished: dict[int, Episode] = {}
-        self._journal: Journal | None = None
-        self._setup: dict[str, Any] = {}
 
-    @staticmethod
-    def check_workers(jobs: int, scheduler: str | None) -> None:
-        if jobs != -1:
-            checks.integer("jobs", jobs, 1, MAX_JOBS)
-        if scheduler is not None and not (isinstance(scheduler, str) and scheduler):
-            raise ValueError(
-                f"scheduler must be an address such as tcp://host:8786, got {scheduler!r}"
-            )
-
-    def take_up(
-        self, stored: Mapping[int, Episode], journal: Journal, setup: dict[str, Any]
-    ) -> None:
-        """Count the `stored` episodes as finished, and add later ones to `journal`."""
+    def take_up(self, stored: Mapping[int, Episode]) -> None:
+        """Count the `stored` episodes as finished."""
         self.finished = {seed: stored[seed] for seed in self.seeds if seed in stored}
-        self._journal, self._setup = journal, setup
 
     def missing(self) -> list[int]:
         return [seed for seed in self.seeds if seed not in self.finished]
@@ -83,31 +101,17 @@ class Run:
     ) -> bool:
         """Run the missing episodes, and say whether Ctrl-C was pressed."""
         notify = on_episode or (lambda episode: None)
-        with stopped_by_ctrl_c(defer=scheduler is None and jobs == 1) as pressed, undisturbed():
+
+        def work(workers: Workers, pressed: Event) -> None:
             for episode in list(self.finished.values()):
                 notify(episode)
-            with closing(self._episodes(self.missing(), jobs, scheduler)) as episodes:
+            with closing(workers.play(self.missing())) as episodes:
                 for episode in episodes:
                     self.finished[episode.seed] = episode
-                    if self._journal is not None:
-                        times = episode.filter_ms.astype(float).round(4).tolist()
-                        result = {**episode.record(), "filter_ms": times}
-                        self._journal.add(self.name, result, self._setup)
+                    times = episode.filter_ms.astype(float).round(4).tolist()
+                    self._store({**episode.record(), "filter_ms": times})
                     notify(episode)
                     if pressed.is_set():
                         break
-        return pressed.is_set()
 
-    def _episodes(
-        self, seeds: list[int], jobs: int, scheduler: str | None
-    ) -> Generator[Episode, None, None]:
-        if not seeds:
-            return
-        if scheduler is not None:
-            yield from workers.on_cluster(workers.pack(self.actor, self.make_env), seeds, scheduler)
-        elif jobs != 1:
-            yield from workers.on_this_machine(workers.pack(self.actor, self.make_env), seeds, jobs)
-        else:
-            with closing(self.make_env()) as env:
-                for seed in seeds:
-                    yield run_episode(self.actor, env, seed)
+        return self._with_workers(run_episode, jobs, scheduler, work)

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
@@ -12,14 +12,14 @@ import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import __version__
-from ccmpc_gym.evaluation.rollout import Actor
+from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.wrappers.penalty import find_filter
 from ccmpc_gym.wrappers.safety_filter import SafetyFilter
 
 Setup = dict[str, Any]
 
-_COMPARED = ("filter", "environment", "wrappers", "deterministic")
+_COMPARED = ("filter", "environment", "wrappers", "deterministic", "metrics")
 _LISTED_NUMBERS = 12
 # These only watch, and the filter has an entry of its own.
 _LEFT_OUT = {
@@ -43,7 +43,7 @@ def is_this_release(setup: Setup) -> bool:
     return this_release().items() <= setup.items()
 
 
-def describe(actor: Actor, env: gym.Env) -> Setup:
+def describe(actor: Actor, env: gym.Env, metrics: Sequence[str]) -> Setup:
     spec, safety = env.unwrapped.spec, find_filter(env)
     keywords = {} if spec is None else dict(spec.kwargs)
     keywords.pop("render_mode", None)
@@ -51,6 +51,7 @@ def describe(actor: Actor, env: gym.Env) -> Setup:
         **this_release(),
         "policy": getattr(actor.policy, "__name__", type(actor.policy).__name__),
         "deterministic": actor.deterministic,
+        "metrics": sorted(metrics),
         "environment": _call(type(env.unwrapped).__name__ if spec is None else spec.id, keywords),
         "wrappers": _wrappers(env),
         "filter": "none" if safety is None else _filter(safety),

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccmpc_gym.evaluation.journal import KIND, MAX_BYTES, Journal
+from ccmpc_gym.evaluation.metrics import stored_metrics
 from ccmpc_gym.evaluation.output import REPORT_FORMAT, Row
 from ccmpc_gym.evaluation.report import Episode, Report
 from ccmpc_gym.tracks.formats import decode
@@ -50,13 +51,16 @@ def read_stored(path: Path) -> StoredReport:
 
 def episodes_in(journal: Journal, run: str) -> dict[int, Episode]:
     try:
-        return {seed: _episode(result) for seed, result in journal.finished(run).items()}
+        return {result["seed"]: _episode(result) for result in journal.finished(run).values()}
     except (TypeError, ValueError) as error:
         raise ValueError(f"{journal.path} holds a damaged episode: {error}") from None
 
 
 def _episode(result: dict[str, Any]) -> Episode:
+    stored_metrics(result.get("metrics", {}))
     for item in fields(Episode):
+        if item.name == "metrics":
+            continue
         value = result.get(item.name, "missing" if item.default is MISSING else item.default)
         kind = list if item.name == "filter_ms" else Real
         if not (isinstance(value, kind) or (value is None and item.type == float | None)):

@@ -7,30 +7,81 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import gymnasium as gym
 import joblib
 
-from ccmpc_gym.evaluation.report import Episode
-from ccmpc_gym.evaluation.rollout import Actor, preserved_global_randomness, run_episode
+from ccmpc_gym import checks
+from ccmpc_gym.evaluation.actor import Actor
+from ccmpc_gym.evaluation.rollout import preserved_global_randomness
 
+MAX_JOBS = 512
 _CONNECT_SECONDS = 5
 _EPISODES_PER_TASK = 4
 _MAX_TASKS_IN_FLIGHT = 5000
 
 # A worker keeps its last job, so that it builds the environment and the solver once.
-_job: dict[str, tuple[Actor, gym.Env]] = {}
+_job: dict[str, tuple["Job", gym.Env]] = {}
 # Threads of one worker would share the global random generators, and CasADi is not thread-safe.
 _one_at_a_time = threading.Lock()
 
 
-def pack(actor: Actor, make_env: Callable[[], gym.Env]) -> bytes:
+class Job(NamedTuple):
+    """`play(actor, env, item)` plays one episode, and returns what is kept of it."""
+
+    play: Callable[..., Any]
+    actor: Actor
+    make_env: Callable[[], gym.Env]
+
+
+def check_workers(jobs: int, scheduler: str | None) -> None:
+    if jobs != -1:
+        checks.integer("jobs", jobs, 1, MAX_JOBS)
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler):
+        raise ValueError(f"scheduler must be an address such as tcp://host:8786, got {scheduler!r}")
+
+
+class Workers(ExitStack):
+    """Plays a job's episodes, in as many batches as needed. Nothing starts before the first."""
+
+    def __init__(self, job: Job, jobs: int, scheduler: str | None) -> None:
+        super().__init__()
+        self._job, self._jobs, self._scheduler = job, jobs, scheduler
+        self._play: Callable[[Sequence[Any]], Generator[Any, None, None]] | None = None
+        self.in_this_process = scheduler is None and jobs == 1
+
+    def play(self, items: Sequence[Any]) -> Generator[Any, None, None]:
+        """The results, as they finish. Closing this stops the work."""
+        if items:
+            self._play = self._play or self._start()
+            yield from self._play(items)
+
+    def _start(self) -> Callable[[Sequence[Any]], Generator[Any, None, None]]:
+        job, name = self._job, uuid.uuid4().hex
+        if self.in_this_process:
+            env = self.enter_context(closing(job.make_env()))
+            return lambda items: (job.play(job.actor, env, item) for item in items)
+        payload = _pack(job)
+        if self._scheduler is not None:
+            client = self.enter_context(connect(self._scheduler))
+            # A task, not scattered data: the scheduler can redo it if its worker dies.
+            shared = client.submit(bytes, payload, key=f"job-{name}")
+            return partial(_on_cluster, client, self._scheduler, name, shared)
+        folder = self.enter_context(tempfile.TemporaryDirectory(prefix="ccmpc-gym-"))
+        path = Path(folder, "job.pickle")  # a model or a recording is too big to send each time
+        path.write_bytes(payload)
+        return partial(_on_this_machine, self._jobs, name, path)
+
+
+def _pack(job: Job) -> bytes:
     try:
-        return cloudpickle.dumps((actor, make_env))
+        return cloudpickle.dumps(job)
     except Exception as error:
         raise ValueError(
             f"the policy and make_env must pickle to reach other processes, but: {error}. "
@@ -38,23 +89,22 @@ def pack(actor: Actor, make_env: Callable[[], gym.Env]) -> bytes:
         ) from error
 
 
-def _run(name: str, payload: bytes | Path, seeds: list[int]) -> list[Episode]:
+def _run(name: str, payload: bytes | Path, items: Sequence[Any]) -> list[Any]:
     with _one_at_a_time:
         if name not in _job:
             while _job:
                 _job.popitem()[1][1].close()
-            actor, make_env = cloudpickle.loads(
-                payload.read_bytes() if isinstance(payload, Path) else payload
-            )
+            job = cloudpickle.loads(payload.read_bytes() if isinstance(payload, Path) else payload)
             try:
-                _job[name] = actor, make_env()
+                _job[name] = job, job.make_env()
             except gym.error.UnregisteredEnv as error:
                 raise type(error)(
                     f"{error} A worker does not repeat your script's imports: put the package "
                     f"that registers it before the id, as in gym.make('package:Name-v0')"
                 ) from error
+        job, env = _job[name]
         with preserved_global_randomness():
-            return [run_episode(*_job[name], seed) for seed in seeds]
+            return [job.play(job.actor, env, item) for item in items]
 
 
 def _leave_ctrl_c_to_the_parent() -> None:
@@ -78,14 +128,13 @@ def in_processes(tasks: Any, jobs: int) -> Generator[Any, None, None]:
             results.close()
 
 
-def on_this_machine(payload: bytes, seeds: list[int], jobs: int) -> Generator[Episode, None, None]:
-    name = uuid.uuid4().hex
-    with tempfile.TemporaryDirectory(prefix="ccmpc-gym-") as folder:
-        path = Path(folder, "job.pickle")  # a model or a recording is too big to send each time
-        path.write_bytes(payload)
-        tasks = (joblib.delayed(_run)(name, path, [seed]) for seed in seeds)
-        for episodes in in_processes(tasks, jobs):
-            yield from episodes
+def _on_this_machine(
+    jobs: int, name: str, path: Path, items: Sequence[Any]
+) -> Generator[Any, None, None]:
+    tasks = (joblib.delayed(_run)(name, path, [item]) for item in items)
+    with closing(in_processes(tasks, jobs)) as batches:
+        for results in batches:
+            yield from results
 
 
 def connect(address: str) -> Any:
@@ -101,26 +150,22 @@ def connect(address: str) -> Any:
         raise ConnectionError(f"no Dask scheduler answers at {address!r}: {error}") from None
 
 
-def on_cluster(payload: bytes, seeds: list[int], address: str) -> Generator[Episode, None, None]:
-    with connect(address) as client:
-        from distributed import as_completed
+def _on_cluster(
+    client: Any, address: str, name: str, payload: Any, items: Sequence[Any]
+) -> Generator[Any, None, None]:
+    from distributed import as_completed
 
-        name = uuid.uuid4().hex
-        # A task, not scattered data: the scheduler can redo it if its worker dies.
-        shared = client.submit(bytes, payload, key=f"job-{name}")
-        tasks = (
-            client.submit(_run, name, shared, seeds[at : at + _EPISODES_PER_TASK], pure=False)
-            for at in range(0, len(seeds), _EPISODES_PER_TASK)
-        )
-        pending = as_completed(
-            list(itertools.islice(tasks, _MAX_TASKS_IN_FLIGHT)), loop=client.loop
-        )
-        while not pending.is_empty():
-            if client.status != "running":
-                raise ConnectionError(f"lost the Dask scheduler at {address!r}")
-            for future in pending.next_batch(block=False):
-                if future.cancelled():
-                    raise ConnectionError(f"the Dask scheduler at {address!r} dropped the work")
-                yield from future.result()
-                pending.update(itertools.islice(tasks, 1))
-            time.sleep(0.02)
+    tasks = (
+        client.submit(_run, name, payload, items[at : at + _EPISODES_PER_TASK], pure=False)
+        for at in range(0, len(items), _EPISODES_PER_TASK)
+    )
+    pending = as_completed(list(itertools.islice(tasks, _MAX_TASKS_IN_FLIGHT)), loop=client.loop)
+    while not pending.is_empty():
+        if client.status != "running":
+            raise ConnectionError(f"lost the Dask scheduler at {address!r}")
+        for future in pending.next_batch(block=False):
+            if future.cancelled():
+                raise ConnectionError(f"the Dask scheduler at {address!r} dropped the work")
+            yield from future.result()
+            pending.update(itertools.islice(tasks, 1))
+        time.sleep(0.02)

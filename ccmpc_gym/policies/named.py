@@ -3,15 +3,14 @@
 import os
 import pkgutil
 import sys
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
+from ccmpc_gym.policies.model import is_model, model_policy
 from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC, task_of
-from ccmpc_gym.policies.saved_model import SavedModel
 
 ONE_SHOT: dict[str, dict[str, Any]] = {
     "cc-mpc-cbf": {},
@@ -28,10 +27,10 @@ class RandomPolicy:
         self.reset(0)
 
     def reset(self, seed: int) -> None:
-        self._generator = np.random.default_rng(seed)
+        self.np_random = np.random.default_rng(seed)
 
     def __call__(self, observation: np.ndarray) -> np.ndarray:
-        return self._generator.uniform(-1, 1, self._size).astype(np.float32)
+        return self.np_random.uniform(-1, 1, self._size).astype(np.float32)
 
 
 class ChasePolicy:
@@ -95,16 +94,17 @@ _PLAIN = {
 }
 
 
-def make_policy(name: str, env: gym.Env, solver: str, overrides: dict[str, Any]) -> Any:
-    """`solver` and `overrides` reach the one-shot controllers only."""
+def make_policy(
+    name: str, env: gym.Env, solver: str, overrides: dict[str, Any], normalization: Any = None
+) -> Any:
+    """`solver` and `overrides` reach only the one-shot controllers, and `normalization` models."""
     if name in _PLAIN:
         return _PLAIN[name](env)
     if name in ONE_SHOT:
         return CCMPCCBF(env, solver=solver, **{**ONE_SHOT[name], **overrides})
-    if name.lower().endswith(".zip"):
-        return SavedModel(Path(name).expanduser(), env)
-    if ":" in name:
-        return _imported(name)
+    if is_model(name) or ":" in name:
+        found = name if is_model(name) else _imported(name)
+        return model_policy(found, env, normalization) if is_model(found) else found
     known = ", ".join([*_PLAIN, *ONE_SHOT])
     raise ValueError(f"unknown policy {name!r}; use {known}, MODEL.zip or module:object")
 

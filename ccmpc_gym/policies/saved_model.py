@@ -1,62 +1,62 @@
-"""A Stable-Baselines3 model file as a policy. Loading one runs the code pickled in it."""
+"""Reading a Stable-Baselines3 model file. Loading one runs the code pickled in it."""
 
 import json
-import pickle
-import re
 import warnings
 import zipfile
 import zlib
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
-import numpy as np
-
 MAX_UNPACKED_BYTES = 2 * 2**30
 
-
-class SavedModel:
-    """Finds the algorithm, and applies the observation normalisation saved beside the model."""
-
-    def __init__(self, path: Path, env: gym.Env) -> None:
-        data = _read_data(path)
-        try:
-            import stable_baselines3
-        except ImportError:
-            raise ImportError(
-                "a saved model needs the rl extra: pip install '.[rl]' in the checkout"
-            ) from None
-        algorithm = getattr(stable_baselines3, _algorithm_name(path, data))
-        # Schedules are not needed to act, and their pickles break between Python versions.
-        unused = {"learning_rate": 0.0, "lr_schedule": lambda _: 0.0, "clip_range": lambda _: 0.0}
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                model = algorithm.load(path, device="cpu", custom_objects=unused, buffer_size=1)
-        except Exception as error:
-            raise ValueError(f"cannot load {path}: {type(error).__name__}: {error}") from error
-        if (model.observation_space, model.action_space) != (
-            env.observation_space,
-            env.action_space,
-        ):
-            raise ValueError(
-                f"{path} was trained for other spaces: {model.observation_space} and "
-                f"{model.action_space}, not {env.observation_space} and {env.action_space}"
-            )
-        self._network = model.policy
-        # An on-policy model keeps this only if it trained through VecNormalize. An off-policy
-        # one always does, so there the file beside it decides.
-        self._normaliser = None
-        if data.get("_last_original_obs") is not None:
-            self._normaliser = _load_normaliser(path, env, required="buffer_size" not in data)
-
-    def predict(self, observation: np.ndarray, deterministic: bool = True) -> tuple[Any, Any]:
-        if self._normaliser is not None:
-            observation = self._normaliser.normalize_obs(observation)
-        return self._network.predict(observation, deterministic=deterministic)
+# The first algorithm of which a file has all the marks. A mark is a setting that it saves, or a
+# folder of its network's module. A DDPG model is a TD3 model.
+_ALGORITHMS = (
+    ("sb3_contrib", "RecurrentPPO", {"recurrent"}),
+    ("sb3_contrib", "MaskablePPO", {"maskable"}),
+    ("sb3_contrib", "TQC", {"top_quantiles_to_drop_per_net"}),
+    ("sb3_contrib", "CrossQ", {"target_entropy", "policy_delay"}),
+    ("sb3_contrib", "TRPO", {"cg_max_steps"}),
+    ("sb3_contrib", "ARS", {"n_delta"}),
+    ("sb3_contrib", "QRDQN", {"n_quantiles"}),
+    ("stable_baselines3", "DQN", {"exploration_rate"}),
+    ("stable_baselines3", "SAC", {"target_entropy"}),
+    ("stable_baselines3", "TD3", {"policy_delay"}),
+    ("stable_baselines3", "PPO", {"clip_range"}),
+    ("stable_baselines3", "A2C", {"gae_lambda"}),
+)
+_INSTALL = {
+    "stable_baselines3": "the rl extra: pip install '.[rl]' in the checkout",
+    "sb3_contrib": "sb3-contrib: pip install sb3-contrib",
+}
 
 
-def _read_data(path: Path) -> dict[str, Any]:
+def load_model(path: Path) -> Any:
+    """The model, as the algorithm that saved it."""
+    data = read_data(path)
+    _library("stable_baselines3", path)
+    # Schedules are not needed to act, and their pickles break between Python versions.
+    schedules = ("lr_schedule", "clip_range", "delta_std_schedule", "exploration_schedule")
+    unused = {"learning_rate": 0.0, **dict.fromkeys(schedules, lambda _: 0.0)}
+    algorithm = _algorithm(path, data)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return algorithm.load(path, device="cpu", custom_objects=unused, buffer_size=1)
+    except Exception as error:
+        raise ValueError(f"cannot load {path}: {type(error).__name__}: {error}") from error
+
+
+def _library(name: str, path: Path) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ImportError(f"{path} needs {_INSTALL[name]}") from None
+
+
+def read_data(path: Path) -> dict[str, Any]:
+    """The model's settings, with nothing unpickled."""
     if not path.is_file():
         raise ValueError(f"no model file at {path}")
     try:
@@ -68,36 +68,23 @@ def _read_data(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is corrupt or not a Stable-Baselines3 model: {error}") from None
 
 
-def _algorithm_name(path: Path, data: dict[str, Any]) -> str:
-    """By the settings that only one algorithm saves. A DDPG model is a TD3 model."""
-    marks = {
-        "target_entropy": "SAC",
-        "policy_delay": "TD3",
-        "clip_range": "PPO",
-        "gae_lambda": "A2C",
-    }
-    for setting, name in marks.items():
-        if setting in data:
-            return name
-    raise ValueError(f"{path} is not a PPO, A2C, SAC, TD3 or DDPG model")
+def _algorithm(path: Path, data: dict[str, Any]) -> Any:
+    marks = set(data) | {folder for name in _modules(path, data) for folder in name.split(".")}
+    for library, name, wanted in _ALGORITHMS:
+        if wanted <= marks:
+            return getattr(_library(library, path), name)
+    raise ValueError(f"{path} is not a model of any algorithm of Stable-Baselines3 or sb3-contrib")
 
 
-def _load_normaliser(model: Path, env: gym.Env, required: bool) -> Any:
-    """Look where CheckpointCallback, our training script and RL Zoo put it, in that order."""
-    checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", model.stem)
-    places = [model.with_name(f"{checkpoint}.pkl"), model.with_name("vecnormalize.pkl")]
-    if env.spec is not None:
-        places.append(model.parent / env.spec.id / "vecnormalize.pkl")
-    path = next((place for place in places if place.is_file()), None)
-    if path is None:
-        if not required:
-            return None
-        raise ValueError(f"{model} was trained with VecNormalize, but {places[1]} is missing")
+def _modules(path: Path, data: dict[str, Any]) -> list[str]:
+    """Those of sb3-contrib in which the network's class, or one that it extends, is defined."""
+    from stable_baselines3.common.save_util import json_to_data
+
+    described = data.get("policy_class")
+    if isinstance(described, dict) and str(described.get("__module__")).startswith("sb3_contrib"):
+        _library("sb3_contrib", path)
     try:
-        normaliser = pickle.loads(path.read_bytes())
-        normaliser.normalize_obs(np.zeros(env.observation_space.shape or ()))
+        classes = json_to_data(json.dumps({"class": described}))["class"].__mro__
     except Exception as error:
-        raise ValueError(f"{path} is not this model's VecNormalize: {error}") from error
-    # Pickling it again, for a worker, deletes these and fails if they are missing.
-    vars(normaliser).update(class_attributes={}, returns=None)
-    return normaliser
+        raise ValueError(f"cannot load {path}: {type(error).__name__}: {error}") from error
+    return [one.__module__ for one in classes if one.__module__.startswith("sb3_contrib")]

@@ -52,10 +52,14 @@ class MovingObstaclesEnv(AdjustableNoise, RobotEnv):
         )
 
     def _start(self) -> Step:
-        self.world.reset({0: self.np_random})
+        self._followed = self.np_random
+        self.world.reset({0: self._followed})
         return self._report()
 
     def _advance(self, action: Array) -> Step:
+        if self.np_random is not self._followed:  # replaced within the episode
+            self._followed = self.np_random
+            self.world.reseed(0, self._followed)
         self.world.advance(action[None])
         return self._report()
 

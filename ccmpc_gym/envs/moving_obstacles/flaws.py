@@ -22,9 +22,13 @@ class Flaws:
 
     def reset(self, row: int, seed: int) -> None:
         self._under_way[:, row] = self._thrust[row] = 0.0
+        self.reseed(row, seed)
+        if self._noise:
+            self._errors[row] = self._generators[row].normal(0, self._noise, 6)
+
+    def reseed(self, row: int, seed: int) -> None:
         if self._noise:  # a stream of its own, so that the obstacles move as they would without
             self._generators[row] = np.random.default_rng([seed, 1])
-            self._errors[row] = self._generators[row].normal(0, self._noise, 6)
 
     def advance(self, inputs: Array) -> Array:
         """What acts on the robots during a step in which `inputs` (size, 3) are sent."""

@@ -49,6 +49,13 @@ class World:
             self.states[rows], self.states[rows], centres, centres
         )
 
+    def reseed(self, row: int, generator: np.random.Generator) -> None:
+        """Take all noise that is still to come in this row's episode from `generator`."""
+        seed = int(generator.integers(2**63))
+        self._generators[row] = np.random.default_rng(seed)
+        self._generators[row].standard_normal(out=self._noise[row])
+        self._flaws.reseed(row, seed)
+
     def advance(self, actions: Array) -> None:
         """Move everything one step. `actions` (size, 3) lie in [-1, 1]."""
         slots = self.steps % _NOISE_BLOCK

@@ -1,0 +1,1 @@
+"""Collision rates too small to count, by multilevel splitting on the clearance."""

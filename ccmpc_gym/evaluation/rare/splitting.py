@@ -1,0 +1,135 @@
+"""Which episodes to play next, and what each of them weighs.
+
+The first round is a plain count. Each later round keeps the episodes that came nearer than a new
+level, and plays them again with fresh noise from the step at which they passed it. An episode
+shares its weight with its branches, so the weight of those that collide is the collision rate.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import norm
+
+from ccmpc_gym.evaluation.rare.estimate import Level
+from ccmpc_gym.evaluation.rare.population import Population
+from ccmpc_gym.evaluation.rare.replay import check_branch
+from ccmpc_gym.evaluation.rare.trial import Script, Trial
+from ccmpc_gym.evaluation.rollout import episode_seeds
+
+_COUNTED_SHARE = 0.2  # of the budget, for the first round
+_ENOUGH_TO_COUNT = 3  # collisions in the first round; the whole budget then has about 15
+_MOST_ROUNDS = 40
+_DEEPEST = 1e-4  # collisions in a count of the whole budget: no plan reaches for a lower rate
+
+_FREQUENT = "That is enough to count, which is exact."
+_NO_LEVELS = "The clearance shows no near miss from which to branch, so all were counted."
+_IN_VAIN = "Fresh noise from np_random changed no episode, so the rest were counted."
+
+
+class _Round(NamedTuple):
+    kept: Population
+    parents: np.ndarray  # for each branch, its parent's row in `kept`
+
+
+class Splitting:
+    """The state between two rounds. `scripts` are the next round's, and empty at the end."""
+
+    def __init__(self, budget: int, seed: int) -> None:
+        self._budget, self._seed, self.played = budget, seed, 0
+        self.counted: tuple[Trial, ...] = ()
+        self.population = Population.counted([])
+        self.passed: tuple[Level, ...] = ()  # the levels down to the population's
+        self.branching, self.why_counted = False, ""
+        self._round: _Round | None = None
+        self._plan_count(math.ceil(_COUNTED_SHARE * budget))
+
+    def after(self, trials: Sequence[Trial]) -> "Splitting":
+        """The next state, from the trials of `scripts`. A copy, so Ctrl-C leaves no half of it."""
+        following = copy.copy(self)
+        following.advance(trials)
+        return following
+
+    def advance(self, trials: Sequence[Trial]) -> None:
+        self.played += len(trials)
+        self.scripts = []
+        if self._round is None:
+            self._take_count(trials)
+        else:
+            self._take_branches(trials, *self._round)
+
+    @property
+    def _left(self) -> int:
+        return self._budget - self.played
+
+    def _take_count(self, trials: Sequence[Trial]) -> None:
+        self.counted += tuple(trials)
+        self.population = Population.counted(self.counted)
+        self._median = self.population.median()
+        if self.why_counted:
+            return
+        if self.population.collided.sum() >= _ENOUGH_TO_COUNT:
+            self._plan_count(self._left, _FREQUENT)
+        elif not self._plan_branches():
+            self._plan_count(self._left, _NO_LEVELS)
+
+    def _take_branches(self, trials: Sequence[Trial], kept: Population, rows: np.ndarray) -> None:
+        parents = [kept.trials[row] for row in rows]
+        for parent, child in zip(parents, trials, strict=True):
+            check_branch(child, *parent.first_below(kept.level))
+        if not self.branching and all(map(Trial.ends_like, parents, trials)):
+            self._plan_count(self._left, _IN_VAIN)
+            return
+        before = self.population
+        if kept.level < before.level:
+            self.passed += (*before.levels(kept.level), before.weigh(kept.level))
+        shares = kept.weights / (1 + np.bincount(rows, minlength=len(kept.trials)))
+        weights = np.append(shares, shares[rows])
+        self.population = Population([*kept.trials, *trials], weights, kept.level)
+        self.branching = True
+        if self._left:
+            self._plan_branches()
+
+    def _plan_count(self, episodes: int, why: str = "") -> None:
+        seeds = episode_seeds(self._seed, len(self.counted) + episodes)[len(self.counted) :]
+        self.scripts, self._round, self.why_counted = [Script(seed) for seed in seeds], None, why
+
+    def _plan_branches(self) -> bool:
+        """Whether there is anything to branch."""
+        population, episodes = self.population, self._round_size()
+        level = population.level_for(max(min(len(population.trials) // 2, episodes), 1))
+        if level is None and not self.branching:
+            return False
+        kept = population if level is None else population.below(level)
+        steps = np.array([trial.first_below(kept.level)[0] for trial in kept.trials])
+        has_future = steps < [trial.collision_step or trial.steps for trial in kept.trials]
+        if not has_future.any():
+            return False
+        generator = np.random.default_rng([self._seed, self.played])
+        # Systematic sampling: heavier episodes get more branches, which evens the weights out.
+        bounds = np.cumsum(kept.weights[has_future])
+        marks = (np.arange(episodes) + generator.random()) * bounds[-1] / episodes
+        rows = np.flatnonzero(has_future)[np.searchsorted(bounds[:-1], marks, "right")]
+        seeds = generator.choice(2**32, episodes, replace=False).tolist()
+        self._round = _Round(kept, rows)
+        self.scripts = [
+            kept.trials[row].script.branch(int(steps[row]), seed)
+            for row, seed in zip(rows, seeds, strict=True)
+        ]
+        return True
+
+    def _round_size(self) -> int:
+        """An even share of what is left, if each round halves the probability."""
+        clearance, probability = self.population.tip()
+        goal = _DEEPEST / self._budget
+        if clearance == -math.inf:
+            goal = probability
+        elif 0 < clearance < self._median < math.inf and probability < 0.5:
+            # As if the least clearance were normal. A wrong guess costs precision, and no more.
+            sigmas = norm.isf(probability) * self._median / (self._median - clearance)
+            goal = max(goal, float(norm.sf(sigmas)))
+        start = self.population.weights.sum() / 2 if self.branching else 0.25
+        rounds = math.ceil(math.log2(max(start / goal, 2)))
+        return min(max(self._left // rounds, math.ceil(self._budget / _MOST_ROUNDS)), self._left)

@@ -1,0 +1,39 @@
+"""Reading back what a splitting run stored."""
+
+from numbers import Real
+from typing import Any
+
+from ccmpc_gym.evaluation.journal import Journal
+from ccmpc_gym.evaluation.metrics import stored_metrics
+from ccmpc_gym.evaluation.rare.trial import Trial
+from ccmpc_gym.evaluation.rollout import Branches
+
+
+def trials_in(journal: Journal, run: str) -> list[Trial]:
+    try:
+        return [_trial(result) for result in journal.finished(run).values()]
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{journal.path} holds a damaged episode: {error}") from None
+
+
+def _trial(result: dict[str, Any]) -> Trial:
+    collision_step, status = result["collision_step"], result["status"]
+    return Trial(
+        whole(result["seed"]),
+        stored_branches(result["branches"]),
+        whole(result["steps"]),
+        tuple((whole(step), float(clearance)) for step, clearance in result["lows"]),
+        None if collision_step is None else whole(collision_step),
+        None if status is None else str(status),
+        stored_metrics(result["metrics"]),
+    )
+
+
+def whole(value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < 0:
+        raise ValueError(f"{value!r:.40} is no whole number of 0 or more")
+    return int(value)  # type: ignore[call-overload]
+
+
+def stored_branches(pairs: Any) -> Branches:
+    return tuple((whole(step), whole(seed)) for step, seed in pairs)
