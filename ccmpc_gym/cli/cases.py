@@ -9,13 +9,15 @@ from ccmpc_gym.cli.terminal import note
 from ccmpc_gym.evaluation import output
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.planning.settings import Settings, override
+from ccmpc_gym.policies.named import runs_users_code
 
+_SOLVER = "daqp"
 _READER_OPTIONS = ("fps", "time_unit", "columns", "scale")
 _CROSSING_OPTIONS = ("radius", "speed")
 
 
 def given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    return {name: vars(options)[name] for name in names if vars(options).get(name) is not None}
 
 
 def _environments(options: Namespace) -> list[dict[str, Any]]:
@@ -45,10 +47,20 @@ def cases_of(options: Namespace) -> list[Case]:
     override(Settings(), overrides)  # refuses a bad setting even if no row uses it
     crowd = options.task == "crowd"
     policies = options.policy or ["straight" if crowd else "mpc"]
+    if options.normalization not in (None, "none") and not any(map(runs_users_code, policies)):
+        raise ValueError("--normalization is for a saved model, and no --policy is one")
     rows = itertools.product(policies, _environments(options), options.filter or ["none", "robust"])
     return [
-        Case(policy, preset, options.solver, env, overrides, crowd) for policy, env, preset in rows
+        Case(
+            policy, preset, options.solver or _SOLVER, env, overrides, crowd, options.normalization
+        )
+        for policy, env, preset in rows
     ]
+
+
+def label_of(case: Case) -> dict[str, Any]:
+    noise_var = case.env_keywords.get("noise_var")
+    return {"policy": case.policy, "filter": case.preset, "noise_var": noise_var}
 
 
 def say_how_tracks_were_read(case: Case) -> None:
@@ -63,8 +75,8 @@ def say_how_tracks_were_read(case: Case) -> None:
 
 
 def check_outputs(options: Namespace, names: tuple[str, ...]) -> None:
-    inputs = [options.tracks, *(Path(policy) for policy in options.policy or [])]
-    taken = {path.resolve() for path in inputs if path is not None}
+    inputs = given(options, ("tracks", "normalization", "source")).values()
+    taken = {Path(path).expanduser().resolve() for path in (*inputs, *(options.policy or ()))}
     for name, path in given(options, names).items():
         output.check_writable(path)
         if path.resolve() in taken:
@@ -75,7 +87,7 @@ def check_outputs(options: Namespace, names: tuple[str, ...]) -> None:
 def settings_of(options: Namespace) -> dict[str, Any]:
     """What fixes a row's episodes, besides its policy, filter and noise."""
     settings = {
-        "solver": options.solver,
+        "solver": options.solver or _SOLVER,
         "stochastic": options.stochastic,
         "env": dict(options.env),
         "set": dict(options.set),
@@ -85,4 +97,15 @@ def settings_of(options: Namespace) -> dict[str, Any]:
     if options.tracks is not None:
         settings |= {"tracks": str(options.tracks)}
         settings |= given(options, _READER_OPTIONS + _CROSSING_OPTIONS)
-    return settings
+    return settings | given(options, ("normalization",))
+
+
+def as_options(row: output.Row, settings: dict[str, Any]) -> list[str]:
+    """The words that give a row's case again: the reverse of `label_of` and `settings_of`."""
+    plain = ("task", "solver", "normalization", "tracks", *_READER_OPTIONS, *_CROSSING_OPTIONS)
+    values = {name: row[name] for name in ("policy", "filter", "noise_var")}
+    values |= {name: settings.get(name) for name in plain}
+    words = [f"--{k.replace('_', '-')}={v}" for k, v in values.items() if v is not None]
+    for name in ("env", "set"):
+        words += [f"--{name}={key}={value!r}" for key, value in settings.get(name, {}).items()]
+    return words + ["--stochastic"] * bool(settings.get("stochastic"))

@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from ccmpc_gym import checks
-from ccmpc_gym.cli.cases import cases_of, check_outputs, say_how_tracks_were_read
+from ccmpc_gym.cli.cases import cases_of, check_outputs, given, say_how_tracks_were_read
+from ccmpc_gym.cli.stored_episode import with_stored_episode
 from ccmpc_gym.cli.terminal import make_console
 from ccmpc_gym.evaluation import output
 from ccmpc_gym.evaluation.animation import render_episodes
@@ -12,9 +13,13 @@ _MAX_PANELS = 6
 
 
 def main(options: Namespace) -> int:
+    if options.source is not None:
+        options = with_stored_episode(options)
+    elif given(options, ("row", "failure")):
+        raise ValueError("--row and --failure need --from")
     check_outputs(options, ("output",))
     checks.choice("the ending of --output", options.output.suffix.lower(), (".gif", ".png"))
-    checks.integer("--seed", options.seed, 0, 2**63)
+    seed = checks.integer("--seed", options.seed or 0, 0, 2**63)
     checks.integer("--every", options.every, 1, 10**6)
     if options.step is not None:
         checks.integer("--step", options.step, 0, 10**8)
@@ -22,7 +27,7 @@ def main(options: Namespace) -> int:
     checks.integer("the number of episodes side by side", len(cases), 1, _MAX_PANELS)
     with output.replacing(options.output) as draft:
         episodes = render_episodes(
-            cases, options.seed, draft,
+            cases, seed, draft, branches=tuple(options.branches or ()),
             deterministic=not options.stochastic, last_step=options.step, every=options.every,
         )  # fmt: skip
     say_how_tracks_were_read(cases[0])
@@ -30,5 +35,7 @@ def main(options: Namespace) -> int:
     for case, episode in zip(cases, episodes, strict=True):
         ending = "collision" if episode.collision else "no collision"
         console.print(f"{case.policy} + {case.preset}: {ending}, {episode.steps} steps")
+    if options.source is not None and not any(episode.collision for episode in episodes):
+        console.print("The stored episode collided; another release or other options change it.")
     console.print(f"Wrote {options.output}")
     return 0

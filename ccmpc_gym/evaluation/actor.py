@@ -2,14 +2,14 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.policies.model import ModelPolicy, is_model, model_policy
+from ccmpc_gym.policies.model import ModelPolicy, fitted_to, is_model
 
 
 def _accepts(function: Callable[..., Any], name: str) -> bool:
@@ -64,13 +64,6 @@ class Actor:
         return result
 
 
-def actor_in(env: gym.Env, policy: Any, deterministic: bool, normalization: Any) -> Actor:
-    """A model is fitted to `env`, which no other policy needs."""
-    if is_model(policy):
-        return Actor(model_policy(policy, env, normalization), deterministic)
-    return _plain_actor(policy, deterministic, normalization)
-
-
 def actor_for(
     make_env: Callable[[], gym.Env], policy: Any, deterministic: bool, normalization: Any
 ) -> Actor:
@@ -79,13 +72,5 @@ def actor_for(
             f"make_env must be a function that builds the environment, such as "
             f"lambda: gym.make('MovingObstacles-v0'); got {make_env!r:.80}"
         )
-    if not is_model(policy):
-        return _plain_actor(policy, deterministic, normalization)
-    with closing(make_env()) as env:
-        return actor_in(env, policy, deterministic, normalization)
-
-
-def _plain_actor(policy: Any, deterministic: bool, normalization: Any) -> Actor:
-    if normalization not in (None, "none"):
-        raise ValueError("normalization is for a Stable-Baselines3 model, and the policy is none")
-    return Actor(policy, deterministic)
+    with closing(make_env()) if is_model(policy) else nullcontext() as env:
+        return Actor(fitted_to(env, policy, normalization), deterministic)

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.report import Episode
-from ccmpc_gym.evaluation.rollout import play, run_episode
+from ccmpc_gym.evaluation.rollout import Branches, play, run_episode
 
 MAX_FRAMES = 2000
 
@@ -19,6 +19,7 @@ def render_episodes(
     seed: int,
     path: Path,
     *,
+    branches: Branches = (),
     deterministic: bool = True,
     last_step: int | None = None,
     every: int = 1,
@@ -28,12 +29,12 @@ def render_episodes(
     for case in cases:
         actor = case.make_actor(deterministic)
         with case.make_env("rgb_array") as env:
-            episodes.append(run_episode(actor, env, seed))
+            episodes.append(run_episode(actor, env, seed, branches=branches))
             end = episodes[-1].steps if last_step is None else min(last_step, episodes[-1].steps)
             wanted = {end} | set(range(0, end, every) if path.suffix.lower() == ".gif" else ())
             if len(wanted) > MAX_FRAMES:
                 raise ValueError(f"a GIF holds at most {MAX_FRAMES} frames; use --every or --step")
-            steps = enumerate(islice(play(actor, env, seed), end + 1))
+            steps = enumerate(islice(play(actor, env, seed, branches), end + 1))
             label = f"{case.policy[-24:]} + {case.preset}"
             films.append([_labelled(env.render(), label) for step, _ in steps if step in wanted])
             step_ms = 1000 * every / env.metadata["render_fps"]

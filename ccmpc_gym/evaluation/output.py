@@ -13,6 +13,18 @@ from typing import Any
 Row = dict[str, Any]
 
 REPORT_FORMAT = 1
+METRIC_PREFIX = "metric:"  # before a user's key, in the header of a CSV file
+_LISTS = ("records", "levels", "failures")
+
+
+def is_estimate(row: Row) -> bool:
+    """Whether the row is from splitting. The others are plain counts."""
+    return "counted_episodes" in row
+
+
+def name_of(row: Row) -> str:
+    noise = "" if row["noise_var"] is None else f", noise {row['noise_var']:g}"
+    return f"{row['policy'][-40:]} + {row['filter']}{noise}"
 
 
 def check_writable(path: Path) -> None:
@@ -41,7 +53,8 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def as_json(rows: Sequence[Row], settings: dict[str, Any], complete: bool, version: str) -> str:
     """`version` is that of the release that played the episodes."""
-    document = {"format": REPORT_FORMAT, "version": version, "complete": complete}
+    kind = {"kind": "stress"} if is_estimate(rows[0]) else {}
+    document = {"format": REPORT_FORMAT, **kind, "version": version, "complete": complete}
     return (
         json.dumps({**document, "settings": settings, "rows": rows}, indent=1, allow_nan=False)
         + "\n"
@@ -50,11 +63,17 @@ def as_json(rows: Sequence[Row], settings: dict[str, Any], complete: bool, versi
 
 def as_csv(rows: Sequence[Row]) -> str:
     text = io.StringIO()
-    columns = [name for name in rows[0] if name != "records"]
-    writer = csv.writer(text)
-    writer.writerow([*columns, "format"])
-    writer.writerows([*(_inert(row[name]) for name in columns), REPORT_FORMAT] for row in rows)
+    lines = [_cells(row) for row in rows]
+    writer = csv.DictWriter(text, list(lines[0]))
+    writer.writeheader()
+    writer.writerows(lines)
     return text.getvalue()
+
+
+def _cells(row: Row) -> Row:
+    plain = {name: _inert(row[name]) for name in row if name not in (*_LISTS, "metrics")}
+    metrics = {METRIC_PREFIX + key: mean for key, mean in row.get("metrics", {}).items()}
+    return {**plain, **metrics, "format": REPORT_FORMAT}  # last, to show that a line is whole
 
 
 def _inert(value: Any) -> Any:

@@ -83,11 +83,18 @@ def is_model(policy: Any) -> bool:
     return algorithms is not None and isinstance(policy, algorithms.BaseAlgorithm)
 
 
-def model_policy(model: Any, env: gym.Env, normalization: Any = None) -> ModelPolicy:
-    """`normalization` is a `VecNormalize`, its file or "none"; by default, the model's own."""
-    if isinstance(model, str | os.PathLike):
-        return _from_file(Path(model).expanduser(), env, normalization)
-    return ModelPolicy(model, _stages_in_training(model, env, normalization))
+def fitted_to(env: gym.Env | None, policy: Any, normalization: Any = None) -> Any:
+    """A model or its path as a `ModelPolicy`. Other policies stay as they are, and need no `env`.
+
+    `normalization` is a `VecNormalize`, its file or "none"; by default, the model's own.
+    """
+    if env is None or not is_model(policy):
+        if normalization not in (None, "none"):
+            raise ValueError(f"normalization is for a Stable-Baselines3 model, not {policy!r:.80}")
+        return policy
+    if isinstance(policy, str | os.PathLike):
+        return _from_file(Path(policy).expanduser(), env, normalization)
+    return ModelPolicy(policy, _stages_in_training(policy, env, normalization))
 
 
 def _from_file(path: Path, env: gym.Env, normalization: Any) -> ModelPolicy:
@@ -98,14 +105,17 @@ def _from_file(path: Path, env: gym.Env, normalization: Any) -> ModelPolicy:
         normaliser = normalisation.find(path, model, env)
     else:
         normaliser = normalisation.named(normalization, model.observation_space)
-    return ModelPolicy(model, [] if normaliser is None else [normaliser.normalize_obs], "SavedModel")
+    return ModelPolicy(
+        model, [] if normaliser is None else [normaliser.normalize_obs], "SavedModel"
+    )
 
 
 def _stages_in_training(model: Any, env: gym.Env, normalization: Any) -> list[Any]:
     """What the model's own vector environment does to an observation, and `env` does not."""
     from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecNormalize
 
-    wrappers, inner = [], model.get_env()
+    wrappers: list[Any] = []
+    inner = model.get_env()
     while isinstance(inner, VecEnvWrapper):
         wrappers.insert(0, inner)
         inner = inner.venv

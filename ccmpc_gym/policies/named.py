@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
-from ccmpc_gym.policies.model import is_model, model_policy
+from ccmpc_gym.policies.model import fitted_to, is_model
 from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC, task_of
 
 ONE_SHOT: dict[str, dict[str, Any]] = {
@@ -102,11 +102,14 @@ def make_policy(
         return _PLAIN[name](env)
     if name in ONE_SHOT:
         return CCMPCCBF(env, solver=solver, **{**ONE_SHOT[name], **overrides})
-    if is_model(name) or ":" in name:
-        found = name if is_model(name) else _imported(name)
-        return model_policy(found, env, normalization) if is_model(found) else found
-    known = ", ".join([*_PLAIN, *ONE_SHOT])
-    raise ValueError(f"unknown policy {name!r}; use {known}, MODEL.zip or module:object")
+    if not runs_users_code(name):
+        known = ", ".join([*_PLAIN, *ONE_SHOT])
+        raise ValueError(f"unknown policy {name!r}; use {known}, MODEL.zip or module:object")
+    return fitted_to(env, name if is_model(name) else _imported(name), normalization)
+
+
+def runs_users_code(name: str) -> bool:
+    return is_model(name) or ":" in name
 
 
 def _imported(name: str) -> Any:

@@ -66,7 +66,9 @@ def _holds_one(path: Path) -> bool:
 def _checked(normaliser: Any, name: str, space: gym.Space) -> Any:
     theirs = vars(normaliser).get("observation_space") if hasattr(normaliser, "__dict__") else None
     if theirs is None or gym.spaces.flatdim(theirs) != gym.spaces.flatdim(space):
-        raise ValueError(f"{name} is not this model's VecNormalize: it is for {theirs}, not {space}")
+        raise ValueError(
+            f"{name} is not this model's VecNormalize: it is for {theirs}, not {space}"
+        )
     return _picklable(normaliser)
 
 
@@ -113,9 +115,9 @@ def done_by(env: gym.Env, normaliser: Any) -> bool:
         if isinstance(env, gym.ObservationWrapper):
             with suppress(Exception):  # it may take another space, and then it is not the one
                 sample = copy.deepcopy(normaliser.observation_space).sample()
-                wanted = gym.spaces.flatten(env.observation_space, normaliser.normalize_obs(sample))
-                given = gym.spaces.flatten(env.observation_space, env.observation(sample))
-                if np.allclose(given, wanted, atol=1e-3):
+                given, wanted = env.observation(sample), normaliser.normalize_obs(sample)
+                pairs = zip(_parts(given), _parts(wanted), strict=True)
+                if all(np.allclose(*pair, atol=1e-3) for pair in pairs):
                     return True
         env = env.env
     return False
@@ -138,10 +140,9 @@ def find(path: Path, model: Any, env: gym.Env) -> Any:
     lack = f"{folder / _USUAL_NAMES[0]} is missing"
     for file in _likely_files(path, env):
         normaliser = _load(file, space)
-        if _is_off_policy(model) and seen is not None:
-            if _distance(normaliser.normalize_obs(raw), seen) >= _distance(raw, seen) / 2:
-                lack = f"{file} does not fit it"
-                continue
+        if _is_off_policy(model) and seen is not None and not _explains(normaliser, raw, seen):
+            lack = f"{file} does not fit it"
+            continue
         if owner := _other_owner(normaliser, path):
             lack = f"{file} is that of {owner.name}"
             continue
@@ -158,6 +159,11 @@ def find(path: Path, model: Any, env: gym.Env) -> Any:
             f"{lack}. {_SETTLE}"
         )
     return None
+
+
+def _explains(normaliser: Any, raw: Any, seen: Any) -> bool:
+    """An off-policy model's two observations may be a step apart, so neither fits exactly."""
+    return _distance(normaliser.normalize_obs(raw), seen) < _distance(raw, seen) / 2
 
 
 def _likely_files(path: Path, env: gym.Env) -> list[Path]:

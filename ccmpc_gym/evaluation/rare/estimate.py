@@ -9,8 +9,9 @@ import numpy as np
 from scipy.stats import gamma
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.evaluation.actor import actor_in
+from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.rollout import Branches, play, preserved_global_randomness
+from ccmpc_gym.policies.model import fitted_to
 
 # With fewer, intervals on walks with exact answers cover the truth too seldom.
 FEWEST_ANCESTORS = 8.0
@@ -59,7 +60,7 @@ class Failure:
         self, policy: Any, env: gym.Env, *, deterministic: bool = True, normalization: Any = None
     ) -> Iterator[dict[str, Any]]:
         """Play it in `env`, and give the `info` of the reset and of each step as it happens."""
-        actor = actor_in(env, policy, deterministic, normalization)
+        actor = Actor(fitted_to(env, policy, normalization), deterministic)
         with preserved_global_randomness():
             for *_, info in play(actor, env, self.seed, self.branches):
                 yield info

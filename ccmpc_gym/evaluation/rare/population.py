@@ -32,7 +32,7 @@ class Population:
         return np.sort(self.nearest)
 
     def below(self, level: float) -> "Population":
-        kept = np.flatnonzero(self.nearest < level)
+        kept = np.flatnonzero(self.nearest < level).tolist()
         return Population([self.trials[row] for row in kept], self.weights[kept], level)
 
     def level_for(self, count: int) -> float | None:

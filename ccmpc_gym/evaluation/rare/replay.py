@@ -86,7 +86,9 @@ def check_replay(
 
 def check_branch(child: Trial, step: int, clearance: float) -> None:
     """Each branch must pass the point at which it leaves its parent."""
-    if not (child.lows and child.lows[0][0] == step and same_clearance(child.lows[0][1], clearance)):
+    if not (
+        child.lows and child.lows[0][0] == step and same_clearance(child.lows[0][1], clearance)
+    ):
         raise ValueError(
             f"episodes do not replay: played again, seed {child.seed} did not have the clearance "
             f"{clearance:.6g} at step {step}. {_ENVIRONMENT}. {_POLICY}"

@@ -39,6 +39,7 @@ class Splitting:
 
     def __init__(self, budget: int, seed: int) -> None:
         self._budget, self._seed, self.played = budget, seed, 0
+        self.scripts: list[Script] = []
         self.counted: tuple[Trial, ...] = ()
         self.population = Population.counted([])
         self.passed: tuple[Level, ...] = ()  # the levels down to the population's

@@ -5,7 +5,8 @@ from typing import Any
 
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.metrics import stored_metrics
-from ccmpc_gym.evaluation.rare.trial import Trial
+from ccmpc_gym.evaluation.output import Row
+from ccmpc_gym.evaluation.rare.trial import Script, Trial
 from ccmpc_gym.evaluation.rollout import Branches
 
 
@@ -16,24 +17,36 @@ def trials_in(journal: Journal, run: str) -> list[Trial]:
         raise ValueError(f"{journal.path} holds a damaged episode: {error}") from None
 
 
+def collisions_in(row: Row) -> list[Script]:
+    """The colliding episodes of a row, whether they were counted or found by splitting."""
+    try:
+        counted = (record for record in row.get("records", ()) if record["collision"])
+        return [
+            Script(_whole(one["seed"]), _branches(one.get("branches", ())))
+            for one in row.get("failures", counted)
+        ]
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"a stored episode is damaged: {error}") from None
+
+
 def _trial(result: dict[str, Any]) -> Trial:
     collision_step, status = result["collision_step"], result["status"]
     return Trial(
-        whole(result["seed"]),
-        stored_branches(result["branches"]),
-        whole(result["steps"]),
-        tuple((whole(step), float(clearance)) for step, clearance in result["lows"]),
-        None if collision_step is None else whole(collision_step),
+        _whole(result["seed"]),
+        _branches(result["branches"]),
+        _whole(result["steps"]),
+        tuple((_whole(step), float(clearance)) for step, clearance in result["lows"]),
+        None if collision_step is None else _whole(collision_step),
         None if status is None else str(status),
         stored_metrics(result["metrics"]),
     )
 
 
-def whole(value: Any) -> int:
+def _whole(value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < 0:
         raise ValueError(f"{value!r:.40} is no whole number of 0 or more")
     return int(value)  # type: ignore[call-overload]
 
 
-def stored_branches(pairs: Any) -> Branches:
-    return tuple((whole(step), whole(seed)) for step, seed in pairs)
+def _branches(pairs: Any) -> Branches:
+    return tuple((_whole(step), _whole(seed)) for step, seed in pairs)
