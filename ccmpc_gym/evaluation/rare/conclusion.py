@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from ccmpc_gym.evaluation.metrics import mean_metrics
@@ -29,7 +30,7 @@ def conclude(splitting: Splitting, unfinished: Sequence[Trial]) -> Estimate:
         counted += [trial for trial in unfinished if not trial.branches]
         population = Population.counted(counted)
     collisions = sum(trial.collision for trial in counted)
-    levels = (*splitting.passed, *population.levels())
+    levels = tuple(accumulate((*splitting.passed, *population.levels()), _no_surer))
     if splitting.branching:
         claim = _split(population, levels, exact_interval(collisions, len(counted)))
     else:
@@ -49,6 +50,19 @@ def conclude(splitting: Splitting, unfinished: Sequence[Trial]) -> Estimate:
         counted_collisions=collisions,
         metrics=mean_metrics([trial.metrics for trial in counted]),
         interrupted=bool(splitting.scripts),
+    )
+
+
+def _no_surer(above: Level, level: Level) -> Level:
+    """A level is known no better than the one above it.
+
+    Where it seems to be, a heavy family has died out by chance, and the estimate is too low.
+    """
+    share = level.probability / above.probability
+    return level._replace(
+        low=min(level.low, share * above.low),
+        high=max(level.high, share * above.high),
+        ancestors=min(level.ancestors, above.ancestors),
     )
 
 
@@ -75,7 +89,8 @@ def _split(population: Population, levels: Sequence[Level], count: tuple[float, 
         high, reason = _upper_bound(levels, count[1])
         note = f"No episode collided, so only the upper bound holds: {reason}."
         return _Claim(0.0, (0.0, high), False, 0.0, note)
-    _, rate, low, high, ancestors = collided = population.weigh_collisions()
+    collided = _no_surer(levels[-1], population.weigh_collisions())
+    _, rate, low, high, ancestors = collided
     if collided.reliable:
         note = f"The collisions are worth {ancestors:.0f} independent ancestors."
         return _Claim(rate, (low, high), True, ancestors, note)
