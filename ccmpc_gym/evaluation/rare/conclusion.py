@@ -1,6 +1,5 @@
 """From the episodes of a splitting run to the claims that they bear."""
 
-import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -33,6 +32,7 @@ def conclude(splitting: Splitting, unfinished: Sequence[Trial]) -> Estimate:
     levels = tuple(accumulate((*splitting.passed, *population.levels()), _no_surer))
     if splitting.branching:
         claim = _split(population, levels, exact_interval(collisions, len(counted)))
+        claim = _with_advice(claim, splitting.played)
     else:
         claim = _count(collisions, len(counted), splitting.why_counted)
     found = (*population.trials, *(trial for trial in unfinished if trial.branches))
@@ -96,13 +96,22 @@ def _split(population: Population, levels: Sequence[Level], count: tuple[float, 
         return _Claim(rate, (low, high), True, ancestors, note)
     high, reason = _upper_bound(levels, count[1])
     note = (
-        f"Too few ancestors survived: the collisions are worth {math.floor(10 * ancestors) / 10} "
-        f"independent ones, and a rate needs {FEWEST_ANCESTORS:.0f}. The collisions are real, and "
-        f"the upper bound holds: {reason}."
+        f"Too few ancestors survived: the collisions are worth fewer than "
+        f"{FEWEST_ANCESTORS:.0f} independent ones. They are real, but in place of a rate there is "
+        f"only an upper bound: {reason}."
     )
     # By Markov's inequality, an unbiased estimate is this seldom so many times the truth.
     low = max(count[0], _TAIL * rate)
     return _Claim(rate, (min(low, rate), max(high, rate)), False, ancestors, note)
+
+
+def _with_advice(claim: _Claim, episodes: int) -> _Claim:
+    """Where collisions come without warning, splitting finds them but a count bounds them best."""
+    by_count = exact_interval(round(claim.rate * episodes), episodes)[1]
+    if claim.reliable or claim.interval[1] < 2 * by_count:
+        return claim
+    advice = f"With `evaluate`, as many episodes may bring it down to {by_count:.2g}."
+    return claim._replace(note=f"{claim.note} {advice}")
 
 
 def _upper_bound(levels: Sequence[Level], by_count: float) -> tuple[float, str]:
