@@ -36,6 +36,16 @@ def filtered_steps(policy, preset="robust", solver="daqp", seed=0, **keywords):
         done = terminated or truncated
 
 
+def local_cluster():
+    from distributed import LocalCluster
+
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(
+        n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None,
+        scheduler_kwargs=quiet,
+    )  # fmt: skip
+
+
 def raises(*_):
     raise ArithmeticError
 

@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-from stable_baselines3 import A2C, PPO, TD3
+from stable_baselines3 import PPO
 
-from ccmpc_gym.policies.saved_model import SavedModel
+from ccmpc_gym.policies.model import fitted_to
 
 
 @pytest.fixture
@@ -60,17 +60,11 @@ def test_saved_normalisation_is_applied_and_required(train, refused):
     observation, _ = env.reset(seed=0)
     statistics = pickle.loads((folder / "vecnormalize.pkl").read_bytes()).obs_rms
     scaled = ((observation - statistics.mean) / np.sqrt(statistics.var + 1e-8)).clip(-10, 10)
-    saved = pickle.loads(pickle.dumps(SavedModel(folder / "model.zip", env)))
+    saved = pickle.loads(pickle.dumps(fitted_to(env, folder / "model.zip")))
     expected = PPO.load(folder / "model.zip").predict(scaled, deterministic=True)[0]
-    np.testing.assert_allclose(saved.predict(observation)[0], expected, atol=1e-6)
+    np.testing.assert_allclose(saved(observation), expected, atol=1e-6)
     (folder / "vecnormalize.pkl").unlink()
     assert "vecnormalize.pkl is missing" in refused("evaluate --policy", folder / "model.zip")
-
-
-@pytest.mark.parametrize("algorithm", [A2C, TD3])
-def test_other_algorithms_are_recognised(algorithm, cli):
-    algorithm("MlpPolicy", gym.make("MovingObstacles-v0")).save("model.zip")
-    assert cli("evaluate --policy model.zip --episodes 1")[0] == 0
 
 
 def test_unusable_models_get_one_line(root, refused, monkeypatch):

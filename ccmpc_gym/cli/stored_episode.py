@@ -30,8 +30,8 @@ def with_stored_episode(options: Namespace) -> Namespace:
     script = scripts[checks.integer("--failure", failure, 1, len(scripts)) - 1]
     if "solver" not in settings[number - 1]:
         raise ValueError(
-            f"{path} was made from Python, and has no options to build its environment from. In "
-            f"the same call, `failure.replay` plays a collision"
+            f"{path} was made from Python, so its environment cannot be built here. Play the "
+            f"collision there: with `estimate.failures[0].replay(policy, env)`, or a record's seed"
         )
     if options.policy is None and runs_users_code(row["policy"]):
         raise ValueError(

@@ -75,7 +75,10 @@ def resume_stress(runs: Sequence[Stress], journal: Journal) -> None:
         with undisturbed(), closing(run.make_env()) as env:
             present = setup.describe(run.actor, env, run.metrics)
             _refuse(journal, setup.difference(stored, present))
-            for trial in heapq.nsmallest(_to_replay(stored), trials, key=lambda one: one.nearest):
+            count = _to_replay(stored)
+            # The nearest are often one family, which shows little of the rest.
+            nearest = heapq.nsmallest(count, trials[count:], key=lambda one: one.nearest)
+            for trial in (*trials[:count], *nearest):
                 if not trial.ends_like(run_trial(run.actor, env, trial.script)):
                     made = f"from release {journal.version_of(run.name)}"
                     _refuse(journal, f"its episode with seed {trial.seed}, {made}, differs now")

@@ -7,7 +7,8 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
+from helpers import local_cluster
 from scipy.stats import beta
 
 from ccmpc_gym import NominalMPC, SafetyFilter, evaluate
@@ -62,15 +63,7 @@ def test_a_bare_predict_method_will_do():
 
 
 def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_cluster() as cluster, Client(cluster) as client:
         victims = list(client.run(os.getpid).values())[:1]
 
         def kill_one(_):

@@ -99,8 +99,9 @@ class Splitting:
 
     def _plan_branches(self) -> bool:
         """Whether there is anything to branch."""
-        population, episodes = self.population, self._round_size()
-        level = population.level_for(max(min(len(population.trials) // 2, episodes), 1))
+        population = self.population
+        wanted = max(min(len(population.trials) // 2, self._round_size(2.0)), 1)
+        level = population.level_for(wanted)
         if level is None and not self.branching:
             return False
         kept = population if level is None else population.below(level)
@@ -108,6 +109,8 @@ class Splitting:
         has_future = steps < [trial.collision_step or trial.steps for trial in kept.trials]
         if not has_future.any():
             return False
+        # Where clearances tie, as on a grid, fewer are kept, and so fewer rounds are needed.
+        episodes = self._round_size(2 * max(wanted / len(kept.trials), 1))
         generator = np.random.default_rng([self._seed, self.played])
         # Systematic sampling: heavier episodes get more branches, which evens the weights out.
         bounds = np.cumsum(kept.weights[has_future])
@@ -121,8 +124,8 @@ class Splitting:
         ]
         return True
 
-    def _round_size(self) -> int:
-        """An even share of what is left, if each round halves the probability."""
+    def _round_size(self, fall: float) -> int:
+        """An even share of what is left, if each round divides the probability by `fall`."""
         clearance, probability = self.population.tip()
         goal = _DEEPEST / self._budget
         if clearance == -math.inf:
@@ -132,5 +135,5 @@ class Splitting:
             sigmas = norm.isf(probability) * self._median / (self._median - clearance)
             goal = max(goal, float(norm.sf(sigmas)))
         start = self.population.weights.sum() / 2 if self.branching else 0.25
-        rounds = math.ceil(math.log2(max(start / goal, 2)))
+        rounds = math.ceil(math.log2(max(start / goal, 2)) / math.log2(fall))
         return min(max(self._left // rounds, math.ceil(self._budget / _MOST_ROUNDS)), self._left)
