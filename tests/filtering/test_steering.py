@@ -1,5 +1,7 @@
 """A policy that offers only an action gets where it was going."""
 
+from itertools import islice
+
 import casadi as ca
 import gymnasium as gym
 import numpy as np
@@ -18,6 +20,8 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
+from ccmpc_gym.evaluation.cases import Case
+from ccmpc_gym.evaluation.rollout import play
 from ccmpc_gym.filtering.surroundings import Reading
 from ccmpc_gym.policies.named import FollowPolicy
 
@@ -173,6 +177,16 @@ def test_far_inflation_gives_way_before_the_margin_and_the_step_says_so(solver):
         assert statuses == ["relaxed"]
         ends.append(states[-1, 0])
     assert ends[0] > 0.6 > ends[1]  # without it, the robot flees from a guess
+
+
+def test_a_robot_that_gives_way_does_not_put_off_braking():
+    """`stress` found this episode. With the whole plan eased at once, it coasted and collided."""
+    case = Case("chase", "robust", env_keywords={"noise_var": 0.6})
+    steps = play(case.make_actor(), case.make_env(), 821328118, ((72, 3482478765),))
+    infos = [info for *_, info in islice(steps, 71, 80)]
+    assert infos[0]["filter_status"] == "relaxed"
+    assert np.abs(infos[0]["applied_action"]).max() == pytest.approx(1, abs=1e-3)
+    assert min(info["clearance"] for info in infos) > 0.05
 
 
 def test_a_touch_now_is_not_traded_for_a_deeper_one_later():
