@@ -1,6 +1,8 @@
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="Agg")
@@ -41,6 +43,31 @@ def cli(capsys, tmp_path, monkeypatch):
         capsys.readouterr()
         code = main([*line.split(), *map(str, more)])
         return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def interrupted(tmp_path):
+    """What a command prints if Ctrl-C is pressed once its journal `j` has a few episodes."""
+
+    def run(line):
+        journal = tmp_path / "j"
+        with subprocess.Popen(
+            [sys.executable, "-m", "ccmpc_gym", *line.split(), "--resume", journal],
+            cwd=tmp_path, text=True, start_new_session=True,
+            stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as process:  # fmt: skip
+            while process.poll() is None and not (
+                journal.exists() and journal.read_text().count("\n") > 2
+            ):
+                time.sleep(0.1)
+            os.killpg(process.pid, signal.SIGINT)  # a terminal signals the workers too
+            table, notes = process.communicate(timeout=120)
+        assert process.returncode == 130
+        assert "Traceback" not in notes
+        return table
 
     return run
 

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
+from scipy.signal import lfilter
 
 from ccmpc_gym import evaluate
 
@@ -45,6 +46,27 @@ def test_the_trackers_region_holds_smooth_walkers_and_widens_with_noise(root, py
     clean, poor = (np.array(re.findall(r"\d+\.\d+", line), float) for line in lines[3:5])
     assert max(*clean[::2], *poor[::2]) < 2
     assert (clean[1::2] < poor[1::2]).all()
+
+
+def test_the_walks_exact_rates_agree_with_sampling_and_their_table_is_made(
+    root, python, monkeypatch
+):
+    script = root / "scripts/prove_splitting.py"
+    monkeypatch.syspath_prepend(script.parent)
+    exact_rate = runpy.run_path(str(script))["exact_rate"]
+    noise = np.random.default_rng(0).normal(size=(100_000, 50))
+    for memory, barrier in (0.95, 8), (1.0, 15):
+        sampled = (lfilter([1], [1, -memory], noise).max(axis=1) > barrier).mean()
+        assert exact_rate(memory, barrier) == pytest.approx(sampled, rel=0.06)
+    assert "| pulled | 1.02e-06 |" in python(script, "--repeats", 1, "--episodes", 100)
+
+
+def test_tilted_noise_finds_the_rate_that_a_count_gives(root, python):
+    """The count, of 10,000 episodes, is in docs/rare-collisions.md."""
+    line = "--policy chase --filter paper --episodes 15"
+    table = python(root / "scripts/tilted_noise.py", *line.split())
+    low, high = map(float, re.search(r"(\S+) to (\S+)", table).groups())
+    assert 1e-3 < low < 6.6e-3 < high < 3e-2
 
 
 @pytest.fixture

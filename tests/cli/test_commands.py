@@ -1,10 +1,6 @@
 import csv
 import json
-import os
-import signal
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -98,27 +94,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 
 @pytest.mark.parametrize("options", ["--jobs 1", "--jobs 2", "--solver ipopt --env max_steps=20"])
-def test_ctrl_c_reports_what_finished_and_keeps_the_old_report(tmp_path, options):
+def test_ctrl_c_reports_what_finished_and_keeps_the_old_report(tmp_path, interrupted, options):
     (tmp_path / "r.json").write_text("old")
-    line = (
-        f"-m ccmpc_gym evaluate --filter robust --episodes 9999 --json r.json --resume j {options}"
-    )
-    with subprocess.Popen(
-        [sys.executable, *line.split()], cwd=tmp_path, text=True, start_new_session=True,
-        stdout=subprocess.PIPE, stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:  # fmt: skip
-        journal = tmp_path / "j"
-        while process.poll() is None and not (
-            journal.exists() and journal.read_text().count("\n") > 2
-        ):
-            time.sleep(0.1)
-        os.killpg(process.pid, signal.SIGINT)  # a terminal signals the workers too
-        table, notes = process.communicate(timeout=120)
+    table = interrupted(f"evaluate --filter robust --episodes 9999 --json r.json {options}")
     report = json.loads((tmp_path / "r.partial.json").read_text())
-    assert (process.returncode, report["complete"]) == (130, False)
+    assert not report["complete"]
     assert f"0/{report['rows'][0]['episodes']}" in table
-    assert "Traceback" not in notes
     assert (tmp_path / "r.json").read_text() == "old"
 
 

@@ -27,6 +27,13 @@ def test_the_table_is_printed_again_from_each_file_and_the_plot_is_drawn(cli):
     assert Path("j").read_bytes() == journal
 
 
+def test_ctrl_c_reports_what_holds_and_the_run_resumes_to_the_same_answer(cli, interrupted):
+    assert "(not finished)" in interrupted(f"{STRESS} --jobs 2 --json part.json")
+    assert not stored("part.json")["complete"]
+    assert "(not finished)" in cli("report j")[1]
+    assert cli(f"{STRESS} --resume j")[:2] == cli(STRESS)[:2]
+
+
 @pytest.mark.parametrize("files", ["", "--json r.json"])
 def test_the_offered_command_draws_a_collision(cli, files):
     offered = cli(f"{STRESS} {files}")[1].partition("To draw a collision: ccmpc-gym")[2]
