@@ -115,8 +115,13 @@ class Planner:
         self, problem: Problem, objective: Objective, start: Trajectory, sides: Sides
     ) -> Trajectory | None:
         """A plan for when none is safe. None only if the solver fails."""
-        search = Search(problem.working(self.model.full))
-        while self.model.settings.give_way and (eased := problem.eased()):
+        search, in_order = Search(problem.working(self.model.full)), self.model.settings.give_way
+        # The reserve answers a surprise: with less caution at once, braking would be put off.
+        # Spent step after step, it would only make the robot flee.
+        surprised = in_order and self.last_status == "optimal"
+        if surprised and (plan := self.attempt(problem, objective, start, search)):
+            return plan
+        while in_order and (eased := problem.eased()):
             problem, plan = eased, self.attempt(eased, objective, start, search)
             if plan := sides.reconsider(problem, search, plan):
                 return plan

@@ -99,17 +99,6 @@ def test_giving_way_to_an_ill_located_post_still_rests_outside_its_error(gamma):
     assert bodies.eased().margins - reach == pytest.approx(quantile * sd, rel=0.1)
 
 
-@pytest.mark.parametrize(("dt", "near"), [(0.1, 5), (0.25, 2)])
-def test_the_next_half_second_gives_way_a_step_later_than_the_rest(dt, near):
-    model = Model(double_integrator(2, dt, (-3, 3)), PRESETS["robust"])
-    spread = [0.01 * np.arange(16)[:, None, None] * np.eye(2)]
-    whole = Surroundings(model).bodies(Forecast(np.zeros((1, 16, 2)), spread, radii=1))
-    for before, after in (whole, whole.eased()), (whole.eased(), whole.eased().eased()):
-        kept = np.isclose(after.rates[2:, 0], before.rates[2:, 0])
-        assert kept.tolist() == [before is whole and stage <= near for stage in range(2, 16)]
-    np.testing.assert_allclose(whole.eased().shapes[:, : near + 1], whole.shapes[:, : near + 1])
-
-
 @pytest.mark.parametrize(("dt", "seconds"), [(0.1, 1.5), (0.25, 3.75)])
 def test_inflation_stops_growing_after_a_while_until_the_last_step_of_giving_way(dt, seconds):
     model = Model(double_integrator(2, dt, (-3, 3)), PRESETS["robust"])

@@ -18,8 +18,6 @@ MAX_ROW_ENTRIES = 50_000_000
 # multiplied by it, and the barrier may fall in one of them as it otherwise would in 1 / share.
 # From the second on, the error of the present estimate also stops counting as noise.
 _SHARES = (1.0, 0.5, 0.2)
-# Stages within this time give way a step later, or a robot that must brake would put that off.
-_NEAR_SECONDS = 0.5
 
 
 class Caution(NamedTuple):
@@ -79,15 +77,13 @@ class Bodies:
         return self.caution.inflation * maths.spread_growth(spread)
 
     def _grow(self, level: int) -> None:
-        frame, (gamma, quantile, zeta) = self.frame, self.caution[:3]
-        near_steps = frame.dynamics.steps_in(_NEAR_SECONDS)
+        frame, (gamma, quantile, zeta), share = self.frame, self.caution[:3], _SHARES[level]
         self._level = level
         self._eased: Bodies | None = None
         vars(self).pop("margins", None)
-        self.rates = _rates(gamma, zeta, frame.lengths, level, near_steps, self.caution.step_pace)
+        self.rates = _rates(gamma, zeta, frame.lengths, share, self.caution.step_pace)
         growth = self._growth if level + 1 < len(_SHARES) else self._last_growth
-        growth = _shares(frame.lengths, level, near_steps)[:, None, None] * growth
-        self.shapes = maths.stage_shapes(self._axes, self._forecast.rotations, growth)
+        self.shapes = maths.stage_shapes(self._axes, self._forecast.rotations, share * growth)
         self.noise = self._whole_noise
         if level:
             present = self._forecast.covariances[:, :1]
@@ -142,21 +138,8 @@ class Bodies:
 
 
 @lru_cache(maxsize=64)
-def _shares(lengths: tuple[int, ...], level: int, near_steps: int) -> Array:
-    """For each stage (N + 1,), at this step of giving way."""
-    return np.where(
-        np.cumsum((0, *lengths)) <= near_steps, _SHARES[max(level - 1, 0)], _SHARES[level]
-    )
-
-
-@lru_cache(maxsize=64)
 def _rates(
-    gamma: float,
-    zeta: float,
-    lengths: tuple[int, ...],
-    level: int,
-    near_steps: int,
-    step_pace: float,
+    gamma: float, zeta: float, lengths: tuple[int, ...], share: float, step_pace: float
 ) -> Array:
     """For each stage (N + 1, 4): gamma, zeta, the share of the barrier's fall that it may
     use, and the barrier's least value between its ends.
@@ -164,8 +147,7 @@ def _rates(
     A long stage could cut a corner. It keeps to where single steps come to rest, or a robot at
     that edge would forever plan to wait one step and then set off.
     """
-    shares = _shares(lengths, level, near_steps)
-    rates = maths.compounded(gamma, zeta, np.where(np.arange(len(shares)) > 1, 1 / shares, 1.0))
+    rates = maths.compounded(gamma, zeta, np.where(np.arange(len(lengths) + 1) > 1, 1 / share, 1.0))
     at_rest = zeta / gamma if gamma else np.inf
     steps = np.array((1, *lengths))
     return np.column_stack(
