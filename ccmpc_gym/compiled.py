@@ -12,11 +12,12 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _log = logging.getLogger("ccmpc_gym")
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def compiled(function: Function) -> Function:
@@ -31,6 +32,11 @@ def compiled(function: Function) -> Function:
 def vectorised(function: Function) -> Function:
     """`compiled`, with sums taken in whichever order is quickest. Not for the exact tests."""
     return _cached(function, fastmath={"reassoc", "nsz"})
+
+
+def helper(function: Function) -> Function:
+    """A function that only compiled ones call. It compiles sooner, and is cached with them."""
+    return register_jitable(**_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:

@@ -20,6 +20,7 @@ from ccmpc_gym.constraints.interface import (
     Statement,
     stated_rows,
 )
+from ccmpc_gym.hooks import Hook, bound
 from ccmpc_gym.robots.motion import Motion
 
 BACKOFF = 1e-5  # rows ask for this much more than needed, so that their answers pass the test
@@ -66,7 +67,7 @@ class StateBounds(Constraint):
 
     def _settle(self, limits: Array) -> None:
         self._limits, self._least = limits, limits[self._which] - self._give
-        self._closed = np.array_equal(limits[_INNER], self._full_margin)
+        self.closed = np.array_equal(limits[_INNER], self._full_margin)
         # A robot that starts on a bound cannot lift its first control point off it.
         asked = self._least + np.where(self._first_control, 0.0, BACKOFF)
         self._rows = Rows(self._at, np.zeros(len(asked), np.int64), self._slopes[None], asked[None])
@@ -78,7 +79,7 @@ class StateBounds(Constraint):
 
     def following(self, state: Array) -> "StateBounds":
         """The margin closes in behind the robot and never opens, so errors cannot wear it away."""
-        if self._closed:
+        if self.closed:
             return self
         return self.with_margin(np.maximum(self.inner, [state, -state]))
 
@@ -97,7 +98,10 @@ class StateBounds(Constraint):
         return other
 
     def test(self, motion: Motion, verdicts: Array) -> bool:
-        return _test(motion.knots, motion.slop, self._at, self._slopes, self._least, verdicts)
+        return self.tester(motion, verdicts)()
+
+    def tester(self, motion: Motion, verdicts: Array) -> Hook:
+        return bound(_test, *motion, self._at, self._slopes, self._least, verdicts)
 
     def rows(self, about: Motion) -> Rows:
         return self._rows

@@ -6,12 +6,14 @@ A constraint's arrays have a leading axis for a batch of B robots; one robot is 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from enum import Enum, auto
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import FixedSettings
+from ccmpc_gym.hooks import Hook
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion, Stage
 
@@ -107,6 +109,20 @@ class Constraint(ABC):
 
     @abstractmethod
     def statements(self, about: Motion) -> list[Statement]: ...
+
+    def tester(self, motion: Motion, verdicts: Array) -> Hook:
+        """`test`, of whatever `motion` holds at each call. A `bound` one runs without Python."""
+        return partial(self.test, motion, verdicts)
+
+    def row_writer(self, about: Motion) -> tuple[Rows, Hook]:
+        """Likewise for `rows`: buffers, and the hook that fills them. `linear` ones come filled."""
+        at, slack, slopes, bounds = self.rows(about)
+        rows = Rows(at, slack, slopes.copy(), bounds.copy())
+
+        def write() -> None:
+            _, _, rows.slopes[:], rows.bounds[:] = self.rows(about)
+
+        return rows, write
 
     def eased(self) -> "Constraint":
         """The same with less caution about the far future; itself if it has none to give up."""

@@ -28,11 +28,12 @@ class Alarm:
         self._dynamics, self._delay, self._given = dynamics, delay, False
         self._evidence = min(max(dynamics.steps_in(_EVIDENCE[0]), _EVIDENCE[1]), 500)
 
-    def consider(self, watch: ModelWatch) -> None:
-        if self._given or len(watch.history) < self._evidence or watch.error <= self._large:
+    def consider(self, watch: ModelWatch, robot: int) -> None:
+        steps = watch.log.steps.item(robot) + 1
+        if self._given or steps < self._evidence or watch.errors[robot] <= self._large:
             return
         self._given = True
-        states, inputs = map(np.array, zip(*watch.history, strict=True))
+        states, inputs = watch.history(robot)
         checks.warn(
             f"the model misses the robot's position by more than {self._large:.2g} m within "
             f"{REPLAY_SECONDS} s, so the filter keeps further from things (see model_error). "

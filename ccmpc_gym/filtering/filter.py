@@ -9,17 +9,14 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.delay import UnderWay
-from ccmpc_gym.filtering.diagnosis import Alarm
-from ccmpc_gym.filtering.look_ahead import LookAhead
-from ccmpc_gym.filtering.model_error import ModelWatch
+from ccmpc_gym.filtering.decision import STATUSES
+from ccmpc_gym.filtering.fleet import Fleet
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.filtering.surroundings import Conditions, Drift, Reading, checked_conditions
+from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.planner import Outcome
-from ccmpc_gym.planning.problem import Trajectory
+from ccmpc_gym.planning.bench import TRIAL
 from ccmpc_gym.planning.settings import Settings, override
 from ccmpc_gym.robots.dynamics import Dynamics
 
@@ -75,28 +72,27 @@ class PredictiveFilter(FixedSettings):
             dynamics=dynamics, preset=preset, solver=solver, settings=settings,
             horizon=settings.horizon, constraints=checked_conditions(constraints),
         )  # fmt: skip
-        warns = PRESETS[preset].look_ahead > 0 and not settings.look_ahead
         self._step_by_step = dynamics.predictor((1,) * self.horizon)
-        self.decider = LookAhead(dynamics, settings, solver, self.constraints, warns)
-        self._under_way = UnderWay(dynamics, settings, self.constraints) if settings.delay else None
-        self._watch = ModelWatch(dynamics) if settings.watch_model else None
-        self.alarm = Alarm(dynamics, settings.delay)
+        self.fleet = self.fleet_of(1)
+
+    def fleet_of(self, robots: int) -> Fleet:
+        """For the wrappers: this filter for so many robots at once."""
+        warns = PRESETS[self.preset].look_ahead > 0 and not self.settings.look_ahead
+        return Fleet(self.dynamics, self.settings, self.solver, self.constraints, warns, robots)
 
     @property
     def steps_ahead(self) -> int:
         """How many steps the plans now reach ahead. A forecast of that many is used in full."""
-        return self.decider.corrector.model.steps + self.settings.delay
+        return self.fleet.steps_ahead(0)
 
     @property
     def model_error(self) -> float:
         """The metres by which the model has lately missed the robot's position, 0.6 s ahead."""
-        return self._watch.error if self._watch else 0.0
+        return self.fleet.model_errors.item(0)
 
     def reset(self) -> None:
         """Forget the last plan, the inputs under way and the model's error."""
-        for memory in (self.decider, self._under_way, self._watch):
-            if memory is not None:
-                memory.reset()
+        self.fleet.reset(0)
 
     def step(
         self,
@@ -118,43 +114,20 @@ class PredictiveFilter(FixedSettings):
                 f"plan must be a Plan, such as Plan(inputs), got {type(plan).__name__}"
             )
         reading = Reading(state, forecast, checked_conditions(constraints))
-        found, status = self.decide(reading, proposed, plan, in_episode=False)
-        inputs, states = found.inputs.copy(), found.states.copy()
-        if self.decider.corrector.model.steps > self.horizon:
-            inputs = np.repeat(inputs, self.decider.corrector.model.frame.lengths, axis=0)
-            inputs = inputs[: self.horizon].copy()
+        self.fleet.decisions.proposed[0] = proposed
+        self.fleet.step_lone(reading, plan, in_episode=False)
+        model = self.fleet.corrector(0).model
+        inputs, states = model.bench.plans.inputs[TRIAL].copy(), self.planned_states()
+        if model.steps > self.horizon:
+            inputs = np.repeat(inputs, model.lengths, axis=0)[: self.horizon].copy()
             states = self._step_by_step.predict(states[:1], inputs[None])[0].knots[0, ::2].copy()
+        status = STATUSES[self.fleet.decisions.statuses.item(0)]
         return FilterResult(inputs[0].copy(), status, inputs, states)
 
-    def decide(
-        self, reading: Reading, proposed: Array, plan: Plan | None, in_episode: bool
-    ) -> Outcome:
-        """`step` for the wrappers, which check its arguments and know when an episode starts."""
-        if (watch := self._watch) is None:
-            return self._on_arrival(reading, proposed, plan, None)[0]
-        seen = watch.compare(reading.state, in_episode)
-        drift = watch.drift(seen, in_episode, self.settings.delay)
-        outcome, now = self._on_arrival(reading, proposed, plan, drift)
-        watch.keep(seen, drift, (reading.state.copy(), now.inputs[0], now.motion.knots[0, 2]))
-        if drift is not None:
-            self.alarm.consider(watch)
-        return outcome
-
-    def _on_arrival(
-        self, reading: Reading, proposed: Array, plan: Plan | None, drift: Drift | None
-    ) -> tuple[Outcome, Trajectory]:
-        """The decision for when the input will arrive, and the motion that starts now."""
-        if self._under_way is None:
-            reading = reading if drift is None else reading._replace(drift=drift)
-            outcome = self.decider.step(reading, proposed, plan)
-            return outcome, outcome[0]
-        reading, until_then = self._under_way.on_arrival(reading)
-        found, status = self.decider.step(reading._replace(drift=drift), proposed, plan)
-        self._under_way.send(found.inputs[0])
-        if not until_then.safe and status != "fallback":
-            status = "relaxed"
-        return (found, status), until_then
+    def planned_states(self) -> Array:
+        """For a picture: where each stage of the last step's plan starts, and the last one ends."""
+        return self.fleet.corrector(0).model.bench.plans.knots[TRIAL, ::2].copy()
 
     def margins(self, forecast: Forecast) -> Array:
         """For a picture: the semi-axes (M, d) about each obstacle that the robot cannot stay in."""
-        return self.decider.corrector.surroundings.bodies(forecast).margins.copy()
+        return self.fleet.corrector(0).surroundings.bodies(forecast).margins.copy()

@@ -9,16 +9,18 @@ from functools import cached_property
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.planning.problem import Cost, Model, Objective, Problem, Trajectory
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.hooks import Hook, bound
+from ccmpc_gym.planning.bench import TRIAL, copy_into
+from ccmpc_gym.planning.problem import Cost, Model, Problem
 from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.robots.agility import Agility
-from ccmpc_gym.robots.motion import first_move
+from ccmpc_gym.robots.limits import Limits, bring_inside
 
 _MOMENT = 0.5  # seconds
 # To be off by what the robot can cover in these seconds costs as much as a full input.
 _SECONDS_OF_REACH = 0.8
 _SAME_VELOCITY = 0.05  # as a share of the speed
-_HELD_UP = 0.2  # of the step that is wanted
 _NO_LEVERAGE = 0.01  # against the input that has most
 
 
@@ -45,29 +47,20 @@ class Intent:
         self.cost = Cost.uniform(model, state_weights, 1.0)
         self.cost.input_weights[:] /= model.half_range.reshape(self._faded.shape) ** 2
 
-    def guess(self, problem: Problem, proposed: Array) -> Array:
-        """The inputs (N, m), inside the robot's own limits."""
-        limits = self._model.full
-        change = limits.clip(proposed)[0] - limits.rest
-        inputs = limits.rest + self._faded * change
-        if not self._settles:
-            return inputs
-        if self._model.dynamics.linear:
-            settled = self._linear_law @ np.concatenate((problem.state[0], change, (1.0,)))
-        else:
-            settled = self._settled(problem.state, change, _SAME_VELOCITY)
-        return limits.clip(inputs + self._settling * settled) if settled.any() else inputs
+    def guesser(self, problem: Problem, proposed: Array) -> Hook:
+        """`guess(robot)` writes the trial's inputs for that row of `proposed` (B, m)."""
+        model, (state,) = self._model, problem.state
+        linear, law = model.dynamics.linear, np.zeros((len(self.held), len(state) + len(self.held) + 1))
+        law = self._linear_law if linear and self._settles else law
+        given = (self._faded, self._settling, law), model.full, state, proposed
+        guess = bound(_guess, *given, model.bench.plans.inputs[TRIAL], numbers=1)
 
-    def objective(self, guess: Trajectory, last_move: float) -> Objective:
-        """To stay near a finite `guess`, for a robot whose last step was `last_move` metres.
+        def settle_and_guess(robot: int) -> None:
+            change = model.full.clip(proposed[robot])[0] - model.full.rest
+            law[:, -1] = self._settled(problem.state, change, _SAME_VELOCITY)
+            guess(robot)
 
-        Against a target that fades it is always cheaper to turn away later than now, so a robot
-        that is held up would never do it. Its fading inputs aim at what they end on.
-        """
-        inputs, position = guess.inputs, self._model.dynamics.position_indices
-        if last_move < _HELD_UP * first_move(guess.motion.knots, position):
-            inputs = inputs[-1:].repeat(len(inputs), axis=0)
-        return Objective(self.cost, guess.states.copy(), inputs)
+        return settle_and_guess if self._settles and not linear else guess
 
     @cached_property
     def _linear_law(self) -> Array:
@@ -77,7 +70,7 @@ class Intent:
         *others, at_zero = (
             self._settled(one[None, :size].copy(), one[size:], 0.0) for one in points
         )
-        return np.column_stack([*(np.array(others) - at_zero), at_zero])
+        return np.column_stack([*(np.array(others) - at_zero), at_zero]).copy()
 
     def _settled(self, state: Array, change: Array, tolerance: float) -> Array:
         """On what the fading inputs end (m,), as a share of half their range."""
@@ -102,3 +95,27 @@ class Intent:
         """In metres a step."""
         moved = states[stage + 1] - states[stage]
         return moved[self._position] / self._model.frame.lengths[stage]
+
+
+@compiled
+def _guess(
+    tables: tuple[Array, Array, Array],
+    limits: Limits,
+    state: Array,
+    proposed: Array,
+    inputs: Array,
+    robot: int,
+) -> None:
+    (faded, settling, law), rest, first = tables, limits.rest, inputs[0]
+    copy_into(first, proposed[robot])
+    bring_inside(inputs[:1], limits)
+    for k in range(len(rest)):
+        settled = law[k, -1]
+        for index in range(len(state)):
+            settled += law[k, index] * state[index]
+        for other in range(len(rest)):
+            settled += law[k, len(state) + other] * (first[other] - rest[other])
+        for stage in range(1, len(inputs)):
+            fading = faded[stage, k] * (first[k] - rest[k])
+            inputs[stage, k] = rest[k] + fading + settling[stage, k] * settled
+    bring_inside(inputs, limits)

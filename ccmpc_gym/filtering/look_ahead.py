@@ -1,6 +1,7 @@
 """How far the filter plans: far enough to get round something, and to stop from its speed."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,10 +9,10 @@ from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.corrector import Corrector
+from ccmpc_gym.filtering.decision import Decisions
 from ccmpc_gym.filtering.intent import Intent
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.surroundings import Reading
-from ccmpc_gym.planning.planner import Outcome
 from ccmpc_gym.planning.problem import Model
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.agility import agility, stopping_share
@@ -25,14 +26,22 @@ _AMPLE = 2.0  # times the way round; longer plans are only coarser, so being stu
 _RECHECK = 1.05, 4.0  # the least and most that the speed may be multiplied by between two checks
 
 
+@dataclass
+class _Reach:
+    """How long one robot's plans are."""
+
+    level: int = 0
+    next_level: int = 0
+    covered: float = -1.0  # the speed that they are known to suit, in metres a step
+    steps_stretched: int = 0  # how much longer they stay long for a robot that was stuck
+
+
 class LookAhead:
-    """Hands each step to a `Corrector` whose plans are long enough. They grow with the speed, and
-    for a while if the robot is stuck.
+    """Hands each robot's step to a `Corrector` whose plans are long enough. They grow with the
+    speed, and for a while if the robot is stuck. Most steps go to the `first`.
 
     If the settings fix the plans' length, it `warns` instead, once.
     """
-
-    corrector: Corrector
 
     def __init__(
         self,
@@ -41,9 +50,10 @@ class LookAhead:
         solver: str,
         conditions: tuple[Condition, ...],
         warns: bool,
+        decisions: Decisions,
     ) -> None:
         self._dynamics, self._settings, self._parts = dynamics, settings, (solver, conditions)
-        self._warns, self._correctors = warns, list[Corrector]()
+        self._warns, self._correctors, self._decisions = warns, list[Corrector](), decisions
         seconds, round_seconds = settings.look_ahead, 0.0
         if seconds or settings.guess_plan != "never":
             self._agility = agility(dynamics, settings.input_fraction)
@@ -55,57 +65,67 @@ class LookAhead:
         self._longest = min(dynamics.steps_in(_LONGEST_STOP), MAX_STEPS) if grows else 0
         self._ample = min(dynamics.steps_in(_AMPLE * round_seconds), self._longest)
         self._add(min(dynamics.steps_in(seconds), MAX_STEPS))
-        self.reset()
+        self.first, self._reaches = self._correctors[0], [_Reach() for _ in decisions.states]
         for state in _at_top_speed(dynamics) if warns else ():
-            self._suit(state)
+            self._suit(0, state)
 
     def _add(self, steps: int) -> None:
         model = Model(self._dynamics, self._settings, steps)
         intent = None if self._settings.guess_plan == "never" else Intent(model, self._agility)
-        self._correctors.append(Corrector(model, *self._parts, intent))
+        self._correctors.append(Corrector(model, *self._parts, intent, self._decisions))
 
-    def reset(self) -> None:
-        self._level = self._next_level = 0
-        self.corrector = self._correctors[0]
-        self.corrector.reset()
-        self._covered = -1.0  # the speed that the plans are known to suit, in metres a step
-        self._steps_stretched = 0  # how much longer the plans stay long for a robot that was stuck
+    def reset(self, robot: int) -> None:
+        self._reaches[robot] = _Reach()
+        self.first.reset(robot)
 
-    def _use(self, level: int) -> None:
+    def corrector(self, robot: int) -> Corrector:
+        """The one that decided its last step."""
+        return self._correctors[self._reaches[robot].level]
+
+    def usual_speed(self, robot: int) -> float:
+        """The metres a step up to which the `first` may take it unasked; negative if it may not."""
+        reach = self._reaches[robot]
+        if reach.level or reach.next_level or reach.steps_stretched:
+            return -1.0
+        return reach.covered if self._warns or self._longest else math.inf
+
+    def _use(self, robot: int, level: int) -> None:
+        before, reach = self.corrector(robot), self._reaches[robot]
         if level == len(self._correctors):
-            self._add(math.ceil(min(_GROWTH * self.corrector.model.steps, self._longest)))
-        before, self.corrector = self.corrector, self._correctors[level]
-        self._level = self._next_level = level
-        self._covered = -1.0
-        self.corrector.take_over(before)
+            self._add(math.ceil(min(_GROWTH * before.model.steps, self._longest)))
+        reach.level, reach.next_level, reach.covered = level, level, -1.0
+        self.corrector(robot).take_over(before, robot)
 
-    def step(self, reading: Reading, proposed: Array, plan: Plan | None) -> Outcome:
-        """Afterwards, `corrector` is the one that decided."""
-        if not (self._warns or self._longest):
-            return self.corrector.step(reading, proposed, plan)
-        if self._next_level != self._level:
-            self._use(self._next_level)
-        if (speed := self.corrector.last_move) > self._covered:
-            share = self._suit(reading.state)
-            self._covered = speed * float(np.clip(1 / max(share, 1e-9), *_RECHECK))
-        outcome = self.corrector.step(reading, proposed, plan)
-        patience, steps = self.corrector.planner.patience, self.corrector.model.steps
-        if patience.stuck:  # within a short plan, to wait can cost less than to go round
-            patience.stuck, self._steps_stretched = False, math.ceil(_GROWTH * steps)
-            self._next_level += steps < self._ample
-        elif self._steps_stretched:
-            self._steps_stretched -= 1
-            self._next_level = self._level if self._steps_stretched else 0
-        return outcome
+    def step(self, robot: int, reading: Reading, plan: Plan | None) -> None:
+        reach = self._reaches[robot]
+        if reach.next_level != reach.level:
+            self._use(robot, reach.next_level)
+        speed = self._decisions.moves.item(robot)
+        if (self._warns or self._longest) and speed > reach.covered:
+            room = 1 / max(self._suit(robot, reading.state), 1e-9)
+            reach.covered = speed * min(max(room, _RECHECK[0]), _RECHECK[1])
+        self.corrector(robot).step(robot, reading, plan)
+        self.stretch_if_stuck(robot)
 
-    def _suit(self, state: Array) -> float:
-        """Make the plans long enough to stop in, and give the share of them that it takes."""
+    def stretch_if_stuck(self, robot: int) -> None:
+        """After a step. Within a short plan, to wait can cost less than to go round."""
+        reach, corrector = self._reaches[robot], self.corrector(robot)
+        if robot in corrector.planner.stuck:
+            corrector.planner.stuck.remove(robot)
+            reach.steps_stretched = math.ceil(_GROWTH * corrector.model.steps)
+            reach.next_level += corrector.model.steps < self._ample
+        elif reach.steps_stretched:
+            reach.steps_stretched -= 1
+            reach.next_level = reach.level if reach.steps_stretched else 0
+
+    def _suit(self, robot: int, state: Array) -> float:
+        """Make its plans long enough to stop in, and give the share of them that it takes."""
         while True:
-            model = self.corrector.model
+            model = self.corrector(robot).model
             share = stopping_share(self._dynamics, model.predictor, model.full, state)
             if share <= 1 or model.steps >= self._longest:
                 break
-            self._use(self._level + 1)
+            self._use(robot, self._reaches[robot].level + 1)
         if share > 1 and self._warns:
             self._warns = False
             checks.warn(

@@ -4,6 +4,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.planning.bench import TRIAL
 from ccmpc_gym.planning.problem import Cost, Model
 from ccmpc_gym.planning.stages import averaging
 
@@ -14,9 +15,10 @@ class Offers:
     def __init__(self, model: Model, held: np.ndarray | bool) -> None:
         self._model, self._held, self._averaging = model, held, averaging(model.frame.lengths)
         self._last_cost: tuple[tuple[bytes, bytes], Cost] | None = None
+        self._inputs = model.resting
 
-    def read(self, plan: Plan, proposed: Array) -> tuple[Array, Cost]:
-        """The inputs (N, m) and the cost. Equal weights give one cost, so solvers reuse theirs."""
+    def read(self, plan: Plan, proposed: Array) -> Cost:
+        """Equal weights give one cost, so that solvers reuse what they built."""
         model, rest = self._model, self._model.full.rest
         if plan.inputs.shape[1] != len(rest):
             raise ValueError(
@@ -31,4 +33,9 @@ class Offers:
             if len(given) >= model.horizon:  # it was cut short, not ended
                 inputs[len(given) :] = np.where(self._held, given[-1], rest)
             inputs = self._averaging @ inputs
-        return inputs, self._last_cost[1]
+        self._inputs = inputs
+        return self._last_cost[1]
+
+    def write(self, robot: int) -> None:
+        """Make the plan that was last read the trial's inputs."""
+        self._model.bench.plans.inputs[TRIAL] = self._inputs

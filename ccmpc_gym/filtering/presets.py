@@ -17,6 +17,7 @@ _ROBUST = Settings(
     give_way=True,
     scale_inputs=True,
     watch_model=True,
+    shortcuts=True,
 )
 
 PRESETS = {

@@ -12,6 +12,7 @@ from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.interface import Condition, Constraint
 from ccmpc_gym.constraints.stop_in_bounds import stop_in_bounds
 from ccmpc_gym.constraints.widened import Widened
+from ccmpc_gym.hooks import Hook, nothing
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.planning.problem import Model, Problem
 
@@ -66,13 +67,23 @@ def checked_conditions(given: Any) -> tuple[Condition, ...]:
     return conditions
 
 
+class _Usual(NamedTuple):
+    """The problem of most steps, for as long as the forecast changes only in its means."""
+
+    key: Any
+    problem: Problem
+    obstacles: ChanceConstraint | None
+    means: Array  # (B, M, points, d)
+
+
 class Surroundings:
-    """Makes each step's `Problem`, and keeps what need not be worked out again."""
+    """Makes each step's `Problem` for some robots, and keeps what need not be worked out again."""
 
     def __init__(
         self,
         model: Model,
         conditions: tuple[Condition, ...] = (),
+        robots: int = 1,
         terminal_bounds: tuple[Array, Array] | None = None,
     ) -> None:
         settings = model.settings
@@ -90,45 +101,86 @@ class Surroundings:
         self._stop = stop_in_bounds(model.frame) if settings.keep_bounds else None
         self._kept = tuple(condition.bind(model.frame) for condition in conditions)
         self._added: dict[Condition, Constraint] = {}
-        self._bodies: Bodies | None = None
-        self.reset()
+        self._usual: _Usual | None = None
+        self.bounds: list[StateBounds | None] = [None] * robots
 
-    def reset(self) -> None:
-        self.bounds: StateBounds | None = None
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_usual": None}  # a copy binds hooks of its own
 
-    def take_over(self, other: "Surroundings") -> None:
-        """Carry on the episode of `other`, whose plans have another length."""
-        self.bounds = other.bounds and self._all_bounds.with_margin(other.bounds.inner)
+    def reset(self, robot: int) -> None:
+        self.bounds[robot] = None
 
-    def problem(self, reading: Reading) -> Problem:
-        """If the reading is refused, nothing has changed."""
+    def take_over(self, other: "Surroundings", robot: int) -> None:
+        """Carry on its episode with `other`, whose plans have another length."""
+        theirs = other.bounds[robot]
+        self.bounds[robot] = theirs and self._all_bounds.with_margin(theirs.inner)
+
+    def has_usual_bounds(self, robot: int) -> bool:
+        """From its first step outside their margin, until it is reset."""
+        bounds = self.bounds[robot]
+        return self._all_bounds.empty or (bounds is not None and bounds.closed)
+
+    def usual(self, forecast: Forecast | None, means: Array) -> tuple[Problem, Hook]:
+        """The problem of robots with the usual bounds and no drift, and the hook that turns it to
+        one robot's row of `means`."""
+        _, problem, obstacles, own_means = self._usual_for(forecast)
+        if obstacles is None:
+            return problem, nothing
+        own_means[:] = _of_shape(means, own_means.shape)
+        return problem, obstacles.turn_to
+
+    def problem(self, robot: int, reading: Reading) -> Problem:
+        """Valid until the next call. If the reading is refused, nothing has changed."""
         (state, forecast, added, drift), frame = reading, self._model.frame
-        constraints: tuple[Constraint, ...] = self._kept
         if added:
             self._added = {one: self._added.get(one) or one.bind(frame) for one in added}
-            constraints += tuple(self._added.values())
-        metres = None if drift is None else drift.at(frame.samples)
-        obstacles: tuple[Constraint, ...] = ()
-        if forecast is not None:
-            bodies = self.bodies(forecast)
-            if len(bodies.table):
-                bodies = bodies if metres is None else bodies.widened(metres)
-                obstacles = (ChanceConstraint(bodies, forecast.means[None]),)
+        _, usual, obstacles, means = self._usual_for(forecast)
+        if forecast is not None and obstacles is not None:
+            means[robot] = _of_shape(forecast.means, means.shape[1:])
+            obstacles.turn_to(robot)
+        usual.state[0], bounds = state, self.bounds[robot]
         if not self._all_bounds.empty:
-            last = self.bounds
-            self.bounds = last.following(state) if last else self._all_bounds.starting_at(state)
-            stop = () if self._stop is None else (self._stop.within(self.bounds.inner),)
-            constraints = (self.bounds, *stop, *constraints)
-        if metres is not None:
-            constraints = tuple(Widened(one, frame, metres) for one in constraints)
-        return Problem(self._model, state[None], obstacles + constraints)
+            bounds = bounds.following(state) if bounds else self._all_bounds.starting_at(state)
+            self.bounds[robot] = bounds
+        if not added and drift is None and self.has_usual_bounds(robot):
+            return usual
+        fixed = self._fixed(bounds or self._all_bounds) + tuple(self._added.values() if added else ())
+        if drift is not None:
+            metres = drift.at(frame.samples)
+            fixed = tuple(Widened(one, frame, metres) for one in fixed)
+            obstacles = obstacles and obstacles.widened(metres)
+        return usual.keeping((obstacles, *fixed) if obstacles else fixed)
 
     def bodies(self, forecast: Forecast) -> Bodies:
-        if not isinstance(forecast, Forecast):
+        obstacles = self._usual_for(forecast).obstacles
+        return obstacles.bodies if obstacles else Bodies(self._model.frame, self._caution, forecast)
+
+    def _fixed(self, bounds: StateBounds) -> tuple[Constraint, ...]:
+        if bounds.empty:
+            return self._kept
+        stop = () if self._stop is None else (self._stop.within(bounds.inner),)
+        return (bounds, *stop, *self._kept)
+
+    def _usual_for(self, forecast: Forecast | None) -> _Usual:
+        if not (forecast is None or isinstance(forecast, Forecast)):
             raise ValueError(
                 f"the obstacles must be a Forecast, or None for no moving obstacles; got "
                 f"{type(forecast).__name__}"
             )
-        if self._bodies is None or self._bodies.key != forecast.key:
-            self._bodies = Bodies(self._model.frame, self._caution, forecast)
-        return self._bodies
+        key = None if forecast is None else forecast.key
+        if self._usual is None or self._usual.key != key:
+            model, constraints = self._model, self._fixed(self._all_bounds)
+            obstacles, means = None, np.empty(0)
+            if forecast and len((bodies := Bodies(model.frame, self._caution, forecast)).table):
+                means = np.zeros((len(self.bounds), *bodies.means_shape))
+                obstacles = ChanceConstraint(bodies, means)
+                constraints = (obstacles, *constraints)
+            state = np.zeros((1, model.dynamics.state_dim))
+            self._usual = _Usual(key, Problem(model, state, constraints), obstacles, means)
+        return self._usual
+
+
+def _of_shape(means: Array, shape: tuple[int, ...]) -> Array:
+    if means.shape != shape:
+        raise ValueError(f"the forecast's means must keep their shape {shape[-3:]}")
+    return means

@@ -10,6 +10,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, inlined
+from ccmpc_gym.hooks import Hook, bound
 from ccmpc_gym.obstacles.forecast import Forecast
 
 
@@ -20,10 +21,9 @@ class Retiming:
         self._last: tuple[object, Forecast] | None = None
 
     def at(self, forecast: Forecast, steps: np.ndarray) -> Forecast:
-        means, key = (
-            staged_means(forecast.means[None], steps)[0][0],
-            (forecast.key, steps.tobytes()),
-        )
+        ((means,), _), fill = stager(forecast.means[None], steps)
+        fill(0)
+        key = forecast.key, steps.tobytes()
         if self._last is None or self._last[0] != key:
             covariances = staged_covariances(forecast.covariances, steps)
             shape = {"radii": forecast.semi_axes, "rotations": forecast.rotations}
@@ -42,14 +42,15 @@ def staged_covariances(covariances: Array, samples: np.ndarray) -> Array:
     return staged
 
 
-def staged_means(means: Array, samples: np.ndarray) -> tuple[Array, Array]:
-    """From `means` (B, M, 2 or more, d): the centres (B, M, N + 1, d), and the metres (B, M, N)
-    by which an obstacle leaves the straight line within each stage."""
-    robots, count, _, dim = means.shape
-    centres = np.empty((robots, count, len(samples), dim))
-    bends = np.empty((robots, count, len(samples) - 1))
-    _sample(means, samples, centres, bends)
-    return centres, bends
+def stager(means: Array, samples: np.ndarray) -> tuple[tuple[Array, Array], Hook]:
+    """Buffers, and a hook that fills them from one robot's row of `means` (B, M, 2 or more, d).
+
+    They are the centres (1, M, N + 1, d), and the metres (1, M, N) by which an obstacle leaves the
+    straight line within each stage.
+    """
+    _, count, _, dim = means.shape
+    centres, bends = np.zeros((1, count, len(samples), dim)), np.zeros((1, count, len(samples) - 1))
+    return (centres, bends), bound(_sample, means, samples, centres[0], bends[0], numbers=1)
 
 
 @inlined
@@ -61,20 +62,19 @@ def _at(path: Array, step: int, k: int) -> float:
 
 
 @compiled
-def _sample(means: Array, samples: np.ndarray, centres: Array, bends: Array) -> None:
-    robots, count, given, dim = means.shape
-    for robot in range(robots):
-        for obstacle in range(count):
-            path, staged = means[robot, obstacle], centres[robot, obstacle]
-            for stage in range(len(samples)):
+def _sample(means: Array, samples: np.ndarray, centres: Array, bends: Array, robot: int) -> None:
+    _, count, given, dim = means.shape
+    for obstacle in range(count):
+        path, staged = means[robot, obstacle], centres[obstacle]
+        for stage in range(len(samples)):
+            for k in range(dim):
+                staged[stage, k] = _at(path, samples[stage], k)
+        for stage in range(len(samples) - 1):
+            start, end, worst = samples[stage], samples[stage + 1], 0.0
+            for step in range(start + 1, min(end, given)):
+                share, squared = (step - start) / (end - start), 0.0
                 for k in range(dim):
-                    staged[stage, k] = _at(path, samples[stage], k)
-            for stage in range(len(samples) - 1):
-                start, end, worst = samples[stage], samples[stage + 1], 0.0
-                for step in range(start + 1, min(end, given)):
-                    share, squared = (step - start) / (end - start), 0.0
-                    for k in range(dim):
-                        line = staged[stage, k] + share * (staged[stage + 1, k] - staged[stage, k])
-                        squared += (path[step, k] - line) ** 2
-                    worst = max(worst, squared)
-                bends[robot, obstacle, stage] = math.sqrt(worst)
+                    line = staged[stage, k] + share * (staged[stage + 1, k] - staged[stage, k])
+                    squared += (path[step, k] - line) ** 2
+                worst = max(worst, squared)
+            bends[obstacle, stage] = math.sqrt(worst)

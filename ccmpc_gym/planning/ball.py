@@ -7,9 +7,11 @@ polygon for each direction across the input, and what still sticks out is cut of
 
 import math
 
+import numpy as np
+
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.planning.rows import Arrays, pad
+from ccmpc_gym.planning.rows import Arrays
 
 _CORNERS = (0.0, 0.15, 0.6, 1.4)  # radians from the input, on either side
 _SIDES = 2 * (len(_CORNERS) - 1)
@@ -20,15 +22,18 @@ def ball_rows(stages: int, width: int) -> int:
 
 
 @compiled
-def write_ball(inputs: Array, norms: Array, qp: Arrays) -> int:
-    """Write the rows as a `Subproblem`'s first, once its box is in place. Gives their count."""
+def write_ball(inputs: Array, edges: np.ndarray, norms: Array, qp: Arrays) -> int:
+    """Write the rows as a `Table`'s first, once its box is in place. Gives their count.
+
+    `inputs` has a row for each block of stages between `edges`.
+    """
     matrix, lower, upper, labels, _ = qp
     (stages, width), variables, count = inputs.shape, matrix.shape[1], 0
     for label in range(stages * (width - 1) * _SIDES):
         stage, axis = label // ((width - 1) * _SIDES), 1 + label // _SIDES % (width - 1)
         side, first = label % _SIDES // 2, stage * width
         middle = (_CORNERS[side] + _CORNERS[side + 1]) / 2
-        distance = norms[stage] * math.cos(middle - _CORNERS[side])
+        distance = norms[edges[stage]] * math.cos(middle - _CORNERS[side])
         for v in range(variables):
             matrix[count, v] = 0.0
         _inward(inputs[stage], axis, middle if label % 2 else -middle, matrix[count, first:])
@@ -38,7 +43,6 @@ def write_ball(inputs: Array, norms: Array, qp: Arrays) -> int:
         if least < -distance * (1 + 1e-9):  # else the box says it already
             lower[variables + count], labels[variables + count] = -distance, variables + label
             count += 1
-    pad(matrix, lower, count)
     return count
 
 

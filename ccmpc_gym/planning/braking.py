@@ -1,38 +1,49 @@
 """Plans that brake."""
 
+import math
+
 import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.planning.problem import Model, Problem, Trajectory
+from ccmpc_gym.hooks import Hook, bound
+from ccmpc_gym.planning.bench import TRIAL, Trajectory
+from ccmpc_gym.planning.problem import Model, Problem
 from ccmpc_gym.robots.limits import Limits, bring_inside
+from ccmpc_gym.robots.linear import LinearDynamics
 
 
-def braking(model: Model, limits: Limits, state: Array, first: int = 0) -> Array:
-    """What would stop the robot in one step, spread over as many as the limits make it take.
-
-    `state` (n,) is the one at stage `first`, and the inputs before that are left at rest.
-    """
-    inputs = model.resting.copy()
-    _spread(model.dynamics.stopping_input(state), model.lengths, limits[:], first, inputs)
+def braking(model: Model, limits: Limits, state: Array) -> Array:
+    """What would stop the robot in one step, spread over as many as the limits make it take."""
+    inputs, law = model.resting.copy(), model.dynamics.stopping_input(state)[:, None]
+    _spread(law, state[:0], model.lengths, limits, 0, inputs)
     return inputs
+
+
+def braker(model: Model, limits: Limits) -> Hook:
+    """Puts `braking` in place of the trial plan's inputs after the first."""
+    dynamics, plans = model.dynamics, model.bench.plans
+    state, rest = plans.knots[TRIAL, 2], (model.lengths, limits, 1, plans.inputs[TRIAL])
+    if isinstance(dynamics, LinearDynamics):
+        return bound(_spread, dynamics.stopping_law, state, *rest)
+    return lambda: _spread(dynamics.stopping_input(state)[:, None], state[:0], *rest)
 
 
 @compiled
 def _spread(
-    stopping: Array,
-    lengths: np.ndarray,
-    limits: tuple[Array, Array, Array],
-    first: int,
-    inputs: Array,
+    law: Array, state: Array, lengths: np.ndarray, limits: Limits, first: int, inputs: Array
 ) -> None:
+    """`law @ [state, 1]` is the input that stops the robot."""
     box, _, rest = limits
     for k in range(len(rest)):
-        needed = stopping[k] - rest[k]
+        needed = law[k, -1] - rest[k]
+        for index in range(len(state)):
+            needed += law[k, index] * state[index]
+        needed = needed if math.isfinite(needed) else 0.0
         for stage in range(first, len(inputs)):
-            wanted = rest[k] + needed / lengths[stage, 0]
+            wanted = rest[k] + needed / lengths[stage]
             inputs[stage, k] = min(max(wanted, box[0, stage, k]), box[1, stage, k])
-            needed = (wanted - inputs[stage, k]) * lengths[stage, 0]
+            needed = (wanted - inputs[stage, k]) * lengths[stage]
     bring_inside(inputs, limits)
 
 

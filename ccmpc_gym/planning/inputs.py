@@ -2,38 +2,40 @@
 
 import math
 
+import numpy as np
+
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
-from ccmpc_gym.robots.limits import bring_inside
+from ccmpc_gym.compiled import helper
 
 _TINY = 1e-12
 
 
-@compiled
-def clip_into(values: Array, limits: tuple[Array, Array, Array], inputs: Array) -> bool:
-    """Write the leading `values` to `inputs`, inside `limits`. False if one is not finite."""
-    horizon, width = inputs.shape
-    for stage in range(horizon):
+@helper
+def hold_over_blocks(values: Array, edges: np.ndarray, inputs: Array) -> bool:
+    """Write the leading `values` to the blocks of stages between `edges`. False if not finite."""
+    width = inputs.shape[1]
+    for block in range(len(edges) - 1):
         for k in range(width):
-            inputs[stage, k] = values[stage * width + k]
-            if not math.isfinite(inputs[stage, k]):
+            if not math.isfinite(values[block * width + k]):
                 return False
-    bring_inside(inputs, limits)
+            for stage in range(edges[block], edges[block + 1]):
+                inputs[stage, k] = values[block * width + k]
     return True
 
 
-@compiled
-def with_first(
-    first: Array, plan: Array, limits: tuple[Array, Array, Array], inputs: Array
-) -> None:
-    """Write `plan` with `first` in place of its first input, all inside `limits`."""
-    for stage in range(len(inputs)):
-        for k in range(len(first)):
-            inputs[stage, k] = plan[stage, k] if stage else first[k]
-    bring_inside(inputs, limits)
+@helper
+def mean_over_blocks(inputs: Array, edges: np.ndarray, values: Array) -> None:
+    """Write the mean (K, m) of each block of stages between `edges` (K + 1,)."""
+    for block in range(len(values)):
+        first, end = edges[block], edges[block + 1]
+        for k in range(inputs.shape[1]):
+            total = 0.0
+            for stage in range(first, end):
+                total += inputs[stage, k]
+            values[block, k] = total / (end - first)
 
 
-@compiled
+@helper
 def first_change(before: Array, after: Array, half_range: Array) -> float:
     """The distance between two plans' first inputs, each in units of half its range."""
     squared = 0.0
@@ -42,7 +44,18 @@ def first_change(before: Array, after: Array, half_range: Array) -> float:
     return math.sqrt(squared)
 
 
-@compiled
+@helper
+def narrow(region: Array, inputs: Array, reach: Array) -> None:
+    """Cut `region` (2, N, m) down to what is within `reach` (m,) of `inputs`."""
+    for stage in range(len(inputs)):
+        for k in range(len(reach)):
+            low, high = region[0, stage, k], region[1, stage, k]
+            middle = min(max(inputs[stage, k], low), high)
+            region[0, stage, k] = max(low, middle - reach[k])
+            region[1, stage, k] = min(high, middle + reach[k])
+
+
+@helper
 def trust_region(before: Array, after: Array, box: Array, region: Array) -> None:
     """Write the part of `box` within half the last step's length of `after`."""
     horizon, width = after.shape

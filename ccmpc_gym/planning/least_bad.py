@@ -7,8 +7,9 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Rank
+from ccmpc_gym.planning.bench import Trajectory
 from ccmpc_gym.planning.braking import braking
-from ccmpc_gym.planning.problem import Problem, Relaxation, Search, Trajectory
+from ccmpc_gym.planning.problem import Problem, Relaxation, Search
 from ccmpc_gym.robots.limits import Limits
 
 # Prices of a metre of slack, against a cost of order one.
@@ -80,10 +81,10 @@ def _touches_soon(problem: Problem, plan: Trajectory) -> bool:
     if (
         not bodies
         or model.steps <= model.wary_steps
-        or problem._replace(constraints=others).harm(plan)[0]
+        or problem.keeping(others).harm(plan)[0]
     ):
         return True
-    slack = problem._replace(constraints=bodies).shortfalls(plan).reshape(len(bodies), -1)
+    slack = problem.keeping(bodies).shortfalls(plan).reshape(len(bodies), -1)
     return bool(slack[:, model.frame.samples[:-1] < model.dynamics.steps_in(_SOON)].any())
 
 
@@ -91,7 +92,7 @@ def _breaks_bounds_alone(problem: Problem, plan: Trajectory) -> bool:
     """In long stages. How far past a bound their knots lie depends on where the stages fall."""
     others = tuple(one for one in problem.constraints if one.rank is not Rank.BOUND)
     long_stages = problem.model.steps > problem.model.horizon
-    return long_stages and problem._replace(constraints=others).judge(plan.inputs).safe
+    return long_stages and problem.keeping(others).judge(plan.inputs).safe
 
 
 def _other_starts(problem: Problem, others: list[Array]) -> list[Trajectory]:

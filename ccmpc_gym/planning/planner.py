@@ -1,136 +1,208 @@
 """The ladder from a safe plan down to the least bad one, and to braking."""
 
 import logging
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.hooks import Hook, Rebound
+from ccmpc_gym.planning.bench import RUNAWAY, TRIAL, Trajectory, copy_into
 from ccmpc_gym.planning.braking import braking_after, with_braking_at_the_end
 from ccmpc_gym.planning.least_bad import least_bad
-from ccmpc_gym.planning.problem import Model, Objective, Problem, Search, Trajectory
+from ccmpc_gym.planning.problem import (
+    FOUND,
+    NOT_FOUND,
+    Cost,
+    Model,
+    Objective,
+    Problem,
+    Relaxation,
+    Search,
+)
 from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.sides import Patience, Sides
+from ccmpc_gym.planning.sides import FRESH_PATIENCE, PATIENCE, Patience, Sides, tick
 from ccmpc_gym.planning.solvers import make_optimiser
-from ccmpc_gym.planning.stages import averaging, shifting
+from ccmpc_gym.planning.stages import averaging, shift
 
 _log = logging.getLogger("ccmpc_gym")
 
-Outcome = tuple[Trajectory, str]  # the status is "optimal", "relaxed" or "fallback"
+OPTIMAL, RELAXED, FALLBACK = range(1, 4)
+STATUSES = ("", "optimal", "relaxed", "fallback")
+_MOST_SEARCHERS = 16
+
+Outcome = tuple[Trajectory, int]  # with its status
 
 
-class Planner:
-    """Solves a `Problem` step after step, each time starting from the last plan."""
+class Memory(NamedTuple):
+    """Of each robot's last step."""
 
-    def __init__(self, model: Model, solver: str) -> None:
+    inputs: Array  # (B, N, m)
+    status: np.ndarray  # (B,) 0 before the first
+    steps_left: np.ndarray  # (B,) of the last plan that was no fallback
+    patience: np.ndarray  # (B,) of PATIENCE
+    steps: int  # that a plan covers
+    dt: float
+
+
+@compiled
+def keep(memory: Memory, robot: int, inputs: Array, status: int) -> None:
+    """Remember the plan whose first input is being applied."""
+    copy_into(memory.inputs[robot], inputs)
+    left = memory.steps_left[robot] if status == FALLBACK else memory.steps
+    memory.status[robot], memory.steps_left[robot] = status, left - 1
+    tick(memory.patience[robot], memory.dt)
+
+
+class Planner(Rebound):
+    """Solves the `Problem`s of some robots step after step, each time from their last plans."""
+
+    def __init__(self, model: Model, solver: str, robots: int = 1) -> None:
         self.model, self.solver = model, checks.choice("solver", solver, SOLVERS)
-        self._optimiser = make_optimiser(solver, model)
-        self._rest = model.dynamics.rest_input[None]
-        self._shift = shifting(model.frame.lengths) if model.steps > model.horizon else None
+        self._optimiser = make_optimiser(solver, model, robots)
+        self.memory = Memory(
+            np.tile(model.resting, (robots, 1, 1)), np.zeros(robots, np.int64),
+            np.zeros(robots, np.int64), np.array([FRESH_PATIENCE] * robots, PATIENCE),
+            model.steps, model.step_seconds,
+        )  # fmt: skip
+        self.stuck: set[int] = set()  # robots whose best side is a halt; for its reader to clear
         self._fallbacks, self._trouble = 0, ""
-        self.reset()
 
-    def reset(self) -> None:
-        self.last_inputs, self.last_status, self._steps_left = self.model.resting, "", 0
-        self.patience = Patience(self.model.step_seconds)
-        self._optimiser.reset()
+    def reset(self, robot: int) -> None:
+        inputs, status, steps_left, patience, _, _ = self.memory
+        inputs[robot], patience[robot] = self.model.resting, FRESH_PATIENCE
+        status[robot] = steps_left[robot] = 0
+        self.stuck.discard(robot)
+        self._optimiser.reset(robot)
 
-    def shifted(self, inputs: Array | None = None) -> Array:
-        """A plan, or else the last one, one step on and ending at rest."""
-        inputs = np.concatenate((self.last_inputs if inputs is None else inputs, self._rest))
-        return inputs[1:] if self._shift is None else self._shift @ inputs
+    def shifted(self, robot: int) -> Array:
+        """Its last plan, one step on and ending at rest."""
+        model, inputs = self.model, np.empty(self.model.resting.shape)
+        shift(self.memory.inputs[robot], model.lengths, model.full.rest, inputs)
+        return inputs
 
-    def take_over(self, other: "Planner") -> None:
-        """Start afresh from the last plan of `other`, whose stages have other lengths."""
-        self.reset()
-        inputs = np.tile(self._rest, (self.model.steps, 1))
-        known = other.last_inputs.repeat(other.model.frame.lengths, axis=0)[: len(inputs)]
+    def take_over(self, other: "Planner", robot: int) -> None:
+        """Start afresh from its last plan in `other`, whose stages have other lengths."""
+        self.reset(robot)
+        inputs = np.tile(self.model.full.rest, (self.model.steps, 1))
+        known = other.memory.inputs[robot].repeat(other.model.lengths, axis=0)[: len(inputs)]
         inputs[: len(known)] = known
-        self.last_inputs = averaging(self.model.frame.lengths) @ inputs
-        self.last_status = other.last_status
+        self.memory.inputs[robot] = averaging(self.model.frame.lengths) @ inputs
+        self.memory.status[robot] = other.memory.status[robot]
 
-    def keep(self, outcome: Outcome) -> None:
-        """Remember the plan whose first input is being applied."""
-        plan, self.last_status = outcome
-        self.last_inputs = plan.inputs
-        self.patience.tick()
-        if self.last_status != "fallback":
-            self._steps_left = self.model.steps - 1
-            return
-        self._steps_left -= 1
-        self._fallbacks += 1
-        if self._fallbacks == 2:
-            checks.warn(
-                f"the status has been 'fallback' more than once, and such steps carry no promise. "
-                f"The cause: {self._trouble}"
-            )
+    @cached_property
+    def _searchers(self) -> dict[tuple[Problem, Cost, Relaxation | None], Hook]:
+        return {}
 
-    def attempt(
-        self, problem: Problem, objective: Objective, start: Trajectory, search: Search
-    ) -> Trajectory | None:
-        """One run of the solver. Whatever goes wrong in it, the episode must go on."""
-        if not start.finite:
-            return None
+    def search(
+        self, problem: Problem, cost: Cost, relaxation: Relaxation | None, robot: int, aim: int
+    ) -> int:
+        """The `Optimiser`'s search on the bench. Whatever goes wrong, the episode must go on."""
+        if self.model.bench.plans.grades.item(TRIAL) == RUNAWAY:
+            return NOT_FOUND
         try:
-            return self._optimiser.improve(problem, objective, start, search)
+            if (searcher := self._searchers.get(key := (problem, cost, relaxation))) is None:
+                if len(self._searchers) >= _MOST_SEARCHERS:
+                    self._searchers.clear()
+                searcher = self._searchers[key] = self._optimiser.searcher(*key)
+            return searcher(robot, aim)
         except Exception as error:
             if _is_ctrl_c(error):
                 raise KeyboardInterrupt from None
             _log.debug("the %s solver failed", self.solver, exc_info=True)
             reason = " ".join(f"{type(error).__name__}: {error}".split())
             self._trouble = f"the {self.solver} solver failed with {reason:.300}"
-            return None
+            return NOT_FOUND
 
-    def solve(self, problem: Problem, objective: Objective, start: Trajectory) -> Outcome:
-        attempt, search = partial(self.attempt, problem, objective), Search(problem.reserved)
-        sides = Sides(problem, objective, self.attempt, self.patience)
-        plan, had_one = attempt(start, search), self.last_status == "optimal"
+    def attempt(
+        self, robot: int, problem: Problem, objective: Objective, start: Trajectory, search: Search
+    ) -> Trajectory | None:
+        """`search`, from and to a `Trajectory`."""
+        plans, state_targets, input_targets, limits = self.model.bench
+        plans.put(start)
+        cost, state_targets[:], input_targets[:] = objective
+        limits.box[:], limits.norms[:], _ = search.limits
+        outcome = self.search(problem, cost, search.relaxation, robot, search.aim)
+        return plans.take(TRIAL) if outcome == FOUND else None
+
+    def solve(self, robot: int, problem: Problem, objective: Objective) -> Outcome:
+        """One whole step, which it remembers."""
+        start = problem.start(self.shifted(robot))
+        first = self.attempt(robot, problem, objective, start, Search(problem.reserved))
+        plan, status = self.go_on(robot, problem, objective, start, first)
+        keep(self.memory, robot, plan.inputs, status)
+        return plan, status
+
+    def go_on(
+        self,
+        robot: int,
+        problem: Problem,
+        objective: Objective,
+        start: Trajectory,
+        plan: Trajectory | None,
+    ) -> Outcome:
+        """Down the ladder, from the `plan` that a first search from `start` gave."""
+        attempt, search = partial(self.attempt, robot, problem, objective), Search(problem.reserved)
+        patience = Patience(self.memory.patience[robot], partial(self.stuck.add, robot))
+        sides = Sides(problem, objective, partial(self.attempt, robot), patience)
+        had_one = (last_status := self.memory.status.item(robot)) == OPTIMAL
         # Moved on a step, a plan in long stages is blurred. As it was, it may well still be safe.
-        blurred = not plan and had_one and self._shift is not None
-        if blurred and (known := problem.judge(self.last_inputs)).safe:
+        blurred = not plan and had_one and self.model.steps > self.model.horizon
+        if blurred and (known := problem.judge(self.memory.inputs[robot])).safe:
             plan = attempt(known, search) or known
         # A robot that is giving way has chosen its side, and looks again only if that closes.
-        if plan or self.last_status != "relaxed":
+        if plan or last_status != RELAXED:
             plan = sides.reconsider(problem, search, plan)
         if plan:
-            return plan, "optimal"
-        if (plan := self._giving_way(problem, objective, start, sides)) is None:
-            return braking_after(problem, self.shifted(), self._steps_left), "fallback"
+            return plan, OPTIMAL
+        if (plan := self._giving_way(robot, problem, objective, start, sides)) is None:
+            return self._fallback(robot, problem), FALLBACK
         if plan.safe and (plan := problem.judge(plan.inputs)).safe:
             # The start may only have been a poor point to linearise about.
             if safe := attempt(plan, search):
-                return safe, "optimal"
+                return safe, OPTIMAL
             if np.array_equal(search.limits.clip(plan.inputs), plan.inputs):
-                return plan, "optimal"
+                return plan, OPTIMAL
         # The search is local and can lose a plan that it had. Braking often finds one again.
         if had_one and (
-            found := with_braking_at_the_end(problem, self.shifted())
+            found := with_braking_at_the_end(problem, self.shifted(robot))
             or sides.safe_start(search.limits)
         ):
-            return attempt(found, search) or found, "optimal"
-        return plan, "relaxed"
+            return attempt(found, search) or found, OPTIMAL
+        return plan, RELAXED
+
+    def _fallback(self, robot: int, problem: Problem) -> Trajectory:
+        self._fallbacks += 1
+        if self._fallbacks == 2:
+            checks.warn(
+                f"the status has been 'fallback' more than once, and such steps carry no promise. "
+                f"The cause: {self._trouble}"
+            )
+        return braking_after(problem, self.shifted(robot), self.memory.steps_left.item(robot))
 
     def _giving_way(
-        self, problem: Problem, objective: Objective, start: Trajectory, sides: Sides
+        self, robot: int, problem: Problem, objective: Objective, start: Trajectory, sides: Sides
     ) -> Trajectory | None:
         """A plan for when none is safe. None only if the solver fails."""
         search, in_order = Search(problem.working(self.model.full)), self.model.settings.give_way
         # The reserve answers a surprise: with less caution at once, braking would be put off.
         # Spent step after step, it would only make the robot flee.
-        surprised = in_order and self.last_status == "optimal"
-        if surprised and (plan := self.attempt(problem, objective, start, search)):
+        surprised = in_order and self.memory.status.item(robot) == OPTIMAL
+        if surprised and (plan := self.attempt(robot, problem, objective, start, search)):
             return plan
         while in_order and (eased := problem.eased()):
-            problem, plan = eased, self.attempt(eased, objective, start, search)
+            problem, plan = eased, self.attempt(robot, eased, objective, start, search)
             if plan := sides.reconsider(problem, search, plan):
                 return plan
         self._trouble = f"the {self.solver} solver found no finite plan; check the robot's units"
         if not start.finite:
             self._trouble = "the dynamics give NaN or infinity along the plan"
         problem = problem.with_cores()
-        others = [self.shifted(), *(plan.inputs for plan in sides.starts(search.limits))]
-        return least_bad(problem, partial(self.attempt, problem, objective), start, others)
+        others = [self.shifted(robot), *(plan.inputs for plan in sides.starts(search.limits))]
+        return least_bad(problem, partial(self.attempt, robot, problem, objective), start, others)
 
 
 def _is_ctrl_c(error: BaseException | None) -> bool:

@@ -8,7 +8,7 @@ propose inputs; `Problem.judge` alone decides whether they are safe.
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,7 +16,18 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import DEPTH, Constraint, Frame, Rank
+from ccmpc_gym.constraints.interface import DEPTH, Constraint, Frame, Rank, Rows
+from ccmpc_gym.hooks import Hook, Rebound, bound
+from ccmpc_gym.planning.bench import (
+    RUNAWAY,
+    TRIAL,
+    UNSAFE,
+    Bench,
+    Trajectory,
+    Trials,
+    judge,
+    new_bench,
+)
 from ccmpc_gym.planning.rows import worst_violations
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.planning.stages import stage_lengths
@@ -25,6 +36,11 @@ from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Motion, steerable_knots
 
 MAX_PLAN_INPUTS = 1000
+
+# What a search aims at: any safe plan, one that is nearly the best, or the best.
+ANY_SAFE, GOOD, BEST = range(3)
+# What it finds. `FAR_OFF` says that no safe plan is anywhere near its start.
+FOUND, NOT_FOUND, FAR_OFF = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +56,10 @@ class Cost:
     lyapunov_rate: float = 0.0
     lyapunov_weight: float = 0.0
     uneven: bool = False  # one input may have thousands of times the effect of another
+
+    @cached_property
+    def has_states(self) -> bool:
+        return bool(self.state_weights.any())
 
     @classmethod
     def uniform(cls, model: "Model", state_weights: ArrayLike, input_weights: ArrayLike) -> "Cost":
@@ -61,17 +81,11 @@ class Objective(NamedTuple):
     state_targets: Array  # (N + 1, n)
     input_targets: Array  # (N, m)
 
-    def of(self, plan: "Trajectory") -> float:
+    def of(self, plan: Trajectory) -> float:
         """The weighted squares alone, without a Lyapunov slack."""
         states = self.cost.state_weights * (plan.states - self.state_targets)[1:] ** 2
         inputs = self.cost.input_weights * (plan.inputs - self.input_targets) ** 2
         return float(states.sum() + inputs.sum())
-
-    def part_way(self, plan: "Trajectory", share: float) -> "Objective":
-        """With targets only `share` of the way from `plan` to these."""
-        states = plan.states + share * (self.state_targets - plan.states)
-        inputs = plan.inputs + share * (self.input_targets - plan.inputs)
-        return Objective(self.cost, states, inputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,25 +96,13 @@ class Relaxation:
     quadratic: Array
 
 
-class Trajectory(NamedTuple):
-    inputs: Array  # (N, m)
-    motion: Motion  # a batch of one
-    finite: bool
-    safe: bool  # it is finite, and passes the exact test of every constraint
-
-    @property
-    def states(self) -> Array:
-        """(N + 1, n)."""
-        return self.motion.knots[0, ::2]
-
-
 class Search(NamedTuple):
     limits: Limits
     relaxation: Relaxation | None = None  # with one, the plan need not be safe
-    any_safe: bool = False  # the plan need not be the best
+    aim: int = GOOD
 
 
-class Model:
+class Model(Rebound):
     """One filter's robot, stages and input limits. It holds buffers, so it is not shared.
 
     Its `horizon` stages cover at least `steps` steps. Unless `steered`, it only tests given inputs.
@@ -126,13 +128,24 @@ class Model:
         self.frame = Frame(dynamics, self.horizon, steerable, braking, lengths, settings.margin)
         self.steps, self.predictor = sum(lengths), dynamics.predictor(lengths)
         self.verdicts = np.zeros((1, 2))  # scratch
-        self.lengths, self.step_seconds = np.array(lengths)[:, None], dynamics.step_seconds()
+        self.lengths, self.step_seconds = np.array(lengths), dynamics.step_seconds()
+        self.position = np.array(dynamics.position_indices)
+        self.shortcuts = settings.shortcuts and dynamics.linear  # they lean on exact slopes
         # Plans may be longer, to stop or get round something. That is no reason for more caution.
         self.wary_steps = max(self.horizon, dynamics.steps_in(settings.look_ahead))
         self.full = dynamics.limits(self.horizon)
         self.reserved = dynamics.limits(self.horizon, settings.input_fraction)
         self.half_range = np.ptp(self.full.box, axis=0).ravel() / 2
         self.resting = np.tile(dynamics.rest_input, (self.horizon, 1))  # not to be edited
+
+    @cached_property
+    def bench(self) -> Bench:
+        return new_bench(self.horizon, self.dynamics.state_dim, self.dynamics.rest_input)
+
+    @cached_property
+    def trial_motion(self) -> Motion:
+        """Of the bench's trial plan, as a batch of one."""
+        return Motion(self.bench.plans.knots[:1], self.bench.plans.slop[:1])
 
     def hessian(self, cost: Cost, slopes: Array) -> tuple[Array, float]:
         """The cost's curvature in the inputs, and the factor that has scaled it to order one.
@@ -147,8 +160,9 @@ class Model:
         return scale * hessian, scale
 
 
-class Problem(NamedTuple):
-    """Where the robot is at this step, and what it must keep to."""
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Where one robot is, and what it must keep to. It serves again once `state` is refilled."""
 
     model: Model
     state: Array  # (1, n)
@@ -156,22 +170,40 @@ class Problem(NamedTuple):
     shares: Array | None = None  # (m,) the working share of each input's range; None for all
     later_shares: Array | None = None  # (2, m) of each limit, for a plan's inputs after the first
 
+    @cached_property
+    def trials(self) -> Trials:
+        model, motion = self.model, self.model.trial_motion
+        roll = model.predictor.roller(self.state, model.bench.plans.inputs[:1], motion)
+        return Trials(roll, [one.tester(motion, model.verdicts) for one in self.constraints])
+
+    @cached_property
+    def row_writers(self) -> list[tuple[Rows, Hook]]:
+        """For the bench's trial plan, which must be finite."""
+        return [one.row_writer(self.model.trial_motion) for one in self.constraints]
+
+    @cached_property
+    def _judge(self) -> Hook:
+        return bound(judge, self.model.bench.plans.grades, self.trials)
+
     def judge(self, inputs: Array) -> Trajectory:
         """Roll `inputs` out and test the exact constraints. The limits are the caller's part."""
-        model, state, constraints, _, _ = self
-        motion, finite = model.predictor.predict(state, inputs[None])
-        if not finite:
-            return Trajectory(inputs, motion, False, False)
-        for constraint in constraints:
-            if not constraint.test(motion, model.verdicts):
-                return Trajectory(inputs, motion, True, False)
-        return Trajectory(inputs, motion, True, True)
+        plans = self.model.bench.plans
+        plans.inputs[TRIAL] = inputs
+        self._judge()
+        return plans.take(TRIAL)
 
     def start(self, inputs: Array) -> Trajectory:
         """`inputs` rolled out for a search to start from. Untested, so it counts as unsafe."""
-        return Trajectory(inputs, *self.model.predictor.predict(self.state, inputs[None]), False)
+        plans = self.model.bench.plans
+        plans.inputs[TRIAL] = inputs
+        plans.grades[TRIAL] = UNSAFE if self.trials.roll() else RUNAWAY
+        return plans.take(TRIAL)
 
-    @property
+    def keeping(self, constraints: tuple[Constraint, ...]) -> "Problem":
+        """The same with other constraints."""
+        return Problem(self.model, self.state, constraints, self.shares, self.later_shares)
+
+    @cached_property
     def reserved(self) -> Limits:
         """For a safe plan, which keeps some of each input back."""
         return self.working(self.model.reserved)
@@ -188,24 +220,15 @@ class Problem(NamedTuple):
         """`cost`, with a working share of each input as dear as its whole range was."""
         return cost if self.shares is None else _weighed(cost, tuple(self.shares.tolist()))
 
-    def near(self, inputs: Array, box: Array) -> Array:
-        """The part of `box` (2, N, m) that is within the working shares of `inputs`."""
-        if self.shares is None:
-            return box
-        half_range = self.model.half_range[: len(self.shares)]
-        reach = np.where(self.shares < 1, self.shares * half_range, np.inf)
-        middle = inputs.clip(*box)
-        return np.array([np.maximum(box[0], middle - reach), np.minimum(box[1], middle + reach)])
-
     def eased(self) -> "Problem | None":
         """The same with less caution about the far future, if there is any to give up."""
         constraints = tuple(constraint.eased() for constraint in self.constraints)
-        return None if constraints == self.constraints else self._replace(constraints=constraints)
+        return None if constraints == self.constraints else self.keeping(constraints)
 
     def with_cores(self) -> "Problem":
         """The same, with what must still hold when the margins give way."""
         cores = tuple(filter(None, (one.core() for one in self.constraints)))
-        return self._replace(constraints=self.constraints + cores)
+        return self.keeping(self.constraints + cores)
 
     def harm(self, plan: Trajectory) -> tuple[float, bool]:
         """How deep a finite plan is in solid things, and whether it breaks more than margins.
@@ -213,31 +236,41 @@ class Problem(NamedTuple):
         Margins that have a core leave the depth to it, so ask a problem `with_cores`.
         """
         depth, broken, verdicts = 0.0, False, self.model.verdicts
-        for constraint in self.constraints:
-            if not constraint.test(plan.motion, verdicts):
+        self.model.bench.plans.put(plan)
+        for constraint, holds in zip(self.constraints, self.trials.tests, strict=True):
+            if not holds():
                 depth += verdicts[0, DEPTH] if constraint.core() is None else 0.0
                 broken = broken or constraint.rank is not Rank.MARGIN
         return depth, broken or depth > 0
 
     def shortfalls(self, plan: Trajectory) -> Array:
         """The slack that the rows about a finite `plan` need, in the order of a `Relaxation`."""
-        parts = [np.zeros(constraint.slacks) for constraint in self.constraints]
-        for constraint, worst in zip(self.constraints, parts, strict=True):
-            rows = constraint.rows(plan.motion)
-            worst_violations(rows[:], plan.motion[:], self.model.frame.steerable, worst)
-        return np.concatenate([np.empty(0), *parts])
+        self.model.bench.plans.put(plan)
+        worst, hooks = self._measures
+        worst.fill(0.0)
+        for hook in hooks:
+            hook()
+        return worst.copy()
+
+    @cached_property
+    def _measures(self) -> tuple[Array, list[Hook]]:
+        worst, hooks, first = np.zeros(sum(one.slacks for one in self.constraints)), [], 0
+        about = self.model.trial_motion[:], self.model.frame.steerable
+        for constraint, (rows, write) in zip(self.constraints, self.row_writers, strict=True):
+            hooks += [write, bound(worst_violations, rows[:], *about, worst[first:])]
+            first += constraint.slacks
+        return worst, hooks
 
 
 class Optimiser(Protocol):
-    """What a solver module's `optimiser(model)` gives. It must pickle."""
+    """What a solver module's `optimiser(model, robots)` gives. It must pickle."""
 
-    def reset(self) -> None:
-        """Forget all that could make a later result depend on an earlier one."""
+    def reset(self, robot: int) -> None:
+        """Forget all that could make a later result for that robot depend on an earlier one."""
 
-    def improve(
-        self, problem: Problem, objective: Objective, start: Trajectory, search: Search
-    ) -> Trajectory | None:
-        """A locally best plan from a finite `start`, or None if no safe one was found.
+    def searcher(self, problem: Problem, cost: Cost, relaxation: Relaxation | None) -> Hook:
+        """`search(robot, aim)` starts from the bench's finite trial plan, with its targets and
+        limits. If it says `FOUND`, the trial is a locally best plan, and safe unless relaxed.
 
-        Raises if the solver gives up.
+        It raises if the solver gives up.
         """

@@ -1,6 +1,6 @@
 """From a constraint's rows, which read the knots, to a QP's, which read the inputs.
 
-A `Rows`, `Motion` or `Sensitivity` comes as a plain tuple, which Numba takes in half the time.
+A `Rows` or a `Motion` comes as a plain tuple, and is that of one robot.
 """
 
 import math
@@ -15,8 +15,12 @@ from ccmpc_gym.constraints.interface import INDEX, SLOP_ALLOWANCE
 
 Arrays = tuple[Any, ...]
 
-HOPELESS = -1  # in place of a row count: no input in the box meets one of the rows
+# In place of a row count: no input in the box meets one of the rows, or even comes near it.
+HOPELESS, FAR_FROM_IT = -1, -2
 _SOLVER_TOLERANCE = 1e-5
+# Far is when the inputs could have this many times their effect, and still miss by more than the
+# rows ask to spare. The error of a linearisation is much less than that.
+_AMPLE_EFFECT, _BACKOFFS = 1.5, 2e-3
 
 
 @inlined
@@ -46,7 +50,7 @@ def _condense(
 
 @compiled
 def worst_violations(rows: Arrays, motion: Arrays, steerable: np.ndarray, worst: Array) -> None:
-    """Raise each slack in `worst` to what the first robot's steerable rows need."""
+    """Raise each slack in `worst` to what the steerable rows need."""
     at, slack, slopes, bounds = rows[0], rows[1], rows[2][0], rows[3][0]
     knots, slop, movable = motion[0][0].reshape(-1), motion[1][0].reshape(-1), steerable.reshape(-1)
     for row in range(len(at)):
@@ -60,28 +64,22 @@ def worst_violations(rows: Arrays, motion: Arrays, steerable: np.ndarray, worst:
 
 @vectorised
 def append(
-    rows: Arrays, about: Arrays, qp: Arrays, place: tuple[int, int, int, int], share: float
+    rows: Arrays, about: Arrays, qp: Arrays, place: tuple[int, int, float], count: int, every: int
 ) -> int:
-    """Add one robot's rows to a QP as `matrix @ variables >= lower`, and give its new row count.
+    """Add rows to the `count` of a QP, as `matrix @ variables >= lower`, and give its new count.
 
-    `about` is the plan's inputs, its `Motion` and its `Sensitivity`. `qp` is a `Subproblem`'s
-    arrays, with the input box already in place. `place` is the robot, the QP's row count, and
-    this constraint's first label and first slack.
+    `about` is the plan's variables, its knots and their slop, and their slopes and span, all flat.
+    `qp` is a `Subproblem`'s `table`, with the input box already in place. `place` is this
+    constraint's first label and first slack, and a share.
 
-    A row is left out if going `share` of the way to any input in the box cannot violate it; for
-    rows that the QP has had, the whole way. So is one that no input moves: only the exact test
-    can speak for it.
+    A row is left out if going that share of the way to any input in the box cannot violate it; for
+    rows that the QP has had, or with `every`, the whole way. So is one that no input moves: only
+    the exact test can speak for it.
     """
-    (matrix, lower, upper, labels, seen), (robot, count, first_label, first_slack) = qp, place
-    own = robot % len(rows[3])
-    at, slack, slopes, bounds = rows[0], rows[1], rows[2][own], rows[3][own]
-    plan, knots, slop = (
-        about[0].reshape(-1),
-        about[1][robot].reshape(-1),
-        about[2][robot].reshape(-1),
-    )
-    size, variables, shared = len(plan), matrix.shape[1], robot % len(about[3])
-    effects, span = about[3][shared].reshape(-1, size), about[4][shared].reshape(-1)
+    (matrix, lower, upper, labels, seen), (first_label, first_slack, share) = qp, place
+    at, slack, slopes, bounds = rows[0], rows[1], rows[2][0], rows[3][0]
+    (plan, knots, slop, effects, span), share = about, 1.0 if every else share
+    size, variables, hopeless = len(plan), matrix.shape[1], False
     for row in range(len(at)):
         if bounds[row] == -math.inf:
             continue
@@ -103,13 +101,14 @@ def append(
         if variables > size:
             matrix[count, size + first_slack + slack[row]] = 1.0
         elif room + middle + reach - at_plan < -_SOLVER_TOLERANCE:
-            return HOPELESS
+            if room + middle + _AMPLE_EFFECT * reach - at_plan < -_BACKOFFS:
+                return FAR_FROM_IT
+            hopeless = True
         lower[variables + count] = at_plan - room
         labels[variables + count] = variables + first_label + row
         seen[first_label + row] = True
         count += 1
-    pad(matrix, lower, count)
-    return count
+    return HOPELESS if hopeless else count
 
 
 @inlined

@@ -38,6 +38,7 @@ class Settings:
     scale_inputs: bool = False
     watch_model: bool = False
     delay: int = 0
+    shortcuts: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.confidence, Real) and 0 < self.confidence < 0.5:

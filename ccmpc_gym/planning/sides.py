@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.planning.bench import Trajectory
 from ccmpc_gym.planning.braking import braking
-from ccmpc_gym.planning.problem import Model, Objective, Problem, Search, Trajectory
+from ccmpc_gym.planning.problem import ANY_SAFE, Model, Objective, Problem, Search
 from ccmpc_gym.robots.limits import Limits
 
 _ANGLES = np.radians([45, -45, 90, -90, 135, -135])[:, None, None]
@@ -22,27 +25,48 @@ _TINY = 1e-12
 Attempt = Callable[[Problem, Objective, Trajectory, Search], Trajectory | None]
 
 
+PATIENCE = np.dtype(
+    [("stalled", bool), ("stalled_for", float), ("wait", float), ("pause", float)], align=True
+)
+FRESH_PATIENCE = False, 0.0, 0.0, _FIRST_PAUSE
+
+
 class Patience:
-    """When a stalled robot looks round: once it halts or the stall lasts, less often if in vain."""
+    """When a stalled robot looks round: once it halts or the stall lasts, less often if in vain.
 
-    def __init__(self, dt: float) -> None:
-        self._dt, self._pause = dt, _FIRST_PAUSE
-        self._stalled = False  # at this step
-        self._stalled_for = self._wait = 0.0
-        self.stuck = False  # even its best side is a halt; for its reader to clear
+    It edits the robot's `record` of `PATIENCE`, and says when it is `stuck`.
+    """
 
-    def tick(self) -> None:
-        self._stalled_for = self._stalled_for + self._dt if self._stalled else 0.0
-        self._stalled, self._wait = False, self._wait - self._dt
+    def __init__(self, record: Any, stuck: Callable[[], None]) -> None:
+        self._record, self._stuck = record, stuck
 
     def runs_out(self, halted: bool) -> bool:
         """Note that the robot is stalled at this step."""
-        self._stalled = True
-        return (halted or self._stalled_for >= _LASTING) and self._wait <= 0
+        self._record["stalled"] = True
+        return (halted or self._record["stalled_for"] >= _LASTING) and self._record["wait"] <= 0
 
     def looked(self, with_success: bool, halted: bool) -> None:
-        self._pause = _FIRST_PAUSE if with_success else min(2 * self._pause, _LONGEST_PAUSE)
-        self._wait, self.stuck = self._pause, halted
+        pause = _FIRST_PAUSE if with_success else min(2 * self._record["pause"], _LONGEST_PAUSE)
+        self._record["wait"] = self._record["pause"] = pause
+        if halted:
+            self._stuck()
+
+
+@helper
+def tick(record: Any, dt: float) -> None:
+    record["stalled_for"] = record["stalled_for"] + dt if record["stalled"] else 0.0
+    record["stalled"], record["wait"] = False, record["wait"] - dt
+
+
+@compiled
+def progress(knots: Array, targets: Array, position: np.ndarray) -> tuple[bool, bool]:
+    """Whether a plan stalls, by getting much less far than its `targets` do in their direction,
+    and whether it halts, which is the same in any direction."""
+    along, moved, wanted = 0.0, 0.0, 0.0
+    for index in position:
+        way, wanted_way = knots[-1, index] - knots[0, index], targets[-1, index] - knots[0, index]
+        along, moved, wanted = along + way * wanted_way, moved + way**2, wanted + wanted_way**2
+    return along < _STALLED * wanted, moved < _STALLED**2 * wanted
 
 
 class Sides:
@@ -53,7 +77,6 @@ class Sides:
     ) -> None:
         self._problem, self._objective = problem, objective
         self._attempt, self._patience = attempt, patience
-        self._position = list(problem.model.dynamics.position_indices)
 
     def reconsider(
         self, problem: Problem, search: Search, plan: Trajectory | None
@@ -68,12 +91,12 @@ class Sides:
             starts = self.starts(search.limits)
             starts.sort(key=lambda start: (short := problem.shortfalls(start)) @ short)
             return self._best_from(starts[:_TRIED_WITHOUT_A_PLAN], problem, search)
-        if not (self._stalls(plan) and self._patience.runs_out(self._halts(plan))):
+        (stalls, halts), cost = self._progress(plan), self._objective.of
+        if not (stalls and self._objective.cost.has_states and self._patience.runs_out(halts)):
             return plan
-        cost = self._objective.of
         other = self._best_from(self.starts(search.limits), problem, search)
         best = other if other and cost(other) < _CLEARLY_BETTER * cost(plan) else plan
-        self._patience.looked(best is other, self._halts(best))
+        self._patience.looked(best is other, self._progress(best)[1])
         return best
 
     def starts(self, limits: Limits) -> list[Trajectory]:
@@ -90,24 +113,14 @@ class Sides:
         self, starts: list[Trajectory], problem: Problem, search: Search
     ) -> Trajectory | None:
         """Any safe plan from each start, and then the best of those made as good as it gets."""
-        objective, quick = self._objective, search._replace(any_safe=True)
+        objective, quick = self._objective, search._replace(aim=ANY_SAFE)
         plans = (self._attempt(problem, objective, start, quick) for start in starts)
         best = min(filter(None, plans), key=objective.of, default=None)
         return best and (self._attempt(problem, objective, best, search) or best)
 
-    def _stalls(self, plan: Trajectory) -> bool:
-        """Whether `plan` gets much less far than its targets do, in their direction."""
-        moved, wanted = self._way(plan.states), self._way(self._objective.state_targets)
-        behind = moved @ wanted < _STALLED * (wanted @ wanted)
-        return bool(behind and self._objective.cost.state_weights.any())
-
-    def _halts(self, plan: Trajectory) -> bool:
-        """The same, in any direction."""
-        moved, wanted = self._way(plan.states), self._way(self._objective.state_targets)
-        return bool(moved @ moved < _STALLED**2 * (wanted @ wanted))
-
-    def _way(self, states: Array) -> Array:
-        return (states[-1] - self._problem.state[0])[self._position]
+    def _progress(self, plan: Trajectory) -> tuple[bool, bool]:
+        targets, position = self._objective.state_targets, self._problem.model.position
+        return progress(plan.motion.knots[0], targets, position)
 
     @cached_property
     def _inputs(self) -> list[Array]:
@@ -129,9 +142,9 @@ def _turned(model: Model, wanted: Trajectory, shares: Array | None) -> Array:
     ranges = model.half_range * (1 if shares is None else np.tile(shares, model.horizon))
     effects = slopes[:, position].reshape(path.size, -1) * ranges
     reach = np.abs(effects).sum(axis=1).max() / 2 if shares is None else 0.0
-    progress = max(np.linalg.norm(path[-1]), reach) * model.lengths.cumsum(axis=0) / model.steps
+    ahead = max(np.linalg.norm(path[-1]), reach) * model.lengths.cumsum()[:, None] / model.steps
     directions = _directions(path[-1], 1.0 if shares is None else shares.min())
-    changes = (directions[:, None] * progress - path).reshape(-1, path.size)
+    changes = (directions[:, None] * ahead - path).reshape(-1, path.size)
     curvature = effects.T @ effects
     curvature += (_DAMPING * curvature.trace() + _TINY) * np.eye(model.size)
     steps = np.linalg.solve(curvature, effects.T @ changes.T).T * ranges

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 
 
 def stage_lengths(stages: int, steps: int) -> tuple[int, ...]:
@@ -25,7 +26,11 @@ def averaging(lengths: tuple[int, ...]) -> Array:
     return (np.eye(len(lengths)) / lengths).repeat(lengths, axis=1)
 
 
-def shifting(lengths: tuple[int, ...]) -> Array:
-    """The matrix (N, N + 1) that takes a plan, and an input after it, to the plan one step on."""
-    later = np.eye(len(lengths) + 1).repeat((*lengths, 1), axis=0)[1:]
-    return averaging(lengths) @ later
+@compiled
+def shift(plan: Array, lengths: np.ndarray, rest: Array, shifted: Array) -> None:
+    """Write `plan` (N, m) one step on, and ending on `rest`. It may be written over."""
+    for stage in range(len(plan)):
+        for k in range(len(rest)):
+            following = plan[stage + 1, k] if stage + 1 < len(plan) else rest[k]
+            share = 1 / lengths[stage]
+            shifted[stage, k] = (1 - share) * plan[stage, k] + share * following

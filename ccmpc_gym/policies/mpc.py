@@ -15,7 +15,7 @@ from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.surroundings import Reading, Surroundings
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.planner import Outcome, Planner
+from ccmpc_gym.planning.planner import STATUSES, Outcome, Planner
 from ccmpc_gym.planning.problem import Cost, Model, Objective
 from ccmpc_gym.planning.settings import Settings, override
 from ccmpc_gym.robots.dynamics import Bounds
@@ -85,7 +85,7 @@ class _TrackingMPC(FixedSettings, ABC):
 
     def _reset_row(self, row: int) -> None:
         for memory in self._rows[row]:
-            memory.reset()
+            memory.reset(0)
 
     def predict(
         self,
@@ -113,7 +113,7 @@ class _TrackingMPC(FixedSettings, ABC):
             for row in np.flatnonzero(episode_start):
                 self._reset_row(int(row))
         plans, statuses = zip(*(self._plan(*pair) for pair in enumerate(batch)), strict=True)
-        self.status = max(statuses, key=("optimal", "relaxed", "fallback").index)
+        self.status = STATUSES[max(statuses)]
         firsts = np.array([plan.inputs[0] for plan in plans])
         actions = (firsts / self._task.action_scale).astype(np.float32)
         if observation.ndim == 2:
@@ -125,17 +125,13 @@ class _TrackingMPC(FixedSettings, ABC):
         state = self._task.read_state(observation)
         if not state[self._model.dynamics.dim :].any():
             self._reset_row(row)  # exactly at rest: a new episode, even if nobody said so
-        problem = surroundings.problem(Reading(state, self._obstacles(observation)))
+        problem = surroundings.problem(0, Reading(state, self._obstacles(observation)))
         if self._goal is None:
             targets = self._task.read_reference(observation, horizon)
         else:
             at_rest = np.append(self._goal, np.zeros(len(state) - len(self._goal)))
             targets = np.tile(at_rest, (horizon + 1, 1)), np.zeros((horizon, len(self._goal)))
-        outcome = planner.solve(
-            problem, Objective(self._cost, *targets), problem.start(planner.shifted())
-        )
-        planner.keep(outcome)
-        return outcome
+        return planner.solve(0, problem, Objective(self._cost, *targets))
 
 
 class NominalMPC(_TrackingMPC):

@@ -12,8 +12,6 @@ _ROUNDING = 1 + 1e-12  # a vector that was divided by its length can be a hair l
 
 
 class Limits(NamedTuple):
-    """Compiled code takes it as a plain tuple, `limits[:]`."""
-
     box: Array  # (2, N, m)
     norms: Array  # (N,) infinite if there is no ball
     rest: Array  # (m,) the shortest input in the box, which is in the ball too
@@ -21,18 +19,12 @@ class Limits(NamedTuple):
     def clip(self, inputs: Array) -> Array:
         """A copy of `inputs` (N or fewer, m), inside."""
         inside = np.array(inputs, np.float64, order="C", ndmin=2)
-        bring_inside(inside, self[:])
+        bring_inside(inside, self)
         return inside
-
-    def pinned(self, first: Array) -> "Limits":
-        """These limits, with no choice of the first input."""
-        box = self.box.copy()
-        box[:, 0] = first
-        return Limits(box, self.norms, self.rest)
 
 
 @compiled
-def bring_inside(inputs: Array, limits: tuple[Array, Array, Array]) -> None:
+def bring_inside(inputs: Array, limits: Limits) -> None:
     """In place. An input that is inside keeps every bit, and one that is too long its direction."""
     box, norms, rest = limits
     for stage in range(len(inputs)):

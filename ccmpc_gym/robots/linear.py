@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.fixed import fix
+from ccmpc_gym.fixed import fix, frozen
+from ccmpc_gym.hooks import Hook, bound
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
 from ccmpc_gym.robots.motion import (
     PROBE_UNIT,
@@ -105,16 +106,16 @@ class LinearDynamics(Dynamics):
         return float(np.clip(by_states or by_inputs, 1e-4, 100))
 
     def stopping_input(self, state: ArrayLike) -> Array:
-        by_state, constant = self._stopping_law
         if np.shape(state) != (self.state_dim,):
             return super().stopping_input(state)  # which refuses it by name
-        stopping = by_state @ np.asarray(state) + constant
+        stopping = self.stopping_law[:, :-1] @ np.asarray(state) + self.stopping_law[:, -1]
         return stopping if math.isfinite(sum(stopping.tolist())) else self.rest_input.copy()
 
     @cached_property
-    def _stopping_law(self) -> tuple[Array, Array]:
+    def stopping_law(self) -> Array:
+        """`stopping_input` is this matrix times the state and a 1."""
         at_zero, *others = map(super().stopping_input, np.eye(self.state_dim + 1)[:, 1:])
-        return (np.array(others) - at_zero).T, at_zero
+        return frozen(np.column_stack([*(np.array(others) - at_zero), at_zero]))
 
     def predictor(self, lengths: tuple[int, ...]) -> Predictor:
         each = [self.stage(steps).maps for steps in lengths]
@@ -193,14 +194,13 @@ class _LinearPredictor:
     def __init__(self, maps: Array, input_range: Array) -> None:
         self._maps, self._input_range, self._horizon = maps, input_range, len(maps)
         self._sizes = (0,) * maps.shape[2], (0,) * len(input_range)
-        self._slop, self._exact = np.zeros(0), maps.shape[1] == 2
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
-        slop = self._slop  # if the curve is exact, it stays zero and can be handed out again
-        if not self._exact or len(slop) != len(states):
-            slop = self._slop = np.zeros((len(states), 2 * self._horizon + 1, states.shape[1]))
-        knots = np.empty(slop.shape)
-        return Motion(knots, slop), _roll(self._maps, self._sizes, states, inputs, knots, slop)
+        motion = Motion(*np.zeros((2, len(states), 2 * self._horizon + 1, states.shape[1])))
+        return motion, _roll(self._maps, self._sizes, states, inputs, *motion)
+
+    def roller(self, states: Array, inputs: Array, motion: Motion) -> Hook:
+        return bound(_roll, self._maps, self._sizes, states, inputs, *motion)
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
         return self._sensitivity
@@ -233,5 +233,6 @@ def _roll(
                     if part < 2:
                         knots[robot, start + 1 + part, row] = value
                     else:
-                        slop[robot, start + 1, row] = max(slop[robot, start + 1, row], abs(value))
+                        so_far = slop[robot, start + 1, row] if part > 2 else 0.0
+                        slop[robot, start + 1, row] = max(so_far, abs(value))
     return math.isfinite(total)

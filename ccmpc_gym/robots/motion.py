@@ -18,6 +18,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
+from ccmpc_gym.hooks import Hook
 
 # The shares of a stage at which the true motion is compared with the curve. They crowd toward the
 # ends, where a small distance takes much slop.
@@ -62,6 +63,9 @@ class Predictor(Protocol):
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
         """The motion, and whether all of it is finite."""
+
+    def roller(self, states: Array, inputs: Array, motion: Motion) -> Hook:
+        """`predict` for whatever these arrays hold at each call. It fills `motion`."""
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity: ...
 
@@ -128,20 +132,27 @@ def _chain(jacobians: Array, slopes: Array) -> None:
 
 
 @compiled
-def largest_move(before: Array, after: Array, position: tuple[int, ...]) -> float:
-    """The largest change of any sampled coordinate between two arrays of knots, in metres."""
+def all_finite(values: Array) -> bool:
+    for value in values.flat:  # noqa: SIM110 (Numba has no `all`)
+        if not math.isfinite(value):
+            return False
+    return True
+
+
+@compiled
+def largest_move(before: Array, after: Array, position: np.ndarray) -> float:
+    """The largest change of any sampled coordinate between two plans' knots, in metres."""
     largest = 0.0
-    for robot in range(len(before)):
-        for knot in range(0, before.shape[1], 2):
-            for index in position:
-                largest = max(largest, abs(after[robot, knot, index] - before[robot, knot, index]))
+    for knot in range(0, len(before), 2):
+        for index in position:
+            largest = max(largest, abs(after[knot, index] - before[knot, index]))
     return largest
 
 
 @compiled
-def first_move(knots: Array, position: tuple[int, ...]) -> float:
-    """How far the first robot gets in its first stage, in metres."""
+def first_move(knots: Array, position: np.ndarray) -> float:
+    """How far one plan gets in its first stage, in metres."""
     squared = 0.0
     for index in position:
-        squared += (knots[0, 2, index] - knots[0, 0, index]) ** 2
+        squared += (knots[2, index] - knots[0, index]) ** 2
     return math.sqrt(squared)

@@ -1,7 +1,7 @@
 """The steps of a robot that is written in CasADi, and plans of them."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -9,12 +9,14 @@ import casadi
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.hooks import Hook
 from ccmpc_gym.robots.motion import (
     PROBE_UNIT,
     PROBES,
     SLOP_FACTOR,
     Motion,
     Sensitivity,
+    all_finite,
     chained,
     control_points,
     probed_across,
@@ -140,15 +142,20 @@ class SymbolicPredictor:
         return SymbolicPredictor, self._arguments  # a copy gets buffers of its own
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
-        robots, size = states.shape
-        both = np.zeros((2, robots, 2 * self._horizon + 1, size))
-        knots, slop = both
+        motion = Motion(*np.zeros((2, len(states), 2 * self._horizon + 1, states.shape[1])))
+        return motion, self._roll(states, inputs, motion)
+
+    def roller(self, states: Array, inputs: Array, motion: Motion) -> Hook:
+        return partial(self._roll, states, inputs, motion)
+
+    def _roll(self, states: Array, inputs: Array, motion: Motion) -> bool:
+        (robots, size), (knots, slop) = states.shape, motion
         knots[:, 0], ends = states, np.empty((self._horizon, size))
         for robot in range(robots):
             for first, roll, _ in self._runs:
                 start, later = knots[robot, 2 * first], (robot, slice(2 * first + 1, None))
                 roll((start, inputs[robot, first:]), (ends, knots[later], slop[later]))
-        return Motion(knots, slop), bool(np.isfinite(both).all())
+        return all_finite(knots) and all_finite(slop)
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
         starts = motion.knots[:, :-1:2].copy()

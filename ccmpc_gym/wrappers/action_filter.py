@@ -1,41 +1,49 @@
-"""One robot's filter in the units of an action space, with the episode's totals."""
+"""A fleet's decisions in the units of an action space, with each episode's totals."""
 
 import math
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
-from ccmpc_gym.filtering.filter import PredictiveFilter
-from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.filtering.surroundings import Reading
-from ccmpc_gym.planning.problem import Trajectory
+from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.filtering.decision import PASSED, STATUSES, Decisions
+from ccmpc_gym.filtering.fleet import Fleet
+from ccmpc_gym.hooks import Hook, Rebound, bound
+from ccmpc_gym.planning.planner import OPTIMAL
 
 _FLOAT32_ROUNDING = 3e-7
+_STATUSES = np.array(STATUSES, dtype=object)
 
 
-class ActionFilter:
-    """The robot's input is the action times `scale`."""
+class _Books(NamedTuple):
+    """The actions are those of the space's type, as float64."""
 
-    def __init__(self, predictive: PredictiveFilter, space: gym.Space, scale: Any) -> None:
-        dynamics = predictive.dynamics
-        shape = (dynamics.input_dim,)
-        if not isinstance(space, gym.spaces.Box) or space.shape != shape or space.dtype.kind != "f":
+    proposed: Array  # (B, m)
+    applied: Array  # (B, m)
+    intervened: np.ndarray  # (B,)
+    interventions: np.ndarray  # (B,) in the episode
+    relaxed: np.ndarray
+
+
+class ActionFilter(Rebound):
+    """A robot's input is its action times `scale`. Call `propose`, step the fleet, and read."""
+
+    def __init__(self, fleet: Fleet, space: gym.Space, scale: Any) -> None:
+        dynamics, (robots, width) = fleet.dynamics, fleet.decisions.proposed.shape
+        if not isinstance(space, gym.spaces.Box) or space.shape != (width,) or space.dtype.kind != "f":
             raise ValueError(
-                f"the action space must be a float Box of shape {shape}, one entry for each "
+                f"the action space must be a float Box of shape {(width,)}, one entry for each "
                 f"input of the dynamics; got {space}"
             )
-        self.predictive, self._dtype = predictive, space.dtype
-        scale = checks.spread("action_scale", scale, shape, 1e-9)
+        self.fleet, self._dtype = fleet, space.dtype
+        scale = checks.spread("action_scale", scale, (width,), 1e-9)
         low, high = space.low.astype(np.float64), space.high.astype(np.float64)
         rounding = 1e-6 * (dynamics.input_high - dynamics.input_low)
-        excess = np.maximum(
-            low * scale - dynamics.input_low,
-            dynamics.input_high - high * scale,
-        )
+        excess = np.maximum(low * scale - dynamics.input_low, dynamics.input_high - high * scale)
         if (excess > rounding).any():
             raise ValueError(
                 f"input_bounds {dynamics.input_low} to {dynamics.input_high} reach past the "
@@ -45,64 +53,116 @@ class ActionFilter:
         # A float32 bound such as 0.1 lies a hair past the same bound in float64. That must not
         # turn a saturated action into a correction.
         snapped = (
-            np.where(np.abs(bound - edge * scale) <= rounding, bound, edge * scale)
-            for bound, edge in ((dynamics.input_low, low), (dynamics.input_high, high))
+            np.where(np.abs(limit - edge * scale) <= rounding, limit, edge * scale)
+            for limit, edge in ((dynamics.input_low, low), (dynamics.input_high, high))
         )
-        ones = np.ones(shape)
-        self._into_space = np.array([ones, ones, low, high])
-        self._to_input = np.array([scale, ones, *snapped])
-        self._to_action = np.array([ones, scale, low, high])
-        self._interventions = self._relaxed = 0
+        self._units = scale, np.array([low, high]), np.array([*snapped])
+        self._books = _Books(
+            np.zeros((robots, width)), np.zeros((robots, width)), np.zeros(robots, dtype=bool),
+            np.zeros(robots, np.int64), np.zeros(robots, np.int64),
+        )  # fmt: skip
 
-    def reset(self) -> None:
-        self.predictive.reset()
-        self._interventions = self._relaxed = 0
+    def reset(self, robot: int) -> None:
+        self.fleet.reset(robot)
+        self._books.interventions[robot] = self._books.relaxed[robot] = 0
 
-    def clip(self, actions: Any, shape: tuple[int, ...]) -> np.ndarray:
-        """`actions`, checked, inside the action space and of its type."""
-        checked = checks.finite("action", actions, shape)
-        _convert(checked, self._into_space)
-        return checked.astype(self._dtype)
+    def propose(self, actions: Any, shape: tuple[int, ...]) -> None:
+        """Check `actions`, and hand them to the fleet."""
+        self._books.proposed[:] = checks.finite("action", actions, shape)
+        self._to_inputs()
 
-    def step(
-        self, reading: Reading, proposed: np.ndarray, plan: Plan | None
-    ) -> tuple[dict[str, Any], Trajectory]:
-        """The filter's `info` entries for a clipped action, and the plan that it found."""
-        wanted = proposed.astype(np.float64)
-        _convert(wanted, self._to_input)
-        if (norm := self.predictive.dynamics.max_input_norm) is not None:
-            length = math.hypot(*wanted.tolist())
-            if norm < length <= (1 + _FLOAT32_ROUNDING) * norm:  # likewise for a round limit
-                wanted *= norm / length
-        found, status = self.predictive.decide(reading, wanted, plan, in_episode=True)
-        intervened = False
-        if status == "passed":
-            applied = proposed.copy()
-        else:
-            action = found.inputs[0].copy()
-            _convert(action, self._to_action)
-            applied = action.astype(self._dtype)
-            intervened = applied.tolist() != proposed.tolist()
-            if status == "corrected" and not intervened:  # the correction was rounded away
-                status = "passed"
-        self._interventions += intervened
-        self._relaxed += status in ("relaxed", "fallback")
-        info = {
-            "proposed_action": proposed,
-            "applied_action": applied,
-            "intervened": intervened,
-            "filter_status": status,
-            "episode_interventions": self._interventions,
-            "episode_relaxed": self._relaxed,
-            "model_error": self.predictive.model_error,
+    def info(self) -> dict[str, Any]:
+        """A lone robot's entries, once for each step."""
+        self._to_actions()
+        proposed, applied, intervened, interventions, relaxed = self._books
+        return {
+            "proposed_action": proposed[0].astype(self._dtype),
+            "applied_action": applied[0].astype(self._dtype),
+            "intervened": intervened.item(0),
+            "filter_status": STATUSES[self.fleet.decisions.statuses.item(0)],
+            "episode_interventions": interventions.item(0),
+            "episode_relaxed": relaxed.item(0),
+            "model_error": self.fleet.model_errors.item(0),
         }
-        return info, found
+
+    def infos(self) -> dict[str, np.ndarray]:
+        """The same for a batch, with zeros or None where a robot is not running."""
+        self._to_actions()
+        proposed, applied, intervened, interventions, relaxed = self._books
+        entries = {
+            "proposed_action": proposed.astype(self._dtype),
+            "applied_action": applied.astype(self._dtype),
+            "intervened": intervened.copy(),
+            "filter_status": _STATUSES[self.fleet.decisions.statuses],
+            "episode_interventions": interventions.copy(),
+            "episode_relaxed": relaxed.copy(),
+            "model_error": self.fleet.model_errors.copy(),
+        }
+        if len(idle := np.flatnonzero(~self.fleet.running)):
+            for values in entries.values():
+                values[idle] = None if values.dtype == object else 0
+        return entries
+
+    @cached_property
+    def _to_inputs(self) -> Hook:
+        norm, inputs = self.fleet.dynamics.max_input_norm or np.inf, self.fleet.decisions.proposed
+        return bound(_to_inputs, self._books.proposed, self._units, self._digits, norm, inputs)
+
+    @cached_property
+    def _to_actions(self) -> Hook:
+        fleet = self.fleet
+        return bound(
+            _to_actions, fleet.decisions, fleet.running, self._units, self._digits, self._books
+        )
+
+    @property
+    def _digits(self) -> tuple[int, int]:
+        return int(np.finfo(self._dtype).nmant), int(np.finfo(self._dtype).minexp)
+
+
+_Units = tuple[Array, Array, Array]  # the scale, and the limits (2, m) of actions and of inputs
+
+
+@helper
+def _as_action(value: float, limits: Array, k: int, digits: tuple[int, int]) -> float:
+    """Inside the space, and rounded as by its type, which has these `nmant` and `minexp`."""
+    value = min(max(value, limits[0, k]), limits[1, k])
+    if digits[0] >= 52:
+        return value
+    last_place = max(math.frexp(value)[1] - 1, digits[1]) - digits[0]
+    return math.ldexp(np.rint(math.ldexp(value, -last_place)), last_place)
 
 
 @compiled
-def _convert(values: Array, rule: Array) -> None:
-    """In place. `rule` (4, m) holds a factor, a divisor, and the result's low and high limits."""
-    rows = values.reshape(-1, rule.shape[1])
-    for row in range(len(rows)):
-        for k in range(rule.shape[1]):
-            rows[row, k] = min(max(rows[row, k] * rule[0, k] / rule[1, k], rule[2, k]), rule[3, k])
+def _to_inputs(
+    actions: Array, units: _Units, digits: tuple[int, int], norm: float, inputs: Array
+) -> None:
+    scale, space, limits = units
+    for robot in range(len(actions)):
+        squared = 0.0
+        for k in range(len(scale)):
+            actions[robot, k] = _as_action(actions[robot, k], space, k, digits)
+            inputs[robot, k] = min(max(actions[robot, k] * scale[k], limits[0, k]), limits[1, k])
+            squared += inputs[robot, k] ** 2
+        if norm < math.sqrt(squared) <= (1 + _FLOAT32_ROUNDING) * norm:  # likewise, if it is round
+            for k in range(len(scale)):
+                inputs[robot, k] *= norm / math.sqrt(squared)
+
+
+@compiled
+def _to_actions(
+    decisions: Decisions, running: np.ndarray, units: _Units, digits: tuple[int, int], books: _Books
+) -> None:
+    (scale, space, _), statuses = units, decisions.statuses
+    for robot in range(len(running)):
+        changed = False
+        for k in range(len(scale)):
+            action = books.proposed[robot, k]
+            if statuses[robot] != PASSED:
+                action = _as_action(decisions.inputs[robot, k] / scale[k], space, k, digits)
+            books.applied[robot, k], changed = action, changed or action != books.proposed[robot, k]
+        if statuses[robot] == OPTIMAL and not changed:  # the correction was rounded away
+            statuses[robot] = PASSED
+        books.intervened[robot] = changed
+        books.interventions[robot] += running[robot] and changed
+        books.relaxed[robot] += running[robot] and statuses[robot] > OPTIMAL

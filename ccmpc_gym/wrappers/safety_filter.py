@@ -22,7 +22,6 @@ from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.obstacles.staging import Retiming
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
-from ccmpc_gym.planning.problem import Trajectory
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.wrappers.action_filter import ActionFilter
@@ -112,7 +111,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if sense is None:
             _refuse_another_state(dynamics, base)
         self._actions = ActionFilter(
-            predictive, env.action_space, 1.0 if action_scale is None else action_scale
+            predictive.fleet, env.action_space, 1.0 if action_scale is None else action_scale
         )
         self._started = False
         self.filter_seconds = 0.0  # not in `info`, which must be the same for the same seed
@@ -133,7 +132,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self._actions.reset()
+        self._actions.reset(0)
         if self.own_forecaster is not None:
             self.own_forecaster.reset()
         if isinstance(self._base, RobotEnv):
@@ -145,9 +144,10 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() on the filtered environment first")
         began = time.perf_counter()
-        proposed = self._actions.clip(action, (self.predictive.dynamics.input_dim,))
+        self._actions.propose(action, (self.predictive.dynamics.input_dim,))
         reading = self._read()
-        added, result = self._actions.step(reading, proposed, offered_plan(action))
+        self._actions.fleet.step_lone(reading, offered_plan(action), in_episode=True)
+        added = self._actions.info()
         self.filter_seconds = time.perf_counter() - began
         if self._sensed is not None:
             self._sensed = None
@@ -159,7 +159,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
             )
             return observation, reward, terminated, truncated, {**info, **added}
         if base.render_mode is not None:
-            base.show(self._overlay(added, reading, result))
+            base.show(self._overlay(added, reading))
         steps_before = base.steps_taken
         observation, reward, terminated, truncated, info = checked_step(self.env, applied.copy())
         self._receipts.check(applied, base.steps_taken - steps_before, terminated or truncated)
@@ -191,13 +191,14 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._sensed = Reading(state, forecast, conditions)
         return self._sensed
 
-    def _overlay(self, added: dict[str, Any], reading: Reading, result: Trajectory) -> Overlay:
+    def _overlay(self, added: dict[str, Any], reading: Reading) -> Overlay:
         _, forecast, conditions, _ = reading
         centres = margins = np.empty((0, self.predictive.dynamics.dim))
         if forecast is not None:
             centres, margins = forecast.means[:, 1], self.predictive.margins(forecast)
         status, proposed = added["filter_status"], added["proposed_action"].copy()
-        return Overlay(status, proposed, result.states, centres, margins, _walls_among(conditions))
+        states = self.predictive.planned_states()
+        return Overlay(status, proposed, states, centres, margins, _walls_among(conditions))
 
 
 def _walls_among(conditions: tuple[Condition, ...]) -> tuple[Walls, ...]:

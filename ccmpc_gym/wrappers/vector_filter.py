@@ -45,18 +45,10 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
         self._base = base
         self._keywords = {"preset": preset, "solver": solver, **overrides}
         self._keywords["constraints"] = checked_conditions(constraints) or None
-        self._filters = [
-            ActionFilter(
-                PredictiveFilter(base.task.dynamics, **self._keywords),
-                base.single_action_space,
-                base.task.action_scale,
-            )
-            for _ in range(base.num_envs)
-        ]
-        first = self._filters[0].predictive
-        for other in self._filters:
-            other.predictive.alarm = first.alarm  # one warning for all
-        fix(self, {"noise_var"} | fixed_names(first) | fixed_names(base), settings=first.settings)
+        one = PredictiveFilter(base.task.dynamics, **self._keywords)
+        self._fleet = one.fleet_of(base.num_envs)
+        self._actions = ActionFilter(self._fleet, base.single_action_space, base.task.action_scale)
+        fix(self, {"noise_var"} | fixed_names(one) | fixed_names(base), settings=one.settings)
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -75,33 +67,23 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
     ) -> tuple[Any, dict[str, Any]]:
         chosen = np.flatnonzero(self._base.reset_mask(options))
         result = self.env.reset(seed=seed, options=options)
-        for row in chosen:
-            self._filters[row].reset()
+        for row in chosen.tolist():
+            self._actions.reset(row)
         return result
 
     def step(self, actions: Any) -> VectorStep:
-        base, world, count = self._base, self._base.world, self.num_envs
+        base, world, fleet = self._base, self._base.world, self._fleet
         base.require_reset()
-        proposed = self._filters[0].clip(actions, base.last_actions.shape)
-        added = {
-            "proposed_action": np.zeros_like(proposed),
-            "applied_action": np.zeros_like(proposed),
-            "intervened": np.zeros(count, dtype=bool),
-            "filter_status": np.full(count, None, dtype=object),
-            "episode_interventions": np.zeros(count, dtype=int),
-            "episode_relaxed": np.zeros(count, dtype=int),
-            "model_error": np.zeros(count),
-        }
-        running, means = ~base.finished, cache(world.means)
-        for row, action_filter in enumerate(self._filters):
-            if not running[row]:  # this step only resets it
-                action_filter.reset()
-                continue
-            forecast = world.orbits.forecast(means(action_filter.predictive.steps_ahead)[row])
-            reading = Reading(world.sensed[row], forecast)
-            entries, _ = action_filter.step(reading, proposed[row], None)
-            for key, value in entries.items():
-                added[key][row] = value
+        self._actions.propose(actions, base.last_actions.shape)
+        running, means = np.logical_not(base.finished, out=fleet.running), cache(world.means)
+        for row in np.flatnonzero(base.finished).tolist():  # this step only resets it
+            self._actions.reset(row)
+        usual = means(fleet.steps_ahead())
+        if fleet.step_usual(world.sensed, world.orbits.forecast(usual[0]), usual):
+            for row in np.flatnonzero(running & ~fleet.decisions.usual).tolist():
+                forecast = world.orbits.forecast(means(fleet.steps_ahead(row))[row])
+                fleet.step_other(row, Reading(world.sensed[row], forecast), None, in_episode=True)
+        added = self._actions.infos()
         steps_before = base.steps_taken
         observations, rewards, terminated, truncated, info = self.env.step(
             added["applied_action"].copy()

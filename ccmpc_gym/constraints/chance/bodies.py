@@ -36,15 +36,15 @@ class Caution(NamedTuple):
 class Bodies:
     """All that follows from a forecast's sizes and spread, which seldom change between steps."""
 
-    def __init__(self, frame: Frame, caution: Caution, forecast: Forecast, robots: int = 1) -> None:
+    def __init__(self, frame: Frame, caution: Caution, forecast: Forecast) -> None:
         dynamics, horizon, self.samples = frame.dynamics, frame.horizon, frame.samples
         count, stages, dim = forecast.covariances.shape[:3]
-        self.means_shape = (robots, count, stages, dim)
+        self.means_shape = (count, stages, dim)
         least = 2 if caution.extends else self.samples[-1] + 1
         if stages < least or dim != dynamics.dim:
             raise ValueError(
                 f"the forecast's means must have shape (obstacles, {least} or more, "
-                f"{dynamics.dim}): now, then each step ahead; got {self.means_shape[1:]}"
+                f"{dynamics.dim}): now, then each step ahead; got {self.means_shape}"
             )
         if count * horizon**2 * dynamics.input_dim > MAX_ROW_ENTRIES:
             raise ValueError(
@@ -52,16 +52,13 @@ class Bodies:
                 f"got {count} obstacles at horizon {horizon}"
             )
         self.frame, self.caution, self.key = frame, caution, forecast.key
-        # If a forecast has a point for each stage and no others, it is used as it comes.
-        self.as_given = self.samples[-1] == horizon < stages
-        self.no_bends = np.zeros((robots, count, horizon))
         covariances = forecast.covariances * float(caution.use_noise)
         noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // horizon)
         self._whole_noise = staged_covariances(covariances, noisy_steps)
         movable = frame.steerable[2::2, dynamics.position_indices].any(axis=1)
         self.first_stage = int(np.append(movable, True).argmax())
         at, slack = loops.layout(count, horizon, dynamics.state_dim, dynamics.position_indices)
-        self.rows = unused_rows(at, slack, robots)
+        self.rows = unused_rows(at, slack, 1)
         self._axes = maths.enclosing_axes(forecast.semi_axes, dynamics.radius + frame.margin)
         self._growth = self._last_growth = self._inflation(covariances, caution.wary_steps)
         if caution.sure_steps and caution.sure_steps < caution.wary_steps:
@@ -120,7 +117,7 @@ class Bodies:
         caution = self.caution._replace(
             gamma=1.0, zeta=0.0, inflation=0.0, step_pace=1.0, has_core=False
         )
-        return Bodies(self.frame._replace(margin=0.0), caution, self._forecast, self.means_shape[0])
+        return Bodies(self.frame._replace(margin=0.0), caution, self._forecast)
 
     @cached_property
     def margins(self) -> Array:

@@ -16,24 +16,27 @@ from ccmpc_gym.constraints.interface import (
     Statement,
     stated_rows,
 )
-from ccmpc_gym.obstacles.staging import staged_means
+from ccmpc_gym.hooks import Hook, bound
+from ccmpc_gym.obstacles.staging import stager
 from ccmpc_gym.robots.motion import Motion
 
 _SMOOTHING = 1e-10  # keeps IPOPT's square roots differentiable at zero
 
 
 class ChanceConstraint(Constraint):
-    """`bodies` about this step's centres, `means` (B, M, points, d), a step apart."""
+    """`bodies` about the centres in `means` (B, M, points, d), which are a step apart.
+
+    `turn_to(robot)` reads that robot's row of `means`, which its owner may refill in between.
+    """
 
     rank = Rank.MARGIN
 
     def __init__(self, bodies: Bodies, means: Array) -> None:
-        if means.shape != bodies.means_shape:
-            raise ValueError(f"the forecast's means must keep their shape {bodies.means_shape[1:]}")
         self.bodies, self.slacks = bodies, bodies.frame.horizon
-        self.paths = (
-            (means, bodies.no_bends) if bodies.as_given else staged_means(means, bodies.samples)
-        )
+        self.paths, self.turn_to = stager(means, bodies.samples)
+
+    def widened(self, metres: Array) -> "ChanceConstraint":
+        return self._with(self.bodies.widened(metres), Rank.MARGIN)
 
     def eased(self) -> "ChanceConstraint":
         bodies = self.bodies.eased()
@@ -48,14 +51,18 @@ class ChanceConstraint(Constraint):
         return other
 
     def test(self, motion: Motion, verdicts: Array) -> bool:
-        return loops.test(motion.knots, motion.slop, self.paths, self.bodies.packed, verdicts)
+        return loops.test(*motion, self.paths, self.bodies.packed, verdicts)
+
+    def tester(self, motion: Motion, verdicts: Array) -> Hook:
+        return bound(loops.test, *motion, self.paths, self.bodies.packed, verdicts)
 
     def rows(self, about: Motion) -> Rows:
+        loops.write_rows(*about, self.paths, self.bodies.packed, *self.bodies.rows[2:])
+        return self.bodies.rows
+
+    def row_writer(self, about: Motion) -> tuple[Rows, Hook]:
         rows = self.bodies.rows
-        loops.write_rows(
-            about.knots, about.slop, self.paths, self.bodies.packed, rows.slopes, rows.bounds
-        )
-        return rows
+        return rows, bound(loops.write_rows, *about, self.paths, self.bodies.packed, *rows[2:])
 
     def statements(self, about: Motion) -> list[Statement]:
         """The count is padded to a power of two, so that few solvers are built."""

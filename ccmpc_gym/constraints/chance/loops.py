@@ -33,7 +33,7 @@ _TINY = 1e-12
 _GAMMA, _ZETA, _PACE, _CORNER, _TRACE, _FLOOR, _RADIUS, _SHORTEST, _LONGEST = range(-9, 0)
 
 Constants = tuple[float, float]  # the quantile, and the first stage to steer
-Paths = tuple[Array, Array]  # the centres and bends of `staged_means`
+Paths = tuple[Array, Array]  # the centres and bends of `stager`
 # The tables, the position's indices, the constants, and scratch for the offsets and for `sweep.py`.
 Packed = tuple[Array, Indices, Constants, Array, Array]
 

@@ -7,5 +7,5 @@ from ccmpc_gym.planning.problem import Model, Optimiser
 _MODULES = {"clarabel": "clarabel_qp", "daqp": "daqp_qp", "ipopt": "ipopt_nlp"}
 
 
-def make_optimiser(solver: str, model: Model) -> Optimiser:
-    return import_module(f"{__name__}.{_MODULES[solver]}").optimiser(model)
+def make_optimiser(solver: str, model: Model, robots: int) -> Optimiser:
+    return import_module(f"{__name__}.{_MODULES[solver]}").optimiser(model, robots)

@@ -4,6 +4,7 @@ import signal
 import threading
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -12,8 +13,12 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Statement
-from ccmpc_gym.planning.inputs import clip_into
+from ccmpc_gym.hooks import Hook
+from ccmpc_gym.planning.bench import TRIAL, Trajectory
 from ccmpc_gym.planning.problem import (
+    ANY_SAFE,
+    FOUND,
+    NOT_FOUND,
     Cost,
     Model,
     Objective,
@@ -21,7 +26,6 @@ from ccmpc_gym.planning.problem import (
     Problem,
     Relaxation,
     Search,
-    Trajectory,
 )
 from ccmpc_gym.robots.motion import largest_move
 
@@ -42,7 +46,7 @@ _NO_PLAN = ("Infeasible_Problem_Detected", "Invalid_Problem_Definition")
 _one_at_a_time = threading.Lock()  # IPOPT's linear solver has global state
 
 
-def optimiser(model: Model) -> Optimiser:
+def optimiser(model: Model, robots: int) -> Optimiser:
     return IpoptNLP(model)
 
 
@@ -62,13 +66,25 @@ class IpoptNLP:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_built": {}}  # a copy would share the solvers
 
-    def reset(self) -> None:
+    def reset(self, robot: int) -> None:
         """Every solve starts from its plan alone."""
 
-    def improve(
+    def searcher(self, problem: Problem, cost: Cost, relaxation: Relaxation | None) -> Hook:
+        return partial(self._search, problem, cost, relaxation)
+
+    def _search(
+        self, problem: Problem, cost: Cost, relaxation: Relaxation | None, robot: int, aim: int
+    ) -> int:
+        plans, *targets, limits = self.model.bench
+        search = Search(limits, relaxation, aim)
+        if plan := self._improve(problem, Objective(cost, *targets), plans.take(TRIAL), search):
+            plans.put(plan)
+        return FOUND if plan else NOT_FOUND
+
+    def _improve(
         self, problem: Problem, objective: Objective, start: Trajectory, search: Search
     ) -> Trajectory | None:
-        settings, position = self.model.settings, self.model.dynamics.position_indices
+        settings, position = self.model.settings, self.model.position
         current, best, told = start, None, np.full(1, np.nan)
         for _ in range(settings.max_iterations):
             statements = _statements(problem, current)
@@ -84,9 +100,9 @@ class IpoptNLP:
                 break
             if current.safe or search.relaxation is not None:
                 best = current
-                moved = largest_move(previous.motion.knots, current.motion.knots, position)
+                moved = largest_move(previous.motion.knots[0], current.motion.knots[0], position)
                 final = current.safe and not any(one.local for one in statements)
-                if search.any_safe or final or moved <= settings.tolerance:
+                if search.aim == ANY_SAFE or final or moved <= settings.tolerance:
                     break
         return best
 
@@ -125,9 +141,10 @@ class IpoptNLP:
         stats = solver.stats()
         if stats["return_status"] in _NO_PLAN:
             return None
-        if not (stats["success"] and clip_into(result["x"].full().ravel(), limits[:], inputs)):
+        inputs.flat = result["x"].full()[: inputs.size]
+        if not (stats["success"] and np.isfinite(inputs).all()):
             raise RuntimeError(f"IPOPT stopped with status {stats['return_status']}")
-        return inputs
+        return limits.clip(inputs)
 
 
 @contextmanager
