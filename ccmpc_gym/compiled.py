@@ -30,8 +30,8 @@ def compiled(function: Function) -> Function:
 
 
 def vectorised(function: Function) -> Function:
-    """`compiled`, with sums taken in whichever order is quickest. Not for the exact tests."""
-    return _cached(function, fastmath={"reassoc", "nsz"})
+    """`compiled`, with sums and products taken in the quickest way. Not for the exact tests."""
+    return _cached(function, fastmath={"reassoc", "nsz", "contract", "arcp"})
 
 
 def helper(function: Function) -> Function:

@@ -10,17 +10,20 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import benchmark_filter
+import benchmark_peers
 import benchmark_throughput
 import benchmark_tracker
 
 PARTS = {
-    "solvers": benchmark_filter.solvers,
+    "ipopt": benchmark_peers.ipopt,
+    "cbfpy": benchmark_peers.cbfpy,
+    "horizon": benchmark_peers.horizon,
     "scaling": benchmark_filter.scaling,
     "look-ahead": benchmark_filter.look_ahead,
     "walls": benchmark_filter.walls,
     "tracker": benchmark_tracker.tracker,
     "start-up": benchmark_throughput.start_up,
-    "vector": benchmark_throughput.vector,
+    "vector": benchmark_peers.vector,
     "training": benchmark_throughput.training,
     "jobs": benchmark_throughput.jobs,
     "tracks": benchmark_throughput.tracks,

@@ -67,6 +67,9 @@ class StateBounds(Constraint):
 
     def _settle(self, limits: Array) -> None:
         self._limits, self._least = limits, limits[self._which] - self._give
+        alone, box = self._slopes[:, 1] == 0, np.full((2, self._frame.steerable.size), -np.inf)
+        np.maximum.at(box, (self._which[1][alone], self._at[alone, 0]), self._least[alone])
+        self._tested = box, self._at[~alone], self._slopes[~alone], self._least[~alone]
         self.closed = np.array_equal(limits[_INNER], self._full_margin)
         # A robot that starts on a bound cannot lift its first control point off it.
         asked = self._least + np.where(self._first_control, 0.0, BACKOFF)
@@ -98,10 +101,10 @@ class StateBounds(Constraint):
         return other
 
     def test(self, motion: Motion, verdicts: Array) -> bool:
-        return self.tester(motion, verdicts)()
+        return _test(*motion, self._tested, verdicts)
 
     def tester(self, motion: Motion, verdicts: Array) -> Hook:
-        return bound(_test, *motion, self._at, self._slopes, self._least, verdicts)
+        return bound(_test, *motion, self._tested, verdicts)
 
     def rows(self, about: Motion) -> Rows:
         return self._rows
@@ -160,19 +163,19 @@ def _braking_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
 
 
 @compiled
-def _test(
-    knots: Array, slop: Array, at: np.ndarray, slopes: Array, least: Array, verdicts: Array
-) -> bool:
-    values, play = knots.reshape(len(knots), -1), slop.reshape(len(knots), -1)
-    holds = True
+def _test(knots: Array, slop: Array, tested: tuple[Array, ...], verdicts: Array) -> bool:
+    """`tested` has lower bounds on each entry of the knots and on minus it, then the other rows."""
+    (box, at, slopes, least), holds = tested, True
     for robot in range(len(knots)):
-        verdicts[robot, FAILED] = verdicts[robot, DEPTH] = 0.0
+        values, play, inside = knots[robot].flat, slop[robot].flat, True
+        for entry in range(INDEX(box.shape[1])):
+            inside &= values[entry] - play[entry] >= box[_LOW, entry]
+            inside &= -values[entry] - play[entry] >= box[_HIGH, entry]
         for row in range(len(at)):
             total = 0.0
             for term in range(2):
                 slope, entry = slopes[row, term], at[row, term]
-                total += slope * values[robot, entry] - abs(slope) * play[robot, entry]
-            if not total >= least[row]:
-                verdicts[robot, FAILED], holds = 1.0, False
-                break
+                total += slope * values[entry] - abs(slope) * play[entry]
+            inside &= total >= least[row]
+        verdicts[robot, FAILED], verdicts[robot, DEPTH], holds = not inside, 0.0, holds and inside
     return holds

@@ -111,7 +111,10 @@ class Constraint(ABC):
     def statements(self, about: Motion) -> list[Statement]: ...
 
     def tester(self, motion: Motion, verdicts: Array) -> Hook:
-        """`test`, of whatever `motion` holds at each call. A `bound` one runs without Python."""
+        """`test`, of whatever `motion` holds at each call; `verdicts` is only its scratch.
+
+        A `bound` hook runs without Python.
+        """
         return partial(self.test, motion, verdicts)
 
     def row_writer(self, about: Motion) -> tuple[Rows, Hook]:

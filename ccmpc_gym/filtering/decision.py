@@ -22,8 +22,8 @@ from ccmpc_gym.planning.bench import (
 )
 from ccmpc_gym.planning.inputs import first_change
 from ccmpc_gym.planning.planner import OPTIMAL, Memory, keep
-from ccmpc_gym.planning.problem import ANY_SAFE, BEST, FOUND, GOOD, NOT_FOUND
-from ccmpc_gym.planning.sides import progress
+from ccmpc_gym.planning.problem import ANY_SAFE, BEST, FAR_OFF, FOUND, GOOD, NOT_FOUND
+from ccmpc_gym.planning.sides import runs_out
 from ccmpc_gym.planning.stages import shift
 from ccmpc_gym.robots.limits import Limits, bring_inside
 from ccmpc_gym.robots.motion import first_move
@@ -37,6 +37,7 @@ SHIFTED, INTENDED, ORIGIN, CHOSEN = SPARE_PLACES
 _SAME_INPUT = 2e-5  # a smaller correction, as a share of half the range, is solver noise
 _CHOICE_SECONDS = 0.45  # of passes, after which the side that was chosen is forgotten
 _STEADY = 0.03  # of half the range, between two corrections of a robot that leans on something
+_HARDER = 2.0
 _HELD_UP = 0.2  # of the step that is wanted
 
 
@@ -143,25 +144,40 @@ def _keep_input(desk: Desk, robot: int) -> int:
     if _is_safe_with(desk, proposed):
         return OPTIMAL
     copy_plan(plans, TRIAL, SHIFTED)
+    passed, outcome = desk.choices.passed[robot], NOT_FOUND
     if habits.guesses:
         call(desk.brake)
         if _is_safe_with(desk, proposed):
             return OPTIMAL
+    if habits.shortcuts and passed and _dodges_harder(desk, proposed):
+        return OPTIMAL
     # Only the order depends on the last step: a policy that was safe then likely is now.
-    if habits.shortcuts or desk.choices.passed[robot]:
+    if habits.shortcuts or passed:
         copy_plan(plans, SHIFTED, TRIAL)
         _aim_at_proposal(desk.bench)
-        if _continue(desk, robot, desk.nearest) == FOUND:
+        outcome = _continue(desk, robot, desk.nearest)
+        if outcome == FOUND:
             return OPTIMAL
     if habits.guesses:
         call(desk.intend, robot)
         if roll_out(plans.grades, desk.trials):
-            return _steer(desk, robot)
+            # After a correction, the next one is sought where that search has just been.
+            return _steer(desk, robot, outcome == FAR_OFF and not passed)
     return _take_nearest(desk, robot)
 
 
 @helper
-def _steer(desk: Desk, robot: int) -> int:
+def _dodges_harder(desk: Desk, proposed: Array) -> bool:
+    """A policy that puts the last plan's dodge off can often make up for it, with no solve."""
+    inputs, rest = desk.bench.plans.inputs, desk.reserved.rest
+    for stage in range(inputs.shape[1]):
+        for k in range(len(rest)):
+            inputs[TRIAL, stage, k] = rest[k] + _HARDER * (inputs[SHIFTED, stage, k] - rest[k])
+    return _is_safe_with(desk, proposed)
+
+
+@helper
+def _steer(desk: Desk, robot: int, plainly_needed: bool) -> int:
     """Stay near the trial, which is the guessed plan."""
     plans, choices = desk.bench.plans, desk.choices
     copy_plan(plans, TRIAL, INTENDED)
@@ -175,7 +191,7 @@ def _steer(desk: Desk, robot: int) -> int:
     status = _solve(desk, robot, desk.steering, GOOD)
     copy_into(choices.inputs[robot], plans.inputs[CHOSEN])
     choices.seconds_left[robot] = _CHOICE_SECONDS
-    if status != OPTIMAL or _passes_after_all(desk, robot):
+    if status != OPTIMAL or (not plainly_needed and _passes_after_all(desk, robot)):
         return status
     if not (len(desk.habits.speeds) and _stands_instead(desk, robot, held_up)):
         copy_plan(plans, CHOSEN, TRIAL)
@@ -247,20 +263,11 @@ def _solve(desk: Desk, robot: int, way: Way, aim: int) -> int:
     copy_plan(plans, TRIAL, ORIGIN)
     _set_limits(bench, desk.reserved)
     found, status = call(way.search, robot, aim) == FOUND, OPTIMAL
-    if found and desk.habits.shortcuts and _stalls(desk, way):  # a good plan may only seem to
-        copy_plan(plans, TRIAL, CHOSEN)
-        if call(way.search, robot, BEST) != FOUND:
-            copy_plan(plans, CHOSEN, TRIAL)
-    if not found or _stalls(desk, way):
+    patience, position = desk.memory.patience[robot], desk.habits.position
+    if not found or (way.looks_round and runs_out(patience, plans.knots[TRIAL], bench.state_targets, position)):
         status = call(way.go_on, robot, found)
     copy_plan(plans, TRIAL, CHOSEN)
     return status
-
-
-@helper
-def _stalls(desk: Desk, way: Way) -> bool:
-    knots, targets = desk.bench.plans.knots[TRIAL], desk.bench.state_targets
-    return way.looks_round and progress(knots, targets, desk.habits.position)[0]
 
 
 @helper

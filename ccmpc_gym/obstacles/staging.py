@@ -64,8 +64,13 @@ def _at(path: Array, step: int, k: int) -> float:
 @compiled
 def _sample(means: Array, samples: np.ndarray, centres: Array, bends: Array, robot: int) -> None:
     _, count, given, dim = means.shape
+    as_given = samples[0] == 0 and samples[-1] == len(samples) - 1 < given
     for obstacle in range(count):
         path, staged = means[robot, obstacle], centres[obstacle]
+        if as_given:
+            for index in range(np.uint64(staged.size)):
+                staged.flat[index] = path.flat[index]
+            continue
         for stage in range(len(samples)):
             for k in range(dim):
                 staged[stage, k] = _at(path, samples[stage], k)

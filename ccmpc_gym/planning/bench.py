@@ -10,6 +10,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.constraints.interface import INDEX
 from ccmpc_gym.hooks import Hook, call, count, item
 from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Motion
@@ -76,8 +77,8 @@ def new_bench(stages: int, size: int, rest: Array) -> Bench:
 @helper
 def copy_into(target: Array, source: Array) -> None:
     """For C-ordered arrays of one size."""
-    written, read = target.reshape(-1), source.reshape(-1)
-    for index in range(len(written)):
+    written, read = target.flat, source.flat
+    for index in range(INDEX(target.size)):
         written[index] = read[index]
 
 

@@ -16,10 +16,10 @@ def hold_over_blocks(values: Array, edges: np.ndarray, inputs: Array) -> bool:
     width = inputs.shape[1]
     for block in range(len(edges) - 1):
         for k in range(width):
-            if not math.isfinite(values[block * width + k]):
+            if not math.isfinite(values.flat[block * width + k]):
                 return False
             for stage in range(edges[block], edges[block + 1]):
-                inputs[stage, k] = values[block * width + k]
+                inputs[stage, k] = values.flat[block * width + k]
     return True
 
 

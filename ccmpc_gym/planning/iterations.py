@@ -125,7 +125,7 @@ def _iterate(job: Job, with_linear: np.ndarray, aim: int, iterations: int, dampe
     every = rules.relaxed or damped or rules.scaled
     with_linear[0] |= rules.relaxed or rules.scaled or rules.iterations <= FREE_ITERATIONS
     outcome, at_best, whole_box = NOT_FOUND, False, not rules.scaled
-    job.table.seen[:] = False
+    job.table.seen.fill(False)
     copy_into(job.region, limits.box)
     _return_to(START, plans, job.terms, job.trials)
     for iteration in range(1, iterations + 1):
@@ -167,7 +167,7 @@ def _return_to(place: int, plans: Plans, terms: Terms, trials: Trials) -> None:
     copy_plan(plans, place, TRIAL)
     if len(terms.point) < plans.inputs.shape[1]:
         mean_over_blocks(plans.inputs[TRIAL], terms.edges, terms.point)
-        hold_over_blocks(terms.point.reshape(-1), terms.edges, plans.inputs[TRIAL])
+        hold_over_blocks(terms.point, terms.edges, plans.inputs[TRIAL])
         roll_out(plans.grades, trials)
 
 
@@ -226,7 +226,7 @@ def _solved(job: Job, rows: int) -> bool:
 def _is_good(job: Job, rows: int) -> bool:
     if job.rules.good_enough == 0:
         return False
-    gain = gain_left(job.hint, job.table, rows, job.terms.point.reshape(-1))
+    gain = gain_left(job.hint, job.table, rows, job.terms.point)
     return gain <= job.rules.good_enough * trial_cost(job.terms, job.bench)
 
 

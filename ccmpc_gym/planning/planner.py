@@ -24,7 +24,7 @@ from ccmpc_gym.planning.problem import (
     Search,
 )
 from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.sides import FRESH_PATIENCE, PATIENCE, Patience, Sides, tick
+from ccmpc_gym.planning.sides import FRESH_PATIENCE, PATIENCE, Sides, tick
 from ccmpc_gym.planning.solvers import make_optimiser
 from ccmpc_gym.planning.stages import averaging, shift
 
@@ -146,8 +146,8 @@ class Planner(Rebound):
     ) -> Outcome:
         """Down the ladder, from the `plan` that a first search from `start` gave."""
         attempt, search = partial(self.attempt, robot, problem, objective), Search(problem.reserved)
-        patience = Patience(self.memory.patience[robot], partial(self.stuck.add, robot))
-        sides = Sides(problem, objective, partial(self.attempt, robot), patience)
+        patience, stuck = self.memory.patience[robot], partial(self.stuck.add, robot)
+        sides = Sides(problem, objective, partial(self.attempt, robot), patience, stuck)
         had_one = (last_status := self.memory.status.item(robot)) == OPTIMAL
         # Moved on a step, a plan in long stages is blurred. As it was, it may well still be safe.
         blurred = not plan and had_one and self.model.steps > self.model.horizon

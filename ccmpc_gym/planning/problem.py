@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import vectorised
 from ccmpc_gym.constraints.interface import DEPTH, Constraint, Frame, Rank, Rows
 from ccmpc_gym.hooks import Hook, Rebound, bound
 from ccmpc_gym.planning.bench import (
@@ -83,9 +84,27 @@ class Objective(NamedTuple):
 
     def of(self, plan: Trajectory) -> float:
         """The weighted squares alone, without a Lyapunov slack."""
-        states = self.cost.state_weights * (plan.states - self.state_targets)[1:] ** 2
-        inputs = self.cost.input_weights * (plan.inputs - self.input_targets) ** 2
-        return float(states.sum() + inputs.sum())
+        weights = self.cost.state_weights, self.cost.input_weights
+        return weighted_squares(plan.inputs, plan.motion.knots[0], *weights, *self[1:])
+
+
+@vectorised
+def weighted_squares(
+    inputs: Array,
+    knots: Array,
+    state_weights: Array,
+    input_weights: Array,
+    state_targets: Array,
+    input_targets: Array,
+) -> float:
+    total = 0.0
+    for stage in range(len(inputs)):
+        for k in range(inputs.shape[1]):
+            total += input_weights[stage, k] * (inputs[stage, k] - input_targets[stage, k]) ** 2
+        for index in range(knots.shape[1]):
+            error = knots[2 * stage + 2, index] - state_targets[stage + 1, index]
+            total += state_weights[stage, index] * error**2
+    return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,9 +255,8 @@ class Problem:
         Margins that have a core leave the depth to it, so ask a problem `with_cores`.
         """
         depth, broken, verdicts = 0.0, False, self.model.verdicts
-        self.model.bench.plans.put(plan)
-        for constraint, holds in zip(self.constraints, self.trials.tests, strict=True):
-            if not holds():
+        for constraint in self.constraints:
+            if not constraint.test(plan.motion, verdicts):
                 depth += verdicts[0, DEPTH] if constraint.core() is None else 0.0
                 broken = broken or constraint.rank is not Rank.MARGIN
         return depth, broken or depth > 0

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import vectorised
+from ccmpc_gym.compiled import helper, vectorised
 from ccmpc_gym.constraints.interface import INDEX
 from ccmpc_gym.planning.bench import TRIAL, Bench
-from ccmpc_gym.planning.problem import Cost, Model, Relaxation
+from ccmpc_gym.planning.problem import Cost, Model, Relaxation, weighted_squares
 from ccmpc_gym.planning.subproblem import Subproblem
 
 
@@ -86,7 +86,7 @@ class Quadratic:
 def write_gradient(terms: Terms, bench: Bench, pull: float) -> None:
     """The cost's linear term, with its targets only `pull` of the way from the trial plan."""
     edges, point, slopes, state_weights, input_weights, scale, extra, gradient = terms
-    knots, width, plan = bench.plans.knots[TRIAL], point.shape[1], point.reshape(-1)
+    knots, width, plan = bench.plans.knots[TRIAL], point.shape[1], point.flat
     for v in range(len(extra)):
         gradient[v] = extra[v]
     for block in range(len(point)):
@@ -106,15 +106,11 @@ def write_gradient(terms: Terms, bench: Bench, pull: float) -> None:
                         gradient[v] += weight * error * own[v]
 
 
-@vectorised
+@helper
 def trial_cost(terms: Terms, bench: Bench) -> float:
     """In the QP's units."""
-    inputs, knots, total = bench.plans.inputs[TRIAL], bench.plans.knots[TRIAL], 0.0
-    for stage in range(len(inputs)):
-        for k in range(inputs.shape[1]):
-            error = inputs[stage, k] - bench.input_targets[stage, k]
-            total += terms.input_weights[stage, k] * error**2
-        for index in range(knots.shape[1]):
-            error = knots[2 * stage + 2, index] - bench.state_targets[stage + 1, index]
-            total += terms.state_weights[stage, index] * error**2
-    return terms.scale[0] * total / 2
+    squares = weighted_squares(
+        bench.plans.inputs[TRIAL], bench.plans.knots[TRIAL], terms.state_weights,
+        terms.input_weights, bench.state_targets, bench.input_targets,
+    )  # fmt: skip
+    return terms.scale[0] * squares / 2

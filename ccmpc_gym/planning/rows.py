@@ -52,7 +52,7 @@ def _condense(
 def worst_violations(rows: Arrays, motion: Arrays, steerable: np.ndarray, worst: Array) -> None:
     """Raise each slack in `worst` to what the steerable rows need."""
     at, slack, slopes, bounds = rows[0], rows[1], rows[2][0], rows[3][0]
-    knots, slop, movable = motion[0][0].reshape(-1), motion[1][0].reshape(-1), steerable.reshape(-1)
+    knots, slop, movable = motion[0].flat, motion[1].flat, steerable.flat
     for row in range(len(at)):
         if bounds[row] > -math.inf:
             for term in range(at.shape[1]):

@@ -11,7 +11,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.planning.bench import Trajectory
 from ccmpc_gym.planning.braking import braking
-from ccmpc_gym.planning.problem import ANY_SAFE, Model, Objective, Problem, Search
+from ccmpc_gym.planning.problem import ANY_SAFE, BEST, Model, Objective, Problem, Search
 from ccmpc_gym.robots.limits import Limits
 
 _ANGLES = np.radians([45, -45, 90, -90, 135, -135])[:, None, None]
@@ -25,41 +25,29 @@ _TINY = 1e-12
 Attempt = Callable[[Problem, Objective, Trajectory, Search], Trajectory | None]
 
 
+# When a stalled robot looks round: once it halts or the stall lasts, and less often if in vain.
 PATIENCE = np.dtype(
     [("stalled", bool), ("stalled_for", float), ("wait", float), ("pause", float)], align=True
 )
 FRESH_PATIENCE = False, 0.0, 0.0, _FIRST_PAUSE
 
 
-class Patience:
-    """When a stalled robot looks round: once it halts or the stall lasts, less often if in vain.
-
-    It edits the robot's `record` of `PATIENCE`, and says when it is `stuck`.
-    """
-
-    def __init__(self, record: Any, stuck: Callable[[], None]) -> None:
-        self._record, self._stuck = record, stuck
-
-    def runs_out(self, halted: bool) -> bool:
-        """Note that the robot is stalled at this step."""
-        self._record["stalled"] = True
-        return (halted or self._record["stalled_for"] >= _LASTING) and self._record["wait"] <= 0
-
-    def looked(self, with_success: bool, halted: bool) -> None:
-        pause = _FIRST_PAUSE if with_success else min(2 * self._record["pause"], _LONGEST_PAUSE)
-        self._record["wait"] = self._record["pause"] = pause
-        if halted:
-            self._stuck()
-
-
 @helper
-def tick(record: Any, dt: float) -> None:
-    record["stalled_for"] = record["stalled_for"] + dt if record["stalled"] else 0.0
-    record["stalled"], record["wait"] = False, record["wait"] - dt
+def tick(patience: Any, dt: float) -> None:
+    patience["stalled_for"] = patience["stalled_for"] + dt if patience["stalled"] else 0.0
+    patience["stalled"], patience["wait"] = False, patience["wait"] - dt
 
 
 @compiled
-def progress(knots: Array, targets: Array, position: np.ndarray) -> tuple[bool, bool]:
+def runs_out(patience: Any, knots: Array, targets: Array, position: np.ndarray) -> bool:
+    """Note whether a plan stalls, and say whether it is time to look round."""
+    stalls, halts = _progress(knots, targets, position)
+    patience["stalled"] = stalls
+    return stalls and (halts or patience["stalled_for"] >= _LASTING) and patience["wait"] <= 0
+
+
+@compiled
+def _progress(knots: Array, targets: Array, position: np.ndarray) -> tuple[bool, bool]:
     """Whether a plan stalls, by getting much less far than its `targets` do in their direction,
     and whether it halts, which is the same in any direction."""
     along, moved, wanted = 0.0, 0.0, 0.0
@@ -70,13 +58,21 @@ def progress(knots: Array, targets: Array, position: np.ndarray) -> tuple[bool, 
 
 
 class Sides:
-    """One step's starts: off at each of `_ANGLES` from the wanted way, back, and a stop."""
+    """One step's starts: off at each of `_ANGLES` from the wanted way, back, and a stop.
+
+    It edits the robot's record of `patience`, and says so if it is `stuck`: its best side is a halt.
+    """
 
     def __init__(
-        self, problem: Problem, objective: Objective, attempt: Attempt, patience: Patience
+        self,
+        problem: Problem,
+        objective: Objective,
+        attempt: Attempt,
+        patience: Any,
+        stuck: Callable[[], None],
     ) -> None:
-        self._problem, self._objective = problem, objective
-        self._attempt, self._patience = attempt, patience
+        self._problem, self._objective, self._attempt = problem, objective, attempt
+        self._patience, self._stuck = patience, stuck
 
     def reconsider(
         self, problem: Problem, search: Search, plan: Trajectory | None
@@ -91,12 +87,18 @@ class Sides:
             starts = self.starts(search.limits)
             starts.sort(key=lambda start: (short := problem.shortfalls(start)) @ short)
             return self._best_from(starts[:_TRIED_WITHOUT_A_PLAN], problem, search)
-        (stalls, halts), cost = self._progress(plan), self._objective.of
-        if not (stalls and self._objective.cost.has_states and self._patience.runs_out(halts)):
+        if not self._runs_out(plan):
             return plan
-        other = self._best_from(self.starts(search.limits), problem, search)
+        if problem.model.shortcuts:  # a plan that is only good may be short of sliding past
+            plan = self._attempt(problem, self._objective, plan, search._replace(aim=BEST)) or plan
+            if not self._runs_out(plan):
+                return plan
+        cost, other = self._objective.of, self._best_from(self.starts(search.limits), problem, search)
         best = other if other and cost(other) < _CLEARLY_BETTER * cost(plan) else plan
-        self._patience.looked(best is other, self._progress(best)[1])
+        pause = _FIRST_PAUSE if best is other else min(2 * self._patience["pause"], _LONGEST_PAUSE)
+        self._patience["wait"] = self._patience["pause"] = pause
+        if _progress(*self._way(best))[1]:
+            self._stuck()
         return best
 
     def starts(self, limits: Limits) -> list[Trajectory]:
@@ -118,9 +120,11 @@ class Sides:
         best = min(filter(None, plans), key=objective.of, default=None)
         return best and (self._attempt(problem, objective, best, search) or best)
 
-    def _progress(self, plan: Trajectory) -> tuple[bool, bool]:
-        targets, position = self._objective.state_targets, self._problem.model.position
-        return progress(plan.motion.knots[0], targets, position)
+    def _runs_out(self, plan: Trajectory) -> bool:
+        return self._objective.cost.has_states and runs_out(self._patience, *self._way(plan))
+
+    def _way(self, plan: Trajectory) -> tuple[Array, Array, np.ndarray]:
+        return plan.motion.knots[0], self._objective.state_targets, self._problem.model.position
 
     @cached_property
     def _inputs(self) -> list[Array]:

@@ -98,7 +98,7 @@ def gain_left(hint: Hint, table: Table, count: int, point: Array) -> float:
             if row == count or table.labels[size + row] != hint[0][old]:
                 return np.inf
             room = -table.lower[size + row]
-            for v in range(len(point)):
-                room += table.rows[row, v] * point[v]
+            for v in range(point.size):
+                room += table.rows[row, v] * point.flat[v]
             gain += abs(hint[1][old] * room)
     return gain

@@ -58,7 +58,7 @@ class FollowPolicy:
             raise ValueError("this task has a goal and no reference: use the policy straight")
 
     def __call__(self, observation: np.ndarray) -> np.ndarray:
-        return np.clip(4 * observation[6:9] + 2 * observation[9:12], -1, 1)
+        return np.clip(4 * observation[..., 6:9] + 2 * observation[..., 9:12], -1, 1)
 
 
 class StraightPolicy:

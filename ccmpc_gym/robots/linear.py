@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
+from ccmpc_gym.compiled import vectorised
 from ccmpc_gym.fixed import fix, frozen
 from ccmpc_gym.hooks import Hook, bound
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
@@ -21,6 +21,7 @@ from ccmpc_gym.robots.motion import (
     Motion,
     Predictor,
     Sensitivity,
+    all_finite,
     chained,
     control_points,
     probed_across,
@@ -193,7 +194,7 @@ def _within_step(step: Array) -> list[Array] | None:
 class _LinearPredictor:
     def __init__(self, maps: Array, input_range: Array) -> None:
         self._maps, self._input_range, self._horizon = maps, input_range, len(maps)
-        self._sizes = (0,) * maps.shape[2], (0,) * len(input_range)
+        self._sizes = (None,) * maps.shape[2], (None,) * len(input_range)
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
         motion = Motion(*np.zeros((2, len(states), 2 * self._horizon + 1, states.shape[1])))
@@ -210,29 +211,28 @@ class _LinearPredictor:
         return chained(self._maps[None, :, :2].copy(), self._input_range)
 
 
-@compiled
+@vectorised
 def _roll(
     maps: Array, sizes: tuple[Any, Any], states: Array, inputs: Array, knots: Array, slop: Array
 ) -> bool:
     """`sizes` are tuples as long as the state and the input, so that Numba unrolls the loops."""
-    size, width, total = len(sizes[0]), len(sizes[1]), 0.0
+    size, width = len(sizes[0]), len(sizes[1])
     for robot in range(len(states)):
+        own, held, factors = knots[robot].flat, inputs[robot].flat, maps.flat
         for row in range(size):
-            knots[robot, 0, row] = states[robot, row]
+            own[row] = states[robot, row]
         for stage in range(inputs.shape[1]):
-            start = 2 * stage
+            start = 2 * stage * size
             for part in range(maps.shape[1]):
                 for row in range(size):
-                    value = 0.0
-                    for column in range(size):
-                        value += maps[stage, part, row, column] * knots[robot, start, column]
+                    value, at = 0.0, ((stage * maps.shape[1] + part) * size + row) * (size + width)
                     for column in range(width):
-                        held = inputs[robot, stage, column]
-                        value += maps[stage, part, row, size + column] * held
-                    total += value
+                        value += factors[at + size + column] * held[stage * width + column]
+                    for column in range(size):
+                        value += factors[at + column] * own[start + column]
                     if part < 2:
-                        knots[robot, start + 1 + part, row] = value
+                        own[start + (1 + part) * size + row] = value
                     else:
-                        so_far = slop[robot, start + 1, row] if part > 2 else 0.0
-                        slop[robot, start + 1, row] = max(so_far, abs(value))
-    return math.isfinite(total)
+                        so_far = slop[robot, 2 * stage + 1, row] if part > 2 else 0.0
+                        slop[robot, 2 * stage + 1, row] = max(so_far, abs(value))
+    return all_finite(knots) and (maps.shape[1] == 2 or all_finite(slop))

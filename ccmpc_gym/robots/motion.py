@@ -133,10 +133,10 @@ def _chain(jacobians: Array, slopes: Array) -> None:
 
 @compiled
 def all_finite(values: Array) -> bool:
-    for value in values.flat:  # noqa: SIM110 (Numba has no `all`)
-        if not math.isfinite(value):
-            return False
-    return True
+    finite = True
+    for index in range(np.uint64(values.size)):
+        finite &= abs(values.flat[index]) < math.inf
+    return finite
 
 
 @compiled

@@ -51,10 +51,10 @@ class ChanceConstraint(Constraint):
         return other
 
     def test(self, motion: Motion, verdicts: Array) -> bool:
-        return loops.test(*motion, self.paths, self.bodies.packed, verdicts)
+        return loops.test(*motion, self.paths, self.bodies.packed, verdicts, False)
 
     def tester(self, motion: Motion, verdicts: Array) -> Hook:
-        return bound(loops.test, *motion, self.paths, self.bodies.packed, verdicts)
+        return bound(loops.test, *motion, self.paths, self.bodies.packed, verdicts, True)
 
     def rows(self, about: Motion) -> Rows:
         loops.write_rows(*about, self.paths, self.bodies.packed, *self.bodies.rows[2:])

@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, inlined
+from ccmpc_gym.compiled import compiled, inlined, vectorised
 from ccmpc_gym.constraints.chance.sweep import NORMAL, hold_back, inner, separate, tangent_toward
 from ccmpc_gym.constraints.interface import (
     DEPTH,
@@ -134,8 +134,13 @@ def _plainly_clear(
 
 
 @compiled
-def test(knots: Array, slop: Array, paths: Paths, bodies: Packed, verdicts: Array) -> bool:
-    """Stages that no input can move are spared the condition, but must still not touch."""
+def test(
+    knots: Array, slop: Array, paths: Paths, bodies: Packed, verdicts: Array, hasty: bool
+) -> bool:
+    """Stages that no input can move are spared the condition, but must still not touch.
+
+    If `hasty`, it ends at the first failure, and writes no verdict.
+    """
     (tables, position, constants, offsets, work), (means, bends) = bodies, paths
     holds = True
     for robot in range(len(knots)):
@@ -149,6 +154,8 @@ def test(knots: Array, slop: Array, paths: Paths, bodies: Packed, verdicts: Arra
                 distance, spread = _squares(offsets, 2 * stage, table, stage, position)
                 needed, _, _ = _needed_squared(before, spread, table, stage, constants)
                 if stage > constants[1] and not distance - needed >= 0:
+                    if hasty:
+                        return False
                     failed = True
                 before, start = distance, 2 * stage - 2
                 touch = TOUCH + bends[robot, obstacle, stage - 1]
@@ -161,7 +168,7 @@ def test(knots: Array, slop: Array, paths: Paths, bodies: Packed, verdicts: Arra
     return holds
 
 
-@compiled
+@vectorised
 def write_rows(
     knots: Array, slop: Array, paths: Paths, bodies: Packed, slopes: Array, bounds: Array
 ) -> None:
