@@ -6,9 +6,9 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.decision import (
+    ALL_USUAL,
     ORIGIN,
     Choices,
     Decisions,
@@ -21,9 +21,9 @@ from ccmpc_gym.filtering.intent import Intent
 from ccmpc_gym.filtering.offers import Offers
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.surroundings import Reading, Surroundings
-from ccmpc_gym.hooks import Hook, Rebound, bound, call, nothing
+from ccmpc_gym.hooks import Hook, Rebound, bound, nothing
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.bench import TRIAL, copy_into
+from ccmpc_gym.planning.bench import TRIAL
 from ccmpc_gym.planning.braking import braker
 from ccmpc_gym.planning.planner import Planner
 from ccmpc_gym.planning.problem import Cost, Model, Objective, Problem
@@ -87,7 +87,7 @@ class Corrector(Rebound):
         `means` (B, M, points, d) replace those of `forecast`.
         """
         cost = None if plan is None else self._offered_cost(plan, self._decisions.proposed[0])
-        self._batches(*self.surroundings.usual(forecast, means), cost)()
+        self._deciders(self.surroundings.usual(forecast, means), cost)(ALL_USUAL)
 
     def _offered_cost(self, plan: Plan | None, proposed: Array) -> Cost | None:
         if plan is None or not self.model.settings.use_plan:
@@ -97,14 +97,6 @@ class Corrector(Rebound):
     @cached_property
     def _deciders(self) -> Callable[[Problem, Cost | None], Hook]:
         return lru_cache(1)(lambda *key: bound(decide, self._desk(*key), numbers=1))
-
-    @cached_property
-    def _batches(self) -> Callable[[Problem, Hook, Cost | None], Hook]:
-        def bind(problem: Problem, turn_to: Hook, offered: Cost | None) -> Hook:
-            given = self._decisions.usual, self._decisions.states, problem.state
-            return bound(_decide_each, *given, turn_to, self._deciders(problem, offered))
-
-        return lru_cache(1)(bind)
 
     def _desk(self, problem: Problem, offered: Cost | None) -> Desk:
         model, intent, decisions = self.model, self.intent, self._decisions
@@ -121,8 +113,8 @@ class Corrector(Rebound):
             model.lengths, model.half_range,
         )  # fmt: skip
         return Desk(
-            model.bench, problem.trials, problem.reserved, habits, intend,
-            braker(model, problem.reserved), self._way(problem, self._first_input_cost),
+            model.bench, problem.state, self.surroundings.turn_to, problem.trials, problem.reserved,
+            habits, intend, braker(model, problem.reserved), self._way(problem, self._first_input_cost),
             self._way(problem, cost), self.planner.memory, self._choices, decisions,
         )  # fmt: skip
 
@@ -138,14 +130,3 @@ class Corrector(Rebound):
         plan, status = self.planner.go_on(robot, problem, objective, start, first)
         plans.put(plan)
         return status
-
-
-@compiled
-def _decide_each(
-    chosen: np.ndarray, states: Array, state: Array, turn_to: Hook, decider: Hook
-) -> None:
-    for robot in range(len(chosen)):
-        if chosen[robot]:
-            copy_into(state, states[robot])
-            call(turn_to, robot)
-            call(decider, robot)

@@ -30,6 +30,7 @@ from ccmpc_gym.robots.motion import first_move
 
 PASSED = 0  # the others are the planner's, whose `OPTIMAL` then means corrected
 STATUSES = ("passed", "corrected", "relaxed", "fallback")
+ALL_USUAL = -1
 
 # The last plan moved on, the intended one, where the correcting search began, and what it found.
 SHIFTED, INTENDED, ORIGIN, CHOSEN = SPARE_PLACES
@@ -85,6 +86,8 @@ class Desk(NamedTuple):
     """All that the decisions on one `Problem` work with."""
 
     bench: Bench
+    state: Array  # the problem's
+    turn_to: Hook  # (robot): gives the problem that robot's obstacles
     trials: Trials
     reserved: Limits
     habits: Habits
@@ -98,8 +101,20 @@ class Desk(NamedTuple):
 
 
 @compiled
-def decide(desk: Desk, robot: int) -> None:
-    """For the robot that the problem now describes."""
+def decide(desk: Desk, only: int) -> None:
+    """For the `only` robot, which the problem describes already, or for `ALL_USUAL` in turn."""
+    decisions = desk.decisions
+    for robot in range(len(decisions.usual)) if only == ALL_USUAL else range(only, only + 1):
+        if only == ALL_USUAL:
+            if not decisions.usual[robot]:
+                continue
+            copy_into(desk.state, decisions.states[robot])
+            call(desk.turn_to, robot)
+        _decide(desk, robot)
+
+
+@helper
+def _decide(desk: Desk, robot: int) -> None:
     status = _keep_plan(desk, robot) if desk.habits.keeps_plan else _keep_input(desk, robot)
     inputs, knots = desk.bench.plans.inputs[TRIAL], desk.bench.plans.knots[TRIAL]
     decisions, choices, passed = desk.decisions, desk.choices, status == OPTIMAL

@@ -15,7 +15,7 @@ class Offers:
     def __init__(self, model: Model, held: np.ndarray | bool) -> None:
         self._model, self._held, self._averaging = model, held, averaging(model.frame.lengths)
         self._last_cost: tuple[tuple[bytes, bytes], Cost] | None = None
-        self._inputs = model.resting
+        self._inputs = model.resting.copy()
 
     def read(self, plan: Plan, proposed: Array) -> Cost:
         """Equal weights give one cost, so that solvers reuse what they built."""
@@ -27,13 +27,14 @@ class Offers:
         key = (plan.state_weights.tobytes(), plan.input_weights.tobytes())
         if self._last_cost is None or self._last_cost[0] != key:
             self._last_cost = key, Cost.uniform(model, plan.state_weights, plan.input_weights)
-        inputs, given = rest[None].repeat(model.steps, axis=0), plan.inputs[: model.steps]
+        given, long_stages = plan.inputs[: model.steps], model.steps > model.horizon
+        inputs = np.empty((model.steps, len(rest))) if long_stages else self._inputs
         inputs[: len(given)], inputs[0] = given, proposed
-        if model.steps > model.horizon:
-            if len(given) >= model.horizon:  # it was cut short, not ended
-                inputs[len(given) :] = np.where(self._held, given[-1], rest)
-            inputs = self._averaging @ inputs
-        self._inputs = inputs
+        if len(given) < model.steps:
+            cut_short = long_stages and len(given) >= model.horizon
+            inputs[len(given) :] = np.where(self._held & cut_short, given[-1], rest)
+        if long_stages:
+            np.matmul(self._averaging, inputs, out=self._inputs)
         return self._last_cost[1]
 
     def write(self, robot: int) -> None:

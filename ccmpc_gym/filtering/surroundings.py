@@ -120,14 +120,17 @@ class Surroundings:
         bounds = self.bounds[robot]
         return self._all_bounds.empty or (bounds is not None and bounds.closed)
 
-    def usual(self, forecast: Forecast | None, means: Array) -> tuple[Problem, Hook]:
-        """The problem of robots with the usual bounds and no drift, and the hook that turns it to
-        one robot's row of `means`."""
+    def usual(self, forecast: Forecast | None, means: Array) -> Problem:
+        """The problem of robots with the usual bounds and no drift. Each has a row of `means`."""
         _, problem, obstacles, own_means = self._usual_for(forecast)
-        if obstacles is None:
-            return problem, nothing
-        own_means[:] = _of_shape(means, own_means.shape)
-        return problem, obstacles.turn_to
+        if obstacles is not None:
+            own_means[:] = _of_shape(means, own_means.shape)
+        return problem
+
+    @property
+    def turn_to(self) -> Hook:
+        """Gives the latest problem one robot's row of the means."""
+        return self._usual.obstacles.turn_to if self._usual and self._usual.obstacles else nothing
 
     def problem(self, robot: int, reading: Reading) -> Problem:
         """Valid until the next call. If the reading is refused, nothing has changed."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -140,19 +141,30 @@ class Sides:
 
 def _turned(model: Model, wanted: Trajectory, shares: Array | None) -> Array:
     """Inputs (K, N, m) for each direction: by least squares, so that it serves any dynamics."""
-    position = list(model.dynamics.position_indices)
-    path = (wanted.states[1:] - wanted.states[0])[:, position]
-    slopes = model.predictor.sensitivity(wanted.motion, wanted.inputs[None]).slopes[0, 2::2]
-    ranges = model.half_range * (1 if shares is None else np.tile(shares, model.horizon))
-    effects = slopes[:, position].reshape(path.size, -1) * ranges
-    reach = np.abs(effects).sum(axis=1).max() / 2 if shares is None else 0.0
+    path = (wanted.states[1:] - wanted.states[0])[:, model.position]
+    if (steering := _linear_steering.get(model)) is None:
+        steering = _steering(model, wanted, shares)
+        if model.dynamics.linear:
+            _linear_steering[model] = steering
+    gains, reach = steering
     ahead = max(np.linalg.norm(path[-1]), reach) * model.lengths.cumsum()[:, None] / model.steps
     directions = _directions(path[-1], 1.0 if shares is None else shares.min())
     changes = (directions[:, None] * ahead - path).reshape(-1, path.size)
+    return wanted.inputs + (changes @ gains).reshape(-1, *wanted.inputs.shape)
+
+
+_linear_steering = WeakKeyDictionary[Model, tuple[Array, float]]()  # the same about every plan
+
+
+def _steering(model: Model, plan: Trajectory, shares: Array | None) -> tuple[Array, float]:
+    """The matrix from changes of the path to those of the inputs, and the metres within reach."""
+    slopes = model.predictor.sensitivity(plan.motion, plan.inputs[None]).slopes[0, 2::2]
+    ranges = model.half_range * (1 if shares is None else np.tile(shares, model.horizon))
+    effects = slopes[:, model.position].reshape(-1, model.size) * ranges
     curvature = effects.T @ effects
     curvature += (_DAMPING * curvature.trace() + _TINY) * np.eye(model.size)
-    steps = np.linalg.solve(curvature, effects.T @ changes.T).T * ranges
-    return wanted.inputs + steps.reshape(-1, *wanted.inputs.shape)
+    reach = np.abs(effects).sum(axis=1).max() / 2 if shares is None else 0.0
+    return np.linalg.solve(curvature, effects.T).T * ranges, reach
 
 
 def _directions(way: Array, share: float) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Predictor
@@ -74,17 +75,35 @@ def stopping_share(dynamics: Dynamics, predictor: Predictor, limits: Limits, sta
     That is its speed at the end if it coasts, over the speed that its inputs can take off by
     then. A robot that cannot brake at all has no use for a longer plan, and gets 0.
     """
-    coasting = np.tile(limits.rest, (1, len(limits.norms), 1))
+    coasting = np.empty((1, *limits.box.shape[1:]))
+    coasting[:] = limits.rest
     motion, finite = predictor.predict(state[None], coasting)
-    position = list(dynamics.position_indices)
-    if not finite or not (drift := (motion.knots[0, -1] - motion.knots[0, -3])[position]).any():
+    if not finite:
         return 0.0
-    slopes = predictor.sensitivity(motion, coasting).slopes[0]
-    slowing = -drift @ (slopes[-1] - slopes[-3])[position]
-    by_norm = np.linalg.norm(slowing.reshape(coasting.shape[1:]), axis=1).sum()
-    most = min(_most(slowing, limits.box - coasting), (by_norm + _TINY) * limits.norms[0])
-    share = float(drift @ drift / most) if most > _TINY * (drift @ drift) else 0.0
+    slopes, position = predictor.sensitivity(motion, coasting).slopes[0], dynamics.position_indices
+    share = _stopping_share(motion.knots[0], slopes, position, *limits)
     return share if math.isfinite(share) else 0.0
+
+
+@compiled
+def _stopping_share(
+    knots: Array, slopes: Array, position: tuple[int, ...], box: Array, norms: Array, rest: Array
+) -> float:
+    squared, by_box, by_norm = 0.0, 0.0, _TINY
+    for index in position:
+        squared += (knots[-1, index] - knots[-3, index]) ** 2
+    for stage in range(len(norms)):
+        length = 0.0
+        for k in range(len(rest)):
+            slowing, v = 0.0, stage * len(rest) + k
+            for index in position:
+                drift = knots[-1, index] - knots[-3, index]
+                slowing -= drift * (slopes[-1, index, v] - slopes[-3, index, v])
+            by_box += slowing * (box[1 if slowing > 0 else 0, stage, k] - rest[k])
+            length += slowing**2
+        by_norm += math.sqrt(length)
+    most = min(by_box, by_norm * norms[0])
+    return squared / most if most > _TINY * squared else 0.0
 
 
 def _most(slopes: Array, room: Array) -> Array:

@@ -14,6 +14,7 @@ from ccmpc_gym.filtering.decision import PASSED, STATUSES, Decisions
 from ccmpc_gym.filtering.fleet import Fleet
 from ccmpc_gym.hooks import Hook, Rebound, bound
 from ccmpc_gym.planning.planner import OPTIMAL
+from ccmpc_gym.robots.motion import all_finite
 
 _FLOAT32_ROUNDING = 3e-7
 _STATUSES = np.array(STATUSES, dtype=object)
@@ -68,8 +69,11 @@ class ActionFilter(Rebound):
 
     def propose(self, actions: Any, shape: tuple[int, ...]) -> None:
         """Check `actions`, and hand them to the fleet."""
-        self._books.proposed[:] = checks.finite("action", actions, shape)
-        self._to_inputs()
+        plain = isinstance(actions, np.ndarray) and actions.dtype is self._dtype
+        plain = plain and actions.shape == shape
+        self._books.proposed[:] = actions if plain else checks.finite("action", actions, shape)
+        if not self._to_inputs():
+            checks.finite("action", np.nan)
 
     def info(self) -> dict[str, Any]:
         """A lone robot's entries, once for each step."""
@@ -127,8 +131,8 @@ _Units = tuple[Array, Array, Array]  # the scale, and the limits (2, m) of actio
 def _as_action(value: float, limits: Array, k: int, digits: tuple[int, int]) -> float:
     """Inside the space, and rounded as by its type, which has these `nmant` and `minexp`."""
     value = min(max(value, limits[0, k]), limits[1, k])
-    if digits[0] >= 52:
-        return value
+    if digits[0] >= 23:
+        return np.float32(value) if digits[0] == 23 else value
     last_place = max(math.frexp(value)[1] - 1, digits[1]) - digits[0]
     return math.ldexp(np.rint(math.ldexp(value, -last_place)), last_place)
 
@@ -136,8 +140,11 @@ def _as_action(value: float, limits: Array, k: int, digits: tuple[int, int]) -> 
 @compiled
 def _to_inputs(
     actions: Array, units: _Units, digits: tuple[int, int], norm: float, inputs: Array
-) -> None:
+) -> bool:
+    """False if an action is not finite."""
     scale, space, limits = units
+    if not all_finite(actions):
+        return False
     for robot in range(len(actions)):
         squared = 0.0
         for k in range(len(scale)):
@@ -147,6 +154,7 @@ def _to_inputs(
         if norm < math.sqrt(squared) <= (1 + _FLOAT32_ROUNDING) * norm:  # likewise, if it is round
             for k in range(len(scale)):
                 inputs[robot, k] *= norm / math.sqrt(squared)
+    return True
 
 
 @compiled

@@ -113,7 +113,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._actions = ActionFilter(
             predictive.fleet, env.action_space, 1.0 if action_scale is None else action_scale
         )
-        self._started = False
+        self._action_shape, self._started = (predictive.dynamics.input_dim,), False
         self.filter_seconds = 0.0  # not in `info`, which must be the same for the same seed
         names = {"sense", "forecaster", "action_scale"} | fixed_names(predictive)
         if isinstance(base, RobotEnv):
@@ -144,7 +144,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() on the filtered environment first")
         began = time.perf_counter()
-        self._actions.propose(action, (self.predictive.dynamics.input_dim,))
+        self._actions.propose(action, self._action_shape)
         reading = self._read()
         self._actions.fleet.step_lone(reading, offered_plan(action), in_episode=True)
         added = self._actions.info()
@@ -166,10 +166,10 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, reward, terminated, truncated, {**info, **added}
 
     def _read(self) -> Reading:
-        horizon = self.predictive.steps_ahead
+        horizon = self._actions.fleet.steps_ahead(0)
         if self._sense is None:
             skip = self._receipts.skip
-            state, forecast = self._base.sense(horizon * skip)  # type: ignore[attr-defined]
+            state, forecast = self._base.glance(horizon * skip)  # type: ignore[attr-defined]
             if skip > 1:
                 forecast = self._retiming.at(forecast, skip * np.arange(horizon + 1))
             return Reading(state, forecast)
@@ -195,7 +195,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         _, forecast, conditions, _ = reading
         centres = margins = np.empty((0, self.predictive.dynamics.dim))
         if forecast is not None:
-            centres, margins = forecast.means[:, 1], self.predictive.margins(forecast)
+            centres, margins = forecast.means[:, 1].copy(), self.predictive.margins(forecast)
         status, proposed = added["filter_status"], added["proposed_action"].copy()
         states = self.predictive.planned_states()
         return Overlay(status, proposed, states, centres, margins, _walls_among(conditions))

@@ -75,14 +75,14 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
         base, world, fleet = self._base, self._base.world, self._fleet
         base.require_reset()
         self._actions.propose(actions, base.last_actions.shape)
-        running, means = np.logical_not(base.finished, out=fleet.running), cache(world.means)
+        running, outlook = np.logical_not(base.finished, out=fleet.running), cache(world.outlook)
         for row in np.flatnonzero(base.finished).tolist():  # this step only resets it
             self._actions.reset(row)
-        usual = means(fleet.steps_ahead())
-        if fleet.step_usual(world.sensed, world.orbits.forecast(usual[0]), usual):
+        if fleet.step_usual(world.sensed, *outlook(fleet.steps_ahead())):
             for row in np.flatnonzero(running & ~fleet.decisions.usual).tolist():
-                forecast = world.orbits.forecast(means(fleet.steps_ahead(row))[row])
-                fleet.step_other(row, Reading(world.sensed[row], forecast), None, in_episode=True)
+                forecast, means = outlook(fleet.steps_ahead(row))
+                reading = Reading(world.sensed[row], forecast.moved(means[row]))
+                fleet.step_other(row, reading, None, in_episode=True)
         added = self._actions.infos()
         steps_before = base.steps_taken
         observations, rewards, terminated, truncated, info = self.env.step(

@@ -8,6 +8,7 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
+from ccmpc_gym.hooks import Hook, bound
 from ccmpc_gym.obstacles.forecast import Forecast
 
 MAX_NOISE_VAR = 1e4
@@ -68,9 +69,15 @@ class Orbits:
     def means(self, angles: Array, errors: Array, horizon: int) -> Array:
         """The expected centres (B, M, horizon + 1, 3) for a batch of B states."""
         means = np.empty((*angles.shape, horizon + 1, 3))
-        persistence = self._template(horizon)[1]
-        _fill_means(self.centres, self.radii, self.turns, angles, errors, persistence, means)
+        _fill_means(*self._motion(horizon), angles, errors, means)
         return means
+
+    def means_writer(self, angles: Array, errors: Array, means: Array) -> Hook:
+        """Fills `means` from whatever `angles` and `errors` hold at each call."""
+        return bound(_fill_means, *self._motion(means.shape[2] - 1), angles, errors, means)
+
+    def _motion(self, horizon: int) -> tuple[Array, ...]:
+        return self.centres, self.radii, self.turns, self._template(horizon)[1]
 
     def forecast(self, means: Array) -> Forecast:
         """One state's `means` with their uncertainty."""
@@ -111,9 +118,9 @@ def _fill_means(
     centres: Array,
     radii: Array,
     turns: Array,
+    persistence: Array,
     angles: Array,
     errors: Array,
-    persistence: Array,
     means: Array,
 ) -> None:
     for obstacle in range(len(radii)):
