@@ -20,10 +20,16 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecEnv,
+    VecMonitor,
+    VecNormalize,
+)
 
-from ccmpc_gym import InterventionPenalty, SafetyFilter
-from ccmpc_gym.sb3 import SafetyCallback
+from ccmpc_gym import InterventionPenalty, SafetyFilter, VectorSafetyFilter
+from ccmpc_gym.sb3 import NativeVecEnv, SafetyCallback
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC}
 HYPERPARAMETERS: dict[str, dict[str, Any]] = {
@@ -55,6 +61,20 @@ def make_env(
     if preset == "none":
         return env
     return InterventionPenalty(SafetyFilter(env, preset, solver="daqp", margin=margin), penalty)
+
+
+def make_envs(options: argparse.Namespace) -> VecEnv:
+    """The orbits run as one batch. Any other task has an environment for each robot."""
+    preset, penalty, margin = options.filter, options.penalty, options.margin
+    if options.task == "orbits" and not options.subprocess:
+        envs = gym.make_vec("MovingObstacles-v0", options.envs, noise_var=options.noise_var)
+        if preset == "none":
+            return VecMonitor(NativeVecEnv(envs))
+        envs = VectorSafetyFilter(envs, preset, solver="daqp", margin=margin)
+        return VecMonitor(NativeVecEnv(envs, penalty))
+    factory = partial(make_env, preset, penalty, options.noise_var, options.task, margin)
+    vector = SubprocVecEnv if options.subprocess else DummyVecEnv
+    return make_vec_env(factory, options.envs, vec_env_cls=vector)
 
 
 def save(model: Any, folder: Path) -> None:
@@ -96,14 +116,10 @@ def claim(folder: Path, options: argparse.Namespace) -> None:
 
 def train(options: argparse.Namespace, seed: int) -> None:
     folder = options.folder / f"seed-{seed}"
-    factory = partial(
-        make_env, options.filter, options.penalty, options.noise_var, options.task, options.margin
-    )
-    factory().close()  # refuses bad settings before anything is written
+    settings = options.filter, options.penalty, options.noise_var, options.task, options.margin
+    make_env(*settings).close()  # refuses bad ones before anything is written
     claim(folder, options)
-    vector = SubprocVecEnv if options.subprocess else DummyVecEnv
-    env: VecEnv = make_vec_env(factory, options.envs, vec_env_cls=vector)
-    algorithm = ALGORITHMS[options.algo]
+    env, algorithm = make_envs(options), ALGORITHMS[options.algo]
     if (folder / "model.zip").exists():
         if options.normalize:
             env = VecNormalize.load(str(folder / "vecnormalize.pkl"), env)

@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 from tables import markdown
 
-from ccmpc_gym import SafetyFilter, VectorSafetyFilter
+from ccmpc_gym import VectorSafetyFilter
 
 ENV = "ccmpc_gym:MovingObstacles-v0"
 
@@ -67,49 +67,27 @@ def memory(effort: float) -> str:
     return markdown(["Solver", "Steps", "MB after a tenth", "Half", "All", "Peak"], rows)
 
 
-def vector(effort: float) -> str:
-    actions = np.random.default_rng(0).uniform(-1, 1, (int(300 * effort), 256, 3))
-    envs = {
-        "`SyncVectorEnv`": gym.make_vec(ENV, 256, "sync"),
-        "native": gym.make_vec(ENV, 256),
-        "native, `VectorSafetyFilter`": VectorSafetyFilter(gym.make_vec(ENV, 256), solver="daqp"),
-    }
-
-    def run(env: gym.vector.VectorEnv, batches: np.ndarray) -> None:
-        for batch in batches:
-            env.step(batch)
-
-    rates = []
-    for env in envs.values():
-        env.reset(seed=0)
-        run(env, actions[:10])
-        rates.append(256 * len(actions) / _seconds(partial(run, env, actions)))
-    rows = [
-        [name, f"{rate:,.0f}", f"{rate / rates[0]:.1f}"]
-        for name, rate in zip(envs, rates, strict=True)
-    ]
-    return markdown(["256 envs, random actions", "Steps a second", "Ratio"], rows)
-
-
 def training(effort: float) -> str:
     """PPO as in agents/train.py. The two runs take turns, so a slow spell hits both alike."""
     from stable_baselines3 import PPO
-    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import VecMonitor
 
-    factories = {
-        "no filter": lambda: gym.make(ENV),
-        "`robust`, `daqp`": lambda: SafetyFilter(gym.make(ENV), solver="daqp"),
+    from ccmpc_gym.sb3 import NativeVecEnv
+
+    envs = {
+        "No filter": NativeVecEnv(gym.make_vec(ENV, 8)),
+        "`robust`": NativeVecEnv(VectorSafetyFilter(gym.make_vec(ENV, 8), solver="daqp"), 0.1),
     }
     settings: dict[str, Any] = {"n_steps": 256, "batch_size": 256, "gamma": 0.97, "seed": 0}
     models = [
         PPO(
             "MlpPolicy",
-            make_vec_env(factory, 8),
+            VecMonitor(env),
             learning_rate=1e-3,
             policy_kwargs={"log_std_init": -1},
             **settings,
         )
-        for factory in factories.values()
+        for env in envs.values()
     ]
     seconds = np.zeros(2)
     for model in models:
@@ -119,7 +97,7 @@ def training(effort: float) -> str:
         seconds += [_seconds(partial(m.learn, 2048, reset_num_timesteps=False)) for m in models]
     rows = [
         [name, f"{s:.1f}", f"{s / seconds[0]:.2f}"]
-        for name, s in zip(factories, seconds, strict=True)
+        for name, s in zip(envs, seconds, strict=True)
     ]
     return markdown([f"PPO, {2048 * turns:,} steps", "Seconds", "Ratio"], rows)
 

@@ -109,7 +109,7 @@ class Corrector(Rebound):
         least_share = 1.0 if problem.shares is None else float(problem.shares.min())
         habits = Habits(
             offered is not None or model.settings.guess_plan == "always", intent is not None,
-            model.shortcuts, self._dearest_tail / least_share**2, speeds, model.position,
+            self.planner.shortcuts, self._dearest_tail / least_share**2, speeds, model.position,
             model.lengths, model.half_range,
         )  # fmt: skip
         return Desk(

@@ -22,7 +22,7 @@ from ccmpc_gym.planning.bench import (
 )
 from ccmpc_gym.planning.inputs import first_change
 from ccmpc_gym.planning.planner import OPTIMAL, Memory, keep
-from ccmpc_gym.planning.problem import ANY_SAFE, BEST, FAR_OFF, FOUND, GOOD, NOT_FOUND
+from ccmpc_gym.planning.problem import ANY_SAFE, BEST, FAR_OFF, FOUND, GOOD, NOT_FOUND, ROUGH
 from ccmpc_gym.planning.sides import runs_out
 from ccmpc_gym.planning.stages import shift
 from ccmpc_gym.robots.limits import Limits, bring_inside
@@ -224,7 +224,7 @@ def _passes_after_all(desk: Desk, robot: int) -> bool:
             return outcome == FOUND
         copy_plan(plans, CHOSEN, TRIAL)
     _set_limits(desk.bench, desk.reserved)
-    if call(desk.nearest.search, robot, GOOD) != FOUND:
+    if call(desk.nearest.search, robot, ROUGH) != FOUND:
         copy_plan(plans, CHOSEN, TRIAL)
     return _is_as_near_as_proposed(desk, robot)
 

@@ -14,7 +14,6 @@ from ccmpc_gym.planning.stages import stage_lengths
 from ccmpc_gym.planning.subproblem import Hint, QPSolver
 
 _NEARBY_ROWS = 0.05  # a row is far if it holds for this share of the way to any input
-_GOOD_ENOUGH = 0.02
 _MOST_BLOCKS = 20
 _MOST_COSTS = 16  # a policy may change its weights at every step
 
@@ -25,7 +24,9 @@ class ConvexIterations(Rebound):
     def __init__(self, model: Model, robots: int, solve: QPSolver) -> None:
         self.model, self.solve = model, solve
         self._stages = self._blocks = np.arange(model.horizon + 1)
-        if model.shortcuts and model.horizon > _MOST_BLOCKS:
+        # They lean on slopes that are the same about every plan.
+        self.shortcuts = bool(model.settings.shortcuts and model.dynamics.linear)
+        if self.shortcuts and model.horizon > _MOST_BLOCKS:
             edges = np.cumsum((0, *stage_lengths(_MOST_BLOCKS, model.horizon)))
             self._blocks = np.unique(edges.clip(max=model.horizon))
         self._kept = _no_hint(robots, 2, (len(self._blocks) - 1) * model.dynamics.input_dim + 1)
@@ -63,7 +64,7 @@ class ConvexIterations(Rebound):
             quadratic = self._quadratics[key] = Quadratic(model, cost, relaxation, edges, capacity)
         subproblem = quadratic.subproblem
         job = Job(
-            model.bench, problem.trials, _rules(problem, quadratic), quadratic.terms,
+            model.bench, problem.trials, _rules(problem, quadratic, self.shortcuts), quadratic.terms,
             _sources(problem, quadratic, first_label), subproblem.table,
             partial(self.solve, subproblem), subproblem.answer, np.empty(model.full.box.shape),
             _no_hint(subproblem.size + 1), self._with_linear,
@@ -77,7 +78,7 @@ def _no_hint(*shape: int) -> Hint:
     return np.full(shape, -1), np.zeros(shape)
 
 
-def _rules(problem: Problem, quadratic: Quadratic) -> Rules:
+def _rules(problem: Problem, quadratic: Quadratic, shortcuts: bool) -> Rules:
     model, shares, subproblem = problem.model, problem.shares, quadratic.subproblem
     constant = subproblem.constant_cost and model.dynamics.linear
     reach = half_range = model.half_range[: model.dynamics.input_dim]
@@ -86,7 +87,7 @@ def _rules(problem: Problem, quadratic: Quadratic) -> Rules:
     return Rules(
         iterations=int(model.settings.max_iterations),
         tolerance=float(model.settings.tolerance),
-        good_enough=_GOOD_ENOUGH * (model.shortcuts and constant and not subproblem.relaxed),
+        stops_short=shortcuts and constant and not subproblem.relaxed,
         relaxed=subproblem.relaxed,
         scaled=shares is not None,
         loose_rows=any(constraint.loose_rows for constraint in problem.constraints),

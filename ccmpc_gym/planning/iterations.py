@@ -32,7 +32,7 @@ from ccmpc_gym.planning.inputs import (
     narrow,
     trust_region,
 )
-from ccmpc_gym.planning.problem import ANY_SAFE, FAR_OFF, FOUND, GOOD, NOT_FOUND
+from ccmpc_gym.planning.problem import ANY_SAFE, FAR_OFF, FOUND, NOT_FOUND, ROUGH
 from ccmpc_gym.planning.quadratic import Terms, trial_cost, write_gradient
 from ccmpc_gym.planning.rows import FAR_FROM_IT, pad
 from ccmpc_gym.planning.subproblem import (
@@ -52,13 +52,14 @@ FREE_ITERATIONS = 3
 # Along loose rows, a far target draws the plans ever further out. A search that finds nothing safe
 # starts again, and aims only this share of the way to its targets, and less at each iteration.
 _FIRST_PULL, _PULL_DECAY = 0.2, 0.3
+_LEFT_TO_GAIN = (0.0, 0.3, 0.02, 0.0)  # for each aim, as a share of the cost
 _SAME_FIRST_INPUT = 2e-3  # of half its range
 
 
 class Rules(NamedTuple):
     iterations: int
     tolerance: float  # metres
-    good_enough: float  # the share of its cost that a `GOOD` plan may have left to gain
+    stops_short: bool  # whether `ROUGH` and `GOOD` may be less than `BEST`
     relaxed: bool
     scaled: bool  # whether each step is kept within `reach`
     loose_rows: bool
@@ -96,10 +97,10 @@ class Job(NamedTuple):
 
 @compiled
 def search(job: Job, kept: Hint, robot: int, aim: int) -> int:
-    """An `Optimiser`'s search. The hints (B or 0, 2, V + 1) are `kept` for `ANY_SAFE` and others."""
+    """An `Optimiser`'s search. The hints (B or 0, 2, V + 1) are `kept` for high and low aims."""
     plans, most, loose = job.bench.plans, job.rules.iterations, job.rules.loose_rows
     copy_plan(plans, TRIAL, START)
-    job.hint[0][0], kind, outcome = -1, int(aim == ANY_SAFE), NOT_FOUND
+    job.hint[0][0], kind, outcome = -1, int(aim <= ROUGH), NOT_FOUND
     if len(kept[0]):
         copy_into(job.hint[0], kept[0][robot, kind])
         copy_into(job.hint[1], kept[1][robot, kind])
@@ -132,7 +133,7 @@ def _iterate(job: Job, with_linear: np.ndarray, aim: int, iterations: int, dampe
         pull, complete = _FIRST_PULL * _PULL_DECAY ** (iteration - 1), with_linear[0]
         _write_cost_and_box(job, pull if damped else 1.0, iteration == 1 or damped)
         rows, approximate = _write_rows(job.sources, job.table, every, with_linear)
-        if at_best and aim == GOOD and rows >= 0 and _is_good(job, rows):
+        if at_best and rules.stops_short and rows >= 0 and _will_do(job, rows, aim):
             break
         if rows < 0 or not _solved(job, rows):
             if iteration == 1 or every:
@@ -223,11 +224,9 @@ def _solved(job: Job, rows: int) -> bool:
 
 
 @helper
-def _is_good(job: Job, rows: int) -> bool:
-    if job.rules.good_enough == 0:
-        return False
+def _will_do(job: Job, rows: int, aim: int) -> bool:
     gain = gain_left(job.hint, job.table, rows, job.terms.point)
-    return gain <= job.rules.good_enough * trial_cost(job.terms, job.bench)
+    return gain < _LEFT_TO_GAIN[aim] * trial_cost(job.terms, job.bench)
 
 
 @helper

@@ -63,6 +63,7 @@ class Planner(Rebound):
     def __init__(self, model: Model, solver: str, robots: int = 1) -> None:
         self.model, self.solver = model, checks.choice("solver", solver, SOLVERS)
         self._optimiser = make_optimiser(solver, model, robots)
+        self.shortcuts = self._optimiser.shortcuts
         self.memory = Memory(
             np.tile(model.resting, (robots, 1, 1)), np.zeros(robots, np.int64),
             np.zeros(robots, np.int64), np.array([FRESH_PATIENCE] * robots, PATIENCE),

@@ -38,8 +38,8 @@ from ccmpc_gym.robots.motion import Motion, steerable_knots
 
 MAX_PLAN_INPUTS = 1000
 
-# What a search aims at: any safe plan, one that is nearly the best, or the best.
-ANY_SAFE, GOOD, BEST = range(3)
+# What a search aims at: any safe plan, one whose cost is roughly or nearly the least, or the best.
+ANY_SAFE, ROUGH, GOOD, BEST = range(4)
 # What it finds. `FAR_OFF` says that no safe plan is anywhere near its start.
 FOUND, NOT_FOUND, FAR_OFF = range(3)
 
@@ -149,7 +149,6 @@ class Model(Rebound):
         self.verdicts = np.zeros((1, 2))  # scratch
         self.lengths, self.step_seconds = np.array(lengths), dynamics.step_seconds()
         self.position = np.array(dynamics.position_indices)
-        self.shortcuts = settings.shortcuts and dynamics.linear  # they lean on exact slopes
         # Plans may be longer, to stop or get round something. That is no reason for more caution.
         self.wary_steps = max(self.horizon, dynamics.steps_in(settings.look_ahead))
         self.full = dynamics.limits(self.horizon)
@@ -282,6 +281,8 @@ class Problem:
 
 class Optimiser(Protocol):
     """What a solver module's `optimiser(model, robots)` gives. It must pickle."""
+
+    shortcuts: bool  # whether it stops short of the best, and tells `FAR_OFF` with no solve
 
     def reset(self, robot: int) -> None:
         """Forget all that could make a later result for that robot depend on an earlier one."""

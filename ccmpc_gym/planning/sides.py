@@ -90,7 +90,8 @@ class Sides:
             return self._best_from(starts[:_TRIED_WITHOUT_A_PLAN], problem, search)
         if not self._runs_out(plan):
             return plan
-        if problem.model.shortcuts:  # a plan that is only good may be short of sliding past
+        if problem.model.settings.shortcuts and problem.model.dynamics.linear:
+            # A plan that is only good may be short of sliding past.
             plan = self._attempt(problem, self._objective, plan, search._replace(aim=BEST)) or plan
             if not self._runs_out(plan):
                 return plan

@@ -1,6 +1,7 @@
 """The quadratic programme that a QP solver is handed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,11 @@ class Subproblem:
         self.table = Table(self.rows, self.lower, self.upper, np.arange(both), seen)
         self.answer = Answer(np.zeros(self.size), np.zeros(both), np.zeros(both, np.intc))
         self.workspaces: dict[int, Any] = {}  # the solver's own
+
+    @property
+    def cost_key(self) -> Hashable:
+        """Equal for subproblems whose solver may keep the same Hessian, or keeps none."""
+        return sha256(self.hessian.tobytes()).digest() if self.constant_cost else self.size
 
 
 # With the row count. It fills in the `answer`, or says that there is none, or raises.

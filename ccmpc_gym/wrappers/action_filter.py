@@ -90,10 +90,10 @@ class ActionFilter(Rebound):
         }
 
     def infos(self) -> dict[str, np.ndarray]:
-        """The same for a batch, with zeros or None where a robot is not running."""
+        """The same for a batch. Those of a robot that is not running mean nothing."""
         self._to_actions()
         proposed, applied, intervened, interventions, relaxed = self._books
-        entries = {
+        return {
             "proposed_action": proposed.astype(self._dtype),
             "applied_action": applied.astype(self._dtype),
             "intervened": intervened.copy(),
@@ -102,10 +102,6 @@ class ActionFilter(Rebound):
             "episode_relaxed": relaxed.copy(),
             "model_error": self.fleet.model_errors.copy(),
         }
-        if len(idle := np.flatnonzero(~self.fleet.running)):
-            for values in entries.values():
-                values[idle] = None if values.dtype == object else 0
-        return entries
 
     @cached_property
     def _to_inputs(self) -> Hook:
@@ -114,10 +110,7 @@ class ActionFilter(Rebound):
 
     @cached_property
     def _to_actions(self) -> Hook:
-        fleet = self.fleet
-        return bound(
-            _to_actions, fleet.decisions, fleet.running, self._units, self._digits, self._books
-        )
+        return bound(_to_actions, self.fleet.decisions, self._units, self._digits, self._books)
 
     @property
     def _digits(self) -> tuple[int, int]:
@@ -158,11 +151,9 @@ def _to_inputs(
 
 
 @compiled
-def _to_actions(
-    decisions: Decisions, running: np.ndarray, units: _Units, digits: tuple[int, int], books: _Books
-) -> None:
+def _to_actions(decisions: Decisions, units: _Units, digits: tuple[int, int], books: _Books) -> None:
     (scale, space, _), statuses = units, decisions.statuses
-    for robot in range(len(running)):
+    for robot in range(len(statuses)):
         changed = False
         for k in range(len(scale)):
             action = books.proposed[robot, k]
@@ -172,5 +163,5 @@ def _to_actions(
         if statuses[robot] == OPTIMAL and not changed:  # the correction was rounded away
             statuses[robot] = PASSED
         books.intervened[robot] = changed
-        books.interventions[robot] += running[robot] and changed
-        books.relaxed[robot] += running[robot] and statuses[robot] > OPTIMAL
+        books.interventions[robot] += changed
+        books.relaxed[robot] += statuses[robot] > OPTIMAL

@@ -18,6 +18,11 @@ def find_filter(env: gym.Env) -> SafetyFilter | None:
     return None
 
 
+def squared_correction(info: dict[str, Any]) -> float:
+    correction = info["applied_action"] - info["proposed_action"]
+    return float(correction @ correction)
+
+
 class InterventionPenalty(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Takes `weight * |applied_action - proposed_action|^2` off the reward."""
 
@@ -35,6 +40,5 @@ class InterventionPenalty(FixedSettings, gym.Wrapper, gym.utils.RecordConstructo
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         if info.get("intervened"):  # the step on which `Autoreset` resets has no filter keys
-            correction = info["applied_action"] - info["proposed_action"]
-            reward = float(reward) - self.weight * float(correction @ correction)
+            reward = float(reward) - self.weight * squared_correction(info)
         return observation, reward, terminated, truncated, info

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 
-from ccmpc_gym.envs.moving_obstacles.vector import MovingObstaclesVectorEnv, VectorStep, with_masks
+from ccmpc_gym.envs.moving_obstacles.vector import MovingObstaclesVectorEnv, VectorStep, only
 from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
@@ -55,11 +55,14 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
         """Gymnasium records no vector wrappers, so the entry point builds the filter too."""
         if (inner := self.env.spec) is None:
             return None
+        keywords = inner.kwargs | {"safety_filter": self._keywords}
+        if "autoreset_mode" in keywords:  # by its name, which JSON can hold
+            keywords["autoreset_mode"] = self._base.autoreset_mode.value
         return replace(
             inner,
             entry_point=None,
             vector_entry_point=f"{__name__}:{make_filtered.__name__}",
-            kwargs=inner.kwargs | {"safety_filter": self._keywords},
+            kwargs=keywords,
         )
 
     def reset(
@@ -75,9 +78,8 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
         base, world, fleet = self._base, self._base.world, self._fleet
         base.require_reset()
         self._actions.propose(actions, base.last_actions.shape)
+        # This step only resets those that have finished.
         running, outlook = np.logical_not(base.finished, out=fleet.running), cache(world.outlook)
-        for row in np.flatnonzero(base.finished).tolist():  # this step only resets it
-            self._actions.reset(row)
         if fleet.step_usual(world.sensed, *outlook(fleet.steps_ahead())):
             for row in np.flatnonzero(running & ~fleet.decisions.usual).tolist():
                 forecast, means = outlook(fleet.steps_ahead(row))
@@ -85,13 +87,15 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
                 fleet.step_other(row, reading, None, in_episode=True)
         added = self._actions.infos()
         steps_before = base.steps_taken
-        observations, rewards, terminated, truncated, info = self.env.step(
-            added["applied_action"].copy()
-        )
+        *outcome, info = self.env.step(added["applied_action"].copy())
+        for row in np.flatnonzero(base.restarted).tolist():
+            self._actions.reset(row)
         require_one_step(base.steps_taken - steps_before)
         if not np.array_equal(base.last_actions, added["applied_action"]):
             raise ValueError(_changed_beneath("Wrapper"))
-        return observations, rewards, terminated, truncated, info | with_masks(added, running)
+        if "final_info" in info:
+            info["final_info"] |= only(added, base.restarted)
+        return *outcome, info | only(added, ~base.restarted)
 
 
 def make_filtered(safety_filter: dict[str, Any], **keywords: Any) -> VectorSafetyFilter:

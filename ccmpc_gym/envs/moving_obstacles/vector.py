@@ -26,25 +26,47 @@ def with_masks(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
     return info | {f"_{key}": present.copy() for key in info}
 
 
-class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
-    """Gives the episodes of a `SyncVectorEnv` on the same seeds, with next-step autoreset."""
+def only(info: dict[str, np.ndarray], present: np.ndarray) -> dict[str, Any]:
+    """`with_masks`, and with zeros or None for the others, as Gymnasium leaves them."""
+    if not present.all():
+        info = {key: batch.copy() for key, batch in info.items()}
+        for batch in info.values():
+            batch[~present] = None if batch.dtype == object else 0
+    return with_masks(info, present)
 
+
+class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
+    """Gives the episodes of a `SyncVectorEnv` on the same seeds, in each `autoreset_mode`."""
+
+    autoreset_mode: AutoresetMode
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
 
-    def __init__(self, num_envs: int = 1, render_mode: str | None = None, **keywords: Any) -> None:
+    def __init__(
+        self,
+        num_envs: int = 1,
+        render_mode: str | None = None,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **keywords: Any,
+    ) -> None:
+        if not isinstance(autoreset_mode, AutoresetMode):
+            names = [mode.value for mode in AutoresetMode]
+            autoreset_mode = AutoresetMode(checks.choice("autoreset_mode", autoreset_mode, names))
+        self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
         if render_mode is not None:
             raise ValueError("to render, pass vectorization_mode='sync' to gym.make_vec")
         if "max_episode_steps" in keywords:  # Gymnasium's name for it
             keywords["max_steps"] = keywords.pop("max_episode_steps")
         self.task = Scenario.from_keywords(keywords)
-        fix(self, ["max_episode_steps"], **Scenario.fixed_keywords(keywords))
+        fix(self, ["max_episode_steps"], autoreset_mode=autoreset_mode, **Scenario.fixed_keywords(keywords))
         most = MAX_BODIES // (self.task.orbits.count + 1)
         self.num_envs = checks.integer("num_envs", num_envs, 1, most)
         self.world = World(self.task, num_envs)
         self.single_observation_space, self.single_action_space = spaces(self.task)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self.finished = np.zeros(num_envs, dtype=bool)
+        self.finished = np.zeros(num_envs, dtype=bool)  # and not yet reset
+        self.restarted = np.zeros(num_envs, dtype=bool)  # by the last step
         self.last_actions = np.zeros((num_envs, 3))
         self.steps_taken = 0
         self._generators: dict[int, np.random.Generator] = {}
@@ -82,18 +104,33 @@ class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
     def require_reset(self) -> None:
         if len(self._generators) < self.num_envs:
             raise gym.error.ResetNeeded("call reset() first")
+        if self.autoreset_mode is AutoresetMode.DISABLED and self.finished.any():
+            raise gym.error.ResetNeeded(
+                f"the episodes of {np.flatnonzero(self.finished).tolist()} have ended; with autoreset "
+                f"disabled, call reset(options={{'reset_mask': terminated | truncated}})"
+            )
 
     def step(self, actions: np.ndarray) -> VectorStep:
         self.require_reset()
         self.last_actions = unit_actions(actions, self.last_actions.shape)
         self.steps_taken += 1
         self.world.advance(self.last_actions)
-        restarted = self.finished
-        if restarted.any():
-            rows = np.flatnonzero(restarted).tolist()
-            self.world.reset({row: self._generators[row] for row in rows})
+        self._restart_finished()
         observations, rewards, terminated, truncated, info = self.world.report()
-        rewards[restarted], terminated[restarted] = 0.0, False
-        self.finished = terminated | truncated
+        rewards[self.restarted], terminated[self.restarted] = 0.0, False
+        self.finished, final = terminated | truncated, {}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self.finished.any():
+            last = np.full(self.num_envs, None, dtype=object)
+            for row in np.flatnonzero(self.finished).tolist():
+                last[row] = observations[row]
+            final = {"final_obs": last, "final_info": only(info, self.finished)}
+            final = with_masks(final, self.finished)
+            self._restart_finished()
+            observations, *_, info = self.world.report()
         everyone = np.ones(self.num_envs, dtype=bool)
-        return observations, rewards, terminated, truncated, with_masks(info, everyone)
+        return observations, rewards, terminated, truncated, with_masks(info, everyone) | final
+
+    def _restart_finished(self) -> None:
+        self.restarted, self.finished = self.finished, np.zeros(self.num_envs, dtype=bool)
+        if rows := np.flatnonzero(self.restarted).tolist():
+            self.world.reset({row: self._generators[row] for row in rows})

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Hashable
-from hashlib import sha256
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -63,12 +62,11 @@ def _workspace(subproblem: Subproblem, count: int) -> tuple[_Factored, tuple[Any
     # A workspace is quick to build, and a blank row costs as much as a real one.
     capacity = max(count + count % 2, 2) if count < 64 else padded(count)
     (_, multipliers, sides), hessian = subproblem.answer, subproblem.hessian
-    cost = sha256(hessian.tobytes()).digest() if subproblem.constant_cost else None
-    key, used = (len(hessian), capacity, cost, *_SETTINGS.values()), len(hessian) + capacity
-    factored = _in_use.get(key) or _Factored(hessian if cost else np.eye(len(hessian)), capacity)
-    _in_use[key] = factored
+    key, used = (subproblem.cost_key, capacity, *_SETTINGS.values()), len(hessian) + capacity
+    first, later = (hessian, None) if subproblem.constant_cost else (np.eye(len(hessian)), hessian)
+    factored = _in_use[key] = _in_use.get(key) or _Factored(first, capacity)
     bounds = subproblem.upper[:used], subproblem.lower[:used], sides[:used]
-    data = None if cost else hessian, subproblem.gradient, subproblem.rows[:capacity], *bounds
+    data = later, subproblem.gradient, subproblem.rows[:capacity], *bounds
     return factored, data, multipliers[:used]
 
 

@@ -56,6 +56,8 @@ class IpoptNLP:
     One solve is enough, unless a constraint could state itself only near a plan.
     """
 
+    shortcuts = False
+
     def __init__(self, model: Model) -> None:
         self.model = model
         self._built: dict[Hashable, Any] = {}

@@ -1,15 +1,8 @@
-"""A Stable-Baselines3 callback. Importing this module loads torch."""
+"""Safety figures for a training log."""
 
 from collections import deque
 
-try:
-    from stable_baselines3.common.callbacks import BaseCallback
-except ImportError as error:
-    raise ImportError(
-        "ccmpc_gym.sb3 needs the rl extra: pip install '.[rl]' in the checkout"
-    ) from error
-
-__all__ = ["SafetyCallback"]
+from stable_baselines3.common.callbacks import BaseCallback
 
 _RATE_WINDOW = 2000  # steps; SAC ends a rollout at every step, which is too short for a rate
 
