@@ -13,6 +13,7 @@ from ccmpc_gym.hooks import Hook, call
 from ccmpc_gym.planning.bench import (
     SPARE_PLACES,
     TRIAL,
+    UNBEATEN,
     Bench,
     Trials,
     copy_into,
@@ -279,7 +280,9 @@ def _solve(desk: Desk, robot: int, way: Way, aim: int) -> int:
     _set_limits(bench, desk.reserved)
     found, status = call(way.search, robot, aim) == FOUND, OPTIMAL
     patience, position = desk.memory.patience[robot], desk.habits.position
-    if not found or (way.looks_round and runs_out(patience, plans.knots[TRIAL], bench.state_targets, position)):
+    beatable = way.looks_round and not (desk.habits.shortcuts and plans.grades[TRIAL] == UNBEATEN)
+    knots, targets = plans.knots[TRIAL], bench.state_targets
+    if not found or (beatable and runs_out(patience, knots, targets, position)):
         status = call(way.go_on, robot, found)
     copy_plan(plans, TRIAL, CHOSEN)
     return status

@@ -19,7 +19,8 @@ TRIAL = 0
 START, PREVIOUS, BEST_YET = range(1, 4)  # a search's own places
 SPARE_PLACES = range(4, 8)  # for the caller of a search
 
-RUNAWAY, UNSAFE, SAFE = range(3)  # grades: not finite; finite, but failed or untested; safe
+# Grades: not finite; finite, but failed or untested; safe; and safe, with none better on any side.
+RUNAWAY, UNSAFE, SAFE, UNBEATEN = range(4)
 
 
 class Trajectory(NamedTuple):
@@ -47,7 +48,7 @@ class Plans(NamedTuple):
     def take(self, place: int) -> Trajectory:
         grade, own = self.grades.item(place), slice(place, place + 1)
         motion = Motion(self.knots[own].copy(), self.slop[own].copy())
-        return Trajectory(self.inputs[place].copy(), motion, grade != RUNAWAY, grade == SAFE)
+        return Trajectory(self.inputs[place].copy(), motion, grade != RUNAWAY, grade >= SAFE)
 
 
 class Bench(NamedTuple):

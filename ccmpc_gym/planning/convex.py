@@ -111,4 +111,6 @@ def _sources(problem: Problem, quadratic: Quadratic, first_label: int) -> Source
         label, slack = label + len(rows.at), slack + constraint.slacks
     linear = np.array([constraint.linear for constraint in problem.constraints], dtype=bool)
     writers = [write for _, write in problem.row_writers]
-    return Sources(quadratic.follow_trial, ball, writers, appenders, linear)
+    counts = [len(rows.at) for rows, _ in problem.row_writers]
+    local = np.repeat([False, True, *~linear], [quadratic.subproblem.size, first_label, *counts])
+    return Sources(quadratic.follow_trial, ball, writers, appenders, linear, local)

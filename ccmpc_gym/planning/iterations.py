@@ -17,6 +17,7 @@ from ccmpc_gym.planning.bench import (
     SAFE,
     START,
     TRIAL,
+    UNBEATEN,
     Bench,
     Plans,
     Trials,
@@ -77,6 +78,7 @@ class Sources(NamedTuple):
     writers: list[Hook]
     appenders: list[Hook]
     linear: np.ndarray
+    local: np.ndarray  # by label, the rows that only hold near the plan that they were made about
 
 
 class Job(NamedTuple):
@@ -108,7 +110,7 @@ def search(job: Job, kept: Hint, robot: int, aim: int) -> int:
         iterations = min(most, FREE_ITERATIONS + 1) if loose and not damped else most
         latest = _iterate(job, job.with_linear[robot : robot + 1], aim, iterations, damped)
         outcome = FOUND if outcome == FOUND else latest
-        if not loose or (outcome == FOUND and plans.grades[BEST_YET] == SAFE):
+        if not loose or (outcome == FOUND and plans.grades[BEST_YET] >= SAFE):
             break
     if len(kept[0]):
         copy_into(kept[0][robot, kind], job.hint[0])
@@ -132,7 +134,7 @@ def _iterate(job: Job, with_linear: np.ndarray, aim: int, iterations: int, dampe
     for iteration in range(1, iterations + 1):
         pull, complete = _FIRST_PULL * _PULL_DECAY ** (iteration - 1), with_linear[0]
         _write_cost_and_box(job, pull if damped else 1.0, iteration == 1 or damped)
-        rows, approximate = _write_rows(job.sources, job.table, every, with_linear)
+        rows = _write_rows(job.sources, job.table, every, with_linear)
         if at_best and rules.stops_short and rows >= 0 and _will_do(job, rows, aim):
             break
         if rows < 0 or not _solved(job, rows):
@@ -144,9 +146,10 @@ def _iterate(job: Job, with_linear: np.ndarray, aim: int, iterations: int, dampe
             continue
         safe = judge(plans.grades, job.trials)
         if safe or (rules.relaxed and plans.grades[TRIAL] != RUNAWAY):
+            exact = safe and rules.constant and whole_box and not _leans_on(job.sources.local, job.hint)
+            plans.grades[TRIAL] = UNBEATEN if exact else plans.grades[TRIAL]
             copy_plan(plans, TRIAL, BEST_YET)
-            exact = rules.constant and whole_box and not approximate
-            if aim == ANY_SAFE or (safe and (damped or exact)) or _settled(plans, rules, at_best):
+            if aim == ANY_SAFE or exact or (safe and damped) or _settled(plans, rules, at_best):
                 return FOUND
             outcome, at_best = FOUND, True
         elif plans.grades[TRIAL] == RUNAWAY or (complete and _is_unchanged(plans.inputs)):
@@ -189,23 +192,19 @@ def _write_cost_and_box(job: Job, pull: float, new_targets: bool) -> None:
 
 
 @helper
-def _write_rows(
-    sources: Sources, table: Table, every: bool, with_linear: np.ndarray
-) -> tuple[int, bool]:
-    """The row count, and whether any row is a local approximation."""
-    rows, complete = call(sources.ball), with_linear[0]
-    approximate, with_linear[0] = rows > 0, False
+def _write_rows(sources: Sources, table: Table, every: bool, with_linear: np.ndarray) -> int:
+    """Gives their count, or says that they are hopeless."""
+    rows, complete, with_linear[0] = call(sources.ball), with_linear[0], False
     for index in range(count(sources.writers)):
         linear, before = sources.linear[index], rows
         if rows >= 0 and (complete or not linear):
             if not linear:
                 call(item(sources.writers, index))
             rows = call(item(sources.appenders, index), rows, every)
-            approximate |= rows != before and not linear
             with_linear[0] |= rows != before and linear
     if rows >= 0:
         pad(table.rows, table.lower, rows)
-    return rows, approximate
+    return rows
 
 
 @helper
@@ -221,6 +220,15 @@ def _solved(job: Job, rows: int) -> bool:
         raise FloatingPointError("the solver returned NaN or infinity")
     bring_inside(plans.inputs[TRIAL], job.bench.limits)
     return True
+
+
+@helper
+def _leans_on(chosen: np.ndarray, hint: Hint) -> bool:
+    """Whether any of the `chosen` rows is active. If not, the answer is the best without them."""
+    active = 0
+    while hint[0][active] >= 0 and not chosen[hint[0][active]]:
+        active += 1
+    return hint[0][active] >= 0 or active == len(hint[0]) - 1  # a full hint may have left some out
 
 
 @helper
