@@ -88,14 +88,12 @@ def spread(
     name: str, value: Any, shape: tuple[int, ...], low: float = -LARGEST, high: float = LARGEST
 ) -> Array:
     """`value` repeated to fill `shape`, with every entry in [low, high]."""
-    result = numbers(name, value)
-    try:
-        result = np.broadcast_to(result, shape).copy()
-    except ValueError:
-        raise ValueError(
-            f"{name} must be one value or have shape {shape}, got shape {result.shape}"
-        ) from None
-    if not ((result >= low) & (result <= high)).all():
+    given, result = numbers(name, value), np.empty(shape)
+    sizes = zip(given.shape[::-1], shape[::-1], strict=False)
+    if given.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in sizes):
+        raise ValueError(f"{name} must be one value or have shape {shape}, got shape {given.shape}")
+    result[...] = given
+    if np.count_nonzero((result >= low) & (result <= high)) < result.size:
         raise ValueError(f"{name} must hold numbers from {low:g} to {high:g}, got {value!r:.80}")
     return result
 

@@ -26,6 +26,8 @@ def bound(function: Any, *arguments: Any, numbers: int = 0) -> Hook:
     Numba would else check and unpack the arguments at each call, which takes longer than most loops
     here. They may be arrays, numbers, hooks, lists of hooks, and tuples of those. The hook reads
     what the arrays hold when it is called, and keeps them alive.
+
+    A named tuple is known by its class, so its fields must always be of the same types.
     """
     key = function, _kind(arguments), numbers
     if (packing := _packings.get(key)) is None:
@@ -51,10 +53,10 @@ class Rebound:
 
 def _kind(values: tuple[Any, ...]) -> Hashable:
     """Equal for tuples of one Numba type, and far quicker to find."""
-    kinds: list[Hashable] = [type(values)]
+    kinds: list[Hashable] = []
     for value in values:
         if isinstance(value, np.ndarray):
             kinds += value.dtype, value.ndim, value.flags.num
         else:
-            kinds.append(_kind(value) if isinstance(value, tuple) else type(value))
+            kinds.append(_kind(value) if type(value) is tuple else type(value))
     return tuple(kinds)

@@ -96,8 +96,7 @@ def training(effort: float) -> str:
     for _ in range(turns):
         seconds += [_seconds(partial(m.learn, 2048, reset_num_timesteps=False)) for m in models]
     rows = [
-        [name, f"{s:.1f}", f"{s / seconds[0]:.2f}"]
-        for name, s in zip(envs, seconds, strict=True)
+        [name, f"{s:.1f}", f"{s / seconds[0]:.2f}"] for name, s in zip(envs, seconds, strict=True)
     ]
     return markdown([f"PPO, {2048 * turns:,} steps", "Seconds", "Ratio"], rows)
 

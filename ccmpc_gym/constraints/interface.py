@@ -6,13 +6,13 @@ A constraint's arrays have a leading axis for a batch of B robots; one robot is 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from enum import Enum, auto
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.fixed import FixedSettings
+from ccmpc_gym.fixed import FixedSettings, frozen
 from ccmpc_gym.hooks import Hook
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion, Stage
@@ -55,7 +55,12 @@ class Frame(NamedTuple):
     @property
     def samples(self) -> np.ndarray:
         """The step (N + 1,) at which each stage starts, and the last one ends."""
-        return np.cumsum((0, *self.lengths))
+        return _samples(self.lengths)
+
+
+@lru_cache(maxsize=64)
+def _samples(lengths: tuple[int, ...]) -> np.ndarray:
+    return frozen(np.cumsum((0, *lengths)))
 
 
 class Rows(NamedTuple):

@@ -49,7 +49,10 @@ def single_outcome(
 ) -> dict[str, Any]:
     """`outcome` for one robot, with Python's own numbers and flags."""
     info = outcome(state, clearance, np.bool_(clearance < 0), out_of_bounds, tracking_error)
-    return {key: one if np.ndim(one) else np.asarray(one).item() for key, one in info.items()}
+    flags = {name: bool(info[name]) for name in ("collision", "out_of_bounds")}
+    return (
+        info | flags | {name: float(info[name]) for name in ("clearance", "cost", "tracking_error")}
+    )
 
 
 def nearest_slots(features: Array, dim: int, count: int) -> Array:
@@ -62,4 +65,5 @@ def nearest_slots(features: Array, dim: int, count: int) -> Array:
 
 
 def as_observation(*parts: Any) -> np.ndarray:
-    return np.concatenate(parts).clip(-OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32)
+    joined = np.concatenate(parts)
+    return np.minimum(np.maximum(joined, -OBSERVATION_LIMIT), OBSERVATION_LIMIT).astype(np.float32)

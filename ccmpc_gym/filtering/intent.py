@@ -50,7 +50,10 @@ class Intent:
     def guesser(self, problem: Problem, proposed: Array) -> Hook:
         """`guess(robot)` writes the trial's inputs for that row of `proposed` (B, m)."""
         model, (state,) = self._model, problem.state
-        linear, law = model.dynamics.linear, np.zeros((len(self.held), len(state) + len(self.held) + 1))
+        linear, law = (
+            model.dynamics.linear,
+            np.zeros((len(self.held), len(state) + len(self.held) + 1)),
+        )
         law = self._linear_law if linear and self._settles else law
         given = (self._faded, self._settling, law), model.full, state, proposed
         guess = bound(_guess, *given, model.bench.plans.inputs[TRIAL], numbers=1)

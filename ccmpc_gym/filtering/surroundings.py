@@ -147,7 +147,9 @@ class Surroundings:
             self.bounds[robot] = bounds
         if not added and drift is None and self.has_usual_bounds(robot):
             return usual
-        fixed = self._fixed(bounds or self._all_bounds) + tuple(self._added.values() if added else ())
+        fixed = self._fixed(bounds or self._all_bounds) + tuple(
+            self._added.values() if added else ()
+        )
         if drift is not None:
             metres = drift.at(frame.samples)
             fixed = tuple(Widened(one, frame, metres) for one in fixed)

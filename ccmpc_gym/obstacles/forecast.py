@@ -73,11 +73,13 @@ class Forecast:
     ) -> "Forecast":
         """For a forecaster, whose `variances` (M, N + 1), alike on every axis, need no check."""
         (count, _, dim), forecast = means.shape, object.__new__(cls)
-        identity = np.eye(dim)
+        identity, covariances = np.eye(dim), np.zeros((*variances.shape, dim, dim))
+        for axis in range(dim):
+            covariances[..., axis, axis] = variances
         forecast.__setstate__(
             {
                 "means": checks.finite("means", means),
-                "covariances": variances[..., None, None] * identity,
+                "covariances": covariances,
                 "semi_axes": semi_axes("radii", radii, count, dim),
                 "rotations": identity[None].repeat(count, 0) if rotations is None else rotations,
             }

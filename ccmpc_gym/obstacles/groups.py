@@ -12,14 +12,17 @@ _STANDING = 0.8  # radii moved over the forecast
 def with_standing_pairs(forecast: Forecast, robot: Array) -> Forecast:
     """Add a ball round each two equal spheres that stand too close for the robot to pass between.
 
-    A local planner that enters the notch between them stays there; round a ball, it slides.
-    Balls only add constraints, and one that already holds the robot is left out.
+    The forecast is a tracker's, whose spread is round. A local planner that enters the notch
+    between them stays there; round a ball, it slides. Balls only add constraints, and one that
+    already holds the robot is left out.
     """
     means, radii = forecast.means, forecast.semi_axes[:, 0]
     standing = np.flatnonzero(
         np.linalg.norm(means[:, -1] - means[:, 0], axis=1) < _STANDING * radii
     )
-    first, second = (standing[side] for side in np.triu_indices(len(standing), 1))
+    if len(standing) < 2:
+        return forecast
+    first, second = (standing[side] for side in np.nonzero(standing[:, None] < standing))
     apart = np.linalg.norm(means[first, 0] - means[second, 0], axis=1)
     centres, sizes = (means[first] + means[second]) / 2, radii[first] + apart / 2
     outside = np.linalg.norm(centres[:, 0] - robot, axis=1) > sizes
@@ -28,8 +31,9 @@ def with_standing_pairs(forecast: Forecast, robot: Array) -> Forecast:
     ]
     if len(pairs) == 0:
         return forecast
-    return Forecast(
+    variances = forecast.covariances[..., 0, 0]
+    return Forecast.of_round_spread(
         np.concatenate([means, centres[pairs]]),
-        np.concatenate([forecast.covariances, forecast.covariances[first[pairs]]]),
-        radii=np.concatenate([radii, sizes[pairs]]),
+        np.concatenate([variances, variances[first[pairs]]]),
+        np.concatenate([radii, sizes[pairs]]),
     )

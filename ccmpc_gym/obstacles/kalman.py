@@ -91,20 +91,20 @@ class KalmanForecaster(FixedSettings):
         """
         ids, measured = self._checked(positions)
         count, dim = measured.shape
-        states = np.stack([measured, np.zeros_like(measured)], axis=1)
-        spreads = np.tile([self._measurement_var, 0.0, self._speed_var], (count, 1))
-        usual = float(np.median(self._noise)) if len(self._noise) else self._first_noise
-        noise = np.full(count, usual)
         rows = np.array([self._rows.get(name, -1) for name in ids], dtype=int)
         known, swapped = rows >= 0, False
-        if known.any():
+        if followed := np.count_nonzero(known):
             if dim != self._states.shape[2]:
                 raise ValueError(f"positions had {self._states.shape[2]} coordinates, now {dim}")
             if not isinstance(positions, Mapping) and self._swaps < _SWAPS_TO_WARN:
                 swapped = self._changed_places(measured[known])
-            states[known], spreads[known], noise[known] = self._correct(
-                rows[known], measured[known]
-            )
+        if followed == count > 0:
+            states, spreads, noise = self._correct(rows, measured)
+        else:
+            states, spreads, noise = self._newcomers(measured)
+            if followed:
+                corrected = self._correct(rows[known], measured[known])
+                states[known], spreads[known], noise[known] = corrected
         self._rows = {name: row for row, name in enumerate(ids)}
         self._states, self._spreads, self._noise = states, spreads, noise
         self._swaps += swapped
@@ -113,6 +113,12 @@ class KalmanForecaster(FixedSettings):
                 "these rows change places between updates, but KalmanForecaster takes each row "
                 "for one obstacle, so its forecast is wrong. Use Tracker, which matches them"
             )
+
+    def _newcomers(self, measured: Array) -> tuple[Array, Array, Array]:
+        states = np.stack([measured, np.zeros_like(measured)], axis=1)
+        spreads = np.tile([self._measurement_var, 0.0, self._speed_var], (len(measured), 1))
+        usual = float(np.median(self._noise)) if len(self._noise) else self._first_noise
+        return states, spreads, np.full(len(measured), usual)
 
     def _checked(self, positions: Any) -> tuple[list[Hashable], Array]:
         if positions is None or isinstance(positions, Detections):

@@ -146,7 +146,9 @@ def _iterate(job: Job, with_linear: np.ndarray, aim: int, iterations: int, dampe
             continue
         safe = judge(plans.grades, job.trials)
         if safe or (rules.relaxed and plans.grades[TRIAL] != RUNAWAY):
-            exact = safe and rules.constant and whole_box and not _leans_on(job.sources.local, job.hint)
+            exact = (
+                safe and rules.constant and whole_box and not _leans_on(job.sources.local, job.hint)
+            )
             plans.grades[TRIAL] = UNBEATEN if exact else plans.grades[TRIAL]
             copy_plan(plans, TRIAL, BEST_YET)
             if aim == ANY_SAFE or exact or (safe and damped) or _settled(plans, rules, at_best):

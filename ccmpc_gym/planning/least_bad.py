@@ -78,11 +78,7 @@ def _touches_soon(problem: Problem, plan: Trajectory) -> bool:
     model = problem.model
     bodies = tuple(one for one in problem.constraints if one.rank is Rank.BODY)
     others = tuple(one for one in problem.constraints if one.rank is Rank.SOLID)
-    if (
-        not bodies
-        or model.steps <= model.wary_steps
-        or problem.keeping(others).harm(plan)[0]
-    ):
+    if not bodies or model.steps <= model.wary_steps or problem.keeping(others).harm(plan)[0]:
         return True
     slack = problem.keeping(bodies).shortfalls(plan).reshape(len(bodies), -1)
     return bool(slack[:, model.frame.samples[:-1] < model.dynamics.steps_in(_SOON)].any())

@@ -35,7 +35,9 @@ class Quadratic:
         prices = np.empty(0) if relaxation is None else relaxation.quadratic
         point, self._blocks = np.zeros((len(edges) - 1, dynamics.input_dim)), None
         if len(point) < model.horizon:
-            self._blocks = np.kron(np.eye(len(point)).repeat(np.diff(edges), 0), np.eye(len(point.T)))
+            self._blocks = np.kron(
+                np.eye(len(point)).repeat(np.diff(edges), 0), np.eye(len(point.T))
+            )
         hessian = np.diag(np.concatenate([np.zeros(point.size), prices]))
         constant = not cost.lyapunov_weight and (dynamics.linear or not cost.has_states)
         self.subproblem = Subproblem(hessian, capacity, constant, relaxation is not None)

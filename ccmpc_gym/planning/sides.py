@@ -95,7 +95,10 @@ class Sides:
             plan = self._attempt(problem, self._objective, plan, search._replace(aim=BEST)) or plan
             if not self._runs_out(plan):
                 return plan
-        cost, other = self._objective.of, self._best_from(self.starts(search.limits), problem, search)
+        cost, other = (
+            self._objective.of,
+            self._best_from(self.starts(search.limits), problem, search),
+        )
         best = other if other and cost(other) < _CLEARLY_BETTER * cost(plan) else plan
         pause = _FIRST_PAUSE if best is other else min(2 * self._patience["pause"], _LONGEST_PAUSE)
         self._patience["wait"] = self._patience["pause"] = pause

@@ -28,7 +28,9 @@ class NativeVecEnv(VecEnv):
     """
 
     def __init__(self, envs: VectorEnv, penalty: float = 0.0) -> None:
-        if not (isinstance(envs, VectorEnv) and isinstance(envs.unwrapped, MovingObstaclesVectorEnv)):
+        if not (
+            isinstance(envs, VectorEnv) and isinstance(envs.unwrapped, MovingObstaclesVectorEnv)
+        ):
             raise ValueError(
                 f"NativeVecEnv needs gym.make_vec('MovingObstacles-v0', n), got {envs!r:.80}; for "
                 f"other environments, give make_vec_env a function that returns a SafetyFilter"
@@ -37,7 +39,9 @@ class NativeVecEnv(VecEnv):
         while isinstance(self._layers[-1], VectorWrapper):
             self._layers.append(self._layers[-1].env)
         if penalty and not any(isinstance(one, VectorSafetyFilter) for one in self._layers):
-            raise ValueError("a penalty needs a filter: NativeVecEnv(VectorSafetyFilter(envs), ...)")
+            raise ValueError(
+                "a penalty needs a filter: NativeVecEnv(VectorSafetyFilter(envs), ...)"
+            )
         self.vector_env = envs
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
@@ -66,7 +70,9 @@ class NativeVecEnv(VecEnv):
                 firsts[row].pop("final_obs", None)
                 infos[row]["terminal_observation"] = last_observations[row]
                 self.reset_infos[row] = firsts[row]
-        for row, (own, cut_off) in enumerate(zip(infos, (truncated & ~terminated).tolist(), strict=True)):
+        for row, (own, cut_off) in enumerate(
+            zip(infos, (truncated & ~terminated).tolist(), strict=True)
+        ):
             own["TimeLimit.truncated"] = cut_off
             if own.get("intervened"):
                 rewards[row] -= self.penalty * squared_correction(own)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 
 _LONGEST_GAP_SECONDS = 1.0
 _LONGEST_GAP_SAMPLES = 3.0
@@ -63,12 +64,12 @@ class Tracks:
 
     def positions(self, tracks: np.ndarray, time: float | Array) -> Array:
         """Where `tracks` are; outside its own time, a track is at its nearer end."""
-        at = np.clip(time, self.first[tracks], self.last[tracks]) + self._shift[tracks]
-        before = np.searchsorted(self._axis, at, side="right") - 1
-        before = before.clip(self._begins[tracks], self._ends[tracks])
-        after = np.minimum(before + 1, self._ends[tracks])
-        share = (at - self._axis[before]) / (self._axis[after] - self._axis[before]).clip(1e-12)
-        return self.points[before] + share[:, None] * (self.points[after] - self.points[before])
+        times, points = np.empty(len(tracks)), np.empty((len(tracks), self.dim))
+        times[:], spans = time, (self.first, self.last, self._shift)
+        _interpolate(
+            tracks, times, spans, (self._begins, self._ends), self._axis, self.points, points
+        )
+        return points
 
     def speeds(self) -> Array:
         """In m/s, from samples spread evenly through the tracks."""
@@ -77,3 +78,18 @@ class Tracks:
         ends = np.minimum(starts + _SPEED_SECONDS, self.last[tracks])
         ways = np.linalg.norm(self.positions(tracks, ends) - self.points[samples], axis=1)
         return ways[ends > starts] / (ends - starts)[ends > starts]
+
+
+@compiled
+def _interpolate(
+    tracks: np.ndarray, times: Array, spans: tuple[Array, Array, Array],
+    samples: tuple[np.ndarray, np.ndarray], axis: Array, known: Array, points: Array,
+) -> None:  # fmt: skip
+    (first, last, shift), (begins, ends) = spans, samples
+    for row, track in enumerate(tracks):
+        at = min(max(times[row], first[track]), last[track]) + shift[track]
+        before = min(max(np.searchsorted(axis, at, side="right") - 1, begins[track]), ends[track])
+        after = min(before + 1, ends[track])
+        share = (at - axis[before]) / max(axis[after] - axis[before], 1e-12)
+        for k in range(points.shape[1]):
+            points[row, k] = known[before, k] + share * (known[after, k] - known[before, k])

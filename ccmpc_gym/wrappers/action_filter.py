@@ -35,7 +35,11 @@ class ActionFilter(Rebound):
 
     def __init__(self, fleet: Fleet, space: gym.Space, scale: Any) -> None:
         dynamics, (robots, width) = fleet.dynamics, fleet.decisions.proposed.shape
-        if not isinstance(space, gym.spaces.Box) or space.shape != (width,) or space.dtype.kind != "f":
+        if (
+            not isinstance(space, gym.spaces.Box)
+            or space.shape != (width,)
+            or space.dtype.kind != "f"
+        ):
             raise ValueError(
                 f"the action space must be a float Box of shape {(width,)}, one entry for each "
                 f"input of the dynamics; got {space}"
@@ -151,7 +155,9 @@ def _to_inputs(
 
 
 @compiled
-def _to_actions(decisions: Decisions, units: _Units, digits: tuple[int, int], books: _Books) -> None:
+def _to_actions(
+    decisions: Decisions, units: _Units, digits: tuple[int, int], books: _Books
+) -> None:
     (scale, space, _), statuses = units, decisions.statuses
     for robot in range(len(statuses)):
         changed = False

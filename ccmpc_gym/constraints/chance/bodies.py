@@ -52,7 +52,7 @@ class Bodies:
                 f"got {count} obstacles at horizon {horizon}"
             )
         self.frame, self.caution, self.key = frame, caution, forecast.key
-        covariances = forecast.covariances * float(caution.use_noise)
+        covariances = forecast.covariances if caution.use_noise else 0 * forecast.covariances
         noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // horizon)
         self._whole_noise = staged_covariances(covariances, noisy_steps)
         movable = frame.steerable[2::2, dynamics.position_indices].any(axis=1)
@@ -60,18 +60,21 @@ class Bodies:
         at, slack = loops.layout(count, horizon, dynamics.state_dim, dynamics.position_indices)
         self.rows = unused_rows(at, slack, 1)
         self._axes = maths.enclosing_axes(forecast.semi_axes, dynamics.radius + frame.margin)
-        self._growth = self._last_growth = self._inflation(covariances, caution.wary_steps)
-        if caution.sure_steps and caution.sure_steps < caution.wary_steps:
-            self._growth = self._inflation(covariances, caution.sure_steps)
-        self._forecast = forecast
+        self._forecast, self._covariances, self._drift = forecast, covariances, np.zeros(())
+        self._inflations: dict[int, Array] = {}
         self._scratch = np.zeros((2 * horizon + 1, dim)), np.zeros((WORK_ROWS, dim))
         self._grow(0)
 
-    def _inflation(self, covariances: Array, steps: int) -> Array:
+    def _growth(self, level: int) -> Array:
+        steps = self.caution.wary_steps
+        if self.caution.sure_steps and level + 1 < len(_SHARES):
+            steps = min(steps, self.caution.sure_steps)
         if not self.caution.inflation:
-            return np.zeros_like(self._whole_noise)
-        spread = staged_covariances(covariances, np.minimum(self.samples, steps))
-        return self.caution.inflation * maths.spread_growth(spread)
+            return np.zeros_like(self._whole_noise) + self._drift
+        if steps not in self._inflations:
+            spread = staged_covariances(self._covariances, np.minimum(self.samples, steps))
+            self._inflations[steps] = self.caution.inflation * maths.spread_growth(spread)
+        return self._inflations[steps] + self._drift
 
     def _grow(self, level: int) -> None:
         frame, (gamma, quantile, zeta), share = self.frame, self.caution[:3], _SHARES[level]
@@ -79,7 +82,7 @@ class Bodies:
         self._eased: Bodies | None = None
         vars(self).pop("margins", None)
         self.rates = _rates(gamma, zeta, frame.lengths, share, self.caution.step_pace)
-        growth = self._growth if level + 1 < len(_SHARES) else self._last_growth
+        growth = self._growth(level)
         self.shapes = maths.stage_shapes(self._axes, self._forecast.rotations, share * growth)
         self.noise = self._whole_noise
         if level:
@@ -95,11 +98,9 @@ class Bodies:
         radius = frame.dynamics.radius + frame.margin + metres[0]
         later = (metres - metres[0])[:, None, None] * np.eye(frame.dynamics.dim)
         vars(other).update(
-            bare=self.bare,
             caution=self.caution._replace(has_core=True),
             _axes=maths.enclosing_axes(self._forecast.semi_axes, radius),
-            _growth=self._growth + later,
-            _last_growth=self._last_growth + later,
+            _drift=later,
         )
         Bodies._grow(other, 0)
         return other

@@ -43,27 +43,35 @@ def tabulate(shapes: Array, noise: Array, rates: Array, axes: Array) -> Array:
     radius, and the shortest and longest of the body's `axes`."""
     count, stages, dim, _ = shapes.shape
     table = np.zeros((count, stages, 2 * dim * dim - _GAMMA))
-    table[..., _GAMMA:_TRACE], table[..., _SHORTEST:] = rates, np.sort(axes)[:, None, [0, -1]]
-    _fill_table(shapes, shapes @ noise, table)
+    _fill_table(shapes, noise, rates, axes, np.empty((dim, dim)), table)
     return table
 
 
 @compiled
-def _fill_table(shapes: Array, scaled_noise: Array, table: Array) -> None:
+def _fill_table(
+    shapes: Array, noise: Array, rates: Array, axes: Array, scaled: Array, table: Array
+) -> None:
     count, stages, dim, _ = shapes.shape
-    for obstacle in range(count):
-        for stage in range(stages):
-            shape, scaled = shapes[obstacle, stage], scaled_noise[obstacle, stage]
-            row, trace = table[obstacle, stage], 0.0
-            for i in range(dim):
-                trace += shape[i, i]
-                row[_TRACE] += scaled[i, i]
-                for j in range(dim):
-                    row[i * dim + j] = shape[i, j]
-                    row[_FLOOR] += 2 * scaled[i, j] * scaled[j, i]
-                    for k in range(dim):
-                        row[(dim + i) * dim + j] += scaled[i, k] * shape[k, j]
-            row[_RADIUS] = math.sqrt(dim / trace)
+    for obstacle, stage in np.ndindex(count, stages):
+        shape, row, trace = shapes[obstacle, stage], table[obstacle, stage], 0.0
+        for i, j in np.ndindex(dim, dim):
+            scaled[i, j] = 0.0
+            for k in range(dim):
+                scaled[i, j] += shape[i, k] * noise[obstacle, stage, k, j]
+        row[_SHORTEST] = math.inf
+        for i in range(dim):
+            trace += shape[i, i]
+            row[_TRACE] += scaled[i, i]
+            row[_SHORTEST] = min(row[_SHORTEST], axes[obstacle, i])
+            row[_LONGEST] = max(row[_LONGEST], axes[obstacle, i])
+            for j in range(dim):
+                row[i * dim + j] = shape[i, j]
+                row[_FLOOR] += 2 * scaled[i, j] * scaled[j, i]
+                for k in range(dim):
+                    row[(dim + i) * dim + j] += scaled[i, k] * shape[k, j]
+        for column in range(rates.shape[1]):
+            row[_GAMMA + column] = rates[stage, column]
+        row[_RADIUS] = math.sqrt(dim / trace)
 
 
 @lru_cache(maxsize=32)

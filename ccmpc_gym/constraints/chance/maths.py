@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 
 
 def barrier(offset: Any, shape: Any) -> Any:
@@ -66,9 +67,9 @@ def added_noise(present: Array, whole: Array, gamma: Array | float) -> Array:
     fall. A barrier with this gamma comes to rest 1 / gamma margins of noise away. So gamma of the
     deviation is always left, which keeps the margin for all of it.
     """
-    before, after = (np.trace(one, axis1=-2, axis2=-1) for one in (present, whole))
-    old = np.sqrt(before.clip(0, after.clip(min=0)) / after.clip(min=1e-300))
-    return whole * (1 - old).clip(min=gamma)[..., None, None] ** 2
+    before, after = (np.maximum(np.einsum("...ii->...", one), 0) for one in (present, whole))
+    old = np.sqrt(np.minimum(before, after) / np.maximum(after, 1e-300))
+    return whole * np.maximum(1 - old, gamma)[..., None, None] ** 2
 
 
 def stage_shapes(axes: Array, rotations: Array, growth: Array) -> Array:
@@ -82,16 +83,28 @@ def enclosing_axes(axes: Array, radius: float) -> Array:
 
     Adding the radius to each semi-axis would not do: that cuts off the flanks.
     """
-    typical = np.sqrt((axes**2).mean(axis=1, keepdims=True))
+    typical = np.sqrt((axes**2).sum(axis=1, keepdims=True) / axes.shape[1])
     return np.sqrt((1 + radius / typical) * axes**2 + radius * (radius + typical))
 
 
 def _positive_power(matrices: Array, power: float) -> Array:
-    """A power of symmetric matrices, with negative eigenvalues taken as zero."""
-    diagonals = np.einsum("...ii->...i", matrices)
-    if np.count_nonzero(matrices) == np.count_nonzero(diagonals):  # the usual case, far quicker
-        result = np.zeros(matrices.shape)
-        np.einsum("...ii->...i", result)[:] = np.maximum(diagonals, 0) ** power
+    """The root or a whole power of symmetric matrices, with negative eigenvalues taken as zero."""
+    result, flat = np.zeros(matrices.shape), (-1, *matrices.shape[-2:])
+    if _diagonal_power(
+        np.ascontiguousarray(matrices).reshape(flat), power, result.reshape(flat)
+    ):  # the usual case
         return result
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * values.clip(min=0)[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
+
+
+@compiled
+def _diagonal_power(matrices: Array, power: float, result: Array) -> bool:
+    """False if they are not all diagonal."""
+    for index, i, j in np.ndindex(matrices.shape):
+        value = max(matrices[index, i, j], 0.0)
+        if i == j:
+            result[index, i, j] = np.sqrt(value) if power == 0.5 else value ** int(power)
+        elif matrices[index, i, j] != 0:
+            return False
+    return True

@@ -58,7 +58,12 @@ class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
         if "max_episode_steps" in keywords:  # Gymnasium's name for it
             keywords["max_steps"] = keywords.pop("max_episode_steps")
         self.task = Scenario.from_keywords(keywords)
-        fix(self, ["max_episode_steps"], autoreset_mode=autoreset_mode, **Scenario.fixed_keywords(keywords))
+        fix(
+            self,
+            ["max_episode_steps"],
+            autoreset_mode=autoreset_mode,
+            **Scenario.fixed_keywords(keywords),
+        )
         most = MAX_BODIES // (self.task.orbits.count + 1)
         self.num_envs = checks.integer("num_envs", num_envs, 1, most)
         self.world = World(self.task, num_envs)

@@ -41,7 +41,7 @@ def rotations(directions: Array, semi_axes: Array) -> Array:
     """
     count, dim = semi_axes.shape
     result = np.eye(dim)[None].repeat(count, axis=0)
-    turned = np.flatnonzero(semi_axes[:, 0] != semi_axes[:, min(1, dim - 1)])
+    turned = np.nonzero(semi_axes[:, 0] != semi_axes[:, min(1, dim - 1)])[0]
     if len(turned):
         x, y, z = directions[turned].T
         yaw, pitch = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))

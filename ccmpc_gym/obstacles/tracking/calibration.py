@@ -6,6 +6,7 @@ the 99th percentile of those scores, for each lead time apart.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,10 @@ class Calibration:
         factors, variances = np.empty(len(_LEADS)), np.empty_like(leads)
         _percentiles(self.scores, _MISS_RATES, factors)
         _spread(tracks, rows, leads, np.interp(leads, _LEADS, factors), variances)
-        return np.maximum.accumulate(variances, axis=1)
+        return variances
 
 
+@cache
 def region(dim: int) -> float:
     """The squared radius of the 99% region, in variances."""
     return float(chdtri(dim, MISS_RATE))
@@ -65,10 +67,11 @@ def _spread(
     tracks: np.ndarray, rows: np.ndarray, leads: Array, factors: Array, variances: Array
 ) -> None:
     for row in range(len(rows)):
-        track = tracks[rows[row]]
+        track, widest = tracks[rows[row]], -math.inf
         for stage in range(leads.shape[1]):
             noise = factors[row, stage] * track.noise
-            variances[row, stage] = position_variance(track.spread, leads[row, stage], noise)
+            widest = max(widest, position_variance(track.spread, leads[row, stage], noise))
+            variances[row, stage] = widest
 
 
 @compiled

@@ -1,12 +1,14 @@
 """Which detection belongs to which track, when there are no ids."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
@@ -16,7 +18,8 @@ from ccmpc_gym.obstacles.tracking.table import CONFIRMED, MODES
 
 FASTEST = 100.0  # m/s
 _CANDIDATES = 5  # the nearest detections that a track considers
-_BLOCK = 128  # tracks in one assignment, where more can be split
+_FEW_PAIRS = 2500  # up to so many, it is quicker to measure all than to build a tree
+_BLOCK = 200  # options in one assignment, where more can be split
 _GATE = 4.3  # standard deviations
 _DOUBT = 2.0  # what a sighting short of confirmation costs, as a log-likelihood
 _RARITY = 12.0  # of a newcomer in the room that an obstacle takes, likewise
@@ -79,7 +82,12 @@ def _left_over(tracks: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _nearest(positions: Array, points: Array) -> tuple[Array, np.ndarray]:
-    distances, indices = KDTree(positions).query(points, min(_CANDIDATES, len(positions)))
+    if len(points) * len(positions) <= _FEW_PAIRS:
+        distances = cdist(points, positions)
+        indices = distances.argsort(axis=1)[:, :_CANDIDATES].copy()
+        return np.sort(distances, axis=1)[:, :_CANDIDATES], indices
+    tree = KDTree(positions, compact_nodes=False, balanced_tree=False)  # the quickest to build
+    distances, indices = tree.query(points, min(_CANDIDATES, len(positions)))
     return distances.reshape(len(points), -1), indices.reshape(len(points), -1)
 
 
@@ -90,25 +98,37 @@ def assign(candidates: np.ndarray, gains: Array) -> tuple[np.ndarray, np.ndarray
     """
     by, column = np.nonzero(gains > 0)
     taken, gain = candidates[by, column], gains[by, column]
-    if len(by) == 0 or max(np.bincount(by).max(), np.bincount(taken).max()) == 1:
+    contested = (np.bincount(by)[by] > 1) | (np.bincount(taken)[taken] > 1)
+    if not contested.any():
         return taken, by
-    blocks = np.zeros(len(by), int)
-    if (count := len(gains)) > _BLOCK:  # tracks that do not compete can be assigned apart
-        graph = coo_array((gain, (by, count + taken)), shape=(count + taken.max() + 1,) * 2)
-        groups = connected_components(graph, directed=False)[1][:count]
-        blocks = (np.bincount(groups).cumsum() // _BLOCK)[groups[by]]
-    pairs = []
-    for block in np.unique(blocks):
-        edges = blocks == block
-        tracks, row = np.unique(by[edges], return_inverse=True)
-        detections, column = np.unique(taken[edges], return_inverse=True)
+    pairs = [(taken[~contested], by[~contested])]
+    taken, by, gain = taken[contested], by[contested], gain[contested]
+    for edges in _blocks(by, taken):
+        (tracks, row), (detections, column) = _renumbered(by[edges]), _renumbered(taken[edges])
         table = np.zeros((len(tracks), len(detections)))
         table[row, column] = gain[edges]
         row, column = linear_sum_assignment(table, maximize=True)
         real = table[row, column] > 0
         pairs.append((detections[column[real]], tracks[row[real]]))
-    taken, by = np.hstack(pairs)
+    taken, by = np.concatenate(pairs, axis=1)
     return taken, by
+
+
+def _blocks(by: np.ndarray, taken: np.ndarray) -> list[Any]:
+    """Sets of options that do not compete, and so can be assigned apart. `by` is in order."""
+    if len(by) <= 2 * _BLOCK:
+        return [slice(None)]
+    count = by[-1] + 1
+    graph = coo_array((np.ones(len(by)), (by, count + taken)), shape=(count + taken.max() + 1,) * 2)
+    groups = connected_components(graph, directed=False)[1][by]
+    blocks = (np.bincount(groups).cumsum() // _BLOCK)[groups]
+    return [blocks == block for block in np.bincount(blocks).nonzero()[0]]
+
+
+def _renumbered(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ones, and each one's place among those."""
+    present = np.bincount(indices) > 0
+    return present.nonzero()[0], present.cumsum()[indices] - 1
 
 
 @compiled

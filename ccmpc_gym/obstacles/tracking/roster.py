@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES
 from ccmpc_gym.obstacles.tracking.table import CONFIRMED, TRACK, extended
 
@@ -41,22 +42,16 @@ class Roster:
 
     def review(self, rows: np.ndarray, hits_before: np.ndarray, now: float) -> None:
         """After a frame that had the tracks in `rows`."""
-        tracks = self.tracks
-        hits, unseen = tracks["hits"], tracks["reported"] < now
-        tracks["missed"] += unseen
-        overdue = (now - tracks["reported"] > self._coast + 1e-9) | (hits == 1)
-        gone = overdue & (tracks["missed"] > _COASTED_FRAMES)
-        confirmed = np.count_nonzero((hits_before < CONFIRMED) & (hits == CONFIRMED))
-        self._learn(int(confirmed), hits[gone & (hits < CONFIRMED)])
-        believed = self._trust[np.minimum(hits, CONFIRMED) - 1] >= 0.5
-        # With no sure track in the frame, the fault may be the tracking's and not the detector's.
-        if hits[rows].max(initial=0) < CONFIRMED:
-            believed[rows] = True
-        believed &= ~unseen | (hits > 1)
-        order = np.concatenate([rows, np.flatnonzero(unseen & ~gone)])
-        if len(order) < len(tracks) or (order[1:] < order[:-1]).any():
-            self.tracks, self.ids = tracks.take(order), [self.ids[row] for row in order.tolist()]
-        self.shown, self.detected = np.flatnonzero(believed[order])[:MAX_OBSTACLES], len(rows)
+        tracks, gone = self.tracks, np.empty(len(self.tracks), dtype=bool)
+        confirmed, false = _age(tracks, hits_before, now, self._coast, gone)
+        if confirmed or false:
+            self._learn(confirmed, tracks["hits"][gone & (tracks["hits"] < CONFIRMED)])
+        order, shown = np.empty((2, len(tracks)), int)
+        kept, believed, moved = _sort_out(tracks, rows, gone, now, self._trust, order, shown)
+        if moved or kept < len(tracks):
+            self.tracks = tracks.view(f"V{TRACK.itemsize}").take(order[:kept]).view(TRACK)
+            self.ids = [self.ids[row] for row in order[:kept].tolist()]
+        self.shown, self.detected = shown[: min(believed, MAX_OBSTACLES)], len(rows)
 
     def _learn(self, confirmed: int, hits_of_the_false: np.ndarray) -> None:
         for hits in range(1, CONFIRMED):
@@ -65,3 +60,43 @@ class Roster:
                 self._trust[hits - 1] = (
                     share + (self._trust[hits - 1] - share) * _TRUST_MEMORY**count
                 )
+
+
+@compiled
+def _age(
+    tracks: np.ndarray, hits_before: np.ndarray, now: float, coast: float, gone: np.ndarray
+) -> tuple[int, int]:
+    """Count misses and mark what is `gone`. Gives how many tracks proved real, and how many false."""
+    confirmed, false = 0, 0
+    for row, track in enumerate(tracks):
+        track.missed += track.reported < now
+        overdue = now - track.reported > coast + 1e-9 or track.hits == 1
+        gone[row] = overdue and track.missed > _COASTED_FRAMES
+        confirmed += hits_before[row] < CONFIRMED and track.hits == CONFIRMED
+        false += gone[row] and track.hits < CONFIRMED
+    return confirmed, false
+
+
+@compiled
+def _sort_out(
+    tracks: np.ndarray, rows: np.ndarray, gone: np.ndarray, now: float, trust: Array,
+    order: np.ndarray, shown: np.ndarray,
+) -> tuple[int, int, bool]:  # fmt: skip
+    """Write the rows to keep in their new `order`, and the places in it that are believed.
+
+    Gives the count of each, and whether any row moves.
+    """
+    kept, believed, moved, any_sure = len(rows), 0, False, False
+    for place, row in enumerate(rows):
+        order[place], any_sure = row, any_sure or tracks[row].hits >= CONFIRMED
+    for row, track in enumerate(tracks):
+        if track.reported < now and not gone[row]:
+            order[kept], kept = row, kept + 1
+    for place in range(kept):
+        hits, seen = tracks[order[place]].hits, place < len(rows)
+        # With no sure track in the frame, the fault may be the tracking's and not the detector's.
+        trusted = trust[min(hits, CONFIRMED) - 1] >= 0.5 or (seen and not any_sure)
+        if trusted and (seen or hits > 1):
+            shown[believed], believed = place, believed + 1
+        moved |= order[place] != place
+    return kept, believed, moved

@@ -1,5 +1,6 @@
 """What detections say about the sensor: its noise, and whether it repeats its last frame."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,13 @@ class SensorNoise:
             self._samples = np.concatenate([samples, self._samples[:_SAMPLES]])
             middle = len(self._samples) // 2
             median = np.partition(self._samples, middle)[middle]
-            of_unit_noise = 2 * gammaincinv(dim / 2, 0.5) / dim  # the median of chi-square / dim
-            self.variance = max(float(median / of_unit_noise), _LEAST_VARIANCE)
+            self.variance = max(float(median / _of_unit_noise(dim)), _LEAST_VARIANCE)
+
+
+@cache
+def _of_unit_noise(dim: int) -> float:
+    """The median of chi-square over its degrees of freedom."""
+    return 2 * gammaincinv(dim / 2, 0.5) / dim
 
 
 @compiled

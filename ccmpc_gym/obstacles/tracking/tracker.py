@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.detections import Detections, Positions, sizes
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -124,12 +125,14 @@ class Tracker(FixedSettings):
         tracks, shown = self._roster.tracks, self._roster.shown
         if len(shown) == 0:
             return Forecast(np.empty((0, horizon + 1, dim or self._dim or 2)), radii=1.0)
-        since_sighting = self._steps * self.dt - tracks["time"][shown, None]
-        leads = since_sighting + self.dt * np.arange(horizon + 1)
-        states = tracks["state"][shown, :, : self._dim]
+        means, leads = (
+            np.empty((len(shown), horizon + 1, self._dim)),
+            np.empty((len(shown), horizon + 1)),
+        )
+        _carry_on(tracks, shown, self._steps * self.dt, self.dt, leads, means)
         semi_axes = tracks["semi_axes"][shown, : self._dim] if radii is None else self._given(radii)
         return Forecast.of_round_spread(
-            states[:, :1] + leads[..., None] * states[:, 1:],
+            means,
             self._calibration.variances(tracks, shown, leads),
             semi_axes,
             bodies.rotations(tracks["direction"][shown], semi_axes),
@@ -216,6 +219,18 @@ class Tracker(FixedSettings):
             now, max(sensor_sd**2, 1e-12), self.position_sd is not None, self.sensor_sd is None,
             speed_var, self._repeats.usual, calibration.region(self._dim),
         )  # fmt: skip
+
+
+@compiled
+def _carry_on(
+    tracks: np.ndarray, rows: np.ndarray, now: float, dt: float, leads: Array, means: Array
+) -> None:
+    """`leads` are the seconds from each track's last sighting to each stage."""
+    for row, stage in np.ndindex(leads.shape):
+        track = tracks[rows[row]]
+        leads[row, stage] = now - track.time + dt * stage
+        for k in range(means.shape[2]):
+            means[row, stage, k] = track.state[0, k] + leads[row, stage] * track.state[1, k]
 
 
 def _check_radius(radius: Any) -> None:

@@ -82,7 +82,9 @@ class _Parametrised:
             factor = cp.reshape(data[ends[2] :], (size, size), order="F")
             curvature = cp.sum_squares(factor @ self._x)
         rows = cp.reshape(data[ends[1] : ends[2]], (capacity, size), order="C")
-        self._holds = cp.hstack([self._x, rows @ self._x, -self._x[:bounded]]) >= data[size : ends[1]]
+        self._holds = (
+            cp.hstack([self._x, rows @ self._x, -self._x[:bounded]]) >= data[size : ends[1]]
+        )
         cost = cp.Minimize(curvature / 2 + data[:size] @ self._x)
         self._compiled = _Compiled(cp.Problem(cost, [self._holds]), data)
 
@@ -90,7 +92,9 @@ class _Parametrised:
         used, rows = subproblem.size + self._capacity, subproblem.rows[: self._capacity]
         least = np.append(subproblem.lower[:used], -subproblem.upper[: self._bounded])
         factor = () if subproblem.constant_cost else np.linalg.cholesky(subproblem.hessian).ravel()
-        status = self._compiled.solve(np.concatenate([subproblem.gradient, least, rows.ravel(), factor]))
+        status = self._compiled.solve(
+            np.concatenate([subproblem.gradient, least, rows.ravel(), factor])
+        )
         if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             return False
         if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
