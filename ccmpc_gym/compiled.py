@@ -60,12 +60,17 @@ class _OptionalCache(FunctionCache):
         super().__init__(function)
         # Numba watches the function's own file only, and writes its index before the code. With
         # all sources in the name, neither an edited helper nor a failed write leaves old code.
-        name = f"{self._impl.filename_base}.{_source_digest(function.__module__)}"
+        self._stem = f"{self._impl.filename_base}.{_source_digest(function.__module__)}"
+
+    def _turn_to(self, signature: Any) -> None:
+        """Two processes that added to one index at once could swap their code."""
+        name = f"{self._stem}.{_digest(str(signature))}"
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = IndexDataCacheFile(self.cache_path, name, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
+            self._turn_to(signature)
             return super().load_overload(signature, context)
         except Exception:
             _log.debug("cannot read the cache of %s", self._name, exc_info=True)
@@ -75,6 +80,7 @@ class _OptionalCache(FunctionCache):
 
     def save_overload(self, signature: Any, result: Any) -> None:
         try:
+            self._turn_to(signature)
             super().save_overload(signature, result)
         except Exception:
             _log.debug("cannot write the cache of %s", self._name, exc_info=True)
@@ -87,4 +93,8 @@ def _source_digest(name: str) -> str:
     for source, names in re.findall(r"^from (ccmpc_gym\.[\w.]+) import (.+)", text, re.MULTILINE):
         modules = (f"{source}.{one}" for one in names.split(", "))
         imported += [source, *(module for module in modules if module in sys.modules)]
-    return hashlib.sha256((text + "".join(map(_source_digest, imported))).encode()).hexdigest()[:12]
+    return _digest(text + "".join(map(_source_digest, imported)))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]

@@ -53,7 +53,7 @@ class Rebound:
 
 def _kind(values: tuple[Any, ...]) -> Hashable:
     """Equal for tuples of one Numba type, and far quicker to find."""
-    kinds: list[Hashable] = []
+    kinds: list[Any] = []
     for value in values:
         if isinstance(value, np.ndarray):
             kinds += value.dtype, value.ndim, value.flags.num

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -42,7 +41,7 @@ def _run(actor: Any, env: Any, seed: int) -> Run:
     )
 
 
-def _table(policy: str, filters: dict[str, Callable[[gym.Env], Any]], episodes: int) -> str:
+def _table(policy: str, filters: dict[str, Any], episodes: int) -> str:
     """The filters take turns, an episode at a time, so a slow spell hits all alike."""
     case = Case(policy, "none")
     actor, envs = case.make_actor(), [wrap(case.make_env()) for wrap in filters.values()]
@@ -58,8 +57,8 @@ def _table(policy: str, filters: dict[str, Callable[[gym.Env], Any]], episodes: 
             [name, *(f"{x:,.0f}" for x in figures), f"{means[0] / means[-1]:.3g}", sum(failed)]
             + [f"{x:.2f}" for x in quality]
         )
-    times = [f"`{policy}`, {episodes} episodes", "Mean, us", "Median", "p99", "First row / this"]
-    return markdown([*times, "Collisions or exits", "Tracking RMS, m", "Action change"], rows)
+    header = [f"`{policy}`, {episodes} episodes", "Mean, us", "Median", "p99", "First row / this"]
+    return markdown([*header, "Collisions or exits", "Tracking RMS, m", "Action change"], rows)
 
 
 def ipopt(effort: float) -> str:

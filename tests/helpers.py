@@ -50,28 +50,32 @@ def raises(*_):
     raise ArithmeticError
 
 
+def break_solver(safety, solve):
+    planner = safety.fleet.corrector(0).planner
+    planner._optimiser.solve = solve
+    planner._searchers.clear()
+
+
 def remembered(safety):
-    corrector = safety.decider.corrector
-    return (
-        (safety.decider, ("_next_level", "_steps_stretched")),
-        (corrector, ("passed_last", "last_move", "_choice", "_choice_lasts", "_steady")),
-        (corrector.planner, ("last_inputs", "last_status", "patience")),
-        (corrector.planner._optimiser, () if safety.solver == "ipopt" else ("_with_linear",)),
-    )
+    """The arrays in which a filter carries one step over to the next, less the solver's hints."""
+    corrector = safety.fleet.corrector(0)
+    with_linear = getattr(corrector.planner._optimiser, "_with_linear", np.zeros(1))
+    moves = safety.fleet.decisions.moves
+    return [*corrector.planner.memory[:4], *corrector._choices, moves, with_linear]
 
 
 def memory_of(safety):
-    values = [{name: getattr(part, name) for name in names} for part, names in remembered(safety)]
-    return safety.decider._level, copy.deepcopy(values)
+    return copy.deepcopy((safety.fleet._look_ahead._reaches[0], remembered(safety)))
 
 
 def twin(safety, memory):
     """`safety`, set to step from that memory."""
     safety.reset()
-    for level in range(memory[0]):
-        safety.decider._use(level + 1)
-    for (part, _), values in zip(remembered(safety), copy.deepcopy(memory[1]), strict=True):
-        vars(part).update(values)
+    for level in range(memory[0].level):
+        safety.fleet._look_ahead._use(0, level + 1)
+    safety.fleet._look_ahead._reaches[0] = copy.copy(memory[0])
+    for own, kept in zip(remembered(safety), memory[1], strict=True):
+        own[:] = kept
     return safety
 
 

@@ -9,8 +9,6 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.interface import (
-    DEPTH,
-    FAILED,
     INDEX,
     ROUNDING,
     Constraint,
@@ -73,7 +71,7 @@ class StateBounds(Constraint):
         self.closed = np.array_equal(limits[_INNER], self._full_margin)
         # A robot that starts on a bound cannot lift its first control point off it.
         asked = self._least + np.where(self._first_control, 0.0, BACKOFF)
-        self._rows = Rows(self._at, np.zeros(len(asked), np.int64), self._slopes[None], asked[None])
+        self._rows = Rows(self._at, np.zeros(len(asked), np.int64), self._slopes, asked)
 
     def starting_at(self, state: Array) -> "StateBounds":
         """These bounds for a robot that starts inside their margin, which may then stay there."""
@@ -100,11 +98,11 @@ class StateBounds(Constraint):
         StateBounds._settle(other, limits)
         return other
 
-    def test(self, motion: Motion, verdicts: Array) -> bool:
-        return _test(*motion, self._tested, verdicts)
+    def test(self, motion: Motion, depth: Array) -> bool:
+        return _test(*motion, self._tested)
 
-    def tester(self, motion: Motion, verdicts: Array) -> Hook:
-        return bound(_test, *motion, self._tested, verdicts)
+    def tester(self, motion: Motion, depth: Array) -> Hook:
+        return bound(_test, *motion, self._tested)
 
     def rows(self, about: Motion) -> Rows:
         return self._rows
@@ -112,10 +110,10 @@ class StateBounds(Constraint):
     def statements(self, about: Motion) -> list[Statement]:
         """Control points seldom bind and slow IPOPT down, so they wait until only they fail."""
         at, slack, slopes, bounds = self._rows
-        terms = self._slopes * about.knots[0].flat[at] - abs(self._slopes) * about.slop[0].flat[at]
+        terms = self._slopes * about.knots.flat[at] - abs(self._slopes) * about.slop.flat[at]
         failing = terms.sum(axis=1) < self._least
         chosen = ~self._control | (failing.any() and self._control[failing].all())
-        rows = Rows(at[chosen], slack[chosen], slopes[:, chosen], bounds[:, chosen])
+        rows = Rows(at[chosen], slack[chosen], slopes[chosen], bounds[chosen])
         return [stated_rows(rows, about, self._frame, constant=True)]
 
 
@@ -163,19 +161,17 @@ def _braking_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
 
 
 @compiled
-def _test(knots: Array, slop: Array, tested: tuple[Array, ...], verdicts: Array) -> bool:
+def _test(knots: Array, slop: Array, tested: tuple[Array, ...]) -> bool:
     """`tested` has lower bounds on each entry of the knots and on minus it, then the other rows."""
-    (box, at, slopes, least), holds = tested, True
-    for robot in range(len(knots)):
-        values, play, inside = knots[robot].flat, slop[robot].flat, True
-        for entry in range(INDEX(box.shape[1])):
-            inside &= values[entry] - play[entry] >= box[_LOW, entry]
-            inside &= -values[entry] - play[entry] >= box[_HIGH, entry]
-        for row in range(len(at)):
-            total = 0.0
-            for term in range(2):
-                slope, entry = slopes[row, term], at[row, term]
-                total += slope * values[entry] - abs(slope) * play[entry]
-            inside &= total >= least[row]
-        verdicts[robot, FAILED], verdicts[robot, DEPTH], holds = not inside, 0.0, holds and inside
-    return holds
+    box, at, slopes, least = tested
+    values, play, inside = knots.flat, slop.flat, True
+    for entry in range(INDEX(box.shape[1])):
+        inside &= values[entry] - play[entry] >= box[_LOW, entry]
+        inside &= -values[entry] - play[entry] >= box[_HIGH, entry]
+    for row in range(len(at)):
+        total = 0.0
+        for term in range(2):
+            slope, entry = slopes[row, term], at[row, term]
+            total += slope * values[entry] - abs(slope) * play[entry]
+        inside &= total >= least[row]
+    return inside

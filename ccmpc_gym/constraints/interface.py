@@ -1,6 +1,6 @@
 """What planning knows of a constraint: it tests a motion, writes rows, and states itself.
 
-A constraint's arrays have a leading axis for a batch of B robots; one robot is a batch of one.
+Its `Motion` is that of one plan, with no leading axis.
 """
 
 from abc import ABC, abstractmethod
@@ -19,10 +19,6 @@ from ccmpc_gym.robots.motion import Motion, Stage
 
 Indices = tuple[int, ...]  # a tuple, so that Numba knows the dimension and unrolls loops over it
 INDEX = np.uint32  # of `Rows.at`; unsigned, so that compiled code need not check for negatives
-
-# The columns of `verdicts`.
-FAILED = 0  # 1 if the constraint does not hold
-DEPTH = 1  # how deep the robot is in something solid, summed over the steps, in metres
 
 TOUCH = 1e-6  # metres; nearer counts as touching, which allows for a float32 action's rounding
 ROUNDING = 1e-9  # how far past a bound the arithmetic may put a point between two samples
@@ -64,21 +60,20 @@ def _samples(lengths: tuple[int, ...]) -> np.ndarray:
 
 
 class Rows(NamedTuple):
-    """Row r of robot b reads `slopes[b, r] @ knots[b].flat[at[r]] >= bounds[b, r]`.
+    """Row r reads `slopes[r] @ knots.flat[at[r]] >= bounds[r]`.
 
     It must hold wherever their slop moves the knots; planning sees to that. A row keeps its
-    place from one call to the next, and one that is not in use has the bound -inf. B is 1 if
-    all robots share the rows.
+    place from one call to the next, and one that is not in use has the bound -inf.
     """
 
     at: np.ndarray  # (R, T) of INDEX
     slack: np.ndarray  # (R,) which of the constraint's slacks relaxes the row
-    slopes: Array  # (B, R, T)
-    bounds: Array  # (B, R)
+    slopes: Array  # (R, T)
+    bounds: Array  # (R,)
 
 
 class Statement(NamedTuple):
-    """`build(knots, parameters, relaxed) >= lower` in CasADi, for one robot.
+    """`build(knots, parameters, relaxed) >= lower` in CasADi.
 
     `knots` is the flattened column of them. When `relaxed`, the values are in the slacks' unit.
     """
@@ -100,10 +95,10 @@ class Constraint(ABC):
     loose_rows = False  # whether they may allow much that is unsafe, as a tangent to a tether does
 
     @abstractmethod
-    def test(self, motion: Motion, verdicts: Array) -> bool:
-        """Test the whole of a finite `motion` exactly: whether it holds for every robot.
+    def test(self, motion: Motion, depth: Array) -> bool:
+        """Test the whole of a finite `motion` exactly: whether it holds.
 
-        Writes each robot's row of `verdicts` (B, 2).
+        It adds to `depth` (1,) the metres by which the robot is in something solid, over all steps.
 
         The status of a step rests on this alone. Rows and statements only guide the search.
         """
@@ -115,12 +110,12 @@ class Constraint(ABC):
     @abstractmethod
     def statements(self, about: Motion) -> list[Statement]: ...
 
-    def tester(self, motion: Motion, verdicts: Array) -> Hook:
-        """`test`, of whatever `motion` holds at each call; `verdicts` is only its scratch.
+    def tester(self, motion: Motion, depth: Array) -> Hook:
+        """`test`, of whatever `motion` holds at each call; `depth` is only its scratch.
 
         A `bound` hook runs without Python.
         """
-        return partial(self.test, motion, verdicts)
+        return partial(self.test, motion, depth)
 
     def row_writer(self, about: Motion) -> tuple[Rows, Hook]:
         """Likewise for `rows`: buffers, and the hook that fills them. `linear` ones come filled."""
@@ -149,17 +144,17 @@ class Condition(FixedSettings, ABC):
         """The constraint for one filter. Raises `ValueError` if it does not fit the robot."""
 
 
-def unused_rows(at: np.ndarray, slack: np.ndarray, robots: int) -> Rows:
+def unused_rows(at: np.ndarray, slack: np.ndarray) -> Rows:
     """Buffers for a constraint to write its rows in."""
-    return Rows(at, slack, np.zeros((robots, *at.shape)), np.full((robots, len(at)), -np.inf))
+    return Rows(at, slack, np.zeros(at.shape), np.full(len(at), -np.inf))
 
 
 def stated_rows(rows: Rows, about: Motion, frame: Frame, constant: bool = False) -> Statement:
-    """The first robot's steerable rows as a statement. With `constant`, the slopes are built in."""
-    at, slopes, bounds = rows.at, rows.slopes[0], rows.bounds[0]
+    """The steerable rows as a statement. With `constant`, the slopes are built in."""
+    at, _, slopes, bounds = rows
     used = (bounds > -np.inf) & (frame.steerable.flat[at] & (slopes != 0)).any(axis=1)
     slopes = np.where(used[:, None], slopes, 0.0)
-    allowance = SLOP_ALLOWANCE * (np.abs(slopes) * about.slop[0].flat[at]).sum(axis=1)
+    allowance = SLOP_ALLOWANCE * (np.abs(slopes) * about.slop.flat[at]).sum(axis=1)
     lower = np.where(used, bounds + allowance, -np.inf)
 
     def build(knots: Any, parameters: Any, relaxed: bool) -> Any:

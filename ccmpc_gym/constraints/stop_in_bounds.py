@@ -7,8 +7,6 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.interface import (
-    DEPTH,
-    FAILED,
     INDEX,
     Constraint,
     Frame,
@@ -38,19 +36,17 @@ class StopInBounds(Constraint):
     def __init__(self, frame: Frame, braking: Braking) -> None:
         self._frame, self._braking, self._limits = frame, braking, np.empty(0)
         at = np.tile(read_by_stop(braking, frame), (2 * frame.dynamics.dim, 1)).astype(INDEX)
-        self._rows = unused_rows(at, np.zeros(len(at), np.int64), 1)
+        self._rows = unused_rows(at, np.zeros(len(at), np.int64))
 
     def within(self, limits: Array) -> "StopInBounds":
         other = copy.copy(self)
         vars(other).update(_limits=limits)
         return other
 
-    def test(self, motion: Motion, verdicts: Array) -> bool:
-        return _test(*motion, self._braking, self._limits, verdicts)
+    def test(self, motion: Motion, depth: Array) -> bool:
+        return _test(*motion, self._braking, self._limits)
 
     def rows(self, about: Motion) -> Rows:
-        if len(self._rows.bounds) != len(about.knots):
-            self._rows = unused_rows(*self._rows[:2], len(about.knots))
         _write_rows(about.knots, self._braking, self._limits, *self._rows[2:])
         return self._rows
 
@@ -69,27 +65,23 @@ def stop_in_bounds(frame: Frame) -> StopInBounds | None:
 
 
 @compiled
-def _test(knots: Array, slop: Array, braking: Braking, limits: Array, verdicts: Array) -> bool:
-    holds = True
-    for robot in range(len(knots)):
-        verdicts[robot, FAILED] = verdicts[robot, DEPTH] = 0.0
-        for k, index in enumerate(braking[0]):
-            place = knots[robot, -1, index] + way_to_rest(knots[robot], braking, k)
-            room = min(place - limits[0, index], -place - limits[1, index])
-            if not room >= slop[robot, -1, index]:
-                verdicts[robot, FAILED], holds = 1.0, False
-    return holds
+def _test(knots: Array, slop: Array, braking: Braking, limits: Array) -> bool:
+    for k, index in enumerate(braking[0]):
+        place = knots[-1, index] + way_to_rest(knots, braking, k)
+        room = min(place - limits[0, index], -place - limits[1, index])
+        if not room >= slop[-1, index]:
+            return False
+    return True
 
 
 @compiled
 def _write_rows(
     knots: Array, braking: Braking, limits: Array, slopes: Array, bounds: Array
 ) -> None:
-    for robot in range(len(knots)):
-        for k, index in enumerate(braking[0]):
-            for side in range(2):
-                row = slopes[robot, 2 * k + side]
-                for axis in range(len(braking[0])):
-                    row[axis] = (1 - 2 * side) * (axis == k)
-                more = through_the_stop(knots[robot], braking, row)
-                bounds[robot, 2 * k + side] = limits[side, index] + _BACKOFF + more
+    for k, index in enumerate(braking[0]):
+        for side in range(2):
+            row = slopes[2 * k + side]
+            for axis in range(len(braking[0])):
+                row[axis] = (1 - 2 * side) * (axis == k)
+            more = through_the_stop(knots, braking, row)
+            bounds[2 * k + side] = limits[side, index] + _BACKOFF + more

@@ -25,15 +25,15 @@ class Widened(Constraint):
     def _wider(self, motion: Motion) -> Motion:
         return Motion(motion.knots, motion.slop + self._more)
 
-    def test(self, motion: Motion, verdicts: Array) -> bool:
-        return self._inner.test(self._wider(motion), verdicts)
+    def test(self, motion: Motion, depth: Array) -> bool:
+        return self._inner.test(self._wider(motion), depth)
 
     def rows(self, about: Motion) -> Rows:
         at, _, slopes, bounds = self._inner.rows(self._wider(about))
         stages = (at.max(axis=1).astype(np.int64) // self._more.shape[1] - 1).clip(min=0) // 2
         # The knots are off together, so a row on their difference is not.
         axes = (at % self._more.shape[1])[..., None] == self._frame.dynamics.position_indices
-        more = np.abs(np.einsum("brt,rtk->brk", slopes * self._more.flat[at], axes)).sum(axis=2)
+        more = np.abs(np.einsum("rt,rtk->rk", slopes * self._more.flat[at], axes)).sum(axis=1)
         return Rows(at, stages, slopes.copy(), bounds + more)  # the core reuses its buffers
 
     def statements(self, about: Motion) -> list[Statement]:

@@ -99,23 +99,29 @@ class Corrector(Rebound):
         return lru_cache(1)(lambda *key: bound(decide, self._desk(*key), numbers=1))
 
     def _desk(self, problem: Problem, offered: Cost | None) -> Desk:
-        model, intent, decisions = self.model, self.intent, self._decisions
-        intend, cost, speeds = nothing, self._first_input_cost, np.zeros(0, dtype=bool)
+        model, intent, nearest = self.model, self.intent, self._way(problem, self._first_input_cost)
+        intend: Hook = nothing
+        steering, speeds = nearest, np.zeros(0, dtype=bool)
         if offered is not None:
-            intend, cost = self._offers.write, offered
+            intend, steering = self._offers.write, self._way(problem, offered)
         elif intent is not None:
-            intend, cost = intent.guesser(problem, decisions.proposed), intent.cost
-            speeds = intent.held if 0 < intent.held.sum() < len(intent.held) else speeds
+            intend = intent.guesser(problem, self._decisions.proposed)
+            steering, speeds = self._way(problem, intent.cost), intent.some_held
         least_share = 1.0 if problem.shares is None else float(problem.shares.min())
         habits = Habits(
-            offered is not None or model.settings.guess_plan == "always", intent is not None,
-            self.planner.shortcuts, self._dearest_tail / least_share**2, speeds, model.position,
-            model.lengths, model.half_range,
-        )  # fmt: skip
+            keeps_plan=offered is not None or model.settings.guess_plan == "always",
+            guesses=intent is not None,
+            shortcuts=self.planner.shortcuts,
+            dearest_change=self._dearest_tail / least_share**2,
+            speeds=speeds,
+            position=model.position,
+            lengths=model.lengths,
+            half_range=model.half_range,
+        )
         return Desk(
             model.bench, problem.state, self.surroundings.turn_to, problem.trials, problem.reserved,
-            habits, intend, braker(model, problem.reserved), self._way(problem, self._first_input_cost),
-            self._way(problem, cost), self.planner.memory, self._choices, decisions,
+            habits, intend, braker(model, problem.reserved), nearest, steering,
+            self.planner.memory, self._choices, self._decisions,
         )  # fmt: skip
 
     def _way(self, problem: Problem, cost: Cost) -> Way:

@@ -108,7 +108,7 @@ class Fleet(Rebound):
     def _on_arrival(
         self, robot: int, reading: Reading, plan: Plan | None, drift: Drift | None
     ) -> tuple[Array, Array]:
-        """Decide for when the input will arrive. Gives the one that acts now, and its next state."""
+        """Decide for when the input will arrive. Gives the one that acts now, and its result."""
         inputs, statuses = self.decisions.inputs, self.decisions.statuses
         if self._under_way is None:
             self._look_ahead.step(robot, reading._replace(drift=drift), plan)
@@ -118,7 +118,7 @@ class Fleet(Rebound):
         self._under_way.send(robot, inputs[robot])
         if not until_then.safe:
             statuses[robot] = max(statuses[robot], RELAXED)
-        return until_then.inputs[0], until_then.motion.knots[0, 2]
+        return until_then.inputs[0], until_then.states[1]
 
     @cached_property
     def _sort_out(self) -> Hook:

@@ -30,6 +30,8 @@ class Intent:
     def __init__(self, model: Model, agility: Agility) -> None:
         dynamics, samples = model.dynamics, model.frame.samples
         self._model, self.held = model, agility.commands_speed
+        # Empty unless only some inputs command a speed.
+        self.some_held = self.held[: len(self.held) * (self.held.any() and not self.held.all())]
         self._position = list(dynamics.position_indices)
         self._after = 0  # the stage after the moment
         if model.horizon > 1:

@@ -21,7 +21,7 @@ class Retiming:
         self._last: tuple[object, Forecast] | None = None
 
     def at(self, forecast: Forecast, steps: np.ndarray) -> Forecast:
-        ((means,), _), fill = stager(forecast.means[None], steps)
+        (means, _), fill = stager(forecast.means[None], steps)
         fill(0)
         key = forecast.key, steps.tobytes()
         if self._last is None or self._last[0] != key:
@@ -45,12 +45,12 @@ def staged_covariances(covariances: Array, samples: np.ndarray) -> Array:
 def stager(means: Array, samples: np.ndarray) -> tuple[tuple[Array, Array], Hook]:
     """Buffers, and a hook that fills them from one robot's row of `means` (B, M, 2 or more, d).
 
-    They are the centres (1, M, N + 1, d), and the metres (1, M, N) by which an obstacle leaves the
+    They are the centres (M, N + 1, d), and the metres (M, N) by which an obstacle leaves the
     straight line within each stage.
     """
     _, count, _, dim = means.shape
-    centres, bends = np.zeros((1, count, len(samples), dim)), np.zeros((1, count, len(samples) - 1))
-    return (centres, bends), bound(_sample, means, samples, centres[0], bends[0], numbers=1)
+    centres, bends = np.zeros((count, len(samples), dim)), np.zeros((count, len(samples) - 1))
+    return (centres, bends), bound(_sample, means, samples, centres, bends, numbers=1)
 
 
 @inlined

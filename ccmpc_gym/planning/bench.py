@@ -25,14 +25,14 @@ RUNAWAY, UNSAFE, SAFE, UNBEATEN = range(4)
 
 class Trajectory(NamedTuple):
     inputs: Array  # (N, m)
-    motion: Motion  # a batch of one
+    motion: Motion
     finite: bool
     safe: bool  # it is finite, and passes the exact test of every constraint
 
     @property
     def states(self) -> Array:
         """(N + 1, n)."""
-        return self.motion.knots[0, ::2]
+        return self.motion.knots[::2]
 
 
 class Plans(NamedTuple):
@@ -46,8 +46,8 @@ class Plans(NamedTuple):
         self.knots[TRIAL], self.slop[TRIAL] = plan.motion
 
     def take(self, place: int) -> Trajectory:
-        grade, own = self.grades.item(place), slice(place, place + 1)
-        motion = Motion(self.knots[own].copy(), self.slop[own].copy())
+        grade = self.grades.item(place)
+        motion = Motion(self.knots[place].copy(), self.slop[place].copy())
         return Trajectory(self.inputs[place].copy(), motion, grade != RUNAWAY, grade >= SAFE)
 
 

@@ -63,11 +63,11 @@ class ConvexIterations(Rebound):
                 self._quadratics.clear()
             quadratic = self._quadratics[key] = Quadratic(model, cost, relaxation, edges, capacity)
         subproblem = quadratic.subproblem
+        rules, solve = _rules(problem, quadratic, self.shortcuts), partial(self.solve, subproblem)
         job = Job(
-            model.bench, problem.trials, _rules(problem, quadratic, self.shortcuts), quadratic.terms,
-            _sources(problem, quadratic, first_label), subproblem.table,
-            partial(self.solve, subproblem), subproblem.answer, np.empty(model.full.box.shape),
-            _no_hint(subproblem.size + 1), self._with_linear,
+            model.bench, problem.trials, rules, quadratic.terms,
+            _sources(problem, quadratic, first_label), subproblem.table, solve, subproblem.answer,
+            np.empty(model.full.box.shape), _no_hint(subproblem.size + 1), self._with_linear,
         )  # fmt: skip
         # The rows that were active in the last step's search mostly still are.
         kept = self._kept if relaxation is None and edges is self._blocks else _no_hint(0, 0, 0)
@@ -107,7 +107,7 @@ def _sources(problem: Problem, quadratic: Quadratic, first_label: int) -> Source
         ball = bound(write_ball, terms.point, terms.edges, model.bench.limits.norms, table)
     for constraint, (rows, _) in zip(problem.constraints, problem.row_writers, strict=True):
         place = label, slack, _NEARBY_ROWS
-        appenders.append(bound(append, rows[:], about, table, place, numbers=2))
+        appenders.append(bound(append, rows, about, table, place, numbers=2))
         label, slack = label + len(rows.at), slack + constraint.slacks
     linear = np.array([constraint.linear for constraint in problem.constraints], dtype=bool)
     writers = [write for _, write in problem.row_writers]

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import vectorised
-from ccmpc_gym.constraints.interface import DEPTH, Constraint, Frame, Rank, Rows
+from ccmpc_gym.constraints.interface import Constraint, Frame, Rank, Rows
 from ccmpc_gym.hooks import Hook, Rebound, bound
 from ccmpc_gym.planning.bench import (
     RUNAWAY,
@@ -34,7 +34,7 @@ from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.planning.stages import stage_lengths
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.limits import Limits
-from ccmpc_gym.robots.motion import Motion, steerable_knots
+from ccmpc_gym.robots.motion import Motion, Sensitivity, steerable_knots
 
 MAX_PLAN_INPUTS = 1000
 
@@ -85,7 +85,7 @@ class Objective(NamedTuple):
     def of(self, plan: Trajectory) -> float:
         """The weighted squares alone, without a Lyapunov slack."""
         weights = self.cost.state_weights, self.cost.input_weights
-        return weighted_squares(plan.inputs, plan.motion.knots[0], *weights, *self[1:])
+        return weighted_squares(plan.inputs, plan.motion.knots, *weights, *self[1:])
 
 
 @vectorised
@@ -146,7 +146,6 @@ class Model(Rebound):
         braking = settings.input_fraction * settings.room_to_stop
         self.frame = Frame(dynamics, self.horizon, steerable, braking, lengths, settings.margin)
         self.steps, self.predictor = sum(lengths), dynamics.predictor(lengths)
-        self.verdicts = np.zeros((1, 2))  # scratch
         self.lengths, self.step_seconds = np.array(lengths), dynamics.step_seconds()
         self.position = np.array(dynamics.position_indices)
         # Plans may be longer, to stop or get round something. That is no reason for more caution.
@@ -162,15 +161,19 @@ class Model(Rebound):
 
     @cached_property
     def trial_motion(self) -> Motion:
-        """Of the bench's trial plan, as a batch of one."""
-        return Motion(self.bench.plans.knots[:1], self.bench.plans.slop[:1])
+        return Motion(self.bench.plans.knots[TRIAL], self.bench.plans.slop[TRIAL])
+
+    def sensitivity(self, inputs: Array, motion: Motion) -> Sensitivity:
+        """Of one plan, with no leading axis."""
+        batch = Motion(motion.knots[None], motion.slop[None])
+        return Sensitivity(*(part[0] for part in self.predictor.sensitivity(batch, inputs[None])))
 
     def hessian(self, cost: Cost, slopes: Array) -> tuple[Array, float]:
         """The cost's curvature in the inputs, and the factor that has scaled it to order one.
 
-        `slopes` (1, 2 N + 1, n, N m) are those of a `Sensitivity`.
+        `slopes` (2 N + 1, n, N m) are those of `sensitivity`.
         """
-        rows = slopes[0, 2::2].reshape(-1, self.size)
+        rows = slopes[2::2].reshape(-1, self.size)
         hessian = rows.T @ (cost.state_weights.reshape(-1, 1) * rows)
         hessian += np.diag(cost.input_weights.ravel())
         dearest = (np.diag(hessian) * self.half_range**2).reshape(self.horizon, -1).max(axis=0)
@@ -190,9 +193,9 @@ class Problem:
 
     @cached_property
     def trials(self) -> Trials:
-        model, motion = self.model, self.model.trial_motion
-        roll = model.predictor.roller(self.state, model.bench.plans.inputs[:1], motion)
-        return Trials(roll, [one.tester(motion, model.verdicts) for one in self.constraints])
+        model, (inputs, knots, slop, _), depth = self.model, self.model.bench.plans, np.zeros(1)
+        roll = model.predictor.roller(self.state, inputs[:1], Motion(knots[:1], slop[:1]))
+        return Trials(roll, [one.tester(model.trial_motion, depth) for one in self.constraints])
 
     @cached_property
     def row_writers(self) -> list[tuple[Rows, Hook]]:
@@ -253,10 +256,10 @@ class Problem:
 
         Margins that have a core leave the depth to it, so ask a problem `with_cores`.
         """
-        depth, broken, verdicts = 0.0, False, self.model.verdicts
+        depth, broken = 0.0, False
         for constraint in self.constraints:
-            if not constraint.test(plan.motion, verdicts):
-                depth += verdicts[0, DEPTH] if constraint.core() is None else 0.0
+            if not constraint.test(plan.motion, own := np.zeros(1)):
+                depth += own.item() if constraint.core() is None else 0.0
                 broken = broken or constraint.rank is not Rank.MARGIN
         return depth, broken or depth > 0
 
@@ -272,9 +275,9 @@ class Problem:
     @cached_property
     def _measures(self) -> tuple[Array, list[Hook]]:
         worst, hooks, first = np.zeros(sum(one.slacks for one in self.constraints)), [], 0
-        about = self.model.trial_motion[:], self.model.frame.steerable
+        about = self.model.trial_motion, self.model.frame.steerable
         for constraint, (rows, write) in zip(self.constraints, self.row_writers, strict=True):
-            hooks += [write, bound(worst_violations, rows[:], *about, worst[first:])]
+            hooks += [write, bound(worst_violations, rows, *about, worst[first:])]
             first += constraint.slacks
         return worst, hooks
 

@@ -29,7 +29,12 @@ class Quadratic:
     """A `subproblem` with room for `capacity` rows. The bench's trial plan must be finite."""
 
     def __init__(
-        self, model: Model, cost: Cost, relaxation: Relaxation | None, edges: Array, capacity: int
+        self,
+        model: Model,
+        cost: Cost,
+        relaxation: Relaxation | None,
+        edges: np.ndarray,
+        capacity: int,
     ) -> None:
         self._model, self._cost, dynamics = model, cost, model.dynamics
         prices = np.empty(0) if relaxation is None else relaxation.quadratic
@@ -56,13 +61,13 @@ class Quadratic:
 
     def _follow(self, with_curvature: bool) -> None:
         model, terms, size = self._model, self.terms, self.terms.point.size
-        inputs, blocks = model.bench.plans.inputs[:1], self._blocks
-        slopes, self.span[:] = model.predictor.sensitivity(model.trial_motion, inputs)
-        terms.slopes[:] = slopes[0] if blocks is None else slopes[0] @ blocks
+        inputs, blocks = model.bench.plans.inputs[TRIAL], self._blocks
+        slopes, self.span[:] = model.sensitivity(inputs, model.trial_motion)
+        terms.slopes[:] = slopes if blocks is None else slopes @ blocks
         if with_curvature:
             hessian, terms.scale[0] = model.hessian(self._cost, slopes)
             if self._cost.lyapunov_weight:
-                self._add_lyapunov(hessian, slopes[0, ::2])
+                self._add_lyapunov(hessian, slopes[::2])
             in_blocks = hessian if blocks is None else blocks.T @ hessian @ blocks
             self.subproblem.hessian[:size, :size] = in_blocks
 

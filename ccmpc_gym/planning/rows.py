@@ -1,7 +1,4 @@
-"""From a constraint's rows, which read the knots, to a QP's, which read the inputs.
-
-A `Rows` or a `Motion` comes as a plain tuple, and is that of one robot.
-"""
+"""From a constraint's rows, which read the knots, to a QP's, which read the inputs."""
 
 import math
 from typing import Any
@@ -11,7 +8,8 @@ from numba.extending import register_jitable
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, inlined, vectorised
-from ccmpc_gym.constraints.interface import INDEX, SLOP_ALLOWANCE
+from ccmpc_gym.constraints.interface import INDEX, SLOP_ALLOWANCE, Rows
+from ccmpc_gym.robots.motion import Motion
 
 Arrays = tuple[Any, ...]
 
@@ -24,9 +22,7 @@ _AMPLE_EFFECT, _BACKOFFS = 1.5, 2e-3
 
 
 @inlined
-def _room(
-    at: np.ndarray, slopes: Array, bounds: Array, knots: Array, slop: Array, row: int
-) -> float:
+def _room(at: np.ndarray, slopes: Array, bounds: Array, knots: Any, slop: Any, row: int) -> float:
     room = -bounds[row]
     for term in range(at.shape[1]):
         slope, entry = slopes[row, term], at[row, term]
@@ -49,10 +45,10 @@ def _condense(
 
 
 @compiled
-def worst_violations(rows: Arrays, motion: Arrays, steerable: np.ndarray, worst: Array) -> None:
+def worst_violations(rows: Rows, motion: Motion, steerable: np.ndarray, worst: Array) -> None:
     """Raise each slack in `worst` to what the steerable rows need."""
-    at, slack, slopes, bounds = rows[0], rows[1], rows[2][0], rows[3][0]
-    knots, slop, movable = motion[0].flat, motion[1].flat, steerable.flat
+    at, slack, slopes, bounds = rows
+    knots, slop, movable = motion.knots.flat, motion.slop.flat, steerable.flat
     for row in range(len(at)):
         if bounds[row] > -math.inf:
             for term in range(at.shape[1]):
@@ -64,7 +60,7 @@ def worst_violations(rows: Arrays, motion: Arrays, steerable: np.ndarray, worst:
 
 @vectorised
 def append(
-    rows: Arrays, about: Arrays, qp: Arrays, place: tuple[int, int, float], count: int, every: int
+    rows: Rows, about: Arrays, qp: Arrays, place: tuple[int, int, float], count: int, every: int
 ) -> int:
     """Add rows to the `count` of a QP, as `matrix @ variables >= lower`, and give its new count.
 
@@ -77,7 +73,7 @@ def append(
     the exact test can speak for it.
     """
     (matrix, lower, upper, labels, seen), (first_label, first_slack, share) = qp, place
-    at, slack, slopes, bounds = rows[0], rows[1], rows[2][0], rows[3][0]
+    at, slack, slopes, bounds = rows
     (plan, knots, slop, effects, span), share = about, 1.0 if every else share
     size, variables, hopeless = len(plan), matrix.shape[1], False
     for row in range(len(at)):

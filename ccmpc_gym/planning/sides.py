@@ -61,7 +61,7 @@ def _progress(knots: Array, targets: Array, position: np.ndarray) -> tuple[bool,
 class Sides:
     """One step's starts: off at each of `_ANGLES` from the wanted way, back, and a stop.
 
-    It edits the robot's record of `patience`, and says so if it is `stuck`: its best side is a halt.
+    It edits the robot's record of `patience`, and calls `stuck` if its best side is a halt.
     """
 
     def __init__(
@@ -129,7 +129,7 @@ class Sides:
         return self._objective.cost.has_states and runs_out(self._patience, *self._way(plan))
 
     def _way(self, plan: Trajectory) -> tuple[Array, Array, np.ndarray]:
-        return plan.motion.knots[0], self._objective.state_targets, self._problem.model.position
+        return plan.motion.knots, self._objective.state_targets, self._problem.model.position
 
     @cached_property
     def _inputs(self) -> list[Array]:
@@ -162,7 +162,7 @@ _linear_steering = WeakKeyDictionary[Model, tuple[Array, float]]()  # the same a
 
 def _steering(model: Model, plan: Trajectory, shares: Array | None) -> tuple[Array, float]:
     """The matrix from changes of the path to those of the inputs, and the metres within reach."""
-    slopes = model.predictor.sensitivity(plan.motion, plan.inputs[None]).slopes[0, 2::2]
+    slopes = model.sensitivity(plan.inputs, plan.motion).slopes[2::2]
     ranges = model.half_range * (1 if shares is None else np.tile(shares, model.horizon))
     effects = slopes[:, model.position].reshape(-1, model.size) * ranges
     curvature = effects.T @ effects

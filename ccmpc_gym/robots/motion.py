@@ -29,7 +29,10 @@ REPLAY_SECONDS = 0.6  # over which a model is compared with its robot
 
 
 class Motion(NamedTuple):
-    """B plans of N stages. Knot 2 k is the state at stage k, and odd knots are control points."""
+    """B plans of N stages. Knot 2 k is the state at stage k, and odd knots are control points.
+
+    Planning and constraints take one plan's, with no leading axis.
+    """
 
     knots: Array  # (B, 2 N + 1, n)
     slop: Array  # (B, 2 N + 1, n), not negative
@@ -135,7 +138,7 @@ def _chain(jacobians: Array, slopes: Array) -> None:
 def all_finite(values: Array) -> bool:
     finite = True
     for index in range(np.uint64(values.size)):
-        finite &= abs(values.flat[index]) < math.inf
+        finite &= math.isfinite(values.flat[index])
     return finite
 
 

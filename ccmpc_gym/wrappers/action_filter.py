@@ -129,7 +129,7 @@ def _as_action(value: float, limits: Array, k: int, digits: tuple[int, int]) -> 
     """Inside the space, and rounded as by its type, which has these `nmant` and `minexp`."""
     value = min(max(value, limits[0, k]), limits[1, k])
     if digits[0] >= 23:
-        return np.float32(value) if digits[0] == 23 else value
+        return np.float64(np.float32(value)) if digits[0] == 23 else value
     last_place = max(math.frexp(value)[1] - 1, digits[1]) - digits[0]
     return math.ldexp(np.rint(math.ldexp(value, -last_place)), last_place)
 

@@ -87,7 +87,9 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
                 fleet.step_other(row, reading, None, in_episode=True)
         added = self._actions.infos()
         steps_before = base.steps_taken
-        *outcome, info = self.env.step(added["applied_action"].copy())
+        observations, rewards, terminated, truncated, info = self.env.step(
+            added["applied_action"].copy()
+        )
         for row in np.flatnonzero(base.restarted).tolist():
             self._actions.reset(row)
         require_one_step(base.steps_taken - steps_before)
@@ -95,7 +97,7 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
             raise ValueError(_changed_beneath("Wrapper"))
         if "final_info" in info:
             info["final_info"] |= only(added, base.restarted)
-        return *outcome, info | only(added, ~base.restarted)
+        return observations, rewards, terminated, truncated, info | only(added, ~base.restarted)
 
 
 def make_filtered(safety_filter: dict[str, Any], **keywords: Any) -> VectorSafetyFilter:

@@ -74,7 +74,7 @@ def random_problem(seed, dim):
         rotations=special_ortho_group.rvs(dim, 2, generator),
     )
     model = Model(double_integrator(dim, 0.1, (-4, 4), radius=0.1), settings)
-    problem = Surroundings(model).problem(Reading(generator.normal(size=2 * dim), forecast))
+    problem = Surroundings(model).problem(0, Reading(generator.normal(size=2 * dim), forecast))
     return problem, forecast, generator.uniform(-4, 4, (5, dim))
 
 
@@ -107,9 +107,9 @@ def test_the_compiled_rows_match_finite_differences_of_the_readable_maths(seed, 
         return (radius * (squared**0.5 - needed**0.5 - loops.BACKOFF)).ravel()
 
     rows, knots, dense = constraint.rows(plan.motion), plan.motion.knots.ravel(), np.zeros((10, 66))
-    np.put_along_axis(dense, rows.at[::4].astype(int), rows.slopes[0, ::4], axis=1)
+    np.put_along_axis(dense, rows.at[::4].astype(int), rows.slopes[::4], axis=1)
     np.testing.assert_allclose(dense, approx_fprime(knots, room, 1e-7), atol=1e-5)
-    np.testing.assert_allclose(dense @ knots - rows.bounds[0, ::4], room(knots), atol=1e-9)
+    np.testing.assert_allclose(dense @ knots - rows.bounds[::4], room(knots), atol=1e-9)
 
 
 def test_added_noise_is_that_of_the_move_when_one_error_grows():

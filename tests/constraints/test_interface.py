@@ -8,7 +8,6 @@ from ccmpc_gym import Barrier, Forecast, Walls, double_integrator
 from ccmpc_gym.constraints.bounds import StateBounds
 from ccmpc_gym.constraints.chance.bodies import Bodies, Caution
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
-from ccmpc_gym.constraints.interface import FAILED
 from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.filtering.surroundings import Surroundings
 from ccmpc_gym.planning.problem import Model
@@ -19,68 +18,59 @@ ROBOTS, X = 40, ca.SX.sym("x", 4)
 MODEL = Model(double_integrator(2, 0.2, (-3, 3), state_bounds=(-4, 4), radius=0.1), Settings(4))
 
 
-def chance(robots):
+def chance():
     post = Forecast(np.zeros((1, 5, 2)), radii=[(2, 0.3)])
-    bodies = Bodies(MODEL.frame, Caution(0.9, 2, 0, 0, True, 4), post, robots)
-    return ChanceConstraint(bodies, np.zeros((robots, 1, 5, 2)))
+    bodies = Bodies(MODEL.frame, Caution(0.9, 2, 0, 0, True, 4), post)
+    return ChanceConstraint(bodies, np.zeros((1, 1, 5, 2)))
 
 
 KINDS = {
     "chance": chance,
-    "bounds": lambda _: StateBounds(MODEL.frame, 0.02),
-    "few walls": lambda _: Walls.from_polygon([(-2, -2), (2, -1), (0, 2)]).bind(MODEL.frame),
-    "many walls": lambda _: Walls.from_points(np.linspace((-30, -9), (30, 9), 900)).bind(
-        MODEL.frame
-    ),
-    "barrier": lambda _: Barrier(X, [9 - ca.sumsqr(X[:2]), 2 - X[3]]).bind(MODEL.frame),
+    "bounds": lambda: StateBounds(MODEL.frame, 0.02),
+    "few walls": lambda: Walls.from_polygon([(-2, -2), (2, -1), (0, 2)]).bind(MODEL.frame),
+    "many walls": lambda: Walls.from_points(np.linspace((-30, -9), (30, 9), 900)).bind(MODEL.frame),
+    "barrier": lambda: Barrier(X, [9 - ca.sumsqr(X[:2]), 2 - X[3]]).bind(MODEL.frame),
 }
 
 
 @pytest.fixture
-def motion():
+def motions():
     generator = np.random.default_rng(0)
     states, inputs = generator.normal(0, 1.5, (ROBOTS, 4)), generator.uniform(-3, 3, (ROBOTS, 4, 2))
-    return MODEL.predictor.predict(states, inputs)[0]
+    return list(map(Motion, *MODEL.predictor.predict(states, inputs)[0]))
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_batch_gives_each_robot_its_own_verdict_and_rows(kind, motion):
-    batch, single, verdicts, own = (
-        KINDS[kind](ROBOTS),
-        KINDS[kind](1),
-        np.ones((ROBOTS, 2)),
-        np.ones((1, 2)),
-    )
-    assert not batch.test(motion, verdicts)
-    assert 3 < verdicts[:, FAILED].sum() < ROBOTS - 3
-    rows = batch.rows(motion)
-    for robot in range(ROBOTS):
-        alone = Motion(*(part[robot : robot + 1] for part in motion))
-        assert single.test(alone, own) == (not verdicts[robot, FAILED])
-        assert own[0].tolist() == verdicts[robot].tolist()
-        _, _, slopes, bounds = single.rows(alone)
-        used, index = bounds[0] > -np.inf, robot % len(rows.bounds)
-        assert bounds[0].tolist() == rows.bounds[index].tolist()
-        assert slopes[0, used].tolist() == rows.slopes[index, used].tolist()
+def test_its_hooks_give_each_motion_in_turn_its_own_verdict_and_rows(kind, motions):
+    shared, trial, failed = KINDS[kind](), Motion(*map(np.copy, motions[0])), 0
+    holds, (rows, write) = shared.tester(trial, np.zeros(1)), shared.row_writer(trial)
+    for motion in motions:
+        trial.knots[:], fresh = motion.knots, KINDS[kind]()
+        assert holds() == fresh.test(motion, np.zeros(1))
+        failed += not holds()
+        write()
+        _, _, slopes, bounds = fresh.rows(motion)
+        assert bounds.tolist() == rows.bounds.tolist()
+        assert slopes[bounds > -np.inf].tolist() == rows.slopes[bounds > -np.inf].tolist()
+    assert 3 < failed < ROBOTS - 3
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_plan_that_fails_the_test_breaks_a_row_and_a_statement(kind, motion):
-    constraint, verdict, checked = KINDS[kind](1), np.zeros((1, 2)), 0
-    for robot in range(ROBOTS):
-        alone = Motion(*(part[robot : robot + 1] for part in motion))
-        standing = Motion(alone.knots[:, :1].repeat(9, axis=1) * [1, 1, 0, 0], alone.slop)
-        if not constraint.test(standing, verdict) or constraint.test(alone, verdict):
+def test_a_plan_that_fails_the_test_breaks_a_row_and_a_statement(kind, motions):
+    constraint, depth, checked = KINDS[kind](), np.zeros(1), 0
+    for motion in motions:
+        standing = Motion(motion.knots[:1].repeat(9, axis=0) * [1, 1, 0, 0], motion.slop)
+        if not constraint.test(standing, depth) or constraint.test(motion, depth):
             continue  # it starts in the wrong place, or does nothing wrong
         checked += 1
-        knots, rows = alone.knots.ravel(), constraint.rows(alone)
-        broken = (rows.slopes[0] * knots[rows.at]).sum(axis=1) < rows.bounds[0]
+        knots, rows = motion.knots.ravel(), constraint.rows(motion)
+        broken = (rows.slopes * knots[rows.at]).sum(axis=1) < rows.bounds
         assert broken.any()
         if MODEL.frame.steerable.flat[rows.at[broken]].any():
             rooms = [
                 ca.evalf(one.build(ca.SX(knots), ca.SX(one.parameters), False)).full()[:, 0]
                 - one.lower
-                for one in constraint.statements(alone)
+                for one in constraint.statements(motion)
             ]
             assert np.concatenate(rooms).min() < 0
     assert checked > 2

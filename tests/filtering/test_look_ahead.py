@@ -18,7 +18,7 @@ from ccmpc_gym import (
 )
 from ccmpc_gym.obstacles.staging import staged_covariances, staged_means
 from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.stages import shifting, stage_lengths
+from ccmpc_gym.planning.stages import shift, stage_lengths
 from ccmpc_gym.policies.named import FollowPolicy
 
 
@@ -100,7 +100,9 @@ def test_stages_cover_the_steps_and_a_shift_keeps_what_the_inputs_add_up_to():
         assert (len(lengths), lengths[0]) == (stages, 1)
         assert 0 <= sum(lengths) - max(steps, stages) < max(*lengths, stages)
         plan = generator.normal(size=stages + 1)
-        assert shifting(lengths) @ plan @ lengths == pytest.approx(plan[1:] @ (*lengths[1:], 1))
+        shifted = np.empty((stages, 1))
+        shift(plan[:-1, None], np.array(lengths), plan[-1:], shifted)
+        assert shifted[:, 0] @ lengths == pytest.approx(plan[1:] @ (*lengths[1:], 1))
 
 
 @pytest.mark.parametrize("robot", [double_integrator(2, 0.02, (-2, 2)), unicycle(0.02, (-2, 2))])

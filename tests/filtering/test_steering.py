@@ -47,9 +47,10 @@ def steer(state):
 
 
 def guess(robot, state, action):
-    corrector = PredictiveFilter(robot, solver="daqp").decider.corrector
-    problem = corrector.surroundings.problem(Reading(np.array(state, dtype=float), None))
-    return corrector.intent.guess(problem, np.array(action, dtype=float))
+    corrector = PredictiveFilter(robot, solver="daqp").fleet.corrector(0)
+    problem = corrector.surroundings.problem(0, Reading(np.array(state, dtype=float), None))
+    corrector.intent.guesser(problem, np.array([action], dtype=float))(0)
+    return corrector.model.bench.plans.inputs[0]
 
 
 FALLING = ControlAffineDynamics(X, ca.vertcat(X[2:], 0, -3), PUSHED, 0.1, [0, 1], ([-2, 0], [2, 8]))
@@ -203,5 +204,5 @@ def test_the_paper_presets_get_none_of_it():
     for preset in ("paper", "deterministic", "distance", "one-step"):
         safety = PredictiveFilter(double_integrator(2, 0.01, (-1, 1)), preset, "daqp")
         drive(safety, [0, 0, 3, 0], cruise(3, 0), 3)
-        assert (safety.steps_ahead, safety.decider.corrector.intent) == (safety.horizon, None)
+        assert (safety.steps_ahead, safety.fleet.corrector(0).intent) == (safety.horizon, None)
         assert not (safety.settings.other_sides or safety.settings.give_way)

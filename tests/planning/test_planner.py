@@ -1,7 +1,7 @@
 import casadi
 import numpy as np
 import pytest
-from helpers import PLANAR, post, raises
+from helpers import PLANAR, break_solver, post, raises
 
 from ccmpc_gym import (
     ControlAffineDynamics,
@@ -14,10 +14,15 @@ from ccmpc_gym import (
 from ccmpc_gym.planning.settings import SOLVERS
 from ccmpc_gym.planning.solvers import clarabel_qp, daqp_qp, ipopt_nlp
 
+
+def answers(value):
+    return lambda subproblem, _: subproblem.answer.minimiser.fill(value) or True
+
+
 FAULTS = {
     "raises": raises,
-    "nan": lambda subproblem: np.full(subproblem.size, np.nan),
-    "gives up": lambda _: None,
+    "nan": answers(np.nan),
+    "gives up": lambda *_: False,
 }
 CAUSES = {"raises": "ArithmeticError", "nan": "returned NaN", "gives up": "no finite plan"}
 
@@ -26,7 +31,7 @@ CAUSES = {"raises": "ArithmeticError", "nan": "returned NaN", "gives up": "no fi
 def test_a_failing_solver_follows_the_last_plan_and_then_brakes(fault):
     safety = PredictiveFilter(PLANAR, solver="daqp")
     good = safety.step([0, 0, 2, 0], post(2, 0.1), [4, 0])
-    safety.decider.corrector.planner._optimiser.solve = FAULTS[fault]
+    break_solver(safety, FAULTS[fault])
     with pytest.warns(UserWarning, match=f"'fallback'.*{CAUSES[fault]}") as warned:
         for expected in [*good.plan[1:], [-4, 1], [-4, 1]]:
             result = safety.step([0.5, 0, 3, -0.1], post(2, 0.1), [4, 0])
@@ -51,9 +56,7 @@ def test_a_stalled_solver_gives_fallback(solver, options, limit, monkeypatch):
 
 def test_a_solver_that_lies_is_not_believed():
     safety = PredictiveFilter(PLANAR, solver="daqp")
-    safety.decider.corrector.planner._optimiser.solve = lambda subproblem: np.full(
-        subproblem.size, 2.0
-    )
+    break_solver(safety, answers(2.0))
     assert safety.step([0, 0, 2, 2], post(2, 2), [4, 4]).status == "relaxed"
 
 
@@ -133,16 +136,16 @@ def test_a_linear_plan_that_overflows_is_not_promised():
 
 def test_one_fallback_gives_no_warning(recwarn):
     safety = PredictiveFilter(PLANAR, solver="daqp")
-    safety.decider.corrector.planner._optimiser.solve = raises
+    break_solver(safety, raises)
     assert safety.step([0, 0, 2, 0], post(2, 0), [4, 0]).status == "fallback"
     assert not recwarn
 
 
 def test_ctrl_c_that_compiled_code_has_wrapped_is_not_a_solver_failure():
-    def interrupted(_):
+    def interrupted(*_):
         raise SystemError from KeyboardInterrupt()
 
     safety = PredictiveFilter(PLANAR, solver="daqp")
-    safety.decider.corrector.planner._optimiser.solve = interrupted
+    break_solver(safety, interrupted)
     with pytest.raises(KeyboardInterrupt):
         safety.step([0, 0, 2, 0], post(2, 0), [4, 0])

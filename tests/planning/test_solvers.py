@@ -10,7 +10,7 @@ from ccmpc_gym import Forecast, PredictiveFilter
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.planning import convex
 from ccmpc_gym.planning.planner import Planner
-from ccmpc_gym.planning.problem import Search
+from ccmpc_gym.planning.problem import Objective, Search
 from ccmpc_gym.planning.settings import SOLVERS
 from ccmpc_gym.planning.solvers import clarabel_qp, daqp_qp, ipopt_nlp
 from ccmpc_gym.planning.subproblem import Subproblem
@@ -19,8 +19,14 @@ from ccmpc_gym.planning.subproblem import Subproblem
 @pytest.mark.parametrize("policy", ["mpc", "random", "chase"])
 def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
     acted, gains, asked = 0, [], []
-    solve = Planner.solve
-    monkeypatch.setattr(Planner, "solve", lambda *given: asked.append(given[1:3]) or solve(*given))
+    search = Planner.search
+
+    def noting(planner, problem, cost, *rest):
+        if planner.solver == "clarabel" and cost.has_states:
+            asked.append((problem, Objective(cost, *map(np.copy, problem.model.bench[1:3]))))
+        return search(planner, problem, cost, *rest)
+
+    monkeypatch.setattr(Planner, "search", noting)
     cvxpy = PredictiveFilter(Scenario().dynamics)
     ipopt = functools.cache(lambda model: Planner(model, "ipopt"))
     for seed in range(10):
@@ -33,9 +39,9 @@ def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
             np.testing.assert_allclose(other.input / 4, result.input / 4, atol=1e-3)
             if result.status == "corrected" and acted % 3 == 0:
                 problem, objective = asked[-1]
-                ours = problem.judge(cvxpy.decider.corrector.planner.last_inputs)
-                search = Search(problem.model.reserved)
-                polished = ipopt(problem.model).attempt(problem, objective, ours, search)
+                ours = problem.judge(cvxpy.fleet.corrector(0).planner.memory.inputs[0])
+                anew = Search(problem.model.reserved)
+                polished = ipopt(problem.model).attempt(0, problem, objective, ours, anew)
                 gains.append((cost(objective, ours), cost(objective, polished)))
     assert acted == 120
     ours, polished = np.array(gains).T
@@ -73,7 +79,7 @@ def test_a_changing_obstacle_count_builds_nothing_new(solver, monkeypatch):
 
     sweep()
     for module, builder in (
-        (daqp_qp, "_Workspace"),
+        (daqp_qp, "_workspace"),
         (clarabel_qp, "_Parametrised"),
         (ipopt_nlp, "_build"),
     ):
@@ -104,9 +110,9 @@ print(*statuses, signal.getsignal(signal.SIGINT) is signal.default_int_handler)
 def random_subproblem(seed, constant):
     rng = np.random.default_rng(seed)
     root = np.random.default_rng(0 if constant else seed).normal(size=(7, 7))
-    subproblem = Subproblem(root @ root.T + np.eye(7), 1.0, 6, constant)
+    subproblem = Subproblem(root @ root.T + np.eye(7), 6, constant, relaxed=False)
     subproblem.gradient[:], subproblem.rows[:6] = 9 * rng.normal(size=7), rng.normal(size=(6, 7))
-    subproblem.lower[:7], subproblem.upper[:7], subproblem.count = -1, 1, 6
+    subproblem.lower[:7], subproblem.upper[:7] = -1, 1
     return subproblem
 
 
@@ -115,12 +121,28 @@ def random_subproblem(seed, constant):
 @pytest.mark.parametrize("part", ["gradient", "rows", "lower", "hessian"])
 def test_no_problem_leaves_a_trace_in_the_daqp_memory_that_filters_share(part, value, constant):
     mine, theirs = random_subproblem(1, constant), random_subproblem(2, constant)
-    first = daqp_qp.solve(mine)
-    expected = first.copy()
-    daqp_qp.solve(theirs)
-    assert mine.workspace(raises, 6).factored is theirs.workspace(raises, 6).factored
+    assert daqp_qp.solve(mine, 6)
+    expected = mine.answer.minimiser.tolist()
+    daqp_qp.solve(theirs, 6)
+    assert mine.workspaces[6][0] is theirs.workspaces[6][0]
     getattr(theirs, part).fill(value)
     with suppress(RuntimeError):
-        daqp_qp.solve(theirs)
-    mine.hint = None
-    assert daqp_qp.solve(mine).tolist() == first.tolist() == expected.tolist()
+        daqp_qp.solve(theirs, 6)
+    mine.answer.minimiser.fill(0)
+    assert daqp_qp.solve(mine, 6)
+    assert mine.answer.minimiser.tolist() == expected
+
+
+@pytest.mark.parametrize("constant", [True, False])
+def test_a_problem_that_cvxpy_compiled_once_gives_each_answer_and_its_prices(constant):
+    compiled, active = [], 0
+    for seed in range(8):
+        ours, theirs = random_subproblem(seed, constant), random_subproblem(seed, constant)
+        for one in (ours, theirs):
+            one.rows[:6, 4:] *= seed % 2  # zeros that come and go
+        assert clarabel_qp.solve(ours, 6) and daqp_qp.solve(theirs, 6)
+        for own, other in zip(ours.answer[:2], theirs.answer[:2], strict=True):
+            np.testing.assert_allclose(own, other, atol=1e-5)
+        compiled += ours.workspaces.values()
+        active += np.count_nonzero(ours.answer.multipliers)
+    assert len(set(compiled)) == 1 and active > 16

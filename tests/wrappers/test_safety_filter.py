@@ -21,7 +21,8 @@ from ccmpc_gym import (
     single_integrator,
 )
 from ccmpc_gym.evaluation.cases import Case
-from ccmpc_gym.filtering.corrector import Corrector
+from ccmpc_gym.filtering.decision import STATUSES
+from ccmpc_gym.filtering.fleet import Fleet
 from ccmpc_gym.planning.settings import SOLVERS
 
 
@@ -281,8 +282,13 @@ def test_steps_without_a_promise_are_counted_in_info_and_in_the_report(monkeypat
     assert 0 < unpromised[-1] < 12
 
     statuses = iter(["relaxed", "passed", "fallback", "corrected", "relaxed", "passed"] * 2)
-    step = Corrector.step
-    monkeypatch.setattr(Corrector, "step", lambda *given: (step(*given)[0], next(statuses)))
+    step = Fleet.step_lone
+
+    def scripted(fleet, *given, **keywords):
+        step(fleet, *given, **keywords)
+        fleet.decisions.statuses[0] = STATUSES.index(next(statuses))
+
+    monkeypatch.setattr(Fleet, "step_lone", scripted)
     report = evaluate(lambda _: [0, 0, 0], lambda: make(max_steps=6), 1)
     assert (report.records[0].relaxed, report.relaxed_rate, report.fallback_rate) == (3, 0.5, 1 / 6)
     env.reset(seed=0)

@@ -117,14 +117,12 @@ class _BarrierConstraint(Constraint):
         knots[frame.horizon :, 1] = braking[2]
         at = (size * knots[..., None] + range(size)).reshape(steps, -1).astype(INDEX)
         at = np.tile(at.repeat(loops.ROWS_PER_STEP, axis=0), (count, 1))
-        self._rows = unused_rows(at, np.arange(count).repeat(len(at) // count), 1)
+        self._rows = unused_rows(at, np.arange(count).repeat(len(at) // count))
 
-    def test(self, motion: Motion, verdicts: Array) -> bool:
-        return loops.test(*motion, self._robot, self._function, self._scratch[0], verdicts)
+    def test(self, motion: Motion, depth: Array) -> bool:
+        return loops.test(*motion, self._robot, self._function, self._scratch[0])
 
     def rows(self, about: Motion) -> Rows:
-        if len(self._rows.bounds) != len(about.knots):
-            self._rows = unused_rows(*self._rows[:2], len(about.knots))
         loops.write_rows(*about, self._robot, self._function, self._scratch, self._rows[2:])
         return self._rows
 

@@ -11,7 +11,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.barrier.intervals import Tape, enclose
-from ccmpc_gym.constraints.interface import DEPTH, FAILED, ROUNDING
+from ccmpc_gym.constraints.interface import ROUNDING
 from ccmpc_gym.constraints.stopping import Braking, through_the_stop, way_to_rest
 
 BACKOFF = 1e-3  # in the states' units; rows ask for this much more than needed
@@ -92,28 +92,23 @@ def _first_doubt(function: Function, plan: Array, start: int, path: int, rows: n
 
 
 @compiled
-def test(
-    knots: Array, slop: Array, robot: Robot, function: Function, chosen: np.ndarray, verdicts: Array
-) -> bool:
+def test(knots: Array, slop: Array, robot: Robot, function: Function, chosen: np.ndarray) -> bool:
     """`chosen` (H,) is scratch. Samples get no allowance for rounding."""
     (plan, _, while_stopping, paths), (tape, _, registers, box, bounds) = robot, function
-    holds = True
-    for which in range(len(knots)):
-        _load(knots[which], slop[which], robot)
-        failed = False
-        for knot in range(0, knots.shape[1], 2):
-            for index in range(knots.shape[2]):
-                box[0, index] = box[1, index] = plan[0, knot, index]
-            enclose(tape, box, registers, bounds)
-            for row in range(len(chosen)):
-                failed |= not bounds[0, row] >= 0
-        for start in range(0, plan.shape[1] - 1, 2):
-            for row in range(len(chosen)):
-                chosen[row] = start < knots.shape[1] - 1 or while_stopping[row]
-            for path in range(paths):
-                failed = failed or _first_doubt(function, plan, start, path, chosen) != _CLEAR
-        verdicts[which, FAILED], verdicts[which, DEPTH], holds = failed, 0.0, holds and not failed
-    return holds
+    _load(knots, slop, robot)
+    failed = False
+    for knot in range(0, len(knots), 2):
+        for index in range(knots.shape[1]):
+            box[0, index] = box[1, index] = plan[0, knot, index]
+        enclose(tape, box, registers, bounds)
+        for row in range(len(chosen)):
+            failed |= not bounds[0, row] >= 0
+    for start in range(0, plan.shape[1] - 1, 2):
+        for row in range(len(chosen)):
+            chosen[row] = start < len(knots) - 1 or while_stopping[row]
+        for path in range(paths):
+            failed = failed or _first_doubt(function, plan, start, path, chosen) != _CLEAR
+    return not failed
 
 
 @compiled
@@ -202,23 +197,20 @@ def write_rows(
 ) -> None:
     """Rows go by row of h, then by step. Their slopes (3, n) are by each of the step's knots."""
     (plan, _, while_stopping, _), (chosen, lines) = robot, scratch
-    steps, size = plan.shape[1] // 2, knots.shape[2]
-    slopes = out[0].reshape(len(knots), len(chosen), steps, ROWS_PER_STEP, 3, size)
-    bounds = out[1].reshape(len(knots), len(chosen), steps, ROWS_PER_STEP)
-    for which in range(len(knots)):
-        _load(knots[which], slop[which], robot)
-        for row in range(len(chosen)):
-            for other in range(len(chosen)):
-                chosen[other] = other == row
-            lines[_ENTRY, size], entered = -math.inf, False
-            for step in range(steps if while_stopping[row] else knots.shape[1] // 2):
-                entered = entered or _find_entry(
-                    function, robot, 2 * step, chosen, row, lines[_ENTRY]
-                )
-                rows = slopes[which, row, step], bounds[which, row, step]
-                _step_rows(function, robot, 2 * step, row, lines, rows)
-                if 2 * step == knots.shape[1] - 1:
-                    _fold_stop(knots[which], robot[1], lines.reshape(-1), rows)
+    steps, size = plan.shape[1] // 2, knots.shape[1]
+    slopes = out[0].reshape(len(chosen), steps, ROWS_PER_STEP, 3, size)
+    bounds = out[1].reshape(len(chosen), steps, ROWS_PER_STEP)
+    _load(knots, slop, robot)
+    for row in range(len(chosen)):
+        for other in range(len(chosen)):
+            chosen[other] = other == row
+        lines[_ENTRY, size], entered = -math.inf, False
+        for step in range(steps if while_stopping[row] else len(knots) // 2):
+            entered = entered or _find_entry(function, robot, 2 * step, chosen, row, lines[_ENTRY])
+            rows = slopes[row, step], bounds[row, step]
+            _step_rows(function, robot, 2 * step, row, lines, rows)
+            if 2 * step == len(knots) - 1:
+                _fold_stop(knots, robot[1], lines.reshape(-1), rows)
 
 
 @compiled

@@ -58,7 +58,7 @@ class Bodies:
         movable = frame.steerable[2::2, dynamics.position_indices].any(axis=1)
         self.first_stage = int(np.append(movable, True).argmax())
         at, slack = loops.layout(count, horizon, dynamics.state_dim, dynamics.position_indices)
-        self.rows = unused_rows(at, slack, 1)
+        self.rows = unused_rows(at, slack)
         self._axes = maths.enclosing_axes(forecast.semi_axes, dynamics.radius + frame.margin)
         self._forecast, self._covariances, self._drift = forecast, covariances, np.zeros(())
         self._inflations: dict[int, Array] = {}

@@ -50,11 +50,11 @@ class ChanceConstraint(Constraint):
         other.bodies, other.rank = bodies, rank
         return other
 
-    def test(self, motion: Motion, verdicts: Array) -> bool:
-        return loops.test(*motion, self.paths, self.bodies.packed, verdicts, False)
+    def test(self, motion: Motion, depth: Array) -> bool:
+        return loops.test(*motion, self.paths, self.bodies.packed, depth, False)
 
-    def tester(self, motion: Motion, verdicts: Array) -> Hook:
-        return bound(loops.test, *motion, self.paths, self.bodies.packed, verdicts, True)
+    def tester(self, motion: Motion, depth: Array) -> Hook:
+        return bound(loops.test, *motion, self.paths, self.bodies.packed, depth, True)
 
     def rows(self, about: Motion) -> Rows:
         loops.write_rows(*about, self.paths, self.bodies.packed, *self.bodies.rows[2:])
@@ -66,7 +66,7 @@ class ChanceConstraint(Constraint):
 
     def statements(self, about: Motion) -> list[Statement]:
         """The count is padded to a power of two, so that few solvers are built."""
-        bodies, means, count = self.bodies, self.paths[0][0], len(self.bodies.table)
+        bodies, means, count = self.bodies, self.paths[0], len(self.bodies.table)
         horizon = bodies.frame.horizon
         slots = np.minimum(np.arange(1 << (count - 1).bit_length()), count - 1)
         real = slots == np.arange(len(slots))
@@ -86,17 +86,17 @@ class ChanceConstraint(Constraint):
         """The knots' rows, if any is in use. They wait until the conditions have cleared the
         samples, as each statement that is local costs further solves."""
         frame, position = self.bodies.frame, self.bodies.frame.dynamics.position_indices
-        offsets = about.knots[0, ::2][:, position] - self.paths[0][0, :, : frame.horizon + 1]
+        offsets = about.knots[::2, position] - self.paths[0][:, : frame.horizon + 1]
         if np.einsum("msi,mij,msj->ms", offsets, self.bodies.shapes[:, 0], offsets).min() < 1:
             return []
         _, _, slopes, bounds = self.rows(about)
         at, slack = loops.layout(capacity, frame.horizon, frame.dynamics.state_dim, position)
         knot_rows = np.flatnonzero(np.arange(len(at)) % loops.ROWS_PER_STEP)
         source = knot_rows.clip(max=bounds.size - 1)
-        bounds = np.where(source == knot_rows, bounds[:, source], -np.inf)
+        bounds = np.where(source == knot_rows, bounds[source], -np.inf)
         if np.isneginf(bounds).all():
             return []
-        rows = Rows(at[knot_rows], slack[knot_rows], slopes[:, source], bounds)
+        rows = Rows(at[knot_rows], slack[knot_rows], slopes[source], bounds)
         return [stated_rows(rows, about, frame)]
 
 

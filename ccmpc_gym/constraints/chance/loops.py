@@ -17,8 +17,6 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, inlined, vectorised
 from ccmpc_gym.constraints.chance.sweep import NORMAL, hold_back, inner, separate, tangent_toward
 from ccmpc_gym.constraints.interface import (
-    DEPTH,
-    FAILED,
     INDEX,
     TOUCH,
     Indices,
@@ -143,37 +141,34 @@ def _plainly_clear(
 
 @compiled
 def test(
-    knots: Array, slop: Array, paths: Paths, bodies: Packed, verdicts: Array, hasty: bool
+    knots: Array, slop: Array, paths: Paths, bodies: Packed, depth: Array, hasty: bool
 ) -> bool:
     """Stages that no input can move are spared the condition, but must still not touch.
 
-    If `hasty`, it ends at the first failure, and writes no verdict.
+    If `hasty`, it ends at the first failure.
     """
     (tables, position, constants, offsets, work), (means, bends) = bodies, paths
-    holds = True
-    for robot in range(len(knots)):
-        play, failed, depth = slop[robot], False, 0.0
-        for obstacle in range(len(tables)):
-            table = tables[obstacle]
-            _fill_offsets(knots[robot], means[robot, obstacle], position, offsets)
-            present, _ = _squares(offsets, 0, table, 0, position)
-            before = present
-            for stage in range(1, len(table)):
-                distance, spread = _squares(offsets, 2 * stage, table, stage, position)
-                needed, _, _ = _needed_squared(before, spread, table, stage, constants)
-                if stage > constants[1] and not distance - needed >= 0:
-                    if hasty:
-                        return False
-                    failed = True
-                before, start = distance, 2 * stage - 2
-                touch = TOUCH + bends[robot, obstacle, stage - 1]
-                least = touch + _corner_room(table, stage, present)
-                if not _plainly_clear(offsets, play, start, position, table[0, _LONGEST] + least):
-                    gap, _ = separate(offsets, play, start, table[0], position, work)
-                    if not gap >= least:
-                        failed, depth = True, depth + max(touch - gap, 0.0)
-        verdicts[robot, FAILED], verdicts[robot, DEPTH], holds = failed, depth, holds and not failed
-    return holds
+    failed = False
+    for obstacle in range(len(tables)):
+        table = tables[obstacle]
+        _fill_offsets(knots, means[obstacle], position, offsets)
+        present, _ = _squares(offsets, 0, table, 0, position)
+        before = present
+        for stage in range(1, len(table)):
+            distance, spread = _squares(offsets, 2 * stage, table, stage, position)
+            needed, _, _ = _needed_squared(before, spread, table, stage, constants)
+            if stage > constants[1] and not distance - needed >= 0:
+                if hasty:
+                    return False
+                failed = True
+            before, start = distance, 2 * stage - 2
+            touch = TOUCH + bends[obstacle, stage - 1]
+            least = touch + _corner_room(table, stage, present)
+            if not _plainly_clear(offsets, slop, start, position, table[0, _LONGEST] + least):
+                gap, _ = separate(offsets, slop, start, table[0], position, work)
+                if not gap >= least:
+                    failed, depth[0] = True, depth[0] + max(touch - gap, 0.0)
+    return not failed
 
 
 @vectorised
@@ -182,31 +177,28 @@ def write_rows(
 ) -> None:
     (tables, position, constants, offsets, work), (means, bends) = bodies, paths
     horizon = tables.shape[1] - 1
-    for robot in range(len(knots)):
-        play, out = slop[robot], (slopes[robot], bounds[robot])
-        for obstacle in range(len(tables)):
-            table, centres, entered = tables[obstacle], means[robot, obstacle], False
-            _fill_offsets(knots[robot], centres, position, offsets)
-            present, _ = _squares(offsets, 0, table, 0, position)
-            backoff = _backoff(offsets, table, position, constants)
-            for step in range(horizon):
-                row, start = ROWS_PER_STEP * (obstacle * horizon + step), 2 * step
-                for unused in range(row, row + ROWS_PER_STEP):
-                    bounds[robot, unused] = -math.inf
-                bend = bends[robot, obstacle, step] + _corner_room(table, step + 1, present)
-                graze = _GRAZE * table[0, _LONGEST] + bend
-                if not _plainly_clear(offsets, play, start, position, graze):
-                    _, nearest = tangent_toward(
-                        offsets, (start, start + 2), table[0], position, work
-                    )
-                    if nearest < 1 and not entered:
-                        hold_back(offsets, start, table[0], position, work)
-                        entered = True
-                    _knot_rows(bodies, table[0], play, (centres, bend), step, out, row + 1)
-                if step >= constants[1]:
-                    _points_to_linearise(offsets, step, position, table[step + 1, _RADIUS], work)
-                    place = step, row
-                    _condition_row(work, centres, table, position, constants, backoff, out, place)
+    out = slopes, bounds
+    for obstacle in range(len(tables)):
+        table, centres, entered = tables[obstacle], means[obstacle], False
+        _fill_offsets(knots, centres, position, offsets)
+        present, _ = _squares(offsets, 0, table, 0, position)
+        backoff = _backoff(offsets, table, position, constants)
+        for step in range(horizon):
+            row, start = ROWS_PER_STEP * (obstacle * horizon + step), 2 * step
+            for unused in range(row, row + ROWS_PER_STEP):
+                bounds[unused] = -math.inf
+            bend = bends[obstacle, step] + _corner_room(table, step + 1, present)
+            graze = _GRAZE * table[0, _LONGEST] + bend
+            if not _plainly_clear(offsets, slop, start, position, graze):
+                _, nearest = tangent_toward(offsets, (start, start + 2), table[0], position, work)
+                if nearest < 1 and not entered:
+                    hold_back(offsets, start, table[0], position, work)
+                    entered = True
+                _knot_rows(bodies, table[0], slop, (centres, bend), step, out, row + 1)
+            if step >= constants[1]:
+                _points_to_linearise(offsets, step, position, table[step + 1, _RADIUS], work)
+                place = step, row
+                _condition_row(work, centres, table, position, constants, backoff, out, place)
 
 
 @inlined

@@ -102,7 +102,7 @@ def _positive_power(matrices: Array, power: float) -> Array:
 def _diagonal_power(matrices: Array, power: float, result: Array) -> bool:
     """False if they are not all diagonal."""
     for index, i, j in np.ndindex(matrices.shape):
-        value = max(matrices[index, i, j], 0.0)
+        value = max(float(matrices[index, i, j]), 0.0)
         if i == j:
             result[index, i, j] = np.sqrt(value) if power == 0.5 else value ** int(power)
         elif matrices[index, i, j] != 0:

@@ -145,24 +145,20 @@ class _WallConstraint(Constraint):
         at = frame.dynamics.state_dim * knots[:, None, :, None] + (2 * braking[0])
         at[frame.horizon :] = read_by_stop(braking, frame)
         at = at.repeat(_PLANES[dim], axis=1).reshape(-1, 2 * dim).astype(INDEX)
-        self._rows = unused_rows(at, np.zeros(len(at), np.int64), 1)
+        self._rows = unused_rows(at, np.zeros(len(at), np.int64))
         everywhere = np.repeat([[-np.inf], [np.inf]], dim, axis=1)
         if index.few:
             self._keep(everywhere, index.within(everywhere))
         else:
             self._keep(-everywhere, np.empty((0, 2, dim)))
 
-    def test(self, motion: Motion, verdicts: Array) -> bool:
-        return self._run(loops.test, motion, verdicts) == loops.HOLDS
+    def test(self, motion: Motion, depth: Array) -> bool:
+        return self._run(loops.test, motion, depth) == loops.HOLDS
 
     def rows(self, about: Motion) -> Rows:
-        if len(self._rows.bounds) != len(about.knots):
-            self._rows = unused_rows(*self._rows[:2], len(about.knots))
         rows = self._rows
         if self._run(loops.write_rows, about, rows.slopes, rows.bounds) == loops.INSIDE:
-            positions = about.knots[:, 0, list(self._robot[2][0])]
-            for own in zip(positions.copy(), rows.slopes, rows.bounds, strict=True):
-                self._lead_out(*own)
+            self._lead_out(about.knots[0, list(self._robot[2][0])], rows.slopes, rows.bounds)
         return rows
 
     def statements(self, about: Motion) -> list[Statement]:
@@ -173,13 +169,10 @@ class _WallConstraint(Constraint):
         self._nearby = walls, np.vstack([box, box]), *scratch
 
     def _run(self, loop: Any, motion: Motion, *results: Array) -> int:
-        """Run a compiled loop, and fetch the walls near each plan if it asks for them."""
+        """Run a compiled loop, and fetch the walls near the plan if it asks for them."""
         report = loop(*motion, self._robot, self._nearby, self._grid, *results)
         if report != loops.NEEDS_WALLS:
             return report
-        if len(motion.knots) > 1:
-            robots = zip(*(array[:, None] for array in (*motion, *results)), strict=True)
-            return max([self._run(loop, Motion(*own[:2]), *own[2:]) for own in robots])
         needed = np.nan_to_num(self._nearby[1][2:]).clip(-_FAR, _FAR)
         box = needed + np.ptp(needed, axis=0).max() * np.array([[-0.25], [0.25]])
         self._keep(box, self._index.within(box))
@@ -187,8 +180,6 @@ class _WallConstraint(Constraint):
 
     def _lead_out(self, position: Array, slopes: Array, bounds: Array) -> None:
         """From inside a solid cell, its walls' own planes would keep the robot in."""
-        if not loops.is_occupied(position, self._grid):
-            return
         *corner, cell = self._grid[1]
         exit_ = self._index.nearest_point(position)
         off_centre = (exit_ - corner) - cell * (np.floor((position - corner) / cell) + 0.5)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, inlined
-from ccmpc_gym.constraints.interface import DEPTH, FAILED, TOUCH, Indices
+from ccmpc_gym.constraints.interface import TOUCH, Indices
 from ccmpc_gym.constraints.stopping import Braking, through_the_stop, way_to_rest
 from ccmpc_gym.constraints.walls.geometry import (
     FROM,
@@ -89,7 +89,7 @@ def _apart(
 
 
 @compiled
-def is_occupied(point: Array, grid: Grid) -> bool:
+def _is_occupied(point: Array, grid: Grid) -> bool:
     (occupied, placing), flat = grid, 0
     for k in range(len(point) - 1, -1, -1):
         index = (point[k] - placing[k]) / placing[-1]
@@ -100,31 +100,25 @@ def is_occupied(point: Array, grid: Grid) -> bool:
 
 
 @compiled
-def test(
-    knots: Array, slop: Array, robot: Robot, nearby: Nearby, grid: Grid, verdicts: Array
-) -> int:
+def test(knots: Array, slop: Array, robot: Robot, nearby: Nearby, grid: Grid, depth: Array) -> int:
     (plan, work, braking, radius), (walls, _, numbers, _) = robot, nearby
-    points, play, axes, report = plan[0], plan[1], braking[0], HOLDS
-    for which in range(len(knots)):
-        count, _ = _load(knots[which], slop[which], robot, nearby)
-        if count < 0:
-            verdicts[which, FAILED], verdicts[which, DEPTH] = 1.0, 0.0
-            return NEEDS_WALLS
-        failed = is_occupied(points[0], grid)
-        depth = grid[1][-1] if failed else 0.0
-        for start in range(0, len(points) - 1 if count else 0, 2):
-            reach, least = radius + TOUCH, math.inf
-            for k in range(len(axes)):
-                reach += play[start, k] + play[start + 1, k] + play[start + 2, k]
-            for wall in numbers[:count]:
-                if not _apart(walls, wall, points, start, start + 1, start + 2, reach, axes):
-                    least = min(least, separate(points, play, start, walls[wall], axes, work))
-            if least < radius + TOUCH:
-                failed = True
-                depth += radius + TOUCH - least if start < knots.shape[1] - 1 else 0.0
-        verdicts[which, FAILED], verdicts[which, DEPTH] = failed, depth
-        report = FAILS if failed else report
-    return report
+    points, play, axes = plan[0], plan[1], braking[0]
+    count, _ = _load(knots, slop, robot, nearby)
+    if count < 0:
+        return NEEDS_WALLS
+    failed = _is_occupied(points[0], grid)
+    depth[0] += grid[1][-1] if failed else 0.0
+    for start in range(0, len(points) - 1 if count else 0, 2):
+        reach, least = radius + TOUCH, math.inf
+        for k in range(len(axes)):
+            reach += play[start, k] + play[start + 1, k] + play[start + 2, k]
+        for wall in numbers[:count]:
+            if not _apart(walls, wall, points, start, start + 1, start + 2, reach, axes):
+                least = min(least, separate(points, play, start, walls[wall], axes, work))
+        if least < radius + TOUCH:
+            failed = True
+            depth[0] += radius + TOUCH - least if start < len(knots) - 1 else 0.0
+    return FAILS if failed else HOLDS
 
 
 @compiled
@@ -139,21 +133,20 @@ def write_rows(
 ) -> int:
     """Rows go by step, plane and knot. Their slopes are by the position; the stop has more."""
     plan, _, braking, _ = robot
-    dim, report, steps = len(braking[0]), HOLDS, plan.shape[1] // 2
-    slopes = all_slopes.reshape(len(knots), steps, -1, 3, 2 * dim)
-    bounds = all_bounds.reshape(len(knots), steps, -1, 3)
-    for which in range(len(knots)):
-        count, lookout = _load(knots[which], slop[which], robot, nearby)
-        if count < 0:
-            return NEEDS_WALLS
-        report = INSIDE if is_occupied(plan[0, 0], grid) else report
-        slid = False
-        for step in range(bounds.shape[1]):
-            slid = _slide(robot, nearby, count, 2 * step, slid)
-            _planes(robot, nearby, count, lookout, step, slopes[which], bounds[which])
-        for plane in range(bounds.shape[2] if plan.shape[1] > knots.shape[1] else 0):
-            row, bounds[which, -1, plane, 1] = slopes[which, -1, plane, 2], -math.inf
-            bounds[which, -1, plane, 2] += through_the_stop(knots[which], braking, row)
+    dim, steps = len(braking[0]), plan.shape[1] // 2
+    slopes = all_slopes.reshape(steps, -1, 3, 2 * dim)
+    bounds = all_bounds.reshape(steps, -1, 3)
+    count, lookout = _load(knots, slop, robot, nearby)
+    if count < 0:
+        return NEEDS_WALLS
+    report = INSIDE if _is_occupied(plan[0, 0], grid) else HOLDS
+    slid = False
+    for step in range(steps):
+        slid = _slide(robot, nearby, count, 2 * step, slid)
+        _planes(robot, nearby, count, lookout, step, slopes, bounds)
+    for plane in range(bounds.shape[1] if plan.shape[1] > len(knots) else 0):
+        row, bounds[-1, plane, 1] = slopes[-1, plane, 2], -math.inf
+        bounds[-1, plane, 2] += through_the_stop(knots, braking, row)
     return report
 
 

@@ -76,7 +76,7 @@ class Orbits:
         """Fills `means` from whatever `angles` and `errors` hold at each call."""
         return bound(_fill_means, *self._motion(means.shape[2] - 1), angles, errors, means)
 
-    def _motion(self, horizon: int) -> tuple[Array, ...]:
+    def _motion(self, horizon: int) -> tuple[Array, Array, Array, Array]:
         return self.centres, self.radii, self.turns, self._template(horizon)[1]
 
     def forecast(self, means: Array) -> Forecast:

@@ -111,8 +111,8 @@ class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
             raise gym.error.ResetNeeded("call reset() first")
         if self.autoreset_mode is AutoresetMode.DISABLED and self.finished.any():
             raise gym.error.ResetNeeded(
-                f"the episodes of {np.flatnonzero(self.finished).tolist()} have ended; with autoreset "
-                f"disabled, call reset(options={{'reset_mask': terminated | truncated}})"
+                f"the episodes of {np.flatnonzero(self.finished).tolist()} have ended; with "
+                f"autoreset disabled, call reset(options={{'reset_mask': terminated | truncated}})"
             )
 
     def step(self, actions: np.ndarray) -> VectorStep:

@@ -66,7 +66,7 @@ class Roster:
 def _age(
     tracks: np.ndarray, hits_before: np.ndarray, now: float, coast: float, gone: np.ndarray
 ) -> tuple[int, int]:
-    """Count misses and mark what is `gone`. Gives how many tracks proved real, and how many false."""
+    """Count misses and mark what is `gone`. Gives how many proved real, and how many false."""
     confirmed, false = 0, 0
     for row, track in enumerate(tracks):
         track.missed += track.reported < now

@@ -102,7 +102,7 @@ class IpoptNLP:
                 break
             if current.safe or search.relaxation is not None:
                 best = current
-                moved = largest_move(previous.motion.knots[0], current.motion.knots[0], position)
+                moved = largest_move(previous.motion.knots, current.motion.knots, position)
                 final = current.safe and not any(one.local for one in statements)
                 if search.aim == ANY_SAFE or final or moved <= settings.tolerance:
                     break
@@ -123,7 +123,7 @@ class IpoptNLP:
                 self._built.clear()
             self._built[key] = _build(model, objective.cost, relaxation, statements)
         solver = self._built[key]
-        slopes = model.predictor.sensitivity(start.motion, start.inputs[None]).slopes
+        slopes = model.sensitivity(start.inputs, start.motion).slopes
         parameters = (problem.state, *objective[1:], model.hessian(objective.cost, slopes)[1])
         slack = np.empty(0) if relaxation is None else problem.shortfalls(start)
         # The states follow the tie-break, which also takes them off any kink at rest.
