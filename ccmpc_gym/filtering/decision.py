@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.compiled import compiled, helper, inlined
 from ccmpc_gym.hooks import Hook, call
 from ccmpc_gym.planning.bench import (
     SPARE_PLACES,
@@ -114,7 +114,7 @@ def decide(desk: Desk, only: int) -> None:
         _decide(desk, robot)
 
 
-@helper
+@inlined
 def _decide(desk: Desk, robot: int) -> None:
     status = _keep_plan(desk, robot) if desk.habits.keeps_plan else _keep_input(desk, robot)
     inputs, knots = desk.bench.plans.inputs[TRIAL], desk.bench.plans.knots[TRIAL]
@@ -152,7 +152,7 @@ def _keep_plan(desk: Desk, robot: int) -> int:
     return status
 
 
-@helper
+@inlined
 def _keep_input(desk: Desk, robot: int) -> int:
     """Pass the proposal if any safe plan starts with it."""
     plans, habits, proposed = desk.bench.plans, desk.habits, desk.decisions.proposed[robot]
@@ -192,7 +192,7 @@ def _dodges_harder(desk: Desk, proposed: Array) -> bool:
     return _is_safe_with(desk, proposed)
 
 
-@helper
+@inlined
 def _steer(desk: Desk, robot: int, plainly_needed: bool) -> int:
     """Stay near the trial, which is the guessed plan."""
     plans, choices = desk.bench.plans, desk.choices

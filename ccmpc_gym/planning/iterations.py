@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.compiled import compiled, helper, inlined
 from ccmpc_gym.hooks import Hook, call, count, item
 from ccmpc_gym.planning.bench import (
     BEST_YET,
@@ -119,7 +119,7 @@ def search(job: Job, kept: Hint, robot: int, aim: int) -> int:
     return NOT_FOUND if loose and outcome == FAR_OFF else outcome
 
 
-@helper
+@inlined
 def _iterate(job: Job, with_linear: np.ndarray, aim: int, iterations: int, damped: bool) -> int:
     """From the plan at `START`. What it finds is at `BEST_YET`."""
     (plans, _, _, limits), rules = job.bench, job.rules
