@@ -1,6 +1,6 @@
-"""Time the filter. Run it on an otherwise idle machine; it needs the `test` extra.
+"""Time the filter. Run it on an otherwise idle machine; it needs the `benchmark` extra.
 
-python scripts/benchmark.py [--only solvers scaling ...] [--quick]
+python scripts/benchmark.py [--only ipopt cbfpy ...] [--quick]
 """
 
 import argparse
@@ -11,20 +11,22 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import benchmark_filter
 import benchmark_peers
+import benchmark_scenes
 import benchmark_throughput
 import benchmark_tracker
 
 PARTS = {
     "ipopt": benchmark_peers.ipopt,
     "cbfpy": benchmark_peers.cbfpy,
+    "vector": benchmark_peers.vector,
+    "training": benchmark_throughput.training,
     "horizon": benchmark_peers.horizon,
     "scaling": benchmark_filter.scaling,
     "look-ahead": benchmark_filter.look_ahead,
     "walls": benchmark_filter.walls,
     "tracker": benchmark_tracker.tracker,
+    "scenes": benchmark_scenes.scenes,
     "start-up": benchmark_throughput.start_up,
-    "vector": benchmark_peers.vector,
-    "training": benchmark_throughput.training,
     "jobs": benchmark_throughput.jobs,
     "tracks": benchmark_throughput.tracks,
     "memory": benchmark_throughput.memory,

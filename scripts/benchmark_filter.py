@@ -1,4 +1,4 @@
-"""Filter steps from real rollouts, replayed through each solver."""
+"""How the cost of a filter step grows: with obstacles, the look-ahead and walls."""
 
 import math
 import time
@@ -21,11 +21,10 @@ class Recording(NamedTuple):
     dynamics: Any
     horizon: int
     episodes: list[list[tuple[Any, ...]]]  # the arguments of each `PredictiveFilter.step`
-    acted: np.ndarray
 
 
 def record(episodes: int, horizon: int = 15, **keywords: Any) -> Recording:
-    recorded, acted = [], []
+    recorded = []
     for policy in POLICIES:
         case = Case(policy, "robust", "daqp", keywords, {"horizon": horizon})
         actor, env = case.make_actor(), case.make_env()
@@ -38,24 +37,23 @@ def record(episodes: int, horizon: int = 15, **keywords: Any) -> Recording:
                 action = actor(observation)
                 proposed = np.asarray(action, dtype=float) * base.task.max_acceleration
                 steps.append((*base.sense(horizon), proposed, offered_plan(action)))
-                observation, _, terminated, truncated, info = env.step(action)
-                acted.append(info["intervened"])
+                observation, _, terminated, truncated, _ = env.step(action)
                 done = terminated or truncated
             recorded.append(steps)
-    return Recording(base.task.dynamics, horizon, recorded, np.array(acted))
+    return Recording(base.task.dynamics, horizon, recorded)
 
 
-def replay(recordings: Sequence[tuple[Recording, str]]) -> list[np.ndarray]:
+def replay(recordings: Sequence[Recording]) -> list[np.ndarray]:
     """Milliseconds for each step. The entries take turns, so a slow spell hits all alike."""
     filters = [  # the states follow another filter's inputs, which would look like a wrong model
-        PredictiveFilter(one.dynamics, solver=solver, horizon=one.horizon, watch_model=False)
-        for one, solver in recordings
+        PredictiveFilter(one.dynamics, solver="daqp", horizon=one.horizon, watch_model=False)
+        for one in recordings
     ]
-    count = len(recordings[0][0].episodes)
+    count = len(recordings[0].episodes)
     warm_up = range(0, count, count // len(POLICIES))  # builds the solvers
     times: list[list[float]] = [[] for _ in recordings]
     for turn, index in enumerate((*warm_up, *range(count))):
-        for safety, (recording, _), kept in zip(filters, recordings, times, strict=True):
+        for safety, recording, kept in zip(filters, recordings, times, strict=True):
             safety.reset()
             for arguments in recording.episodes[index]:
                 began = time.perf_counter()
@@ -63,20 +61,6 @@ def replay(recordings: Sequence[tuple[Recording, str]]) -> list[np.ndarray]:
                 if turn >= len(warm_up):
                     kept.append(1e3 * (time.perf_counter() - began))
     return [np.array(kept) for kept in times]
-
-
-def solvers(effort: float) -> str:
-    recording = record(math.ceil(8 * effort))
-    names = ("ipopt", "clarabel", "daqp")
-    times = replay([(recording, name) for name in names])
-    rows = []
-    for label, chosen in (("all", np.ones_like(recording.acted)), ("acting", recording.acted)):
-        for name, taken in zip(names, times, strict=True):
-            own = summary(taken[chosen])
-            figures = [*own, *summary(times[0][chosen]) / own]
-            rows.append([f"{label} ({chosen.sum()})", f"`{name}`", *(f"{x:.3g}" for x in figures)])
-    ratios = ["Speed-up: mean", "median", "p99"]
-    return markdown(["Steps", "Solver", "Mean, ms", "Median", "p99", *ratios], rows)
 
 
 def look_ahead(effort: float) -> str:
@@ -132,7 +116,7 @@ def scaling(effort: float) -> str:
     cases["20 obstacles in the one arena"] = record(episodes, **one_arena(20))
     for horizon in (5, 30, 60):
         cases[f"horizon {horizon}"] = record(episodes, horizon)
-    times = replay([(recording, "daqp") for recording in cases.values()])
+    times = replay(list(cases.values()))
     rows = [
         [name, *(f"{x:.3g}" for x in summary(taken)), f"{taken.mean() / times[0].mean():.2f}"]
         for name, taken in zip(cases, times, strict=True)

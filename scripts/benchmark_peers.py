@@ -41,7 +41,7 @@ def _run(actor: Any, env: Any, seed: int) -> Run:
     )
 
 
-def _table(policy: str, filters: dict[str, Any], episodes: int) -> str:
+def table(policy: str, filters: dict[str, Any], episodes: int) -> str:
     """The filters take turns, an episode at a time, so a slow spell hits all alike."""
     case = Case(policy, "none")
     actor, envs = case.make_actor(), [wrap(case.make_env()) for wrap in filters.values()]
@@ -66,20 +66,24 @@ def ipopt(effort: float) -> str:
         "One IPOPT solve a step": IpoptBaseline,
         "Ours, `daqp`": OURS,
         "Ours, `clarabel`": SafetyFilter,
-        "Ours, `ipopt`": partial(SafetyFilter, solver="ipopt"),
     }
-    return _table("follow", filters, math.ceil(40 * effort))
+    own_path = {"Ours, `ipopt`": partial(SafetyFilter, solver="ipopt"), "Ours, `daqp`": OURS}
+    tables = (
+        table("follow", filters, math.ceil(100 * effort)),
+        table("follow", own_path, math.ceil(10 * effort)),
+    )
+    return "\n\n".join(tables)
 
 
 def cbfpy(effort: float) -> str:
     filters = {"cbfpy": Cbfpy, "Ours": OURS}
     policies = ("mpc", "follow", "chase")
-    return "\n\n".join(_table(policy, filters, math.ceil(200 * effort)) for policy in policies)
+    return "\n\n".join(table(policy, filters, math.ceil(200 * effort)) for policy in policies)
 
 
 def horizon(effort: float) -> str:
     filters = {f"`horizon={steps}`": partial(OURS, horizon=steps) for steps in (60, 30, 15)}
-    return _table("follow", filters, math.ceil(100 * effort))
+    return table("follow", filters, math.ceil(100 * effort))
 
 
 def vector(effort: float) -> str:

@@ -1,4 +1,4 @@
-"""Whole-program speed and memory: start-up, vector envs, training and evaluation."""
+"""Whole-program speed and memory: start-up, training and evaluation."""
 
 import os
 import subprocess

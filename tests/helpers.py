@@ -18,11 +18,11 @@ def post(*centre, radius=1.0):
     return Forecast(np.tile(centre, (1, 16, 1)), radii=radius)
 
 
-def filtered_steps(policy, preset="robust", solver="daqp", seed=0, **keywords):
+def filtered_steps(policy, preset="robust", solver="daqp", seed=0, settings=None, **keywords):
     """For each step: the filter, its memory before the step, the arguments, the result."""
     case = Case(policy, "none", env_keywords={"noise_var": 0.6, **keywords})
     actor, env = case.make_actor(), case.make_env().unwrapped
-    safety = PredictiveFilter(env.task.dynamics, preset, solver)
+    safety = PredictiveFilter(env.task.dynamics, preset, solver, **settings or {})
     actor.start(seed)
     observation, _ = env.reset(seed=seed)
     done = False

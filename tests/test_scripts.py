@@ -31,9 +31,18 @@ def test_the_paper_script_makes_tables_and_figures_and_resumes(root, python, tmp
     assert len(list(tmp_path.glob("results/paper/*.png"))) == 2
 
 
-def test_the_benchmark_replays_every_solver(root, python):
-    tables = python(root / "scripts/benchmark.py", "--quick", "--only", "solvers")
-    assert tables.count("| all (600) |") == 3
+def test_the_baselines_of_the_benchmark_keep_a_blind_follower_safe(root, python):
+    script = f"""
+import sys; sys.path.insert(0, {str(root / "scripts")!r})
+import benchmark_peers as timed
+print(timed.table("follow", {{"IPOPT": timed.IpoptBaseline, "cbfpy": timed.Cbfpy}}, 1))
+print(timed.vector(0.01))
+"""
+    tables = python("-c", script)
+    for name in ("IPOPT", "cbfpy"):
+        *_, failures, rms, change = re.search(rf"\| {name} \| (.*) \|", tables)[1].split(" | ")
+        assert (failures, float(rms) < 2, float(change) > 0.05) == ("0", True, True)
+    assert "| `VectorSafetyFilter` |" in tables
 
 
 def test_the_tracker_is_timed_at_three_sizes(root, python):

@@ -13,7 +13,7 @@ from ccmpc_gym.planning.rows import append
 from ccmpc_gym.planning.stages import stage_lengths
 from ccmpc_gym.planning.subproblem import Hint, QPSolver
 
-_NEARBY_ROWS = 0.05  # a row is far if it holds for this share of the way to any input
+_NEARBY_ROWS = 0.03  # a last row is far if it holds for this share of the way to any input
 _MOST_BLOCKS = 20
 _MOST_COSTS = 16  # a policy may change its weights at every step
 

@@ -68,18 +68,19 @@ def append(
     `qp` is a `Subproblem`'s `table`, with the input box already in place. `place` is this
     constraint's first label and first slack, and a share.
 
-    A row is left out if going that share of the way to any input in the box cannot violate it; for
-    rows that the QP has had, or with `every`, the whole way. So is one that no input moves: only
-    the exact test can speak for it.
+    A row at the plan's end is left out if going that share of the way to any input in the box
+    cannot violate it. Earlier inputs change more, so earlier rows get more; those that the QP has
+    had, or `every` row, the whole way. One that no input moves is left to the exact test.
     """
-    (matrix, lower, upper, labels, seen), (first_label, first_slack, share) = qp, place
+    (matrix, lower, upper, labels, seen), (first_label, first_slack, last_share) = qp, place
     at, slack, slopes, bounds = rows
-    (plan, knots, slop, effects, span), share = about, 1.0 if every else share
+    plan, knots, slop, effects, span = about
     size, variables, hopeless = len(plan), matrix.shape[1], False
     for row in range(len(at)):
         if bounds[row] == -math.inf:
             continue
         room, swing = _room(at, slopes, bounds, knots, slop, row), 0.0
+        share = 1.0 if every else min(last_share * len(knots) / (at[row, -1] + 1), 1.0)
         spare = room if seen[first_label + row] else room / share
         for term in range(at.shape[1]):
             swing += abs(slopes[row, term]) * span[at[row, term]]

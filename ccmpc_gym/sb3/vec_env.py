@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from ccmpc_gym import checks
 from ccmpc_gym.envs.moving_obstacles.vector import MovingObstaclesVectorEnv
+from ccmpc_gym.fixed import fixed_names
 from ccmpc_gym.wrappers.penalty import squared_correction
 from ccmpc_gym.wrappers.vector_filter import VectorSafetyFilter
 
@@ -86,7 +87,9 @@ class NativeVecEnv(VecEnv):
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         self._require_all(indices)
-        setattr(self._owner(attr_name), attr_name, value)
+        fixed = (one for one in self._layers if attr_name in fixed_names(one))  # which say so
+        owner = self._owner(attr_name)
+        setattr(owner if hasattr(owner, attr_name) else next(fixed, owner), attr_name, value)
 
     def env_method(
         self, method_name: str, *arguments: Any, indices: VecEnvIndices = None, **keywords: Any

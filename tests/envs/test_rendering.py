@@ -8,7 +8,7 @@ from ccmpc_gym.envs import rendering
 
 
 def shows(frame, name):
-    colour = 255 * np.array(to_rgb(rendering._LEGEND[name]["color"]))
+    colour = 255 * np.array(to_rgb(rendering.LEGEND[name]["color"]))
     return (np.abs(frame[:320] - colour).max(axis=2) < 8).any()  # above the legend
 
 

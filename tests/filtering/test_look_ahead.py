@@ -16,7 +16,7 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
-from ccmpc_gym.obstacles.staging import staged_covariances, staged_means
+from ccmpc_gym.obstacles.staging import staged_covariances, stager
 from ccmpc_gym.planning.settings import SOLVERS
 from ccmpc_gym.planning.stages import shift, stage_lengths
 from ccmpc_gym.policies.named import FollowPolicy
@@ -76,9 +76,10 @@ def test_a_short_forecast_is_carried_on(solver):
 def test_a_forecast_is_extended_as_it_last_went_and_its_bends_are_measured():
     steps, samples = np.arange(6.0), np.array([0, 1, 5, 9])
     means = np.column_stack([steps, [0, 0, 0, 3, 0, 0]])[None, None]
-    centres, bends = staged_means(means, samples)
-    assert centres[0, 0].tolist() == [[0, 0], [1, 0], [5, 0], [9, 0]]
-    assert bends[0, 0].tolist() == [0, 3, 0]
+    (centres, bends), fill = stager(np.vstack([0 * means, means]), samples)
+    fill(1)
+    assert centres[0].tolist() == [[0, 0], [1, 0], [5, 0], [9, 0]]
+    assert bends[0].tolist() == [0, 3, 0]
     spread = staged_covariances(steps[None, :, None, None] ** 2 * np.diag([1, 4]), samples)
     np.testing.assert_allclose(spread[0], samples[:, None, None] ** 2 * np.diag([1, 4]))
 

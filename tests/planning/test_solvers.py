@@ -57,7 +57,7 @@ def cost(objective, plan):
 def test_leaving_out_far_rows_does_not_change_the_answer(monkeypatch):
     """Beyond where the iterations happen to stop: the inputs span 8."""
     changes = []
-    for safety, before, arguments, result in filtered_steps("chase"):
+    for safety, before, arguments, result in filtered_steps("chase", settings={"shortcuts": False}):
         with monkeypatch.context() as patch:
             patch.setattr(convex, "_NEARBY_ROWS", 1.0)
             other = twin(copy.deepcopy(safety), before).step(*arguments)

@@ -1,3 +1,5 @@
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -42,9 +44,23 @@ def test_a_repeat_beneath_it_and_an_assigned_setting_are_refused():
             setattr(owner, name, 0.1)
 
 
-@pytest.mark.parametrize(("preset", "dt"), [("robust", 0.1), ("smooth", 0.1), ("smooth", 0.04)])
-def test_it_steers_as_single_environments_do_also_across_resets(preset, dt):
-    scene, settings = {"dt": dt, "max_steps": 90}, {"solver": "daqp", "margin": 0.1}
+@pytest.mark.filterwarnings("ignore:the model misses")
+@pytest.mark.parametrize(
+    ("preset", "scene", "settings"),
+    [
+        ("robust", {}, {}),
+        ("paper", {}, {}),
+        ("smooth", {}, {}),
+        ("smooth", {"dt": 0.04}, {}),
+        ("robust", {"max_steps": 40}, {"solver": "clarabel"}),
+        ("robust", {"motor_lag": 0.1}, {}),
+        ("robust", {"delay": 2}, {"delay": 2}),
+        ("robust", {"start": (0, 0, 4.95)}, {"horizon": 30}),
+        ("robust", {"max_acceleration": 1.5}, {"constraints": [Walls([[(1, -9), (1, 9)]])]}),
+    ],
+)
+def test_it_steers_as_single_environments_do_also_across_resets(preset, scene, settings):
+    scene, settings = {"max_steps": 90, **scene}, {"solver": "daqp", "margin": 0.1, **settings}
     native = VectorSafetyFilter(gym.make_vec("MovingObstacles-v0", 3, **scene), preset, **settings)
     singles = gym.vector.SyncVectorEnv(
         [lambda: SafetyFilter(gym.make("MovingObstacles-v0", **scene), preset, **settings)] * 3
@@ -57,3 +73,20 @@ def test_it_steers_as_single_environments_do_also_across_resets(preset, dt):
         assert observations.tolist() == singles.step(actions)[0].tolist()
         corrections += info["intervened"].sum() if "intervened" in info else 0
     assert corrections > 20
+
+
+def test_python_runs_for_each_solve_and_not_for_each_robot():
+    def python_calls(robots):
+        envs, calls = (
+            VectorSafetyFilter(gym.make_vec("MovingObstacles-v0", robots), solver="daqp"),
+            [],
+        )
+        envs.reset(seed=0)
+        for step in range(4):
+            if step == 3:
+                sys.setprofile(lambda _, event, __: calls.append(event))
+            envs.step(np.zeros((robots, 3), np.float32))
+        sys.setprofile(None)
+        return len(calls)
+
+    assert python_calls(200) == python_calls(2)

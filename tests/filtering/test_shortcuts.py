@@ -1,0 +1,134 @@
+"""The quick ways must end where the thorough ones do."""
+
+import copy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import data_equivalence
+from helpers import PLANAR, filtered_steps, post, twin
+
+from ccmpc_gym import Forecast, PredictiveFilter, SafetyFilter, double_integrator
+from ccmpc_gym.envs.moving_obstacles import MovingObstaclesEnv
+from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
+from ccmpc_gym.filtering.fleet import Fleet
+from ccmpc_gym.planning.planner import Planner
+from ccmpc_gym.planning.problem import FAR_OFF, Objective, Search
+
+
+def twins(policy):
+    """Each step's result, and that of a filter with the same memory and no shortcuts."""
+    thorough = PredictiveFilter(Scenario().dynamics, solver="daqp", shortcuts=False)
+    for seed in range(6):
+        for _, before, arguments, result in filtered_steps(policy, seed=seed, max_steps=120):
+            yield result, twin(thorough, before).step(*arguments)
+
+
+@pytest.mark.parametrize("policy", ["follow", "chase", "random"])
+def test_the_same_actions_pass_and_corrections_are_alike(policy):
+    pairs = list(twins(policy))
+    lost = sum(quick.status != "passed" == thorough.status for quick, thorough in pairs)
+    apart = [
+        np.abs(a.input - b.input).max() for a, b in pairs if a.status == b.status == "corrected"
+    ]
+    assert lost <= 1 and len(apart) > 80
+    assert np.median(apart) < 0.1  # the inputs span 8
+
+
+@pytest.mark.parametrize(("horizon", "most"), [(15, 1.02), (60, 1.08)])
+def test_a_plan_that_stops_short_or_is_in_blocks_costs_little_more(horizon, most, monkeypatch):
+    search, costs, exact = Planner.search, [], {}
+
+    def compared(planner, problem, cost, relaxation, robot, aim):
+        outcome = search(planner, problem, cost, relaxation, robot, aim)
+        plans, *targets, limits = problem.model.bench
+        if planner.shortcuts and cost.has_states and aim and not (outcome or relaxation):
+            objective, plan = Objective(cost, *map(np.copy, targets)), plans.take(0)
+            if planner not in exact:
+                exact[planner] = Planner(problem.model, "ipopt")
+            best = exact[planner].attempt(0, problem, objective, plan, Search(limits))
+            costs.append((objective.of(plan), objective.of(best or plan)))
+            plans.put(plan)
+        return outcome
+
+    monkeypatch.setattr(Planner, "search", compared)
+    for _ in filtered_steps("follow", seed=1, settings={"horizon": horizon}):
+        if len(costs) >= 25:
+            break
+    ours, best = np.sum(costs, axis=0)
+    assert len(costs) >= 25 and best < ours < most * best
+
+
+def test_a_long_plan_that_no_blocks_can_give_is_still_found():
+    """A gap that darts to and fro late in the plan, where inputs are held for four steps."""
+    lane, steps = double_integrator(1, 0.1, (-40, 40)), np.arange(61)
+    middle = 0.06 * np.sin(np.pi * steps / 2) * (steps > 40)
+    posts = Forecast((middle + np.array([[-1.04], [1.04]]))[..., None], radii=1)
+    safety = PredictiveFilter(lane, solver="daqp", horizon=60, gamma=1, zeta=0)
+    result = safety.step([0, 0], posts, [0])
+    assert result.status == "passed"
+    assert np.abs(result.states[:, 0] - middle).max() < 0.04
+
+
+def test_what_is_called_far_off_has_no_safe_plan_for_ipopt_either(monkeypatch):
+    search, outcomes, generator = Planner.search, [], np.random.default_rng(0)
+    monkeypatch.setattr(
+        Planner, "search", lambda *given: outcomes.append(search(*given)) or outcomes[-1]
+    )
+    quick, exact = (PredictiveFilter(PLANAR, solver=solver) for solver in ("daqp", "ipopt"))
+    statuses = []
+    for _ in range(60):
+        arguments = (
+            [0, 0, generator.uniform(1, 3), 0],
+            post(generator.uniform(1.7, 2.6), 0.2),
+            [4, 0],
+        )
+        outcomes.clear(), quick.reset(), exact.reset()
+        quick.step(*arguments)
+        if FAR_OFF in outcomes:
+            statuses.append(exact.step(*arguments).status)
+    assert len(statuses) > 10 and "passed" not in statuses
+
+
+@pytest.mark.parametrize("preset", ["robust", "smooth", "paper"])
+def test_a_usual_robot_gets_what_a_problem_of_its_own_would_give(preset, monkeypatch):
+    def episode():
+        env = SafetyFilter(gym.make("MovingObstacles-v0"), preset, "daqp")
+        steps = [env.reset(seed=3)]
+        for _ in range(120):
+            steps.append(env.step(4 * steps[-1][0][6:9] + 2 * steps[-1][0][9:12]))
+        return steps
+
+    together = episode()
+    monkeypatch.setattr(Fleet, "step_usual", lambda *_: True)
+    assert data_equivalence(together, episode(), exact=True)
+    assert together[-1][4]["episode_interventions"] > 10
+
+
+def test_what_sense_gave_is_not_written_over_and_a_sense_of_ones_own_is_used():
+    class Blind(MovingObstaclesEnv):
+        def sense(self, horizon):
+            state, forecast = super().sense(horizon)
+            return state, forecast.moved(forecast.means + 50)
+
+    for kind in (MovingObstaclesEnv, Blind):
+        env = SafetyFilter(kind(phases=0, angular_speeds=[0]), solver="daqp")
+        env.reset(seed=0)
+        sensed = env.unwrapped.sense(15)
+        kept = copy.deepcopy(sensed)
+        collisions = [env.step([0, 0.3, 0])[4]["collision"] for _ in range(18)]
+        assert any(collisions) == (kind is Blind)
+        assert (sensed[0] == kept[0]).all() and (sensed[1].means == kept[1].means).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_actions_are_rounded_as_numpy_rounds_them(dtype):
+    base = gym.make("MovingObstacles-v0", angular_speeds=()).unwrapped
+    base.action_space = gym.spaces.Box(-1, 1, (3,), dtype)
+    env, generator = SafetyFilter(base, "paper", "daqp"), np.random.default_rng(0)
+    env.reset(seed=0)
+    for action in generator.normal(size=(100, 3)) * 10.0 ** generator.integers(-9, 1, (100, 3)):
+        info = env.step(action)[4]
+        assert base.last_action.tolist() == action.clip(-1, 1).astype(dtype).tolist()
+        assert env.predictive.fleet.decisions.inputs[0].tolist() == (4 * base.last_action).tolist()
+        assert (info["applied_action"].dtype, info["filter_status"]) == (dtype, "passed")
