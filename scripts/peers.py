@@ -88,10 +88,8 @@ class IpoptBaseline(Peer):
         self._shapes = {"x": reach.shape, "lam_x": reach.shape, "lam_g": (horizon, n + count)}
 
     def reset(self, **keywords: Any) -> Any:
-        started, (state, forecast) = (
-            self.env.reset(**keywords),
-            self.base.sense(self._settings.horizon),
-        )
+        started = self.env.reset(**keywords)
+        state, forecast = self.base.sense(self._settings.horizon)
         self._last = {name: np.zeros(shape) for name, shape in self._shapes.items()}
         self._last["x"][:, -len(state) :] = state
         variances = forecast.covariances[:, :, 0, 0]

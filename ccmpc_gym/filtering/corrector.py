@@ -7,16 +7,8 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.decision import (
-    ALL_USUAL,
-    ORIGIN,
-    Choices,
-    Decisions,
-    Desk,
-    Habits,
-    Way,
-    decide,
-)
+from ccmpc_gym.filtering.decision import decide
+from ccmpc_gym.filtering.desk import ALL_USUAL, ORIGIN, Choices, Decisions, Desk, Habits, Way
 from ccmpc_gym.filtering.intent import Intent
 from ccmpc_gym.filtering.offers import Offers
 from ccmpc_gym.filtering.plan import Plan
@@ -25,8 +17,10 @@ from ccmpc_gym.hooks import Hook, Rebound, bound, nothing
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.planning.bench import TRIAL
 from ccmpc_gym.planning.braking import braker
+from ccmpc_gym.planning.cost import Cost, Objective
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.planner import Planner
-from ccmpc_gym.planning.problem import Cost, Model, Objective, Problem
+from ccmpc_gym.planning.problem import Problem
 from ccmpc_gym.robots.scaling import Scaling
 
 _TAIL_WEIGHT = 1e-4  # of the later inputs against the first: just enough for a unique plan

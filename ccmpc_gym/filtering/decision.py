@@ -3,102 +3,32 @@
 It is compiled, and reaches Python only through hooks. Each function leaves its plan as the trial.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper, inlined
-from ccmpc_gym.hooks import Hook, call
+from ccmpc_gym.filtering.desk import ALL_USUAL, CHOSEN, INTENDED, ORIGIN, PASSED, SHIFTED, Desk, Way
+from ccmpc_gym.hooks import call
 from ccmpc_gym.planning.bench import (
-    SPARE_PLACES,
     TRIAL,
     UNBEATEN,
     Bench,
-    Trials,
     copy_into,
     copy_plan,
     judge,
     roll_out,
 )
 from ccmpc_gym.planning.inputs import first_change
-from ccmpc_gym.planning.planner import OPTIMAL, Memory, keep
+from ccmpc_gym.planning.patience import runs_out
+from ccmpc_gym.planning.planner import OPTIMAL, keep
 from ccmpc_gym.planning.problem import ANY_SAFE, BEST, FAR_OFF, FOUND, GOOD, NOT_FOUND, ROUGH
-from ccmpc_gym.planning.sides import runs_out
 from ccmpc_gym.planning.stages import shift
 from ccmpc_gym.robots.limits import Limits, bring_inside
 from ccmpc_gym.robots.motion import first_move
 
-PASSED = 0  # the others are the planner's, whose `OPTIMAL` then means corrected
-STATUSES = ("passed", "corrected", "relaxed", "fallback")
-ALL_USUAL = -1
-
-# The last plan moved on, the intended one, where the correcting search began, and what it found.
-SHIFTED, INTENDED, ORIGIN, CHOSEN = SPARE_PLACES
-
 _SAME_INPUT = 2e-5  # a smaller correction, as a share of half the range, is solver noise
 _CHOICE_SECONDS = 0.45  # of passes, after which the side that was chosen is forgotten
 _STEADY = 0.03  # of half the range, between two corrections of a robot that leans on something
-_HARDER = 2.0
+_HARDER = 2.0  # times the last plan's inputs
 _HELD_UP = 0.2  # of the step that is wanted
-
-
-class Decisions(NamedTuple):
-    """Each robot's latest step."""
-
-    states: Array  # (B, n)
-    proposed: Array  # (B, m)
-    usual: np.ndarray  # (B,) whether it shares the usual problem
-    inputs: Array  # (B, m) what to apply
-    statuses: np.ndarray  # (B,) places in `STATUSES`
-    following: Array  # (B, n) the state that the input leads to
-    moves: Array  # (B,) the metres to there
-
-
-class Choices(NamedTuple):
-    """The last plan that steered. The plans of the passes in between only show that it is safe."""
-
-    inputs: Array  # (B, N, m)
-    seconds_left: Array  # (B,)
-    passed: np.ndarray  # (B,) at the last step
-    steady: np.ndarray  # (B,) whether the last two nearest inputs were alike
-
-
-class Way(NamedTuple):
-    """The hooks for one cost."""
-
-    search: Hook  # an `Optimiser`'s
-    go_on: Hook  # (robot, whether the trial was found from `ORIGIN`): the ladder; gives the status
-    looks_round: bool  # if its plan stalls
-
-
-class Habits(NamedTuple):
-    keeps_plan: bool  # whether the whole intended plan must be safe for the input to pass
-    guesses: bool
-    shortcuts: bool
-    dearest_change: float  # squared; a nearest input further off than this was needed
-    speeds: np.ndarray  # (m,) the inputs that command a speed, if only some do; else empty
-    position: np.ndarray
-    lengths: np.ndarray
-    half_range: Array
-
-
-class Desk(NamedTuple):
-    """All that the decisions on one `Problem` work with."""
-
-    bench: Bench
-    state: Array  # the problem's
-    turn_to: Hook  # (robot): gives the problem that robot's obstacles
-    trials: Trials
-    reserved: Limits
-    habits: Habits
-    intend: Hook  # (robot): writes the offered or guessed plan as the trial's inputs
-    brake: Hook
-    nearest: Way
-    steering: Way
-    memory: Memory
-    choices: Choices
-    decisions: Decisions
 
 
 @compiled
@@ -257,7 +187,7 @@ def _is_as_near_as_proposed(desk: Desk, robot: int) -> bool:
 @helper
 def _stands_instead(desk: Desk, robot: int, held_up: bool) -> bool:
     """A step back makes the proposal safe again, which undoes it. A turn on the spot stays."""
-    (plans, _, _, _), rest, backs = desk.bench, desk.reserved.rest, False
+    plans, rest, backs = desk.bench.plans, desk.reserved.rest, False
     standing = plans.inputs[ORIGIN, 0]
     for k in range(len(rest)):
         first, proposed = plans.inputs[CHOSEN, 0, k], desk.decisions.proposed[robot, k]

@@ -9,7 +9,7 @@ from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.surroundings import Reading, Surroundings
 from ccmpc_gym.obstacles.staging import Retiming
 from ccmpc_gym.planning.bench import Trajectory
-from ccmpc_gym.planning.problem import Model
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
 

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.decision import STATUSES
+from ccmpc_gym.filtering.desk import STATUSES
 from ccmpc_gym.filtering.fleet import Fleet
+from ccmpc_gym.filtering.look_ahead import Design
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_conditions
@@ -73,12 +74,9 @@ class PredictiveFilter(FixedSettings):
             horizon=settings.horizon, constraints=checked_conditions(constraints),
         )  # fmt: skip
         self._step_by_step = dynamics.predictor((1,) * self.horizon)
-        self.fleet = self.fleet_of(1)
-
-    def fleet_of(self, robots: int) -> Fleet:
-        """For the wrappers: this filter for so many robots at once."""
-        warns = PRESETS[self.preset].look_ahead > 0 and not self.settings.look_ahead
-        return Fleet(self.dynamics, self.settings, self.solver, self.constraints, warns, robots)
+        warns = PRESETS[preset].look_ahead > 0 and not settings.look_ahead
+        self.design = Design(dynamics, settings, solver, self.constraints, warns)
+        self.fleet = Fleet(self.design, 1)
 
     @property
     def steps_ahead(self) -> int:

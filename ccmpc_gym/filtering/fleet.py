@@ -11,34 +11,24 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.corrector import Corrector
-from ccmpc_gym.filtering.decision import Decisions
 from ccmpc_gym.filtering.delay import UnderWay
+from ccmpc_gym.filtering.desk import Decisions
 from ccmpc_gym.filtering.diagnosis import Alarm
-from ccmpc_gym.filtering.look_ahead import LookAhead
+from ccmpc_gym.filtering.look_ahead import Design, LookAhead
 from ccmpc_gym.filtering.model_error import Log, ModelWatch, alike, write_down
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.surroundings import Drift, Reading
 from ccmpc_gym.hooks import Hook, Rebound, bound
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.planning.planner import RELAXED
-from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.robots.dynamics import Dynamics
 
 
 class Fleet(Rebound):
     """Its caller writes the checked `proposed` inputs in `decisions`, steps, and reads the rest."""
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        settings: Settings,
-        solver: str,
-        conditions: tuple[Condition, ...],
-        warns: bool,
-        robots: int,
-    ) -> None:
+    def __init__(self, design: Design, robots: int) -> None:
+        dynamics, settings, _, conditions, _ = design
         states, inputs = (robots, dynamics.state_dim), (robots, dynamics.input_dim)
         self.dynamics, self._delay, self._watches = dynamics, settings.delay, settings.watch_model
         self.decisions = Decisions(
@@ -46,7 +36,7 @@ class Fleet(Rebound):
             np.zeros(robots, np.int64), np.zeros(states), np.zeros(robots),
         )  # fmt: skip
         self.running = np.ones(robots, dtype=bool)  # the others are left out of a step
-        self._look_ahead = LookAhead(dynamics, settings, solver, conditions, warns, self.decisions)
+        self._look_ahead = LookAhead(design, self.decisions)
         self._under_way = UnderWay(dynamics, settings, conditions, robots) if self._delay else None
         self._watch, self._alarm = ModelWatch(dynamics, robots), Alarm(dynamics, self._delay)
         self.model_errors = self._watch.errors

@@ -12,7 +12,9 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.hooks import Hook, bound
 from ccmpc_gym.planning.bench import TRIAL, copy_into
-from ccmpc_gym.planning.problem import Cost, Model, Problem
+from ccmpc_gym.planning.cost import Cost
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import Problem
 from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.robots.agility import Agility
 from ccmpc_gym.robots.limits import Limits, bring_inside
@@ -52,11 +54,10 @@ class Intent:
     def guesser(self, problem: Problem, proposed: Array) -> Hook:
         """`guess(robot)` writes the trial's inputs for that row of `proposed` (B, m)."""
         model, (state,) = self._model, problem.state
-        linear, law = (
-            model.dynamics.linear,
-            np.zeros((len(self.held), len(state) + len(self.held) + 1)),
-        )
-        law = self._linear_law if linear and self._settles else law
+        linear, width = model.dynamics.linear, len(self.held)
+        law = np.zeros((width, len(state) + width + 1))
+        if linear and self._settles:
+            law = self._linear_law
         given = (self._faded, self._settling, law), model.full, state, proposed
         guess = bound(_guess, *given, model.bench.plans.inputs[TRIAL], numbers=1)
 

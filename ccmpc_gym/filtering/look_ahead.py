@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,11 @@ from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.corrector import Corrector
-from ccmpc_gym.filtering.decision import Decisions
+from ccmpc_gym.filtering.desk import Decisions
 from ccmpc_gym.filtering.intent import Intent
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.surroundings import Reading
-from ccmpc_gym.planning.problem import Model
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.agility import agility, stopping_share
 from ccmpc_gym.robots.dynamics import Dynamics
@@ -24,6 +25,16 @@ _LONGEST_STOP = 30.0  # seconds
 _GROWTH = 1.5
 _AMPLE = 2.0  # times the way round; longer plans are only coarser, so being stuck adds no more
 _RECHECK = 1.05, 4.0  # the least and most that the speed may be multiplied by between two checks
+
+
+class Design(NamedTuple):
+    """A filter's checked arguments."""
+
+    dynamics: Dynamics
+    settings: Settings
+    solver: str
+    conditions: tuple[Condition, ...]
+    warns: bool  # once, if the settings fix the plans' length and that is too short
 
 
 @dataclass
@@ -39,19 +50,10 @@ class _Reach:
 class LookAhead:
     """Hands each robot's step to a `Corrector` whose plans are long enough. They grow with the
     speed, and for a while if the robot is stuck. Most steps go to the `first`.
-
-    If the settings fix the plans' length, it `warns` instead, once.
     """
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        settings: Settings,
-        solver: str,
-        conditions: tuple[Condition, ...],
-        warns: bool,
-        decisions: Decisions,
-    ) -> None:
+    def __init__(self, design: Design, decisions: Decisions) -> None:
+        dynamics, settings, solver, conditions, warns = design
         self._dynamics, self._settings, self._parts = dynamics, settings, (solver, conditions)
         self._warns, self._correctors, self._decisions = warns, list[Corrector](), decisions
         seconds, round_seconds = settings.look_ahead, 0.0

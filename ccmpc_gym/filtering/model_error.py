@@ -76,11 +76,8 @@ class ModelWatch:
 
     def compare(self, robot: int, state: Array, in_episode: bool) -> Comparison:
         """`in_episode` says that `state` follows the last one, unless the robot was picked up."""
-        known, steps, expected = (
-            self._known[robot],
-            self.log.steps.item(robot),
-            self.log.expected[robot],
-        )
+        known, steps = self._known[robot], self.log.steps.item(robot)
+        expected = self.log.expected[robot]
         predicted = steps < 0 or alike(state, expected)
         if predicted and known.replays is None:
             return Comparison(known.errors, None, steps + 1)

@@ -5,7 +5,8 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.planning.bench import TRIAL
-from ccmpc_gym.planning.problem import Cost, Model
+from ccmpc_gym.planning.cost import Cost
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.stages import averaging
 
 

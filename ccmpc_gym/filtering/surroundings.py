@@ -14,7 +14,8 @@ from ccmpc_gym.constraints.stop_in_bounds import stop_in_bounds
 from ccmpc_gym.constraints.widened import Widened
 from ccmpc_gym.hooks import Hook, nothing
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.problem import Model, Problem
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import Problem
 
 MAX_CONDITIONS = 1000
 # However short the steps, the barrier takes this long to fall by gamma. A robot that can stop at
@@ -147,9 +148,8 @@ class Surroundings:
             self.bounds[robot] = bounds
         if not added and drift is None and self.has_usual_bounds(robot):
             return usual
-        fixed = self._fixed(bounds or self._all_bounds) + tuple(
-            self._added.values() if added else ()
-        )
+        for_now = self._added.values() if added else ()
+        fixed = (*self._fixed(bounds or self._all_bounds), *for_now)
         if drift is not None:
             metres = drift.at(frame.samples)
             fixed = tuple(Widened(one, frame, metres) for one in fixed)

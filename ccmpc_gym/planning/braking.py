@@ -8,7 +8,8 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.hooks import Hook, bound
 from ccmpc_gym.planning.bench import TRIAL, Trajectory
-from ccmpc_gym.planning.problem import Model, Problem
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import Problem
 from ccmpc_gym.robots.limits import Limits, bring_inside
 from ccmpc_gym.robots.linear import LinearDynamics
 

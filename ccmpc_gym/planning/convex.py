@@ -6,8 +6,10 @@ import numpy as np
 
 from ccmpc_gym.hooks import Hook, Rebound, bound, nothing
 from ccmpc_gym.planning.ball import ball_rows, write_ball
+from ccmpc_gym.planning.cost import Cost
 from ccmpc_gym.planning.iterations import Job, Rules, Sources, search
-from ccmpc_gym.planning.problem import NOT_FOUND, Cost, Model, Problem, Relaxation
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import NOT_FOUND, Problem, Relaxation
 from ccmpc_gym.planning.quadratic import Quadratic
 from ccmpc_gym.planning.rows import append
 from ccmpc_gym.planning.stages import stage_lengths
@@ -24,8 +26,7 @@ class ConvexIterations(Rebound):
     def __init__(self, model: Model, robots: int, solve: QPSolver) -> None:
         self.model, self.solve = model, solve
         self._stages = self._blocks = np.arange(model.horizon + 1)
-        # They lean on slopes that are the same about every plan.
-        self.shortcuts = bool(model.settings.shortcuts and model.dynamics.linear)
+        self.shortcuts = model.shortcuts
         if self.shortcuts and model.horizon > _MOST_BLOCKS:
             edges = np.cumsum((0, *stage_lengths(_MOST_BLOCKS, model.horizon)))
             self._blocks = np.unique(edges.clip(max=model.horizon))
@@ -63,7 +64,7 @@ class ConvexIterations(Rebound):
                 self._quadratics.clear()
             quadratic = self._quadratics[key] = Quadratic(model, cost, relaxation, edges, capacity)
         subproblem = quadratic.subproblem
-        rules, solve = _rules(problem, quadratic, self.shortcuts), partial(self.solve, subproblem)
+        rules, solve = _rules(problem, quadratic), partial(self.solve, subproblem)
         job = Job(
             model.bench, problem.trials, rules, quadratic.terms,
             _sources(problem, quadratic, first_label), subproblem.table, solve, subproblem.answer,
@@ -78,7 +79,7 @@ def _no_hint(*shape: int) -> Hint:
     return np.full(shape, -1), np.zeros(shape)
 
 
-def _rules(problem: Problem, quadratic: Quadratic, shortcuts: bool) -> Rules:
+def _rules(problem: Problem, quadratic: Quadratic) -> Rules:
     model, shares, subproblem = problem.model, problem.shares, quadratic.subproblem
     constant = subproblem.constant_cost and model.dynamics.linear
     reach = half_range = model.half_range[: model.dynamics.input_dim]
@@ -87,7 +88,7 @@ def _rules(problem: Problem, quadratic: Quadratic, shortcuts: bool) -> Rules:
     return Rules(
         iterations=int(model.settings.max_iterations),
         tolerance=float(model.settings.tolerance),
-        stops_short=shortcuts and constant and not subproblem.relaxed,
+        stops_short=model.shortcuts and constant and not subproblem.relaxed,
         relaxed=subproblem.relaxed,
         scaled=shares is not None,
         loose_rows=any(constraint.loose_rows for constraint in problem.constraints),

@@ -49,7 +49,7 @@ from ccmpc_gym.robots.motion import largest_move
 
 # The rows have no curvature, so plans can swing between two answers. After this many
 # iterations, all rows are kept and each step may be at most half as long as the one before.
-FREE_ITERATIONS = 3
+_FREE_ITERATIONS = 3
 # Along loose rows, a far target draws the plans ever further out. A search that finds nothing safe
 # starts again, and aims only this share of the way to its targets, and less at each iteration.
 _FIRST_PULL, _PULL_DECAY = 0.2, 0.3
@@ -107,7 +107,7 @@ def search(job: Job, kept: Hint, robot: int, aim: int) -> int:
         copy_into(job.hint[0], kept[0][robot, kind])
         copy_into(job.hint[1], kept[1][robot, kind])
     for damped in (False, True):
-        iterations = min(most, FREE_ITERATIONS + 1) if loose and not damped else most
+        iterations = min(most, _FREE_ITERATIONS + 1) if loose and not damped else most
         latest = _iterate(job, job.with_linear[robot : robot + 1], aim, iterations, damped)
         outcome = FOUND if outcome == FOUND else latest
         if not loose or (outcome == FOUND and plans.grades[BEST_YET] >= SAFE):
@@ -126,7 +126,7 @@ def _iterate(job: Job, with_linear: np.ndarray, aim: int, iterations: int, dampe
     # Rows far from binding are left out. That is sound, as each iterate faces the exact test of
     # every constraint, and a row that it violates is in the next subproblem.
     every = rules.relaxed or damped or rules.scaled
-    with_linear[0] |= rules.relaxed or rules.scaled or rules.iterations <= FREE_ITERATIONS
+    with_linear[0] |= rules.relaxed or rules.scaled or rules.iterations <= _FREE_ITERATIONS
     outcome, at_best, whole_box = NOT_FOUND, False, not rules.scaled
     job.table.seen.fill(False)
     copy_into(job.region, limits.box)
@@ -145,10 +145,8 @@ def _iterate(job: Job, with_linear: np.ndarray, aim: int, iterations: int, dampe
             _return_to(BEST_YET if at_best else START, plans, job.terms, job.trials)
             continue
         safe = judge(plans.grades, job.trials)
+        exact = safe and rules.constant and whole_box and not _leans_on(job.sources.local, job.hint)
         if safe or (rules.relaxed and plans.grades[TRIAL] != RUNAWAY):
-            exact = (
-                safe and rules.constant and whole_box and not _leans_on(job.sources.local, job.hint)
-            )
             plans.grades[TRIAL] = UNBEATEN if exact else plans.grades[TRIAL]
             copy_plan(plans, TRIAL, BEST_YET)
             if aim == ANY_SAFE or exact or (safe and damped) or _settled(plans, rules, at_best):
@@ -159,9 +157,9 @@ def _iterate(job: Job, with_linear: np.ndarray, aim: int, iterations: int, dampe
         else:
             at_best = False
         with_linear[0] |= not safe
-        every |= iteration >= FREE_ITERATIONS
+        every |= iteration >= _FREE_ITERATIONS
         copy_into(job.region, limits.box)
-        if iteration > FREE_ITERATIONS:
+        if iteration > _FREE_ITERATIONS:
             trust_region(plans.inputs[PREVIOUS], plans.inputs[TRIAL], limits.box, job.region)
             whole_box = False
     return outcome

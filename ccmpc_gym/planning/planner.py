@@ -12,19 +12,13 @@ from ccmpc_gym.compiled import compiled
 from ccmpc_gym.hooks import Hook, Rebound
 from ccmpc_gym.planning.bench import RUNAWAY, TRIAL, Trajectory, copy_into
 from ccmpc_gym.planning.braking import braking_after, with_braking_at_the_end
+from ccmpc_gym.planning.cost import Cost, Objective
 from ccmpc_gym.planning.least_bad import least_bad
-from ccmpc_gym.planning.problem import (
-    FOUND,
-    NOT_FOUND,
-    Cost,
-    Model,
-    Objective,
-    Problem,
-    Relaxation,
-    Search,
-)
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.patience import FRESH_PATIENCE, PATIENCE, tick
+from ccmpc_gym.planning.problem import FOUND, NOT_FOUND, Problem, Relaxation, Search
 from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.sides import FRESH_PATIENCE, PATIENCE, Sides, tick
+from ccmpc_gym.planning.sides import Sides
 from ccmpc_gym.planning.solvers import make_optimiser
 from ccmpc_gym.planning.stages import averaging, shift
 

@@ -4,107 +4,36 @@
     subject to  the dynamics, the input bounds and each constraint
 
 A `Model` holds what is constant. A `Problem` and an `Objective` hold one step's data. Solvers only
-propose inputs; `Problem.judge` alone decides whether they are safe.
+propose inputs; `judge` alone decides whether they are safe.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import vectorised
-from ccmpc_gym.constraints.interface import Constraint, Frame, Rank, Rows
-from ccmpc_gym.hooks import Hook, Rebound, bound
+from ccmpc_gym.constraints.interface import Constraint, Rank, Rows
+from ccmpc_gym.hooks import Hook, bound
 from ccmpc_gym.planning.bench import (
     RUNAWAY,
     TRIAL,
     UNSAFE,
-    Bench,
     Trajectory,
     Trials,
     judge,
-    new_bench,
 )
+from ccmpc_gym.planning.cost import Cost, weighed
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.rows import worst_violations
-from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.planning.stages import stage_lengths
-from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.limits import Limits
-from ccmpc_gym.robots.motion import Motion, Sensitivity, steerable_knots
-
-MAX_PLAN_INPUTS = 1000
+from ccmpc_gym.robots.motion import Motion
 
 # What a search aims at: any safe plan, one whose cost is roughly or nearly the least, or the best.
 ANY_SAFE, ROUGH, GOOD, BEST = range(4)
 # What it finds. `FAR_OFF` says that no safe plan is anywhere near its start.
 FOUND, NOT_FOUND, FAR_OFF = range(3)
-
-
-@dataclass(frozen=True, eq=False)
-class Cost:
-    """Diagonal weights for stages 1..N (N, n) and inputs 0..N-1 (N, m).
-
-    With a `lyapunov_rate`, the last state weights define V, and each stage pays
-    `lyapunov_weight * slack^2` for the slack in `V(next) <= (1 - rate) V(now) + slack`.
-    """
-
-    state_weights: Array
-    input_weights: Array
-    lyapunov_rate: float = 0.0
-    lyapunov_weight: float = 0.0
-    uneven: bool = False  # one input may have thousands of times the effect of another
-
-    @cached_property
-    def has_states(self) -> bool:
-        return bool(self.state_weights.any())
-
-    @classmethod
-    def uniform(cls, model: "Model", state_weights: ArrayLike, input_weights: ArrayLike) -> "Cost":
-        """The same weights at every step."""
-        dynamics, lengths = model.dynamics, model.frame.lengths
-        states = checks.spread("state_weights", state_weights, (dynamics.state_dim,), 0)
-        inputs = checks.spread("input_weights", input_weights, (dynamics.input_dim,), 1e-9)
-        return cls(np.outer(lengths, states), np.outer(lengths, inputs))
-
-
-@lru_cache(maxsize=256)
-def _weighed(cost: Cost, shares: tuple[float, ...]) -> Cost:
-    """The same object for the same shares, so that solvers reuse what they built."""
-    return replace(cost, input_weights=cost.input_weights / np.square(shares), uneven=True)
-
-
-class Objective(NamedTuple):
-    cost: Cost
-    state_targets: Array  # (N + 1, n)
-    input_targets: Array  # (N, m)
-
-    def of(self, plan: Trajectory) -> float:
-        """The weighted squares alone, without a Lyapunov slack."""
-        weights = self.cost.state_weights, self.cost.input_weights
-        return weighted_squares(plan.inputs, plan.motion.knots, *weights, *self[1:])
-
-
-@vectorised
-def weighted_squares(
-    inputs: Array,
-    knots: Array,
-    state_weights: Array,
-    input_weights: Array,
-    state_targets: Array,
-    input_targets: Array,
-) -> float:
-    total = 0.0
-    for stage in range(len(inputs)):
-        for k in range(inputs.shape[1]):
-            total += input_weights[stage, k] * (inputs[stage, k] - input_targets[stage, k]) ** 2
-        for index in range(knots.shape[1]):
-            error = knots[2 * stage + 2, index] - state_targets[stage + 1, index]
-            total += state_weights[stage, index] * error**2
-    return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,66 +48,6 @@ class Search(NamedTuple):
     limits: Limits
     relaxation: Relaxation | None = None  # with one, the plan need not be safe
     aim: int = GOOD
-
-
-class Model(Rebound):
-    """One filter's robot, stages and input limits. It holds buffers, so it is not shared.
-
-    Its `horizon` stages cover at least `steps` steps. Unless `steered`, it only tests given inputs.
-    """
-
-    def __init__(
-        self, dynamics: Dynamics, settings: Settings, steps: int = 0, steered: bool = True
-    ) -> None:
-        self.dynamics, self.settings, self.horizon = dynamics, settings, settings.horizon
-        self.size = self.horizon * dynamics.input_dim
-        if steered and self.size > MAX_PLAN_INPUTS:
-            raise ValueError(
-                f"horizon times inputs must be at most {MAX_PLAN_INPUTS}, got {self.size}"
-            )
-        lengths = stage_lengths(self.horizon, steps)
-        steerable = steerable_knots([dynamics.stage(length) for length in lengths]) & steered
-        if steered and not steerable[::2, dynamics.position_indices].any():
-            raise ValueError(
-                f"no input moves the position within horizon={self.horizon}, so nothing could be "
-                f"avoided; use a longer horizon, or check position_indices"
-            )
-        braking = settings.input_fraction * settings.room_to_stop
-        self.frame = Frame(dynamics, self.horizon, steerable, braking, lengths, settings.margin)
-        self.steps, self.predictor = sum(lengths), dynamics.predictor(lengths)
-        self.lengths, self.step_seconds = np.array(lengths), dynamics.step_seconds()
-        self.position = np.array(dynamics.position_indices)
-        # Plans may be longer, to stop or get round something. That is no reason for more caution.
-        self.wary_steps = max(self.horizon, dynamics.steps_in(settings.look_ahead))
-        self.full = dynamics.limits(self.horizon)
-        self.reserved = dynamics.limits(self.horizon, settings.input_fraction)
-        self.half_range = np.ptp(self.full.box, axis=0).ravel() / 2
-        self.resting = np.tile(dynamics.rest_input, (self.horizon, 1))  # not to be edited
-
-    @cached_property
-    def bench(self) -> Bench:
-        return new_bench(self.horizon, self.dynamics.state_dim, self.dynamics.rest_input)
-
-    @cached_property
-    def trial_motion(self) -> Motion:
-        return Motion(self.bench.plans.knots[TRIAL], self.bench.plans.slop[TRIAL])
-
-    def sensitivity(self, inputs: Array, motion: Motion) -> Sensitivity:
-        """Of one plan, with no leading axis."""
-        batch = Motion(motion.knots[None], motion.slop[None])
-        return Sensitivity(*(part[0] for part in self.predictor.sensitivity(batch, inputs[None])))
-
-    def hessian(self, cost: Cost, slopes: Array) -> tuple[Array, float]:
-        """The cost's curvature in the inputs, and the factor that has scaled it to order one.
-
-        `slopes` (2 N + 1, n, N m) are those of `sensitivity`.
-        """
-        rows = slopes[2::2].reshape(-1, self.size)
-        hessian = rows.T @ (cost.state_weights.reshape(-1, 1) * rows)
-        hessian += np.diag(cost.input_weights.ravel())
-        dearest = (np.diag(hessian) * self.half_range**2).reshape(self.horizon, -1).max(axis=0)
-        scale = 1 / float(dearest.min() if cost.uneven else dearest.max())
-        return scale * hessian, scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,7 +108,7 @@ class Problem:
 
     def weighed(self, cost: Cost) -> Cost:
         """`cost`, with a working share of each input as dear as its whole range was."""
-        return cost if self.shares is None else _weighed(cost, tuple(self.shares.tolist()))
+        return cost if self.shares is None else weighed(cost, tuple(self.shares.tolist()))
 
     def eased(self) -> "Problem | None":
         """The same with less caution about the far future, if there is any to give up."""

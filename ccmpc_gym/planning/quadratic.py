@@ -8,7 +8,9 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import helper, vectorised
 from ccmpc_gym.constraints.interface import INDEX
 from ccmpc_gym.planning.bench import TRIAL, Bench
-from ccmpc_gym.planning.problem import Cost, Model, Relaxation, weighted_squares
+from ccmpc_gym.planning.cost import Cost, weighted_squares
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import Relaxation
 from ccmpc_gym.planning.subproblem import Subproblem
 
 
@@ -65,7 +67,7 @@ class Quadratic:
         slopes, self.span[:] = model.sensitivity(inputs, model.trial_motion)
         terms.slopes[:] = slopes if blocks is None else slopes @ blocks
         if with_curvature:
-            hessian, terms.scale[0] = model.hessian(self._cost, slopes)
+            hessian, terms.scale[0] = self._cost.hessian(model, slopes)
             if self._cost.lyapunov_weight:
                 self._add_lyapunov(hessian, slopes[::2])
             in_blocks = hessian if blocks is None else blocks.T @ hessian @ blocks

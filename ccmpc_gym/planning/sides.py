@@ -9,53 +9,21 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.planning.bench import Trajectory
 from ccmpc_gym.planning.braking import braking
-from ccmpc_gym.planning.problem import ANY_SAFE, BEST, Model, Objective, Problem, Search
+from ccmpc_gym.planning.cost import Objective
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.patience import looked, progress, runs_out
+from ccmpc_gym.planning.problem import ANY_SAFE, BEST, Problem, Search
 from ccmpc_gym.robots.limits import Limits
 
 _ANGLES = np.radians([45, -45, 90, -90, 135, -135])[:, None, None]
 _TRIED_WITHOUT_A_PLAN = 2
-_STALLED = 0.3  # of the way that was wanted
 _CLEARLY_BETTER = 0.95  # of the cost, for which the robot changes sides
-_LASTING, _FIRST_PAUSE, _LONGEST_PAUSE = 0.15, 0.25, 2.0  # seconds
 _DAMPING = 1e-3
 _TINY = 1e-12
 
 Attempt = Callable[[Problem, Objective, Trajectory, Search], Trajectory | None]
-
-
-# When a stalled robot looks round: once it halts or the stall lasts, and less often if in vain.
-PATIENCE = np.dtype(
-    [("stalled", bool), ("stalled_for", float), ("wait", float), ("pause", float)], align=True
-)
-FRESH_PATIENCE = False, 0.0, 0.0, _FIRST_PAUSE
-
-
-@helper
-def tick(patience: Any, dt: float) -> None:
-    patience["stalled_for"] = patience["stalled_for"] + dt if patience["stalled"] else 0.0
-    patience["stalled"], patience["wait"] = False, patience["wait"] - dt
-
-
-@compiled
-def runs_out(patience: Any, knots: Array, targets: Array, position: np.ndarray) -> bool:
-    """Note whether a plan stalls, and say whether it is time to look round."""
-    stalls, halts = _progress(knots, targets, position)
-    patience["stalled"] = stalls
-    return stalls and (halts or patience["stalled_for"] >= _LASTING) and patience["wait"] <= 0
-
-
-@compiled
-def _progress(knots: Array, targets: Array, position: np.ndarray) -> tuple[bool, bool]:
-    """Whether a plan stalls, by getting much less far than its `targets` do in their direction,
-    and whether it halts, which is the same in any direction."""
-    along, moved, wanted = 0.0, 0.0, 0.0
-    for index in position:
-        way, wanted_way = knots[-1, index] - knots[0, index], targets[-1, index] - knots[0, index]
-        along, moved, wanted = along + way * wanted_way, moved + way**2, wanted + wanted_way**2
-    return along < _STALLED * wanted, moved < _STALLED**2 * wanted
 
 
 class Sides:
@@ -90,19 +58,15 @@ class Sides:
             return self._best_from(starts[:_TRIED_WITHOUT_A_PLAN], problem, search)
         if not self._runs_out(plan):
             return plan
-        if problem.model.settings.shortcuts and problem.model.dynamics.linear:
-            # A plan that is only good may be short of sliding past.
+        if problem.model.shortcuts:  # a plan that is only good may be short of sliding past
             plan = self._attempt(problem, self._objective, plan, search._replace(aim=BEST)) or plan
             if not self._runs_out(plan):
                 return plan
-        cost, other = (
-            self._objective.of,
-            self._best_from(self.starts(search.limits), problem, search),
-        )
+        cost = self._objective.of
+        other = self._best_from(self.starts(search.limits), problem, search)
         best = other if other and cost(other) < _CLEARLY_BETTER * cost(plan) else plan
-        pause = _FIRST_PAUSE if best is other else min(2 * self._patience["pause"], _LONGEST_PAUSE)
-        self._patience["wait"] = self._patience["pause"] = pause
-        if _progress(*self._way(best))[1]:
+        looked(self._patience, best is other)
+        if progress(*self._way(best))[1]:
             self._stuck()
         return best
 

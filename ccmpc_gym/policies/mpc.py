@@ -15,8 +15,9 @@ from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.surroundings import Reading, Surroundings
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.planning.cost import Cost, Objective
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.planner import STATUSES, Outcome, Planner
-from ccmpc_gym.planning.problem import Cost, Model, Objective
 from ccmpc_gym.planning.settings import Settings, override
 from ccmpc_gym.robots.dynamics import Bounds
 

@@ -10,7 +10,7 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
-from ccmpc_gym.filtering.decision import PASSED, STATUSES, Decisions
+from ccmpc_gym.filtering.desk import PASSED, STATUSES, Decisions
 from ccmpc_gym.filtering.fleet import Fleet
 from ccmpc_gym.hooks import Hook, Rebound, bound
 from ccmpc_gym.planning.planner import OPTIMAL

@@ -10,6 +10,7 @@ from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 
 from ccmpc_gym.envs.moving_obstacles.vector import MovingObstaclesVectorEnv, VectorStep, only
 from ccmpc_gym.filtering.filter import PredictiveFilter
+from ccmpc_gym.filtering.fleet import Fleet
 from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
 from ccmpc_gym.planning.settings import Settings
@@ -46,7 +47,7 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
         self._keywords = {"preset": preset, "solver": solver, **overrides}
         self._keywords["constraints"] = checked_conditions(constraints) or None
         one = PredictiveFilter(base.task.dynamics, **self._keywords)
-        self._fleet = one.fleet_of(base.num_envs)
+        self._fleet = Fleet(one.design, base.num_envs)
         self._actions = ActionFilter(self._fleet, base.single_action_space, base.task.action_scale)
         fix(self, {"noise_var"} | fixed_names(one) | fixed_names(base), settings=one.settings)
 

@@ -9,7 +9,7 @@ from ccmpc_gym import Forecast, double_integrator
 from ccmpc_gym.constraints.chance import loops, maths
 from ccmpc_gym.envs.geometry import ellipsoid_gap
 from ccmpc_gym.filtering.surroundings import Reading, Surroundings
-from ccmpc_gym.planning.problem import Model
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.settings import Settings
 
 

@@ -10,7 +10,7 @@ from ccmpc_gym.constraints.chance.bodies import Bodies, Caution
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.filtering.surroundings import Surroundings
-from ccmpc_gym.planning.problem import Model
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.motion import Motion
 

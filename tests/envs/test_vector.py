@@ -54,10 +54,8 @@ def test_each_autoreset_mode_is_that_of_gymnasiums_own_vector_env(mode, safe):
     native = gym.make_vec(ENV, 3, max_steps=30, autoreset_mode=mode)
     native = gym.make_vec(VectorSafetyFilter(native, solver="daqp").spec) if safe else native
     options = {"wrappers": [filtered] * safe, "vector_kwargs": {"autoreset_mode": mode}}
-    singles, generator = (
-        gym.make_vec(ENV, 3, "sync", max_steps=30, **options),
-        np.random.default_rng(1),
-    )
+    singles = gym.make_vec(ENV, 3, "sync", max_steps=30, **options)
+    generator = np.random.default_rng(1)
     assert native.metadata["autoreset_mode"] is mode
     both, ends = (native, singles), 0
     for env in both:

@@ -12,8 +12,9 @@ from ccmpc_gym import Forecast, PredictiveFilter, SafetyFilter, double_integrato
 from ccmpc_gym.envs.moving_obstacles import MovingObstaclesEnv
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.filtering.fleet import Fleet
+from ccmpc_gym.planning.cost import Objective
 from ccmpc_gym.planning.planner import Planner
-from ccmpc_gym.planning.problem import FAR_OFF, Objective, Search
+from ccmpc_gym.planning.problem import FAR_OFF, Search
 
 
 def twins(policy):

@@ -9,8 +9,9 @@ from helpers import PLANAR, filtered_steps, raises, twin
 from ccmpc_gym import Forecast, PredictiveFilter
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.planning import convex
+from ccmpc_gym.planning.cost import Objective
 from ccmpc_gym.planning.planner import Planner
-from ccmpc_gym.planning.problem import Objective, Search
+from ccmpc_gym.planning.problem import Search
 from ccmpc_gym.planning.settings import SOLVERS
 from ccmpc_gym.planning.solvers import clarabel_qp, daqp_qp, ipopt_nlp
 from ccmpc_gym.planning.subproblem import Subproblem

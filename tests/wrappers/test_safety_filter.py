@@ -21,7 +21,7 @@ from ccmpc_gym import (
     single_integrator,
 )
 from ccmpc_gym.evaluation.cases import Case
-from ccmpc_gym.filtering.decision import STATUSES
+from ccmpc_gym.filtering.desk import STATUSES
 from ccmpc_gym.filtering.fleet import Fleet
 from ccmpc_gym.planning.settings import SOLVERS
 

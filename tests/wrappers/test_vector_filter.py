@@ -77,10 +77,8 @@ def test_it_steers_as_single_environments_do_also_across_resets(preset, scene, s
 
 def test_python_runs_for_each_solve_and_not_for_each_robot():
     def python_calls(robots):
-        envs, calls = (
-            VectorSafetyFilter(gym.make_vec("MovingObstacles-v0", robots), solver="daqp"),
-            [],
-        )
+        envs = VectorSafetyFilter(gym.make_vec("MovingObstacles-v0", robots), solver="daqp")
+        calls = []
         envs.reset(seed=0)
         for step in range(4):
             if step == 3:

@@ -125,10 +125,8 @@ class Tracker(FixedSettings):
         tracks, shown = self._roster.tracks, self._roster.shown
         if len(shown) == 0:
             return Forecast(np.empty((0, horizon + 1, dim or self._dim or 2)), radii=1.0)
-        means, leads = (
-            np.empty((len(shown), horizon + 1, self._dim)),
-            np.empty((len(shown), horizon + 1)),
-        )
+        leads = np.empty((len(shown), horizon + 1))
+        means = np.empty((*leads.shape, self._dim))
         _carry_on(tracks, shown, self._steps * self.dt, self.dt, leads, means)
         semi_axes = tracks["semi_axes"][shown, : self._dim] if radii is None else self._given(radii)
         return Forecast.of_round_spread(

@@ -2,7 +2,8 @@
 
 from importlib import import_module
 
-from ccmpc_gym.planning.problem import Model, Optimiser
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import Optimiser
 
 _MODULES = {"clarabel": "clarabel_qp", "daqp": "daqp_qp", "ipopt": "ipopt_nlp"}
 

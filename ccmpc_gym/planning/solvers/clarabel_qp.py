@@ -11,7 +11,8 @@ import scipy.sparse
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.convex import ConvexIterations
-from ccmpc_gym.planning.problem import Model, Optimiser
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import Optimiser
 from ccmpc_gym.planning.rows import padded
 from ccmpc_gym.planning.subproblem import UNBOUNDED, Subproblem
 
@@ -82,9 +83,8 @@ class _Parametrised:
             factor = cp.reshape(data[ends[2] :], (size, size), order="F")
             curvature = cp.sum_squares(factor @ self._x)
         rows = cp.reshape(data[ends[1] : ends[2]], (capacity, size), order="C")
-        self._holds = (
-            cp.hstack([self._x, rows @ self._x, -self._x[:bounded]]) >= data[size : ends[1]]
-        )
+        values = cp.hstack([self._x, rows @ self._x, -self._x[:bounded]])
+        self._holds = values >= data[size : ends[1]]
         cost = cp.Minimize(curvature / 2 + data[:size] @ self._x)
         self._compiled = _Compiled(cp.Problem(cost, [self._holds]), data)
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.convex import ConvexIterations
-from ccmpc_gym.planning.problem import Model, Optimiser
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import Optimiser
 from ccmpc_gym.planning.rows import padded
 from ccmpc_gym.planning.subproblem import UNBOUNDED, Subproblem
 

@@ -15,13 +15,12 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Statement
 from ccmpc_gym.hooks import Hook
 from ccmpc_gym.planning.bench import TRIAL, Trajectory
+from ccmpc_gym.planning.cost import Cost, Objective
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import (
     ANY_SAFE,
     FOUND,
     NOT_FOUND,
-    Cost,
-    Model,
-    Objective,
     Optimiser,
     Problem,
     Relaxation,
@@ -124,7 +123,7 @@ class IpoptNLP:
             self._built[key] = _build(model, objective.cost, relaxation, statements)
         solver = self._built[key]
         slopes = model.sensitivity(start.inputs, start.motion).slopes
-        parameters = (problem.state, *objective[1:], model.hessian(objective.cost, slopes)[1])
+        parameters = (problem.state, *objective[1:], objective.cost.hessian(model, slopes)[1])
         slack = np.empty(0) if relaxation is None else problem.shortfalls(start)
         # The states follow the tie-break, which also takes them off any kink at rest.
         inputs = start.inputs + self._tie_break
