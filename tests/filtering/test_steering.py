@@ -182,7 +182,7 @@ def test_far_inflation_gives_way_before_the_margin_and_the_step_says_so(solver):
 
 def test_a_robot_that_gives_way_does_not_put_off_braking():
     """`stress` found this episode. With less caution at once, the robot coasted and collided."""
-    case = Case("chase", "robust", env_keywords={"noise_var": 0.6})
+    case = Case("chase", "robust", "daqp", {"noise_var": 0.6}, {"shortcuts": False})
     steps = play(case.make_actor(), case.make_env(), 821328118, ((72, 3482478765),))
     infos = [info for *_, info in islice(steps, 71, 80)]
     assert infos[0]["filter_status"] == "relaxed"
