@@ -5,6 +5,7 @@ python scripts/benchmark.py [--only ipopt cbfpy ...] [--quick]
 
 import argparse
 import os
+import warnings
 
 # Before NumPy loads: every solver gets one thread.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
@@ -38,6 +39,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--quick", action="store_true", help="a twentieth of the work")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "horizon=5 is too short")  # one row times just that
     for name in options.only:
         print(f"## {name}\n\n{PARTS[name](0.05 if options.quick else 1.0)}\n", flush=True)
 

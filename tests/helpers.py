@@ -9,6 +9,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from ccmpc_gym import Forecast, PredictiveFilter, double_integrator
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.filtering.plan import offered_plan
+from ccmpc_gym.planning.convex import ConvexIterations
 
 PLANAR = double_integrator(2, 0.1, (-4, 4))
 NOTHING = Forecast(np.empty((0, 16, 2)), radii=1)
@@ -51,9 +52,27 @@ def raises(*_):
 
 
 def break_solver(safety, solve):
-    planner = safety.fleet.corrector(0).planner
-    planner._optimiser.solve = solve
-    planner._searchers.clear()
+    corrector = safety.fleet.corrector(0)
+    corrector.planner._optimiser.solve = solve
+    corrector.planner.searcher.cache_clear()
+    corrector._deciders.cache_clear()
+
+
+def after_each_search(monkeypatch, note):
+    """Calls `note(problem, cost, aim, outcome)` for each search by a QP solver with no slack."""
+    searcher = ConvexIterations.searcher
+
+    def noting(optimiser, problem, cost, relaxation):
+        search = searcher(optimiser, problem, cost, relaxation)
+
+        def noted(robot, aim):
+            outcome = search(robot, aim)
+            note(problem, cost, aim, outcome)
+            return outcome
+
+        return search if relaxation else noted
+
+    monkeypatch.setattr(ConvexIterations, "searcher", noting)
 
 
 def remembered(safety):

@@ -120,7 +120,7 @@ class Corrector(Rebound):
 
     def _way(self, problem: Problem, cost: Cost) -> Way:
         cost, other_sides = problem.weighed(cost), bool(self.model.settings.other_sides)
-        search = partial(self.planner.search, problem, cost, None)
+        search = self.planner.searcher(problem, cost, None)
         return Way(search, partial(self._go_on, problem, cost), other_sides and cost.has_states)
 
     def _go_on(self, problem: Problem, cost: Cost, robot: int, found: int) -> int:

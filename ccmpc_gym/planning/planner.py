@@ -1,7 +1,8 @@
 """The ladder from a safe plan down to the least bad one, and to braking."""
 
 import logging
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -89,38 +90,42 @@ class Planner(Rebound):
         self.memory.status[robot] = other.memory.status[robot]
 
     @cached_property
-    def _searchers(self) -> dict[tuple[Problem, Cost, Relaxation | None], Hook]:
-        return {}
+    def searcher(self) -> Callable[[Problem, Cost, Relaxation | None], Hook]:
+        """As the `Optimiser`'s, but whatever goes wrong in a search, the episode goes on."""
+        return lru_cache(_MOST_SEARCHERS)(self._guarded)
 
-    def search(
-        self, problem: Problem, cost: Cost, relaxation: Relaxation | None, robot: int, aim: int
-    ) -> int:
-        """The `Optimiser`'s search on the bench. Whatever goes wrong, the episode must go on."""
-        if self.model.bench.plans.grades.item(TRIAL) == RUNAWAY:
-            return NOT_FOUND
-        try:
-            if (searcher := self._searchers.get(key := (problem, cost, relaxation))) is None:
-                if len(self._searchers) >= _MOST_SEARCHERS:
-                    self._searchers.clear()
-                searcher = self._searchers[key] = self._optimiser.searcher(*key)
-            return searcher(robot, aim)
-        except Exception as error:
-            if _is_ctrl_c(error):
-                raise KeyboardInterrupt from None
-            _log.debug("the %s solver failed", self.solver, exc_info=True)
-            reason = " ".join(f"{type(error).__name__}: {error}".split())
-            self._trouble = f"the {self.solver} solver failed with {reason:.300}"
-            return NOT_FOUND
+    def _guarded(self, problem: Problem, cost: Cost, relaxation: Relaxation | None) -> Hook:
+        grades, unguarded = self.model.bench.plans.grades, None
+
+        def search(robot: int, aim: int) -> int:
+            nonlocal unguarded
+            if grades.item(TRIAL) == RUNAWAY:
+                return NOT_FOUND
+            try:
+                unguarded = unguarded or self._optimiser.searcher(problem, cost, relaxation)
+                return unguarded(robot, aim)
+            except Exception as error:
+                self._note(error)
+                return NOT_FOUND
+
+        return search
+
+    def _note(self, error: Exception) -> None:
+        if _is_ctrl_c(error):
+            raise KeyboardInterrupt from None
+        _log.debug("the %s solver failed", self.solver, exc_info=True)
+        reason = " ".join(f"{type(error).__name__}: {error}".split())
+        self._trouble = f"the {self.solver} solver failed with {reason:.300}"
 
     def attempt(
         self, robot: int, problem: Problem, objective: Objective, start: Trajectory, search: Search
     ) -> Trajectory | None:
-        """`search`, from and to a `Trajectory`."""
+        """One search, from and to a `Trajectory`."""
         plans, state_targets, input_targets, limits = self.model.bench
         plans.put(start)
         cost, state_targets[:], input_targets[:] = objective
         limits.box[:], limits.norms[:], _ = search.limits
-        outcome = self.search(problem, cost, search.relaxation, robot, search.aim)
+        outcome = self.searcher(problem, cost, search.relaxation)(robot, search.aim)
         return plans.take(TRIAL) if outcome == FOUND else None
 
     def solve(self, robot: int, problem: Problem, objective: Objective) -> Outcome:

@@ -17,8 +17,8 @@ Arrays = tuple[Any, ...]
 HOPELESS, FAR_FROM_IT = -1, -2
 _SOLVER_TOLERANCE = 1e-5
 # Far is when the inputs could have this many times their effect, and still miss by more than the
-# rows ask to spare. The error of a linearisation is much less than that.
-_AMPLE_EFFECT, _BACKOFFS = 1.5, 2e-3
+# rows ask to spare. The error of a linearisation is seldom as large.
+_AMPLE_EFFECT, _BACKOFFS = 1.25, 2e-3
 
 
 @inlined

@@ -1,12 +1,13 @@
 """The quick ways must end where the thorough ones do."""
 
 import copy
+import functools
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
-from helpers import PLANAR, filtered_steps, post, twin
+from helpers import PLANAR, after_each_search, filtered_steps, post, twin
 
 from ccmpc_gym import Forecast, PredictiveFilter, SafetyFilter, double_integrator
 from ccmpc_gym.envs.moving_obstacles import MovingObstaclesEnv
@@ -14,7 +15,7 @@ from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.filtering.fleet import Fleet
 from ccmpc_gym.planning.cost import Objective
 from ccmpc_gym.planning.planner import Planner
-from ccmpc_gym.planning.problem import FAR_OFF, Search
+from ccmpc_gym.planning.problem import FAR_OFF, FOUND, GOOD, Search
 
 
 def twins(policy):
@@ -38,21 +39,17 @@ def test_the_same_actions_pass_and_corrections_are_alike(policy):
 
 @pytest.mark.parametrize(("horizon", "most"), [(15, 1.04), (60, 1.08)])
 def test_a_plan_that_stops_short_or_is_in_blocks_costs_little_more(horizon, most, monkeypatch):
-    search, costs, exact = Planner.search, [], {}
+    costs, exact = [], functools.cache(lambda model: Planner(model, "ipopt"))
 
-    def compared(planner, problem, cost, relaxation, robot, aim):
-        outcome = search(planner, problem, cost, relaxation, robot, aim)
+    def compare(problem, cost, aim, outcome):
         plans, *targets, limits = problem.model.bench
-        if planner.shortcuts and cost.has_states and aim and not (outcome or relaxation):
+        if cost.has_states and (aim, outcome) == (GOOD, FOUND):
             objective, plan = Objective(cost, *map(np.copy, targets)), plans.take(0)
-            if planner not in exact:
-                exact[planner] = Planner(problem.model, "ipopt")
-            best = exact[planner].attempt(0, problem, objective, plan, Search(limits))
+            best = exact(problem.model).attempt(0, problem, objective, plan, Search(limits))
             costs.append((objective.of(plan), objective.of(best or plan)))
             plans.put(plan)
-        return outcome
 
-    monkeypatch.setattr(Planner, "search", compared)
+    after_each_search(monkeypatch, compare)
     for _ in filtered_steps("follow", seed=1, settings={"horizon": horizon}):
         if len(costs) >= 25:
             break
@@ -71,10 +68,8 @@ def test_a_long_plan_that_no_blocks_can_give_is_still_found():
 
 
 def test_what_is_called_far_off_has_no_safe_plan_for_ipopt_either(monkeypatch):
-    search, outcomes, generator = Planner.search, [], np.random.default_rng(0)
-    monkeypatch.setattr(
-        Planner, "search", lambda *given: outcomes.append(search(*given)) or outcomes[-1]
-    )
+    outcomes, generator = [], np.random.default_rng(0)
+    after_each_search(monkeypatch, lambda *search: outcomes.append(search[-1]))
     quick, exact = (PredictiveFilter(PLANAR, solver=solver) for solver in ("daqp", "ipopt"))
     statuses = []
     for _ in range(60):

@@ -1,7 +1,5 @@
 """A policy that offers only an action gets where it was going."""
 
-from itertools import islice
-
 import casadi as ca
 import gymnasium as gym
 import numpy as np
@@ -20,8 +18,6 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
-from ccmpc_gym.evaluation.cases import Case
-from ccmpc_gym.evaluation.rollout import play
 from ccmpc_gym.filtering.surroundings import Reading
 from ccmpc_gym.policies.named import FollowPolicy
 
@@ -180,13 +176,16 @@ def test_far_inflation_gives_way_before_the_margin_and_the_step_says_so(solver):
     assert ends[0] > 0.6 > ends[1]  # without it, the robot flees from a guess
 
 
-def test_a_robot_that_gives_way_does_not_put_off_braking():
-    """`stress` found this episode. With less caution at once, the robot coasted and collided."""
-    case = Case("chase", "robust", "daqp", {"noise_var": 0.6}, {"shortcuts": False})
-    steps = play(case.make_actor(), case.make_env(), 821328118, ((72, 3482478765),))
-    infos = [info for *_, info in islice(steps, 71, 80)]
-    assert infos[0]["filter_status"] == "relaxed"
-    assert min(info["clearance"] for info in infos) > 0.04
+def test_a_robot_that_is_surprised_brakes_before_it_gives_up_caution():
+    """With less caution at once, it would coast on, and have no room left for the next surprise."""
+    lane, spread = double_integrator(1, 0.1, (-4, 4)), (0.02 * np.arange(16))[None, :, None, None]
+    post = Forecast(np.full((1, 16, 1), 3.0), spread**2, radii=1)
+    surprised, giving_way = (PredictiveFilter(lane, solver="daqp") for _ in range(2))
+    assert surprised.step([-0.3, 3], None, [0]).status == "passed"
+    first, second = (safety.step([0, 3], post, [0]) for safety in (surprised, giving_way))
+    assert first.status == second.status == "relaxed"
+    assert first.input < second.input - 0.5
+    assert first.states[:, 0].max() < second.states[:, 0].max() - 0.1
 
 
 def test_a_touch_now_is_not_traded_for_a_deeper_one_later():

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from helpers import PLANAR, filtered_steps, raises, twin
+from helpers import PLANAR, after_each_search, filtered_steps, raises, twin
 
 from ccmpc_gym import Forecast, PredictiveFilter
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
@@ -20,14 +20,12 @@ from ccmpc_gym.planning.subproblem import Subproblem
 @pytest.mark.parametrize("policy", ["mpc", "random", "chase"])
 def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
     acted, gains, asked = 0, [], []
-    search = Planner.search
 
-    def noting(planner, problem, cost, *rest):
-        if planner.solver == "clarabel" and cost.has_states:
+    def note(problem, cost, *_):
+        if cost.has_states:
             asked.append((problem, Objective(cost, *map(np.copy, problem.model.bench[1:3]))))
-        return search(planner, problem, cost, *rest)
 
-    monkeypatch.setattr(Planner, "search", noting)
+    after_each_search(monkeypatch, note)
     cvxpy = PredictiveFilter(Scenario().dynamics)
     ipopt = functools.cache(lambda model: Planner(model, "ipopt"))
     for seed in range(10):

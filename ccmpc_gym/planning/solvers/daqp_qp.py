@@ -12,7 +12,6 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.convex import ConvexIterations
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Optimiser
-from ccmpc_gym.planning.rows import padded
 from ccmpc_gym.planning.subproblem import UNBOUNDED, Subproblem
 
 _OPTIMAL, _INFEASIBLE = 1, -1
@@ -60,8 +59,8 @@ _in_use = WeakValueDictionary[Hashable, _Factored]()
 
 def _workspace(subproblem: Subproblem, count: int) -> tuple[_Factored, tuple[Any, ...], Array]:
     """With the arguments of its `update`, and where its multipliers go."""
-    # A workspace is quick to build, and a blank row costs as much as a real one.
-    capacity = max(count + count % 2, 2) if count < 64 else padded(count)
+    # A blank row costs nearly as much as a real one, but DAQP takes them four at a time anyway.
+    capacity = max(count + -count % (4 if count < 64 else 16), 4)
     (_, multipliers, sides), hessian = subproblem.answer, subproblem.hessian
     key, used = (subproblem.cost_key, capacity, *_SETTINGS.values()), len(hessian) + capacity
     first, later = (hessian, None) if subproblem.constant_cost else (np.eye(len(hessian)), hessian)
