@@ -6,11 +6,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.hooks import Hook
-from ccmpc_gym.planning.bench import (
-    SPARE_PLACES,
-    Bench,
-    Trials,
-)
+from ccmpc_gym.planning.bench import SPARE_PLACES, Bench, Trials
 from ccmpc_gym.planning.planner import Memory
 from ccmpc_gym.robots.limits import Limits
 
