@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from ccmpc_gym.constraints.barrier.constraint import Barrier
     from ccmpc_gym.constraints.walls.constraint import Walls
     from ccmpc_gym.evaluation.runner import estimate_risk, evaluate
-    from ccmpc_gym.filtering.filter import PredictiveFilter
+    from ccmpc_gym.filtering.filter import BatchFilter, PredictiveFilter
     from ccmpc_gym.filtering.plan import Plan
     from ccmpc_gym.obstacles.detections import Detections
     from ccmpc_gym.obstacles.forecast import Forecast
@@ -29,6 +29,7 @@ __version__ = "0.2.0"
 __all__ = [
     "CCMPCCBF",
     "Barrier",
+    "BatchFilter",
     "ControlAffineDynamics",
     "Detections",
     "Forecast",
@@ -54,6 +55,7 @@ __all__ = [
 # Names load on first use, so that registering the environments costs no heavy import.
 _MODULES = {
     "Barrier": "constraints.barrier.constraint",
+    "BatchFilter": "filtering.filter",
     "CCMPCCBF": "policies.mpc",
     "ControlAffineDynamics": "robots.nonlinear",
     "Detections": "obstacles.detections",

@@ -1,92 +1,153 @@
-"""The Numba decorators for every hot loop."""
+"""The Numba decorators for numeric kernels, and a cache on disk that can only ever cost time.
 
+Numba trusts its cache files, and does not notice a change to a helper or to its own switches. So
+each kernel gets a folder whose name covers those, and whose files are checked before they are read.
+"""
+
+import functools
 import hashlib
+import inspect
 import logging
+import os
 import re
 import sys
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.extending import register_jitable
+import numpy as np
+from filelock import FileLock
+from numba.extending import overload, register_jitable
+from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_log = logging.getLogger("ccmpc_gym")
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-
-def compiled(function: Function) -> Function:
-    """Compile on first call, and cache beside the source or else in the user's cache folder.
-
-    The function cannot make arrays. In return Numba counts no references to those that it gets,
-    which in short loops costs more than their work.
-    """
-    return _cached(function)
-
-
-def vectorised(function: Function) -> Function:
-    """`compiled`, with sums and products taken in the quickest way. Not for the exact tests."""
-    return _cached(function, fastmath={"reassoc", "nsz", "contract", "arcp"})
+log = logging.getLogger("ccmpc_gym.compiled")  # says at the level INFO what is being compiled
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}  # a division by zero gives infinity
+_SWITCHES = ("BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE")
+_SCALARS = {float: numba.float64, int: numba.int64}
+_one_at_a_time = threading.RLock()
+_spent = threading.local()
 
 
 def helper(function: Function) -> Function:
-    """A function that only compiled ones call. It compiles sooner, and is cached with them."""
-    return register_jitable(**_OPTIONS)(function)
+    """A function that kernels call. It is compiled and cached as a part of each."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
-def inlined(function: Function) -> Function:
-    """A helper of compiled functions that is too short to be worth a call."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+def compiled(function: Function) -> Function:
+    """A kernel: compiled when Python first calls it with arguments of new types."""
+    return _kernel(function, _OPTIONS)
 
 
-def _cached(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+def vectorised(function: Function) -> Function:
+    """`compiled`, with sums taken in the quickest order. Not for the exact checks."""
+    return _kernel(function, _OPTIONS | {"fastmath": {"reassoc", "nsz", "contract"}})
+
+
+def _kernel(function: Function, options: dict[str, Any]) -> Function:
+    if numba.config.DISABLE_JIT:
+        return np.errstate(all="ignore")(function)
+    signatures: list[tuple[Any, ...]] = []
+    machine_code: Any = _not_compiled
+
+    @functools.wraps(function)
+    def kernel(*arguments: Any) -> Any:
+        nonlocal machine_code
+        try:
+            return machine_code(*arguments)
+        except TypeError:
+            pass
+        with compiling(), _one_at_a_time:
+            if (signature := _signature(function, arguments)) not in signatures:
+                machine_code = _load_or_compile(function, [*signatures, signature], options)
+                signatures.append(signature)
+        return machine_code(*arguments)
+
+    overload(kernel, jit_options=options, strict=False)(lambda *_: function)  # for other kernels
+    return cast(Function, kernel)
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Marks work that is done once, so that `running_time` leaves it out."""
+    before = running_time()
     try:
-        dispatcher._cache = _OptionalCache(function)  # noqa: SLF001 (Numba has no public hook)
-    except Exception:
-        _log.debug("no folder can cache %s", function.__name__, exc_info=True)
-    return dispatcher
+        yield
+    finally:
+        _spent.seconds = time.perf_counter() - before
 
 
-class _OptionalCache(FunctionCache):
-    """A cache that is full, unreadable or damaged costs a compilation, and nothing else."""
+def running_time() -> float:
+    """A clock in seconds that stands still while this thread is `compiling`."""
+    return time.perf_counter() - getattr(_spent, "seconds", 0.0)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        # Numba watches the function's own file only, and writes its index before the code. With
-        # all sources in the name, neither an edited helper nor a failed write leaves old code.
-        self._stem = f"{self._impl.filename_base}.{_source_digest(function.__module__)}"
 
-    def _turn_to(self, signature: Any) -> None:
-        """Two processes that added to one index at once could swap their code."""
-        name = f"{self._stem}.{_digest(str(signature))}"
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = IndexDataCacheFile(self.cache_path, name, stamp)
+def _not_compiled(*_: Any) -> None:
+    raise TypeError
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+
+def _signature(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Scalars go by their annotation: code compiled for a whole number would round a later one."""
+    parameters = inspect.signature(function).parameters.values()
+    return tuple(
+        _SCALARS.get(parameter.annotation) or numba.typeof(argument)
+        for parameter, argument in zip(parameters, arguments, strict=True)
+    )
+
+
+def _load_or_compile(function: Any, signatures: list[Any], options: dict[str, Any]) -> Any:
+    for folder in _cache_folders(function):
         try:
-            self._turn_to(signature)
-            return super().load_overload(signature, context)
-        except Exception:
-            _log.debug("cannot read the cache of %s", self._name, exc_info=True)
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        try:
-            self._turn_to(signature)
-            super().save_overload(signature, result)
-        except Exception:
-            _log.debug("cannot write the cache of %s", self._name, exc_info=True)
+            folder.mkdir(parents=True, exist_ok=True)
+            with FileLock(folder / "lock"):
+                return _through_cache(folder, function, signatures, options)
+        except (OSError, RuntimeError):
+            log.debug("cannot keep a cache in %s", folder, exc_info=True)
+    log.info("compiling %s, with no cache", function.__name__)
+    return numba.njit(signatures, **options)(function)
 
 
-@cache
+def _through_cache(
+    folder: Path, function: Any, signatures: list[Any], options: dict[str, Any]
+) -> Any:
+    seal, users_folder = folder / "checksum", numba.config.CACHE_DIR
+    if not (seal.exists() and seal.read_bytes() == _checksum(folder)):
+        log.info("compiling %s", function.__name__)
+        for file in folder.glob("*/*.nb?"):
+            file.unlink()
+    numba.config.CACHE_DIR = str(folder)
+    try:
+        machine_code = numba.njit(signatures, cache=True, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+    seal.write_bytes(_checksum(folder))
+    return machine_code
+
+
+def _cache_folders(function: Callable[..., Any]) -> list[Path]:
+    """In `NUMBA_CACHE_DIR`, or else beside the source or in the user's cache folder."""
+    source = Path(inspect.getfile(function))
+    switches = [getattr(numba.config, name) for name in _SWITCHES]
+    version = _source_digest(function.__module__), numba.__version__, sys.version, switches
+    name = f"{source.stem}.{function.__name__}-{_digest(repr(version))}"
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, "ccmpc_gym", name)]
+    return [source.parent / "__pycache__" / name, user_cache_path("ccmpc_gym") / name]
+
+
+def _checksum(folder: Path) -> bytes:
+    total = hashlib.sha256()
+    for file in sorted(folder.glob("*/*.nb?")):
+        total.update(os.fsencode(file.name) + file.read_bytes())
+    return total.digest()
+
+
+@functools.cache
 def _source_digest(name: str) -> str:
     """Of a module, and of all that it takes from the package, constants included."""
     text, imported = Path(str(sys.modules[name].__file__)).read_text("utf-8"), []

@@ -99,7 +99,7 @@ class IpoptBaseline(Peer):
         return started
 
     def filter(self, proposed: np.ndarray) -> np.ndarray:
-        state, forecast = self.base.glance(self._settings.horizon)
+        state, forecast = self.base.sense(self._settings.horizon)
         spheres = np.dstack([forecast.means, self._radii]).ravel()
         for rows in self._last.values():
             rows[:-1] = rows[1:]
@@ -118,7 +118,7 @@ class Cbfpy(Peer):
 
     def filter(self, proposed: np.ndarray) -> np.ndarray:
         world = self.base.world
-        return np.asarray(self._filter(world.sensed[0], world.outlook(1)[1][0], proposed))
+        return np.asarray(self._filter(world.sensed[0], world.means(1)[0], proposed))
 
 
 class VectorCbfpy(gym.vector.VectorWrapper):
@@ -129,7 +129,7 @@ class VectorCbfpy(gym.vector.VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         world, scale = self.base.world, self.base.task.action_scale
-        inputs = self._filter(world.sensed, world.outlook(1)[1], scale * np.float64(actions))
+        inputs = self._filter(world.sensed, world.means(1), scale * np.float64(actions))
         return self.env.step(np.asarray(inputs) / scale)
 
 

@@ -10,31 +10,10 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="Agg
 import numpy as np
 import pytest
 
-from ccmpc_gym import hooks
 from ccmpc_gym.cli import main
 from ccmpc_gym.constraints.chance import maths
 
 ROOT = Path(__file__).parents[1]
-
-
-@pytest.fixture(autouse=True, scope="session")
-def named_tuples_keep_their_types():
-    """`hooks.bound` takes that on trust, so every test checks it."""
-    kind, met = hooks._kind, {}
-
-    def layout(value):
-        if isinstance(value, np.ndarray):
-            return value.dtype, value.ndim, value.flags.c_contiguous
-        if not isinstance(value, tuple):
-            return callable(value) or type(value)
-        own = tuple(map(layout, value))
-        if type(value) is not tuple and met.setdefault(type(value), own) != own:
-            pytest.fail(f"{type(value)} was {met[type(value)]}, and is now {own}")
-        return own
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(hooks, "_kind", lambda values: (layout(values), kind(values))[1])
-        yield
 
 
 @pytest.fixture

@@ -7,9 +7,14 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from ccmpc_gym import Forecast, PredictiveFilter, double_integrator
+from ccmpc_gym.batch import Subset
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.filtering.plan import offered_plan
-from ccmpc_gym.planning.convex import ConvexIterations
+from ccmpc_gym.filtering.surroundings import Surroundings
+from ccmpc_gym.obstacles.batches import obstacles_of
+from ccmpc_gym.planning import recovery
+from ccmpc_gym.planning.problem import Problem
+from ccmpc_gym.planning.solvers import make_solver
 
 PLANAR = double_integrator(2, 0.1, (-4, 4))
 NOTHING = Forecast(np.empty((0, 16, 2)), radii=1)
@@ -51,50 +56,42 @@ def raises(*_):
     raise ArithmeticError
 
 
-def break_solver(safety, solve):
-    corrector = safety.fleet.corrector(0)
-    corrector.planner._optimiser.solve = solve
-    corrector.planner.searcher.cache_clear()
-    corrector._deciders.cache_clear()
+def break_solver(safety, minimise):
+    safety.core.solver.minimise = minimise
 
 
-def after_each_search(monkeypatch, note):
-    """Calls `note(problem, cost, aim, outcome)` for each search by a QP solver with no slack."""
-    searcher = ConvexIterations.searcher
-
-    def noting(optimiser, problem, cost, relaxation):
-        search = searcher(optimiser, problem, cost, relaxation)
-
-        def noted(robot, aim):
-            outcome = search(robot, aim)
-            note(problem, cost, aim, outcome)
-            return outcome
-
-        return search if relaxation else noted
-
-    monkeypatch.setattr(ConvexIterations, "searcher", noting)
+def problem_of(model, states, forecast=None, conditions=()):
+    """For one robot at each of `states`, all among the same things."""
+    robots = Subset(np.arange(len(states)), whole=True)
+    constraints = Surroundings(model, conditions).constraints(obstacles_of(forecast, robots))
+    given = model.reserved, np.inf, robots.rows, np.array(states, dtype=float)
+    return Problem(model, make_solver("daqp"), constraints, *given)
 
 
-def remembered(safety):
-    """The arrays in which a filter carries one step over to the next, less the solver's hints."""
-    corrector = safety.fleet.corrector(0)
-    with_linear = getattr(corrector.planner._optimiser, "_with_linear", np.zeros(1))
-    moves = safety.fleet.decisions.moves
-    return [*corrector.planner.memory[:4], *corrector._choices, moves, with_linear]
+def after_each_correction(monkeypatch, note):
+    """Calls `note(problem, objective, solution)` for each search from the last plan."""
+    solve = recovery.solve
+
+    def noted(problem, objective, guess):
+        note(problem, objective, solution := solve(problem, objective, guess))
+        return solution
+
+    monkeypatch.setattr(recovery, "solve", noted)
 
 
 def memory_of(safety):
-    return copy.deepcopy((safety.fleet._look_ahead._reaches[0], remembered(safety)))
+    """What a filter with an exact model carries from one step to the next."""
+    core, ahead = safety.core, safety.core.look_ahead
+    return copy.deepcopy((core.warm_start, core._moves, ahead.numbers, ahead._covered, ahead._stretched))
 
 
 def twin(safety, memory):
     """`safety`, set to step from that memory."""
+    core, ahead = safety.core, safety.core.look_ahead
     safety.reset()
-    for level in range(memory[0].level):
-        safety.fleet._look_ahead._use(0, level + 1)
-    safety.fleet._look_ahead._reaches[0] = copy.copy(memory[0])
-    for own, kept in zip(remembered(safety), memory[1], strict=True):
-        own[:] = kept
+    core.warm_start, core._moves, ahead.numbers, ahead._covered, ahead._stretched = copy.deepcopy(memory)
+    for number in range(ahead.numbers[0] + 1):
+        ahead.level(number)
     return safety
 
 

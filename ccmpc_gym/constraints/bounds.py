@@ -8,20 +8,12 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.constraints.interface import (
-    INDEX,
-    ROUNDING,
-    Constraint,
-    Frame,
-    Rank,
-    Rows,
-    Statement,
-    stated_rows,
-)
-from ccmpc_gym.hooks import Hook, bound
+from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.constraints.interface import INDEX, ROUNDING, Constraint, Rank, Rows
 from ccmpc_gym.robots.motion import Motion
 
-BACKOFF = 1e-5  # rows ask for this much more than needed, so that their answers pass the test
+# Rows ask for this much more than needed, so that their answers pass the check.
+_BACKOFF, _STOP_BACKOFF = 1e-5, 1e-3
 _BRAKING_CHORDS = 6
 _TRUE, _INNER, _TERMINAL = range(3)  # the bounds themselves, inside their margin, and at the end
 _LOW, _HIGH = range(2)
@@ -38,7 +30,7 @@ class StateBounds(Constraint):
         terminal: `(low, high)` for the last state.
     """
 
-    rank, slacks, linear = Rank.BOUND, 1, True
+    rank, slacks, on_spheres, is_bound = Rank.BOUND, 1, False, True
 
     def __init__(
         self, frame: Frame, margin: float | None, terminal: tuple[Array, Array] | None = None
@@ -51,70 +43,50 @@ class StateBounds(Constraint):
             limits[_INNER] = _inside_margin(limits[_TRUE], margin, dynamics.position_indices)
         if terminal is not None:
             limits[_TERMINAL] = terminal[0], -terminal[1]
-        listed = [*_box_rows(frame, limits), *_braking_rows(frame, limits[_INNER])]
+        listed = [*_box_rows(frame, limits), *_stopping_rows(frame, limits[_INNER])]
         table = np.array(listed, dtype=np.float64).reshape(-1, 7)
         kind, side, knot, index, other = table[:, :5].astype(np.int64).T
-        self._frame = frame
-        self.empty = not listed
-        self._at = (np.column_stack([index, other]) + size * knot[:, None]).astype(INDEX)
-        self._slopes = (1 - 2 * side[:, None]) * np.column_stack([np.ones(len(table)), table[:, 5]])
-        self._which, self._give, self._first_control = (kind, side, index), table[:, 6], knot == 1
-        self._control = knot % 2 == 1
-        self._full_margin = limits[_INNER]
-        self._settle(limits)
-
-    def _settle(self, limits: Array) -> None:
-        self._limits, self._least = limits, limits[self._which] - self._give
-        alone, box = self._slopes[:, 1] == 0, np.full((2, self._frame.steerable.size), -np.inf)
-        np.maximum.at(box, (self._which[1][alone], self._at[alone, 0]), self._least[alone])
-        self._tested = box, self._at[~alone], self._slopes[~alone], self._least[~alone]
-        self.closed = np.array_equal(limits[_INNER], self._full_margin)
+        self.empty, self.needs_stop = not listed, bool((knot > 2 * frame.horizon).any())
+        self._limits, self._which, self._give = limits, (kind, side, index), table[:, 6]
+        self._at = (np.column_stack([index, other]) + size * knot[:, None]).astype(INDEX)[None]
+        self._slopes = ((1 - 2 * side[:, None]) * np.insert(table[:, 5:6], 0, 1, axis=1))[None]
         # A robot that starts on a bound cannot lift its first control point off it.
-        asked = self._least + np.where(self._first_control, 0.0, BACKOFF)
-        self._rows = Rows(self._at, np.zeros(len(asked), np.int64), self._slopes, asked)
+        self._backoff = np.where(knot > 2 * frame.horizon, _STOP_BACKOFF, _BACKOFF * (knot != 1))
+        self._least = self._whole = (limits[self._which] - self._give)[None]
+        slacks = np.zeros(self._least.shape, np.int64)
+        asked = self._least + self._backoff
+        self._rows = Rows(np.array([len(listed)]), self._at, self._slopes, asked, slacks)
 
-    def starting_at(self, state: Array) -> "StateBounds":
-        """These bounds for a robot that starts inside their margin, which may then stay there."""
-        sides, true = np.array([state, -state]), self._limits[_TRUE]
-        return self.with_margin(np.where(sides < true, np.inf, sides))
+    def margin_at(self, states: Array, before: Array) -> Array:
+        """Where the margin (B, 2, n) now stands, as lower bounds on x and on -x.
 
-    def following(self, state: Array) -> "StateBounds":
-        """The margin closes in behind the robot and never opens, so errors cannot wear it away."""
-        if self.closed:
-            return self
-        return self.with_margin(np.maximum(self.inner, [state, -state]))
+        A robot that starts inside it may stay there. It then closes in behind the robot and never
+        opens, so errors cannot wear it away. `before` is NaN at the start.
+        """
+        sides = np.stack([states, -states], axis=1)
+        at_start = np.where(sides < self._limits[_TRUE], np.inf, sides)
+        reached = np.where(np.isnan(before), at_start, np.maximum(before, sides))
+        return np.minimum(reached, self._limits[_INNER])
 
-    @property
-    def inner(self) -> Array:
-        """(2, n) where the margin now stands, as lower bounds on x and on -x."""
-        return self._limits[_INNER]
+    def is_whole(self, margins: Array) -> bool:
+        return bool((margins == self._limits[_INNER]).all())
 
-    def with_margin(self, inner: Array) -> "StateBounds":
-        limits = self._limits.copy()
-        limits[_INNER] = np.minimum(inner, self._full_margin)
-        if np.array_equal(limits, self._limits):
-            return self
-        other = copy.copy(self)
-        StateBounds._settle(other, limits)
+    def with_margins(self, margins: Array) -> "StateBounds":
+        """For robots whose margins stand as in `margin_at`."""
+        limits, other = self._limits[None].repeat(len(margins), axis=0), copy.copy(self)
+        limits[:, _INNER] = margins
+        vars(other).update(_least=np.ascontiguousarray(limits[:, *self._which]) - self._give)
         return other
 
-    def test(self, motion: Motion, depth: Array) -> bool:
-        return _test(*motion, self._tested)
+    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+        safe = candidates.copy()
+        _check(robots, *motion, self._at, self._slopes, self._least, safe)
+        return safe
 
-    def tester(self, motion: Motion, depth: Array) -> Hook:
-        return bound(_test, *motion, self._tested)
-
-    def rows(self, about: Motion) -> Rows:
-        return self._rows
-
-    def statements(self, about: Motion) -> list[Statement]:
-        """Control points seldom bind and slow IPOPT down, so they wait until only they fail."""
-        at, slack, slopes, bounds = self._rows
-        terms = self._slopes * about.knots.flat[at] - abs(self._slopes) * about.slop.flat[at]
-        failing = terms.sum(axis=1) < self._least
-        chosen = ~self._control | (failing.any() and self._control[failing].all())
-        rows = Rows(at[chosen], slack[chosen], slopes[chosen], bounds[chosen])
-        return [stated_rows(rows, about, self._frame, constant=True)]
+    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
+        if self._least is self._whole:
+            return self._rows
+        return self._rows._replace(bounds=self._least[robots] + self._backoff)
 
 
 def _inside_margin(limits: Array, margin: float, position: tuple[int, ...]) -> Array:
@@ -144,9 +116,15 @@ def _box_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
         yield _TERMINAL, side, last, index, index, 0.0, 0.0
 
 
-def _braking_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
-    """`p + v^2 / 2a <= wall` at the last stage, with the parabola replaced by chords above it."""
+def _stopping_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
+    """Bounds on the resting place. A robot that names its velocity can brake on each axis alone:
+    that is `p + v^2 / 2a <= wall` at the last knot, with the parabola replaced by chords above it.
+    """
     dynamics = frame.dynamics
+    for index in () if dynamics.velocity_indices else dynamics.position_indices:
+        for side in (_LOW, _HIGH):
+            if np.isfinite(limits[side, index]) and frame.stop:
+                yield _INNER, side, 2 * frame.horizon + 2, index, index, 0.0, 0.0
     axes = (dynamics.position_indices, dynamics.velocity_indices, dynamics.deceleration)
     for position, velocity, full_braking in zip(*axes, strict=False):
         braking = frame.braking_share * full_braking
@@ -161,17 +139,22 @@ def _braking_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
 
 
 @compiled
-def _test(knots: Array, slop: Array, tested: tuple[Array, ...]) -> bool:
-    """`tested` has lower bounds on each entry of the knots and on minus it, then the other rows."""
-    box, at, slopes, least = tested
-    values, play, inside = knots.flat, slop.flat, True
-    for entry in range(INDEX(box.shape[1])):
-        inside &= values[entry] - play[entry] >= box[_LOW, entry]
-        inside &= -values[entry] - play[entry] >= box[_HIGH, entry]
-    for row in range(len(at)):
-        total = 0.0
-        for term in range(2):
-            slope, entry = slopes[row, term], at[row, term]
-            total += slope * values[entry] - abs(slope) * play[entry]
-        inside &= total >= least[row]
-    return inside
+def _check(
+    robots: np.ndarray,
+    knots: Array,
+    slop: Array,
+    at: np.ndarray,
+    slopes: Array,
+    least: Array,
+    safe: np.ndarray,
+) -> None:
+    for plan in range(len(robots)):
+        values, play, own = knots[plan].flat, slop[plan].flat, robots[plan] % len(least)
+        for row in range(at.shape[1] if safe[plan] else 0):
+            total = 0.0
+            for term in range(2):
+                slope, entry = slopes[0, row, term], at[0, row, term]
+                total += slope * values[entry] - abs(slope) * play[entry]
+            if not total >= least[own, row]:
+                safe[plan] = False
+                break

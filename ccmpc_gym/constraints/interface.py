@@ -1,131 +1,99 @@
-"""What planning knows of a constraint: it tests a motion, writes rows, and states itself.
+"""What planning knows of a constraint: it checks a batch of motions, and linearises about them.
 
-Its `Motion` is that of one plan, with no leading axis.
+`robots` (B,) says whose plan each motion is, since each robot may have obstacles of its own. A
+robot may come several times, with different plans.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from enum import Enum, auto
-from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.fixed import FixedSettings, frozen
-from ccmpc_gym.hooks import Hook
-from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.motion import Motion, Stage
+from ccmpc_gym.compiled import helper
+from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.fixed import FixedSettings
+from ccmpc_gym.robots.motion import Motion
 
-Indices = tuple[int, ...]  # a tuple, so that Numba knows the dimension and unrolls loops over it
-INDEX = np.uint32  # of `Rows.at`; unsigned, so that compiled code need not check for negatives
+Axes = tuple[int, ...]  # one entry for each dimension, so that Numba unrolls loops over them
+INDEX = np.uint32  # unsigned, so that compiled code need not check for negatives
 
 TOUCH = 1e-6  # metres; nearer counts as touching, which allows for a float32 action's rounding
 ROUNDING = 1e-9  # how far past a bound the arithmetic may put a point between two samples
-SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the next plan's differs
 
 
 class Rank(Enum):
     """When a constraint gives way, if no plan keeps them all."""
 
-    MARGIN = auto()  # first, and its later slacks before its earlier ones
-    BODY = auto()  # where a moving thing is expected: its later slacks far more readily
+    MARGIN = auto()  # first, and its later stages before its earlier ones
+    BODY = auto()  # where a moving thing is expected: its later stages far more readily
     BOUND = auto()  # only to avoid a touch
     SOLID = auto()  # last
 
 
-class Frame(NamedTuple):
-    """The robot and the shape of its plans."""
-
-    dynamics: Dynamics
-    horizon: int  # the N stages of a plan
-    steerable: np.ndarray  # (2 N + 1, n) the entries of the knots that any input can reach
-    braking_share: float  # of the inputs, to stop with after the plan; 0 for no room to stop
-    lengths: tuple[int, ...]  # the steps of each stage; the first has one
-    margin: float  # metres to keep from obstacles and walls
-
-    @property
-    def stages(self) -> list[Stage]:
-        return [self.dynamics.stage(steps) for steps in self.lengths]
-
-    @property
-    def samples(self) -> np.ndarray:
-        """The step (N + 1,) at which each stage starts, and the last one ends."""
-        return _samples(self.lengths)
-
-
-@lru_cache(maxsize=64)
-def _samples(lengths: tuple[int, ...]) -> np.ndarray:
-    return frozen(np.cumsum((0, *lengths)))
-
-
 class Rows(NamedTuple):
-    """Row r reads `slopes[r] @ knots.flat[at[r]] >= bounds[r]`.
+    """For plan b, row r reads `slopes[b, r] @ knots[b].flat[at[b, r]] >= bounds[b, r]`.
 
-    It must hold wherever their slop moves the knots; planning sees to that. A row keeps its
-    place from one call to the next, and one that is not in use has the bound -inf.
+    It must hold wherever their slop moves the knots; planning sees to that. An array that all
+    plans share may have 1 in place of B.
     """
 
-    at: np.ndarray  # (R, T) of INDEX
-    slack: np.ndarray  # (R,) which of the constraint's slacks relaxes the row
-    slopes: Array  # (R, T)
-    bounds: Array  # (R,)
+    counts: np.ndarray  # (B,) the rows in use
+    at: np.ndarray  # (B, R, T) of INDEX; the last term reads the latest knot
+    slopes: Array  # (B, R, T)
+    bounds: Array  # (B, R)
+    slacks: np.ndarray  # (B, R) which slack relaxes the row; past the constraint's last, that one
 
 
-class Statement(NamedTuple):
-    """`build(knots, parameters, relaxed) >= lower` in CasADi.
+def no_rows(plans: int, capacity: int, terms: int) -> Rows:
+    """For a kernel to fill with `add_row`."""
+    at, slopes = np.empty((plans, capacity, terms), INDEX), np.empty((plans, capacity, terms))
+    bounds, slacks = np.empty((plans, capacity)), np.empty((plans, capacity), np.int64)
+    return Rows(np.zeros(plans, np.int64), at, slopes, bounds, slacks)
 
-    `knots` is the flattened column of them. When `relaxed`, the values are in the slacks' unit.
-    """
 
-    key: Hashable  # of the expressions: a filter builds its solver once for each
-    build: Callable[[Any, Any, bool], Any]
-    parameters: Array
-    lower: Array  # -inf where not in use
-    slack: np.ndarray
-    local: bool  # true if it only holds near the motion that it was made about
+@helper
+def add_row(rows: Rows, plan: int, bound: float, slack: int) -> int:
+    """The new row's number. Its terms are still to be written."""
+    row = rows.counts[plan]
+    rows.counts[plan], rows.bounds[plan, row], rows.slacks[plan, row] = row + 1, bound, slack
+    return row
+
+
+class Formula(NamedTuple):
+    """Conditions between the two ends of each stage, for a solver that takes them exactly."""
+
+    value: Callable[..., Any]  # of (frame, state, next state, parameters, relaxed), in CasADi
+    parameters: Array  # (N, C, P) of each stage's conditions, the most pressing first
+    first_stage: int  # earlier ones are past steering
+    others: "Constraint"  # whose rows cover what the conditions leave out
 
 
 class Constraint(ABC):
-    """One filter's view of a condition. It may keep buffers, as no other filter has it."""
+    """One filter's view of a condition."""
 
     rank: Rank
-    slacks: int
-    linear = False  # whether its rows are the same about every motion
-    loose_rows = False  # whether they may allow much that is unsafe, as a tangent to a tether does
+    slacks: int  # in how many independent parts it gives way: for a margin, one for each stage
+    on_spheres: bool  # whether its motion is that of the body's spheres, or that of the states
+    is_bound = False  # whether it only limits the state, so that there is no way round it
+    needs_stop = False  # whether the motion must end with one more stage, which brakes to rest
 
     @abstractmethod
-    def test(self, motion: Motion, depth: Array) -> bool:
-        """Test the whole of a finite `motion` exactly: whether it holds.
+    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+        """Which of the `candidates` (B,) keep it at every instant. The others may not be finite.
 
-        It adds to `depth` (1,) the metres by which the robot is in something solid, over all steps.
-
-        The status of a step rests on this alone. Rows and statements only guide the search.
+        The status of a step rests on this alone. Rows only guide the search.
         """
 
     @abstractmethod
-    def rows(self, about: Motion) -> Rows:
-        """Linear rows whose solutions near `about` pass the test. Valid until the next call."""
+    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
+        """Linear rows whose solutions near these finite motions pass the check."""
 
-    @abstractmethod
-    def statements(self, about: Motion) -> list[Statement]: ...
-
-    def tester(self, motion: Motion, depth: Array) -> Hook:
-        """`test`, of whatever `motion` holds at each call; `depth` is only its scratch.
-
-        A `bound` hook runs without Python.
-        """
-        return partial(self.test, motion, depth)
-
-    def row_writer(self, about: Motion) -> tuple[Rows, Hook]:
-        """Likewise for `rows`: buffers, and the hook that fills them. `linear` ones come filled."""
-        at, slack, slopes, bounds = self.rows(about)
-        rows = Rows(at, slack, slopes.copy(), bounds.copy())
-
-        def write() -> None:
-            _, _, rows.slopes[:], rows.bounds[:] = self.rows(about)
-
-        return rows, write
+    def formula(self, robot: int, motion: Motion) -> Formula | None:
+        """For one motion. Without it, IPOPT gets the rows."""
+        return None
 
     def eased(self) -> "Constraint":
         """The same with less caution about the far future; itself if it has none to give up."""
@@ -142,28 +110,3 @@ class Condition(FixedSettings, ABC):
     @abstractmethod
     def bind(self, frame: Frame) -> Constraint:
         """The constraint for one filter. Raises `ValueError` if it does not fit the robot."""
-
-
-def unused_rows(at: np.ndarray, slack: np.ndarray) -> Rows:
-    """Buffers for a constraint to write its rows in."""
-    return Rows(at, slack, np.zeros(at.shape), np.full(len(at), -np.inf))
-
-
-def stated_rows(rows: Rows, about: Motion, frame: Frame, constant: bool = False) -> Statement:
-    """The steerable rows as a statement. With `constant`, the slopes are built in."""
-    at, _, slopes, bounds = rows
-    used = (bounds > -np.inf) & (frame.steerable.flat[at] & (slopes != 0)).any(axis=1)
-    slopes = np.where(used[:, None], slopes, 0.0)
-    allowance = SLOP_ALLOWANCE * (np.abs(slopes) * about.slop.flat[at]).sum(axis=1)
-    lower = np.where(used, bounds + allowance, -np.inf)
-
-    def build(knots: Any, parameters: Any, relaxed: bool) -> Any:
-        import casadi
-
-        factors = casadi.SX(slopes) if constant else parameters.reshape(at.shape[::-1]).T
-        terms = knots[at.T.ravel().tolist()].reshape(at.shape)
-        return casadi.sum2(factors * terms)
-
-    key = (at.tobytes(), rows.slack.tobytes(), slopes.tobytes() if constant else None)
-    parameters = np.empty(0) if constant else slopes.ravel()
-    return Statement(key, build, parameters, lower, rows.slack, not constant and bool(used.any()))

@@ -1,82 +1,132 @@
-"""Where a robot comes to rest after its plan, if it brakes along a straight line.
+"""Room to stop: one more stage after a plan, in which the robot brakes along a straight line.
 
 With `a` the braking of each axis, that takes `T = |v / a|` seconds after a `lag`, and covers
-`v (lag + T / 2)`. Constraints treat it as one more step, so that no plan ends too fast to stop.
+`v (lag + T / 2)`. Constraints check it like any other stage, so no plan ends too fast to stop.
 
 A robot that names its velocity and its deceleration is believed. For any other, `v` is the slope
 of the plan's curve at its end, and the rest is from `stopping_law`.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, inlined
-from ccmpc_gym.constraints.interface import Frame, Indices
+from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.motion import Motion, Sensitivity
 from ccmpc_gym.robots.stopping import stopping_law
 
 _SPARE = 1.02  # rows ask for this much of the distance: their slope understates a higher speed's
-BY_END, BY_OTHER, _LAG, _DECELERATION = range(4)
-
-# `v = BY_END knots[-1, position] + BY_OTHER knots[knot, other]`. These are `position`, `other`,
-# `knot`, and an array of the two factors, the lag, and then `a`.
-Braking = tuple[Indices, Indices, int, Array]
 
 
-def braking_of(frame: Frame, dim: int) -> tuple[Braking, bool]:
-    """For the first `dim` axes, and whether plans need room to stop on them."""
-    dynamics, share, last = frame.dynamics, frame.braking_share, 2 * frame.horizon
-    position, velocity = dynamics.position_indices[:dim], dynamics.velocity_indices[:dim]
-    if velocity and (deceleration := share * dynamics.deceleration[:dim]).all():
-        return (position, velocity, last, np.array([0, 1, 0, *deceleration])), True
-    if share and not velocity and (law := stopping_law(dynamics, share)):
-        rate = 2 / (frame.lengths[-1] * dynamics.step_seconds())
-        numbers = np.array([rate, -rate, law.lag, *law.deceleration[:dim]])
-        return (position, position, last - 1, numbers), True
-    return (position, position, last, np.append([0, 0, 0], np.ones(dim))), False
+@dataclass(frozen=True, eq=False)
+class Stop:
+    position: np.ndarray  # (d,) its indices
+    velocity: Array  # (d, 2, n) times the plan's last two knots
+    deceleration: Array  # (d,) m/s^2
+    lag: float  # seconds
+
+    def extend(self, motion: Motion, spare: float = 1.0) -> Motion:
+        """`motion` with two more knots: halfway to the resting place, and on it."""
+        plans, knots, size = motion.knots.shape
+        longer = Motion(np.empty((plans, knots + 2, size)), np.empty((plans, knots + 2, size)))
+        _extend(*motion, self.position, self.velocity, self.deceleration, self.lag, spare, *longer)
+        return longer
+
+    def linearise(self, motion: Motion, sensitivity: Sensitivity) -> tuple[Motion, Sensitivity]:
+        """`extend` for both, with a little to spare."""
+        shape = len(motion.knots), motion.knots.shape[1] + 2, *sensitivity.slopes.shape[2:]
+        longer = Sensitivity(np.empty(shape), np.empty(shape[:3]))
+        longer.slopes[:, :-2], longer.span[:, :-2] = sensitivity
+        law = self.position, self.velocity, self.deceleration, self.lag
+        _extend_sensitivity(motion.knots, *law, *longer)
+        return self.extend(motion, _SPARE), longer
 
 
-def read_by_stop(braking: Braking, frame: Frame) -> np.ndarray:
-    """The entries (2 d,) of the flattened knots that the resting place follows from."""
-    (position, other, knot, _), size = braking, frame.dynamics.state_dim
-    return np.append(2 * frame.horizon * size + np.array(position), knot * size + np.array(other))
+def stop_after(dynamics: Dynamics, last_steps: int, share: float) -> Stop | None:
+    """With `share` of the inputs, after a stage of `last_steps`. None if there is no such stop."""
+    position, axes = np.array(dynamics.position_indices), range(dynamics.dim)
+    velocity = np.zeros((dynamics.dim, 2, dynamics.state_dim))
+    if dynamics.velocity_indices:
+        brakes = share * dynamics.deceleration > 0
+        velocity[axes, 1, dynamics.velocity_indices] = brakes
+        deceleration = np.where(brakes, share * dynamics.deceleration, 1.0)
+        return Stop(position, velocity, deceleration, 0.0) if brakes.any() else None
+    if not (share and (law := stopping_law(dynamics, share))):
+        return None
+    velocity[axes, :, position] = np.array([-2, 2]) / (last_steps * dynamics.step_seconds())
+    return Stop(position, velocity, law.deceleration.copy(), law.lag)
 
 
-@inlined
-def _velocity(knots: Array, braking: Braking, k: int) -> float:
-    position, other, knot, numbers = braking
-    return numbers[BY_END] * knots[-1, position[k]] + numbers[BY_OTHER] * knots[knot, other[k]]
+@helper
+def _velocity(velocity: Array, knots: Array, plan: int, axis: int) -> float:
+    total = 0.0
+    for knot in range(2):
+        for index in range(knots.shape[2]):
+            total += velocity[axis, knot, index] * knots[plan, knot - 2, index]
+    return total
 
 
-@compiled
-def _braking_time(knots: Array, braking: Braking) -> float:
+@helper
+def _braking_time(velocity: Array, deceleration: Array, knots: Array, plan: int) -> float:
     squared = 0.0
-    for k in range(len(braking[0])):
-        squared += (_velocity(knots, braking, k) / braking[3][_DECELERATION + k]) ** 2
+    for axis in range(len(velocity)):
+        squared += (_velocity(velocity, knots, plan, axis) / deceleration[axis]) ** 2
     return math.sqrt(squared)
 
 
 @compiled
-def way_to_rest(knots: Array, braking: Braking, k: int) -> float:
-    """Along the axis `k`, from the end of one robot's `knots`."""
-    return _velocity(knots, braking, k) * (braking[3][_LAG] + _braking_time(knots, braking) / 2)
+def _extend(
+    knots: Array,
+    slop: Array,
+    position: np.ndarray,
+    velocity: Array,
+    deceleration: Array,
+    lag: float,
+    spare: float,
+    longer_knots: Array,
+    longer_slop: Array,
+) -> None:
+    last = knots.shape[1] - 1
+    for plan in range(len(knots)):
+        for knot in range(last + 3):
+            for index in range(knots.shape[2]):
+                longer_knots[plan, knot, index] = knots[plan, min(knot, last), index]
+                longer_slop[plan, knot, index] = slop[plan, min(knot, last), index]
+        seconds = spare * (lag + _braking_time(velocity, deceleration, knots, plan) / 2)
+        for axis in range(len(position)):
+            way = seconds * _velocity(velocity, knots, plan, axis)
+            longer_knots[plan, -2, position[axis]] += way / 2
+            longer_knots[plan, -1, position[axis]] += way
 
 
 @compiled
-def through_the_stop(knots: Array, braking: Braking, slopes: Array) -> float:
-    """Turn a row's slopes on the resting place, `slopes[:d]`, into its 2 d on `read_by_stop`.
-
-    Returns what to add to the row's bound.
-    """
-    numbers, dim = braking[3], len(braking[0])
-    time, along = _braking_time(knots, braking), 0.0
-    for k in range(dim):
-        along += slopes[k] * _velocity(knots, braking, k)
-    for k in range(dim):
-        squared = numbers[_DECELERATION + k] ** 2
-        longer = _velocity(knots, braking, k) / (squared * time) if time > 0 else 0.0
-        by_velocity = _SPARE * (slopes[k] * (time + 2 * numbers[_LAG]) + along * longer) / 2
-        slopes[k] += numbers[BY_END] * by_velocity
-        slopes[dim + k] = numbers[BY_OTHER] * by_velocity
-    return _SPARE * along * time / 2
+def _extend_sensitivity(
+    knots: Array,
+    position: np.ndarray,
+    velocity: Array,
+    deceleration: Array,
+    lag: float,
+    slopes: Array,
+    span: Array,
+) -> None:
+    """Fill in the last two knots, by the chain rule through the velocity."""
+    for plan, knot, index in np.ndindex(len(knots), 2, knots.shape[2]):
+        span[plan, knot - 2, index] = span[plan, -3, index]
+        for v in range(slopes.shape[3]):
+            slopes[plan, knot - 2, index, v] = slopes[plan, -3, index, v]
+    for plan, axis, other in np.ndindex(len(knots), len(position), len(position)):
+        time = _braking_time(velocity, deceleration, knots, plan)
+        by_velocity = (lag + time / 2) * (axis == other)
+        if time > 0:
+            longer = _velocity(velocity, knots, plan, other) / (deceleration[other] ** 2 * time)
+            by_velocity += _velocity(velocity, knots, plan, axis) * longer / 2
+        for knot, source, index in np.ndindex(2, 2, knots.shape[2]):
+            factor = _SPARE * (knot + 1) / 2 * by_velocity * velocity[other, source, index]
+            if factor != 0:
+                span[plan, knot - 2, position[axis]] += abs(factor) * span[plan, source - 4, index]
+                for v in range(slopes.shape[3]):
+                    change = factor * slopes[plan, source - 4, index, v]
+                    slopes[plan, knot - 2, position[axis], v] += change

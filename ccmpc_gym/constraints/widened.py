@@ -1,43 +1,66 @@
-"""A fixed constraint, kept by a robot that may be off its plan."""
+"""A fixed constraint, kept by robots that may be off their plans."""
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import Constraint, Frame, Rank, Rows, Statement, stated_rows
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.constraints.interface import Constraint, Rank, Rows
 from ccmpc_gym.robots.motion import Motion
 
 
 class Widened(Constraint):
-    """`inner` holds wherever the position is within `metres` (N + 1,) of each sample's, along each
-    axis. That is more slop, which every constraint knows how to test. It gives way as a margin.
+    """`inner` holds wherever each robot's position is within `metres` (B, N + 1) of its samples,
+    along each axis. That is more slop, which every constraint can check. It gives way as a margin.
     """
 
     rank = Rank.MARGIN
 
     def __init__(self, inner: Constraint, frame: Frame, metres: Array) -> None:
-        self._inner, self._frame, self.slacks = inner, frame, frame.horizon
-        self.linear, self.loose_rows = inner.linear, inner.loose_rows
-        self._more: Array = np.zeros(frame.steerable.shape)
-        at_knots = np.interp(np.arange(len(self._more)) / 2, range(len(metres)), metres)
-        self._more[:, frame.dynamics.position_indices] = at_knots[:, None]
-        self._more *= frame.steerable
+        self._inner, self.slacks = inner, frame.horizon
+        self.on_spheres, self.needs_stop = inner.on_spheres, inner.needs_stop
+        self.is_bound = inner.is_bound
+        knots = np.arange(len(frame.steerable))
+        before, after = (metres.take(one // 2, axis=1, mode="clip") for one in (knots, knots + 1))
+        if inner.on_spheres:
+            off = frame.body.steerable(frame.steerable)
+        else:
+            off = np.zeros_like(frame.steerable)
+            off[:, frame.dynamics.position_indices] = True
+            off &= frame.steerable
+        self._more = off * ((before + after) / 2).reshape(len(metres), -1, *[1] * (off.ndim - 1))
 
-    def _wider(self, motion: Motion) -> Motion:
-        return Motion(motion.knots, motion.slop + self._more)
+    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+        more = self._more[robots, : motion.slop.shape[1]]
+        return self._inner.check(robots, Motion(motion.knots, motion.slop + more), candidates)
 
-    def test(self, motion: Motion, depth: Array) -> bool:
-        return self._inner.test(self._wider(motion), depth)
-
-    def rows(self, about: Motion) -> Rows:
-        at, _, slopes, bounds = self._inner.rows(self._wider(about))
-        stages = (at.max(axis=1).astype(np.int64) // self._more.shape[1] - 1).clip(min=0) // 2
-        # The knots are off together, so a row on their difference is not.
-        axes = (at % self._more.shape[1])[..., None] == self._frame.dynamics.position_indices
-        more = np.abs(np.einsum("rt,rtk->rk", slopes * self._more.flat[at], axes)).sum(axis=1)
-        return Rows(at, stages, slopes.copy(), bounds + more)  # the core reuses its buffers
-
-    def statements(self, about: Motion) -> list[Statement]:
-        return [stated_rows(self.rows(about), about, self._frame)]
+    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
+        more = self._more[robots, : motion.slop.shape[1]]
+        rows = self._inner.linearise(robots, Motion(motion.knots, motion.slop + more))
+        shape = len(robots), rows.bounds.shape[1]
+        bounds, stages = np.empty(shape), np.empty(shape, np.int64)
+        _widen(*rows[:4], more.reshape(len(more), -1), more[0, 0].size, bounds, stages)
+        return rows._replace(bounds=bounds, slacks=stages)
 
     def core(self) -> Constraint:
         return self._inner.core() or self._inner
+
+
+@compiled
+def _widen(
+    counts: np.ndarray,
+    at: np.ndarray,
+    slopes: Array,
+    bounds: Array,
+    more: Array,
+    knot_size: int,
+    wider: Array,
+    stages: np.ndarray,
+) -> None:
+    for plan in range(len(more)):
+        entries, factors = at[plan % len(at)], slopes[plan % len(slopes)]
+        for row in range(counts[plan % len(counts)]):
+            wider[plan, row] = bounds[plan % len(bounds), row]
+            for term in range(at.shape[2]):
+                wider[plan, row] += abs(factors[row, term]) * more[plan, entries[row, term]]
+            stages[plan, row] = max(entries[row, -1] // knot_size - 1, 0) // 2

@@ -62,10 +62,6 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
         """The robot's state and the obstacles' forecast, from the past and present alone."""
 
-    def glance(self, horizon: int) -> tuple[Array, Forecast]:
-        """`sense`, for a reader that neither keeps nor edits it. So it may be in reused arrays."""
-        return self.sense(horizon)
-
     @abstractmethod
     def scene(self) -> Scene: ...
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, inlined
+from ccmpc_gym.compiled import compiled, helper
 
 _SAMPLES = 8
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -38,7 +38,7 @@ def ellipsoid_gap(point: Array, axes: Array) -> float:
     return math.sqrt(gap) if level >= 1 else -math.sqrt(gap)
 
 
-@inlined
+@helper
 def _gap_at(time: float, path: Array, axes: Array, point: Array) -> float:
     squared, round_ = 0.0, True
     for k in range(len(point)):

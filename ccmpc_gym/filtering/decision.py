@@ -1,270 +1,143 @@
 """The filter's decision: pass a proposed input, or find the best one that has a safe plan.
 
-It is compiled, and reaches Python only through hooks. Each function leaves its plan as the trial.
+The numbered comments are the steps of docs/method.md.
 """
 
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmpc_gym.batch import where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, helper, inlined
-from ccmpc_gym.filtering.desk import ALL_USUAL, CHOSEN, INTENDED, ORIGIN, PASSED, SHIFTED, Desk, Way
-from ccmpc_gym.hooks import call
-from ccmpc_gym.planning.bench import (
-    TRIAL,
-    UNBEATEN,
-    Bench,
-    copy_into,
-    copy_plan,
-    judge,
-    roll_out,
-)
-from ccmpc_gym.planning.inputs import first_change
-from ccmpc_gym.planning.patience import runs_out
-from ccmpc_gym.planning.planner import OPTIMAL, keep
-from ccmpc_gym.planning.problem import ANY_SAFE, BEST, FAR_OFF, FOUND, GOOD, NOT_FOUND, ROUGH
-from ccmpc_gym.planning.stages import shift
-from ccmpc_gym.robots.limits import Limits, bring_inside
-from ccmpc_gym.robots.motion import first_move
+from ccmpc_gym.filtering.intent import Guesser, Offers, first_input_cost
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.objective import Cost, Objective
+from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, rollout, tried
+from ccmpc_gym.planning.recovery import optimise
+from ccmpc_gym.planning.search import solve
+from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, Outcome, WarmStart
+from ccmpc_gym.robots.agility import Agility
+from ccmpc_gym.robots.scaling import Scaling
+from ccmpc_gym.tune import T
 
 _SAME_INPUT = 2e-5  # a smaller correction, as a share of half the range, is solver noise
-_CHOICE_SECONDS = 0.45  # of passes, after which the side that was chosen is forgotten
-_STEADY = 0.03  # of half the range, between two corrections of a robot that leans on something
-_HARDER = 2.0  # times the last plan's inputs
-_HELD_UP = 0.2  # of the step that is wanted
+_CHOICE_SECONDS = T("choice", 0.45)  # of passes, after which the side that was chosen is forgotten
+_CONTINUATION = Search(any_safe=True, pinned=True)
 
 
-@compiled
-def decide(desk: Desk, only: int) -> None:
-    """For the `only` robot, which the problem describes already, or for `ALL_USUAL` in turn."""
-    decisions = desk.decisions
-    for robot in range(len(decisions.usual)) if only == ALL_USUAL else range(only, only + 1):
-        if only == ALL_USUAL:
-            if not decisions.usual[robot]:
-                continue
-            copy_into(desk.state, decisions.states[robot])
-            call(desk.turn_to, robot)
-        _decide(desk, robot)
+class Steering:
+    """What the decisions for one `Model` steer by."""
+
+    def __init__(self, model: Model, agility: Agility | None) -> None:
+        settings, dynamics = model.settings, model.dynamics
+        self.nearest = first_input_cost(model)
+        self.guesser = Guesser(model, agility) if agility and settings.guess_plan != "never" else None
+        self.offers = Offers(model, self.guesser.held if self.guesser else False)
+        scales = settings.scale_inputs and not dynamics.linear
+        self.scaling = Scaling(dynamics, self.guesser.held) if self.guesser and scales else None
 
 
-@inlined
-def _decide(desk: Desk, robot: int) -> None:
-    status = _keep_plan(desk, robot) if desk.habits.keeps_plan else _keep_input(desk, robot)
-    inputs, knots = desk.bench.plans.inputs[TRIAL], desk.bench.plans.knots[TRIAL]
-    decisions, choices, passed = desk.decisions, desk.choices, status == OPTIMAL
-    for k in range(inputs.shape[1]):
-        decisions.inputs[robot, k] = inputs[0, k]
-        passed = passed and inputs[0, k] == decisions.proposed[robot, k]
-    decisions.statuses[robot], choices.passed[robot] = PASSED if passed else status, passed
-    decisions.moves[robot] = first_move(knots, desk.habits.position)
-    copy_into(decisions.following[robot], knots[2])
-    keep(desk.memory, robot, inputs, status)
-    if choices.seconds_left[robot] > 0:
-        shift(choices.inputs[robot], desk.habits.lengths, desk.reserved.rest, choices.inputs[robot])
-        choices.seconds_left[robot] -= desk.memory.dt * passed
+class Actions(NamedTuple):
+    """What the policy proposes."""
+
+    first: Array  # (B, m)
+    steering: Steering
+    plans: Array | None = None  # (B, N, m) if it must be safe as a whole: offered, or guessed
+    cost: Cost | None = None  # of departing from that
 
 
-@helper
-def _keep_plan(desk: Desk, robot: int) -> int:
-    """Pass the proposal if the intended plan is safe."""
-    bench, plans, proposed = desk.bench, desk.bench.plans, desk.decisions.proposed[robot]
-    call(desk.intend, robot)
-    copy_into(bench.input_targets, plans.inputs[TRIAL])
-    if _is_safe_with(desk, proposed):
-        return OPTIMAL
-    copy_into(plans.inputs[TRIAL], bench.input_targets)
-    roll_out(plans.grades, desk.trials)
-    copy_plan(plans, TRIAL, INTENDED)
-    _aim_at_intended(bench, False)
-    shift(desk.memory.inputs[robot], desk.habits.lengths, desk.reserved.rest, plans.inputs[TRIAL])
-    roll_out(plans.grades, desk.trials)
-    status = _solve(desk, robot, desk.steering, GOOD)
-    change = first_change(plans.inputs[CHOSEN], plans.inputs[INTENDED], desk.habits.half_range)
-    if status == OPTIMAL and 0 < change < _SAME_INPUT and not _is_safe_with(desk, proposed):
-        copy_plan(plans, CHOSEN, TRIAL)
-    return status
+def decide(problem: Problem, actions: Actions, warm: WarmStart) -> tuple[Outcome, WarmStart]:
+    # 1. Put the action in front of the last plan, or of the policy's own, and check that.
+    later = warm.inputs if actions.plans is None else actions.plans
+    plans, safe = tried(problem, _starting_with(actions.first, later))
+    outcome = Outcome.of(plans, CORRECTED)
+
+    if unsafe := where(~safe):
+        corrected, after = _correct(*unsafe.take(problem, actions, plans, warm))
+        outcome, warm = unsafe.put(outcome, corrected), unsafe.put(warm, after)
+
+    unchanged = (outcome.plans.inputs[:, 0] == actions.first).all(axis=1)
+    outcome.status[unchanged & (outcome.status == CORRECTED)] = PASSED
+    return outcome, warm.after(problem.model, outcome)
 
 
-@inlined
-def _keep_input(desk: Desk, robot: int) -> int:
-    """Pass the proposal if any safe plan starts with it."""
-    plans, habits, proposed = desk.bench.plans, desk.habits, desk.decisions.proposed[robot]
-    shift(desk.memory.inputs[robot], habits.lengths, desk.reserved.rest, plans.inputs[TRIAL])
-    if _is_safe_with(desk, proposed):
-        return OPTIMAL
-    copy_plan(plans, TRIAL, SHIFTED)
-    passed, outcome = desk.choices.passed[robot], NOT_FOUND
-    if habits.guesses:
-        call(desk.brake)
-        if _is_safe_with(desk, proposed):
-            return OPTIMAL
-    if habits.shortcuts and passed and _dodges_harder(desk, proposed):
-        return OPTIMAL
-    # Only the order depends on the last step: a policy that was safe then likely is now.
-    if habits.shortcuts or passed:
-        copy_plan(plans, SHIFTED, TRIAL)
-        _aim_at_proposal(desk.bench)
-        outcome = _continue(desk, robot, desk.nearest)
-        if outcome == FOUND:
-            return OPTIMAL
-    if habits.guesses:
-        call(desk.intend, robot)
-        if roll_out(plans.grades, desk.trials):
-            # After a correction, the next one is sought where that search has just been.
-            return _steer(desk, robot, outcome == FAR_OFF and not passed)
-    return _take_nearest(desk, robot)
+def _correct(
+    problem: Problem, actions: Actions, unsafe: Trajectory, warm: WarmStart
+) -> tuple[Outcome, WarmStart]:
+    if actions.steering.scaling:
+        shares = actions.steering.scaling.shares(problem.states, actions.first)
+        problem = problem._replace(shares=shares)
+    if actions.plans is not None:
+        return steer(problem, actions, unsafe, warm)
+
+    # 2. Look for another safe plan that starts with the action.
+    plans, found = continuation(problem, actions, unsafe)
+    outcome = Outcome.of(plans, CORRECTED)
+
+    # 3. If there is none, change the action.
+    if lost := where(~found):
+        steered, after = steer(*lost.take(problem, actions, unsafe, warm))
+        outcome, warm = lost.put(outcome, steered), lost.put(warm, after)
+    return outcome, warm
 
 
-@helper
-def _dodges_harder(desk: Desk, proposed: Array) -> bool:
-    """A policy that puts the last plan's dodge off can often make up for it, with no solve."""
-    inputs, rest = desk.bench.plans.inputs, desk.reserved.rest
-    for stage in range(inputs.shape[1]):
-        for k in range(len(rest)):
-            inputs[TRIAL, stage, k] = rest[k] + _HARDER * (inputs[SHIFTED, stage, k] - rest[k])
-    return _is_safe_with(desk, proposed)
+def continuation(problem: Problem, actions: Actions, plans: Trajectory) -> Solution:
+    """Any safe plan that starts as these unsafe `plans` do."""
+    return solve(problem, _nearest(problem, actions), plans, _CONTINUATION)
 
 
-@inlined
-def _steer(desk: Desk, robot: int, plainly_needed: bool) -> int:
-    """Stay near the trial, which is the guessed plan."""
-    plans, choices = desk.bench.plans, desk.choices
-    copy_plan(plans, TRIAL, INTENDED)
-    wanted = first_move(plans.knots[INTENDED], desk.habits.position)
-    held_up = desk.decisions.moves[robot] < _HELD_UP * wanted
-    _aim_at_intended(desk.bench, held_up)
-    copy_plan(plans, SHIFTED, TRIAL)
-    if choices.seconds_left[robot] > 0:
-        copy_into(plans.inputs[TRIAL], choices.inputs[robot])
-        roll_out(plans.grades, desk.trials)
-    status = _solve(desk, robot, desk.steering, GOOD)
-    copy_into(choices.inputs[robot], plans.inputs[CHOSEN])
-    choices.seconds_left[robot] = _CHOICE_SECONDS
-    if status != OPTIMAL or (not plainly_needed and _passes_after_all(desk, robot)):
-        return status
-    if not (len(desk.habits.speeds) and _stands_instead(desk, robot, held_up)):
-        copy_plan(plans, CHOSEN, TRIAL)
-    return status
+def steer(
+    problem: Problem, actions: Actions, unsafe: Trajectory, warm: WarmStart
+) -> tuple[Outcome, WarmStart]:
+    """The safe plan nearest to what the policy intends; steps 4 to 6 if there is none."""
+    model, guesser = problem.model, actions.steering.guesser
+    guess = unsafe
+    if actions.plans is not None and actions.cost:
+        objective = _following(problem, actions.plans, actions.cost)
+        guess = rollout(model, problem.states, warm.inputs)
+    elif guesser:
+        objective = _following(problem, guesser.guess(problem.states, actions.first), guesser.cost)
+        recent = warm.step - warm.corrected_at <= 1 + _CHOICE_SECONDS / model.step_seconds
+        if steering := where(recent):
+            chosen = rollout(model, *steering.take(problem.states, warm.correction))
+            guess = steering.put(guess, chosen)
+    else:
+        objective = _nearest(problem, actions)
+    outcome, warm = optimise(problem, objective, guess, warm)
+    warm = warm._replace(correction=outcome.plans.inputs, corrected_at=warm.step)
+
+    # A search is local. From the corrected plan, it may find one for the action after all.
+    change = np.abs(outcome.plans.inputs[:, 0] - unsafe.inputs[:, 0]) / model.half_range
+    limit = T("afterall", 0.5) if actions.plans is None else _SAME_INPUT
+    if near := where((outcome.status == CORRECTED) & (change.max(axis=1) < limit)):
+        own, wanted, inputs = near.take(problem, actions, outcome.plans.inputs)
+        solution = tried(own, _starting_with(wanted.first, inputs))
+        if T("afterallsolve", 1) and (lost := where(~solution.found)):
+            solution = lost.put(solution, continuation(*lost.take(own, wanted, solution.plans)))
+        if passes := where(solution.found):
+            plans = near.then(passes).put(outcome.plans, passes.of(solution.plans))
+            outcome = outcome._replace(plans=plans)
+    return outcome, warm
 
 
-@helper
-def _passes_after_all(desk: Desk, robot: int) -> bool:
-    """Only the nearest input, and not the best, tells whether the proposal has a safe plan."""
-    plans = desk.bench.plans
-    _aim_at_proposal(desk.bench)
-    if desk.habits.shortcuts:
-        outcome = _continue_with(desk, robot, desk.nearest, SHIFTED)
-        if outcome != NOT_FOUND:
-            return outcome == FOUND
-        copy_plan(plans, CHOSEN, TRIAL)
-    _set_limits(desk.bench, desk.reserved)
-    if call(desk.nearest.search, robot, ROUGH) != FOUND:
-        copy_plan(plans, CHOSEN, TRIAL)
-    return _is_as_near_as_proposed(desk, robot)
+def _starting_with(first: Array, inputs: Array) -> Array:
+    inputs = inputs.copy()
+    inputs[:, 0] = first
+    return inputs
 
 
-@helper
-def _take_nearest(desk: Desk, robot: int) -> int:
-    plans, last, steady = desk.bench.plans, desk.memory.inputs[robot], desk.choices.steady
-    copy_plan(plans, SHIFTED, TRIAL)
-    _aim_at_proposal(desk.bench)
-    if steady[robot] and not desk.choices.passed[robot]:  # so it is near the last one
-        copy_into(plans.inputs[TRIAL, 0], last[0])
-        roll_out(plans.grades, desk.trials)
-    status = _solve(desk, robot, desk.nearest, BEST)
-    steady[robot] = first_change(plans.inputs[CHOSEN], last, desk.habits.half_range) < _STEADY
-    if not (status == OPTIMAL and _is_as_near_as_proposed(desk, robot)):
-        copy_plan(plans, CHOSEN, TRIAL)
-    return status
+def _following(problem: Problem, inputs: Array, cost: Cost) -> Objective:
+    """Stay near these plans. Where one runs away, only its inputs count."""
+    intended = rollout(problem.model, problem.states, inputs)
+    targets = intended.states.copy()
+    if runaway := where(~intended.finite):
+        targets[runaway.rows] = runaway.of(problem.states)[:, None]
+    return Objective(cost, targets, inputs)
 
 
-@helper
-def _is_as_near_as_proposed(desk: Desk, robot: int) -> bool:
-    """Whether the trial, whose input is the nearest, leaves room for the proposal itself."""
-    inputs, habits = desk.bench.plans.inputs, desk.habits
-    if first_change(inputs[TRIAL], inputs[SHIFTED], habits.half_range) ** 2 > habits.dearest_change:
-        return False
-    return _continue_with(desk, robot, desk.nearest, SHIFTED) == FOUND
-
-
-@helper
-def _stands_instead(desk: Desk, robot: int, held_up: bool) -> bool:
-    """A step back makes the proposal safe again, which undoes it. A turn on the spot stays."""
-    plans, rest, backs = desk.bench.plans, desk.reserved.rest, False
-    standing = plans.inputs[ORIGIN, 0]
-    for k in range(len(rest)):
-        first, proposed = plans.inputs[CHOSEN, 0, k], desk.decisions.proposed[robot, k]
-        back = desk.habits.speeds[k] and (first - rest[k]) * (proposed - rest[k]) < 0
-        standing[k], backs = rest[k] if back else first, backs or back
-    for stage in range(plans.inputs.shape[1]):
-        copy_into(plans.inputs[TRIAL, stage], rest)
-    if not (backs and judge(plans.grades, desk.trials)):
-        return False
-    copy_plan(plans, CHOSEN, TRIAL)
-    _aim_at_intended(desk.bench, held_up)
-    return _continue_with(desk, robot, desk.steering, ORIGIN) == FOUND
-
-
-@helper
-def _solve(desk: Desk, robot: int, way: Way, aim: int) -> int:
-    """From the trial, and down the ladder if need be. The plan is also `CHOSEN`."""
-    bench, plans = desk.bench, desk.bench.plans
-    copy_plan(plans, TRIAL, ORIGIN)
-    _set_limits(bench, desk.reserved)
-    found, status = call(way.search, robot, aim) == FOUND, OPTIMAL
-    patience, position = desk.memory.patience[robot], desk.habits.position
-    beatable = way.looks_round and not (desk.habits.shortcuts and plans.grades[TRIAL] == UNBEATEN)
-    knots, targets = plans.knots[TRIAL], bench.state_targets
-    if not found or (beatable and runs_out(patience, knots, targets, position)):
-        status = call(way.go_on, robot, found)
-    copy_plan(plans, TRIAL, CHOSEN)
-    return status
-
-
-@helper
-def _is_safe_with(desk: Desk, first: Array) -> bool:
-    """Judge the trial's inputs with `first` in front, all inside the limits."""
-    plans = desk.bench.plans
-    copy_into(plans.inputs[TRIAL, 0], first)
-    bring_inside(plans.inputs[TRIAL], desk.reserved)
-    return judge(plans.grades, desk.trials)
-
-
-@helper
-def _continue_with(desk: Desk, robot: int, way: Way, place: int) -> int:
-    """Search near the trial for any safe plan that starts as the one at `place` does."""
-    if _is_safe_with(desk, desk.bench.plans.inputs[place, 0]):
-        return FOUND
-    return _continue(desk, robot, way)
-
-
-@helper
-def _continue(desk: Desk, robot: int, way: Way) -> int:
-    """Search for any safe plan with the trial's first input."""
-    _set_limits(desk.bench, desk.reserved)
-    for side in range(2):
-        copy_into(desk.bench.limits.box[side, 0], desk.bench.plans.inputs[TRIAL, 0])
-    return call(way.search, robot, ANY_SAFE)
-
-
-@helper
-def _set_limits(bench: Bench, limits: Limits) -> None:
-    copy_into(bench.limits.box, limits.box)
-    copy_into(bench.limits.norms, limits.norms)
-
-
-@helper
-def _aim_at_proposal(bench: Bench) -> None:
-    """And at rest after it."""
-    bench.state_targets[:] = 0.0
-    for stage in range(len(bench.input_targets)):
-        target = bench.limits.rest if stage else bench.plans.inputs[SHIFTED, 0]
-        copy_into(bench.input_targets[stage], target)
-
-
-@helper
-def _aim_at_intended(bench: Bench, held_up: bool) -> None:
-    """Against a target that fades it is always cheaper to turn away later than now, so a robot
-    that is `held_up` would never do it. Its inputs aim at what they end on."""
-    inputs, knots = bench.plans.inputs[INTENDED], bench.plans.knots[INTENDED]
-    for stage in range(len(inputs) + 1):
-        copy_into(bench.state_targets[stage], knots[2 * stage])
-    for stage in range(len(inputs)):
-        copy_into(bench.input_targets[stage], inputs[-1 if held_up else stage])
+def _nearest(problem: Problem, actions: Actions) -> Objective:
+    """Stay near the action, and at rest after it."""
+    model, (count, size) = problem.model, problem.states.shape
+    inputs = model.resting(count)
+    inputs[:, 0] = actions.first
+    return Objective(actions.steering.nearest, np.zeros((count, model.horizon + 1, size)), inputs)

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.surroundings import Reading, Surroundings
-from ccmpc_gym.obstacles.staging import Retiming
-from ccmpc_gym.planning.bench import Trajectory
+from ccmpc_gym.filtering.surroundings import Surroundings
+from ccmpc_gym.obstacles.batches import Obstacles
+from ccmpc_gym.obstacles.staging import retimed
 from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import Problem, Solver, Trajectory, check, rollout
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
 
@@ -18,25 +20,32 @@ class UnderWay:
     """Each robot's last `settings.delay` inputs, the oldest first. They start at rest."""
 
     def __init__(
-        self, dynamics: Dynamics, settings: Settings, conditions: tuple[Condition, ...], robots: int
+        self, dynamics: Dynamics, settings: Settings, conditions: tuple[Condition, ...], count: int
     ) -> None:
         # Any look-ahead lets a forecast be shorter than the delay.
         own = replace(settings, horizon=settings.delay, look_ahead=1.0, room_to_stop=False)
         self._model = Model(dynamics, own, steered=False)
-        self._surroundings = Surroundings(self._model, conditions, robots)
-        self._retiming, self._inputs = Retiming(), np.tile(self._model.resting, (robots, 1, 1))
+        self._surroundings = Surroundings(self._model, conditions)
+        self._inputs = self._model.resting(count)
 
-    def reset(self, robot: int) -> None:
-        self._inputs[robot] = self._model.resting
+    def reset(self, robots: np.ndarray) -> None:
+        self._inputs[robots] = self._model.rest
 
-    def send(self, robot: int, control: Array) -> None:
-        self._inputs[robot, :-1], self._inputs[robot, -1] = self._inputs[robot, 1:], control
+    def send(self, inputs: Array) -> None:
+        self._inputs = np.concatenate([self._inputs[:, 1:], inputs[:, None]], axis=1)
 
-    def on_arrival(self, robot: int, reading: Reading) -> tuple[Reading, Trajectory]:
-        """What is expected when its next input arrives, and the tested motion until then."""
-        until_then = self._surroundings.problem(robot, reading).judge(self._inputs[robot])
-        state = until_then.states[-1].copy() if until_then.finite else reading.state
-        if (forecast := reading.forecast) is not None:  # its spread stays as it is seen from now
-            steps = self._model.horizon + np.arange(forecast.means.shape[1])
-            forecast = self._retiming.at(forecast, steps)
-        return reading._replace(state=state, forecast=forecast), until_then
+    def until_arrival(self, states: Array) -> Trajectory:
+        """What the robots will do before the next input reaches them."""
+        return rollout(self._model, states, self._inputs)
+
+    def is_clear(
+        self, plans: Trajectory, obstacles: Obstacles | None, added: tuple[Condition, ...]
+    ) -> np.ndarray:
+        model, constraints = self._model, self._surroundings.constraints(obstacles, added)
+        robots = np.arange(len(plans.inputs))
+        return check(Problem(model, None, constraints, model.full, 0.0, robots, plans.states[:, 0]), plans)
+
+    def on_arrival(self, obstacles: Obstacles) -> Obstacles:
+        """Their spread stays as it is seen from now."""
+        steps = self._model.horizon + np.arange(obstacles.forecast.means.shape[2])
+        return Obstacles(retimed(obstacles.forecast, steps), obstacles.counts)

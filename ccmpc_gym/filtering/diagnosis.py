@@ -1,4 +1,4 @@
-"""The one warning that a model is far off, with what is likely to mend it."""
+"""The filter's warnings that its model is far off, or its solver fails, with the likely cause."""
 
 from functools import cached_property
 
@@ -7,6 +7,8 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.model_error import ModelWatch
+from ccmpc_gym.planning.problem import Solver
+from ccmpc_gym.planning.warm_start import FALLBACK, Outcome
 from ccmpc_gym.robots.agility import agility
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import REPLAY_SECONDS
@@ -23,13 +25,31 @@ _FIT_AGAIN = (
 )
 
 
+class FallbackWarning:
+    """Given once, at the second fallback."""
+
+    def __init__(self) -> None:
+        self._seen = 0
+
+    def consider(self, outcome: Outcome, solver: Solver) -> None:
+        before, self._seen = self._seen, self._seen + outcome.status.tolist().count(FALLBACK)
+        if before < 2 <= self._seen:
+            cause = solver.trouble or "the solver found no finite plan; check the robot's units"
+            if not outcome.plans.finite.all():
+                cause = "the dynamics give NaN or infinity along the plan"
+            checks.warn(
+                f"the status has been 'fallback' more than once, and such steps carry no promise. "
+                f"The cause: {cause}"
+            )
+
+
 class Alarm:
     def __init__(self, dynamics: Dynamics, delay: int) -> None:
         self._dynamics, self._delay, self._given = dynamics, delay, False
         self._evidence = min(max(dynamics.steps_in(_EVIDENCE[0]), _EVIDENCE[1]), 500)
 
     def consider(self, watch: ModelWatch, robot: int) -> None:
-        steps = watch.log.steps.item(robot) + 1
+        steps = watch.steps.item(robot) + 1
         if self._given or steps < self._evidence or watch.errors[robot] <= self._large:
             return
         self._given = True

@@ -1,4 +1,4 @@
-"""The predictive safety filter as users call it: its arguments checked, its results copied."""
+"""The predictive safety filters as users call them: arguments checked, and results copied."""
 
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -9,27 +9,75 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.desk import STATUSES
-from ccmpc_gym.filtering.fleet import Fleet
-from ccmpc_gym.filtering.look_ahead import Design
+from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_conditions
+from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
+
 from ccmpc_gym.fixed import FixedSettings, fix
+from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast, checked_forecasts
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.bench import TRIAL
-from ccmpc_gym.planning.settings import Settings, override
+from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.planning.warm_start import STATUSES
 from ccmpc_gym.robots.dynamics import Dynamics
 
 
 class FilterResult(NamedTuple):
+    """From a `BatchFilter`, each field has a leading axis for the robots."""
+
     input: Array  # (m,) what to apply
-    status: str  # "passed", "corrected", "relaxed" or "fallback"
+    status: Any  # "passed", "corrected", "relaxed" or "fallback"
     plan: Array  # (horizon, m) the plan's first inputs, a step apart, `input` first
     states: Array  # (horizon + 1, n) what the plan leads through, from when `input` arrives
 
 
-class PredictiveFilter(FixedSettings):
+class _Filter(FixedSettings):
+    dynamics: Dynamics
+    preset: str
+    solver: str
+    settings: Settings
+    horizon: int
+    constraints: tuple[Condition, ...]
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        count: int,
+        preset: str,
+        solver: str,
+        constraints: Conditions,
+        overrides: dict[str, Any],
+    ) -> None:
+        conditions = checked_conditions(constraints)
+        self.core = FilterCore(dynamics, count, preset, solver, conditions, overrides)
+        fix(
+            self, (setting.name for setting in fields(Settings)),
+            dynamics=dynamics, preset=preset, solver=solver, settings=self.core.settings,
+            horizon=self.core.settings.horizon, constraints=conditions,
+        )  # fmt: skip
+        self._step_by_step = dynamics.predictor((1,) * self.horizon)
+
+    def warm_up(self, obstacles: int = 0) -> None:
+        """Do now what would else make some step slow. It changes no result.
+
+        Afterwards, no step with up to that many `obstacles` compiles or builds anything.
+        """
+        from ccmpc_gym.filtering.warm_up import warm_up  # it imports CasADi, for barriers
+
+        warm_up(self.core, obstacles)
+
+    def _plans(self) -> tuple[Array, Array]:
+        """The inputs and states of the last step's plans, a step apart."""
+        core, plans = self.core, self.core.outcome.plans
+        inputs, states = plans.inputs.copy(), plans.states.copy()
+        for robot in range(core.count):
+            if (model := core.level_of(robot).model).steps > self.horizon:
+                inputs[robot] = inputs[robot].repeat(model.lengths, axis=0)[: self.horizon]
+                motion, _ = self._step_by_step.predict(states[robot, :1], inputs[robot, None])
+                states[robot] = motion.knots[0, ::2]
+        return inputs, states
+
+
+class PredictiveFilter(_Filter):
     """Passes a proposed input that has a safe plan, and steers where it has none.
 
     It starts each step from its last plan, so call `reset` between episodes.
@@ -46,13 +94,6 @@ class PredictiveFilter(FixedSettings):
     'corrected'
     """
 
-    dynamics: Dynamics
-    preset: str
-    solver: str
-    settings: Settings
-    horizon: int
-    constraints: tuple[Condition, ...]
-
     def __init__(
         self,
         dynamics: Dynamics,
@@ -62,35 +103,21 @@ class PredictiveFilter(FixedSettings):
         constraints: Conditions = None,
         **overrides: Any,
     ) -> None:
-        if not isinstance(dynamics, Dynamics):
-            raise ValueError(
-                f"dynamics must be a LinearDynamics or NonlinearDynamics, got {dynamics!r:.80}"
-            )
-        overrides = {"delay": dynamics.delay, **overrides}
-        settings = override(PRESETS[checks.choice("preset", preset, PRESETS)], overrides)
-        fix(
-            self, (setting.name for setting in fields(Settings)),
-            dynamics=dynamics, preset=preset, solver=solver, settings=settings,
-            horizon=settings.horizon, constraints=checked_conditions(constraints),
-        )  # fmt: skip
-        self._step_by_step = dynamics.predictor((1,) * self.horizon)
-        warns = PRESETS[preset].look_ahead > 0 and not settings.look_ahead
-        self.design = Design(dynamics, settings, solver, self.constraints, warns)
-        self.fleet = Fleet(self.design, 1)
+        super().__init__(dynamics, 1, preset, solver, constraints, overrides)
 
     @property
     def steps_ahead(self) -> int:
         """How many steps the plans now reach ahead. A forecast of that many is used in full."""
-        return self.fleet.steps_ahead(0)
+        return self.core.steps_ahead(0)
 
     @property
     def model_error(self) -> float:
         """The metres by which the model has lately missed the robot's position, 0.6 s ahead."""
-        return self.fleet.model_errors.item(0)
+        return self.core.watch.errors.item(0)
 
     def reset(self) -> None:
         """Forget the last plan, the inputs under way and the model's error."""
-        self.fleet.reset(0)
+        self.core.reset(np.arange(1))
 
     def step(
         self,
@@ -111,21 +138,84 @@ class PredictiveFilter(FixedSettings):
             raise ValueError(
                 f"plan must be a Plan, such as Plan(inputs), got {type(plan).__name__}"
             )
-        reading = Reading(state, forecast, checked_conditions(constraints))
-        self.fleet.decisions.proposed[0] = proposed
-        self.fleet.step_lone(reading, plan, in_episode=False)
-        model = self.fleet.corrector(0).model
-        inputs, states = model.bench.plans.inputs[TRIAL].copy(), self.planned_states()
-        if model.steps > self.horizon:
-            inputs = np.repeat(inputs, model.lengths, axis=0)[: self.horizon].copy()
-            states = self._step_by_step.predict(states[:1], inputs[None])[0].knots[0, ::2].copy()
-        status = STATUSES[self.fleet.decisions.statuses.item(0)]
-        return FilterResult(inputs[0].copy(), status, inputs, states)
+        forecast, added = checked_forecast(forecast), checked_conditions(constraints)
+        outcome = self.core.step(state[None], forecast, proposed[None], added, plan)
+        (inputs,), (states,) = self._plans()
+        return FilterResult(inputs[0].copy(), STATUSES[outcome.status.item()], inputs, states)
 
     def planned_states(self) -> Array:
         """For a picture: where each stage of the last step's plan starts, and the last one ends."""
-        return self.fleet.corrector(0).model.bench.plans.knots[TRIAL, ::2].copy()
+        return self.core.outcome.plans.states[0].copy()
 
     def margins(self, forecast: Forecast) -> Array:
         """For a picture: the semi-axes (M, d) about each obstacle that the robot cannot stay in."""
-        return self.fleet.corrector(0).surroundings.bodies(forecast).margins.copy()
+        return self.core.level_of(0).surroundings.ellipsoids(forecast).margins()
+
+
+class BatchFilter(_Filter):
+    """A `PredictiveFilter` for each of `count` separate robots, in far less time than a loop.
+
+    The robots do not see each other, and each does what it would do alone. A `time_limit` is for
+    the whole batch.
+
+    >>> import numpy as np
+    >>> from ccmpc_gym import Forecast, double_integrator
+    >>> safety = BatchFilter(double_integrator(2, 0.1, (-4, 4)), 2, solver="daqp")
+    >>> post = Forecast(np.tile([2.0, 0.0], (1, 16, 1)), radii=1.0)
+    >>> safety.step([[0, 0, 2, 0]] * 2, [post, None], [[4, 0]] * 2).status.tolist()
+    ['corrected', 'passed']
+    """
+
+    count: int
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        count: int,
+        preset: str = "robust",
+        solver: str = "clarabel",
+        *,
+        constraints: Conditions = None,
+        **overrides: Any,
+    ) -> None:
+        super().__init__(dynamics, count, preset, solver, constraints, overrides)
+        fix(self, count=self.core.count)
+
+    @property
+    def steps_ahead(self) -> int:
+        """How many steps the longest plan now reaches ahead."""
+        return max(self.core.all_steps_ahead())
+
+    @property
+    def model_error(self) -> Array:
+        """As a `PredictiveFilter`'s, for each robot."""
+        return self.core.watch.errors.copy()
+
+    def reset(self, mask: ArrayLike | None = None) -> None:
+        """Start a new episode for the robots where `mask` (count,) is true, or for all."""
+        chosen = np.ones(self.count, bool) if mask is None else np.asarray(mask)
+        if chosen.shape != (self.count,) or chosen.dtype != bool:
+            raise ValueError(f"mask must be {self.count} booleans, one for each robot; got {mask!r:.80}")
+        self.core.reset(np.flatnonzero(chosen))
+
+    def step(
+        self,
+        states: ArrayLike,
+        forecasts: Forecasts,
+        proposed: ArrayLike,
+        *,
+        constraints: Conditions = None,
+    ) -> FilterResult:
+        """Filter `proposed` (count, m) at `states` (count, n). Bad arguments change nothing.
+
+        Args:
+            forecasts: one `Forecast` with means (count, M, N + 1, d); or a list with a `Forecast`
+                or None for each robot; or one plain `Forecast`, or None, for all.
+            constraints: added for this step alone, for every robot.
+        """
+        states = checks.finite("states", states, (self.count, self.dynamics.state_dim))
+        proposed = checks.finite("the proposed inputs", proposed, (self.count, self.dynamics.input_dim))
+        forecasts, added = checked_forecasts(forecasts, self.count), checked_conditions(constraints)
+        outcome = self.core.step(states, forecasts, proposed, added)
+        inputs, states = self._plans()
+        return FilterResult(inputs[:, 0].copy(), np.take(STATUSES, outcome.status), inputs, states)

@@ -1,40 +1,42 @@
-"""The plan that a lone action implies: keep it up for a moment, then carry on at that velocity.
+"""What the policy means to do, and so what a correction should stay near.
 
-So an acceleration or a turn fades, and a commanded speed is held. Where the robot would then lose
-its velocity, to drag or to gravity, the fading inputs settle on what keeps it.
+A lone action is read as: keep it up for a moment, then carry on at that velocity. So an
+acceleration or a turn fades, and a commanded speed is held. Where the robot would then lose its
+velocity, to drag or to gravity, the fading inputs settle on what keeps it.
 """
-
-from functools import cached_property
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
-from ccmpc_gym.hooks import Hook, bound
-from ccmpc_gym.planning.bench import TRIAL, copy_into
-from ccmpc_gym.planning.cost import Cost
+from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.problem import Problem
+from ccmpc_gym.planning.objective import Cost
 from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.robots.agility import Agility
-from ccmpc_gym.robots.limits import Limits, bring_inside
+from ccmpc_gym.robots.dynamics import least_squares
+from ccmpc_gym.tune import T
 
 _MOMENT = 0.5  # seconds
 # To be off by what the robot can cover in these seconds costs as much as a full input.
 _SECONDS_OF_REACH = 0.8
 _SAME_VELOCITY = 0.05  # as a share of the speed
 _NO_LEVERAGE = 0.01  # against the input that has most
+_TAIL_WEIGHT = 1e-4  # of the later inputs against the first: just enough for a unique plan
 
 
-class Intent:
+def first_input_cost(model: Model) -> Cost:
+    """With no guess at the plan, a correction is the nearest safe input."""
+    weights = np.tile(_TAIL_WEIGHT / model.half_range**2, (model.horizon, 1))
+    weights[0] /= _TAIL_WEIGHT
+    return Cost(np.zeros((model.horizon, model.dynamics.state_dim)), weights)
+
+
+class Guesser:
     """Guesses plans for one `Model`. `cost` measures a departure from them."""
 
     def __init__(self, model: Model, agility: Agility) -> None:
         dynamics, samples = model.dynamics, model.frame.samples
         self._model, self.held = model, agility.commands_speed
-        # Empty unless only some inputs command a speed.
-        self.some_held = self.held[: len(self.held) * (self.held.any() and not self.held.all())]
-        self._position = list(dynamics.position_indices)
         self._after = 0  # the stage after the moment
         if model.horizon > 1:
             self._after = 1 + int(np.abs(samples[1:-1] - _MOMENT / model.step_seconds).argmin())
@@ -42,86 +44,88 @@ class Intent:
         fading = (1 - 1 / max(samples[self._after], 1)) ** np.arange(model.steps)
         self._faded = np.where(self.held, 1.0, averaging(model.frame.lengths) @ fading[:, None])
         self._cut_off = 1.0 * (self.held | (np.arange(model.horizon) < self._after)[:, None])
-        self._settling = (1 - self._faded) * model.half_range.reshape(self._faded.shape)
-        self._settles = self._after > 0 and not self.held.all()
+        self._settling = (1 - self._faded) * model.half_range
+        self._settles = self._after > 0 and not self.held.all() and T("settle", 1)
+        self._law = self._linear_law() if dynamics.linear else None
 
         reach = np.interp(_SECONDS_OF_REACH, agility.seconds, agility.reach[:, 0])
         state_weights = np.zeros(dynamics.state_dim)
-        state_weights[self._position] = (reach / model.settings.input_fraction or 1.0) ** -2
+        state_weights[model.position] = (reach / model.settings.input_fraction or 1.0) ** -2
         self.cost = Cost.uniform(model, state_weights, 1.0)
-        self.cost.input_weights[:] /= model.half_range.reshape(self._faded.shape) ** 2
+        self.cost.input_weights[:] /= model.half_range**2
 
-    def guesser(self, problem: Problem, proposed: Array) -> Hook:
-        """`guess(robot)` writes the trial's inputs for that row of `proposed` (B, m)."""
-        model, (state,) = self._model, problem.state
-        linear, width = model.dynamics.linear, len(self.held)
-        law = np.zeros((width, len(state) + width + 1))
-        if linear and self._settles:
-            law = self._linear_law
-        given = (self._faded, self._settling, law), model.full, state, proposed
-        guess = bound(_guess, *given, model.bench.plans.inputs[TRIAL], numbers=1)
+    def guess(self, states: Array, proposed: Array) -> Array:
+        """The plans (B, N, m) that the inputs `proposed` (B, m) imply."""
+        model = self._model
+        first = model.full.clip(proposed[:, None])
+        if self._law is None:
+            inputs = self._plans(states, first[:, 0] - model.rest, _SAME_VELOCITY)
+        else:
+            given = np.concatenate([states[:, None], first], axis=2)
+            inputs = (given @ self._law[0]).reshape(len(states), model.horizon, -1) + self._law[1]
+        inputs[:, :1] = first
+        return model.full.clip(inputs)
 
-        def settle_and_guess(robot: int) -> None:
-            change = model.full.clip(proposed[robot])[0] - model.full.rest
-            law[:, -1] = self._settled(problem.state, change, _SAME_VELOCITY)
-            guess(robot)
+    def _linear_law(self) -> tuple[Array, Array]:
+        """For a linear robot the plan is a matrix times the state and the input, and an offset."""
+        size, rest = self._model.dynamics.state_dim, self._model.rest
+        points = np.eye(size + len(rest) + 1)[:, 1:]
+        at_zero, *others = self._plans(points[:, :size].copy(), points[:, size:] - rest, 0.0)
+        return (np.array(others) - at_zero).reshape(len(others), -1), at_zero
 
-        return settle_and_guess if self._settles and not linear else guess
+    def _plans(self, states: Array, changes: Array, tolerance: float) -> Array:
+        predictor, rest, last = self._model.predictor, self._model.rest, self._model.horizon - 1
+        faded = rest + self._faded * changes[:, None]
+        if not self._settles:
+            return faded
+        with np.errstate(all="ignore"):
+            cut_off, _ = predictor.predict(states, rest + self._cut_off * changes[:, None])
+            motion, _ = predictor.predict(states, faded)
+            present, wanted = (self._velocity(cut_off.knots, stage) for stage in (0, self._after))
+            lost = wanted - self._velocity(motion.knots, last)
+            matters = (lost**2 - tolerance**2 * (wanted**2 + present**2)).sum(axis=1) > 0
+            if not matters.any():
+                return faded
+            effects = self._velocity(predictor.sensitivity(motion, faded).slopes, last)
+            leverage = (effects.reshape(len(effects), -1, *self._faded.shape) * self._settling).sum(2)
+            settled = least_squares(leverage, lost * matters[:, None], _NO_LEVERAGE)
+        return faded + self._settling * settled[:, None]
 
-    @cached_property
-    def _linear_law(self) -> Array:
-        """For a linear robot, `_settled` is this matrix times the state, the change and a 1."""
-        size = self._model.dynamics.state_dim
-        points = np.eye(size + len(self.held) + 1)[:, :-1]
-        *others, at_zero = (
-            self._settled(one[None, :size].copy(), one[size:], 0.0) for one in points
-        )
-        return np.column_stack([*(np.array(others) - at_zero), at_zero]).copy()
-
-    def _settled(self, state: Array, change: Array, tolerance: float) -> Array:
-        """On what the fading inputs end (m,), as a share of half their range."""
-        predictor, rest = self._model.predictor, self._model.full.rest
-        last = self._model.horizon - 1
-        cut_off = predictor.predict(state, rest + self._cut_off[None] * change)[0].knots[0, ::2]
-        faded = rest + self._faded[None] * change
-        motion, finite = predictor.predict(state, faded)
-        if not (finite and np.isfinite(cut_off).all()):
-            return np.zeros_like(change)
-        present, wanted = self._velocity(cut_off, 0), self._velocity(cut_off, self._after)
-        lost = wanted - self._velocity(motion.knots[0, ::2], last)
-        if not np.inf > lost @ lost > tolerance**2 * (wanted @ wanted + present @ present):
-            return np.zeros_like(change)
-        effects = self._velocity(predictor.sensitivity(motion, faded).slopes[0, ::2], last)
-        leverage = (effects.reshape(len(lost), *self._faded.shape) * self._settling).sum(axis=1)
-        if not np.isfinite(leverage).all():
-            return np.zeros_like(change)
-        return np.linalg.lstsq(leverage, lost, rcond=_NO_LEVERAGE)[0]
-
-    def _velocity(self, states: Array, stage: int) -> Array:
+    def _velocity(self, knots: Array, stage: int) -> Array:
         """In metres a step."""
-        moved = states[stage + 1] - states[stage]
-        return moved[self._position] / self._model.frame.lengths[stage]
+        moved = knots[:, 2 * stage + 2] - knots[:, 2 * stage]
+        return moved.take(self._model.position, axis=1) / self._model.lengths[stage]
 
 
-@compiled
-def _guess(
-    tables: tuple[Array, Array, Array],
-    limits: Limits,
-    state: Array,
-    proposed: Array,
-    inputs: Array,
-    robot: int,
-) -> None:
-    (faded, settling, law), rest, first = tables, limits.rest, inputs[0]
-    copy_into(first, proposed[robot])
-    bring_inside(inputs[:1], limits)
-    for k in range(len(rest)):
-        settled = law[k, -1]
-        for index in range(len(state)):
-            settled += law[k, index] * state[index]
-        for other in range(len(rest)):
-            settled += law[k, len(state) + other] * (first[other] - rest[other])
-        for stage in range(1, len(inputs)):
-            fading = faded[stage, k] * (first[k] - rest[k])
-            inputs[stage, k] = rest[k] + fading + settling[stage, k] * settled
-    bring_inside(inputs, limits)
+class Offers:
+    """Reads the `Plan`s that a policy offers, for one `Model`.
+
+    `held` (m,) marks the inputs that carry on where the filter looks further than `horizon`.
+    """
+
+    def __init__(self, model: Model, held: np.ndarray | bool) -> None:
+        self._model, self._held, self._averaging = model, held, averaging(model.frame.lengths)
+        self._last_cost: tuple[tuple[bytes, bytes], Cost] | None = None
+
+    def cost(self, plan: Plan) -> Cost:
+        """Equal weights give the same object, so that solvers reuse what they built."""
+        model = self._model
+        if plan.inputs.shape[1] != len(model.rest):
+            raise ValueError(
+                f"the plan's inputs must have {len(model.rest)} columns, got shape "
+                f"{plan.inputs.shape}"
+            )
+        key = (plan.state_weights.tobytes(), plan.input_weights.tobytes())
+        if self._last_cost is None or self._last_cost[0] != key:
+            self._last_cost = key, Cost.uniform(model, plan.state_weights, plan.input_weights)
+        return self._last_cost[1]
+
+    def inputs(self, plan: Plan, proposed: Array) -> Array:
+        """(1, N, m), from the plan's input for each step."""
+        model, given = self._model, plan.inputs[: self._model.steps]
+        inputs = np.empty((1, model.steps, len(model.rest)))
+        inputs[0, : len(given)], inputs[0, 0] = given, proposed
+        if len(given) < model.steps:
+            cut_short = len(given) >= model.horizon
+            inputs[0, len(given) :] = np.where(self._held & cut_short, given[-1], model.rest)
+        return inputs if model.steps == model.horizon else self._averaging @ inputs

@@ -1,23 +1,24 @@
 """How far the filter plans: far enough to get round something, and to stop from its speed."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ccmpc_gym import checks
+from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiling
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.corrector import Corrector
-from ccmpc_gym.filtering.desk import Decisions
-from ccmpc_gym.filtering.intent import Intent
-from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.filtering.surroundings import Reading
+from ccmpc_gym.filtering.decision import Steering
+from ccmpc_gym.filtering.surroundings import Surroundings
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.planning.stages import averaging
+from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.agility import agility, stopping_share
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.tune import T
 
 MAX_STEPS = 20_000
 _WAY_ROUND = 2.0, 4.0  # in metres, and in the robot's radii: the longer counts
@@ -27,118 +28,126 @@ _AMPLE = 2.0  # times the way round; longer plans are only coarser, so being stu
 _RECHECK = 1.05, 4.0  # the least and most that the speed may be multiplied by between two checks
 
 
-class Design(NamedTuple):
-    """A filter's checked arguments."""
+class Level(NamedTuple):
+    """All that goes with one length of plan."""
 
-    dynamics: Dynamics
-    settings: Settings
-    solver: str
-    conditions: tuple[Condition, ...]
-    warns: bool  # once, if the settings fix the plans' length and that is too short
-
-
-@dataclass
-class _Reach:
-    """How long one robot's plans are."""
-
-    level: int = 0
-    next_level: int = 0
-    covered: float = -1.0  # the speed that they are known to suit, in metres a step
-    steps_stretched: int = 0  # how much longer they stay long for a robot that was stuck
+    model: Model
+    surroundings: Surroundings
+    steering: Steering
 
 
 class LookAhead:
-    """Hands each robot's step to a `Corrector` whose plans are long enough. They grow with the
-    speed, and for a while if the robot is stuck. Most steps go to the `first`.
+    """Gives each robot a `Level`. Plans grow with its speed, and for a while if it is stuck.
+
+    If it `warns`, the settings fix the plans' length, and it says once if that is too short.
     """
 
-    def __init__(self, design: Design, decisions: Decisions) -> None:
-        dynamics, settings, solver, conditions, warns = design
-        self._dynamics, self._settings, self._parts = dynamics, settings, (solver, conditions)
-        self._warns, self._correctors, self._decisions = warns, list[Corrector](), decisions
-        seconds, round_seconds = settings.look_ahead, 0.0
-        if seconds or settings.guess_plan != "never":
-            self._agility = agility(dynamics, settings.input_fraction)
-        if seconds:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        settings: Settings,
+        conditions: tuple[Condition, ...],
+        count: int,
+        warns: bool,
+    ) -> None:
+        self._dynamics, self._settings, self._conditions = dynamics, settings, conditions
+        seconds, round_seconds, self._warns = settings.look_ahead, 0.0, warns
+        tries = seconds or settings.guess_plan != "never"
+        self._agility = agility(dynamics, settings.input_fraction) if tries else None
+        if seconds and self._agility:
             way_round = max(_WAY_ROUND[0], _WAY_ROUND[1] * dynamics.radius)
             round_seconds = self._agility.seconds_to_get_round(way_round)
             seconds = max(seconds, round_seconds)
         grows = seconds and settings.horizon > 1  # the first stage is always a single step
         self._longest = min(dynamics.steps_in(_LONGEST_STOP), MAX_STEPS) if grows else 0
         self._ample = min(dynamics.steps_in(_AMPLE * round_seconds), self._longest)
-        self._add(min(dynamics.steps_in(seconds), MAX_STEPS))
-        self.first, self._reaches = self._correctors[0], [_Reach() for _ in decisions.states]
-        for state in _at_top_speed(dynamics) if warns else ():
-            self._suit(0, state)
+        self._levels = [self._build(min(dynamics.steps_in(seconds), MAX_STEPS))]
 
-    def _add(self, steps: int) -> None:
+        self.numbers = [0] * count  # of each robot's level
+        self._covered = np.full(count, -1.0)  # the squared metres a step that it is known to suit
+        self._stretched: dict[int, int] = {}  # for robots that were stuck, the step when that ends
+        self._on_position = np.isin(range(dynamics.state_dim), dynamics.position_indices) * 1.0
+        if warns and len(states := _at_top_speed(dynamics)):
+            self._stopping_shares(self._levels[0].model, states)
+
+    def _build(self, steps: int) -> Level:
         model = Model(self._dynamics, self._settings, steps)
-        intent = None if self._settings.guess_plan == "never" else Intent(model, self._agility)
-        self._correctors.append(Corrector(model, *self._parts, intent, self._decisions))
+        return Level(model, Surroundings(model, self._conditions), Steering(model, self._agility))
 
-    def reset(self, robot: int) -> None:
-        self._reaches[robot] = _Reach()
-        self.first.reset(robot)
+    def level(self, number: int) -> Level:
+        if number == len(self._levels):
+            steps = math.ceil(min(_GROWTH * self._levels[-1].model.steps, self._longest))
+            with compiling():
+                self._levels.append(self._build(steps))
+        return self._levels[number]
 
-    def corrector(self, robot: int) -> Corrector:
-        """The one that decided its last step."""
-        return self._correctors[self._reaches[robot].level]
+    def all_levels(self) -> list[Level]:
+        while self._levels[-1].model.steps < self._longest:
+            self.level(len(self._levels))
+        return self._levels
 
-    def usual_speed(self, robot: int) -> float:
-        """The metres a step up to which the `first` may take it unasked; negative if it may not."""
-        reach = self._reaches[robot]
-        if reach.level or reach.next_level or reach.steps_stretched:
-            return -1.0
-        return reach.covered if self._warns or self._longest else math.inf
+    def reset(self, robots: np.ndarray) -> None:
+        self._covered[robots] = -1.0
+        for robot in robots.tolist():
+            self.numbers[robot] = 0
+            self._stretched.pop(robot, None)
 
-    def _use(self, robot: int, level: int) -> None:
-        before, reach = self.corrector(robot), self._reaches[robot]
-        if level == len(self._correctors):
-            self._add(math.ceil(min(_GROWTH * before.model.steps, self._longest)))
-        reach.level, reach.next_level, reach.covered = level, level, -1.0
-        self.corrector(robot).take_over(before, robot)
+    def adapt(self, states: Array, moves: Array, warm: WarmStart) -> None:
+        """Before a step, change levels and edit `warm` to match. `moves` (B, n) are the changes of
+        state that the last step planned."""
+        if stuck := where(warm.stuck):
+            for robot in stuck.rows.tolist() if T("stretch", 1) else ():
+                # Within a short plan, to wait can cost less than to go round.
+                steps = self._levels[self.numbers[robot]].model.steps
+                self._stretched[robot] = warm.step[robot] + math.ceil(_GROWTH * steps)
+                self._change(robot, self.numbers[robot] + (steps < self._ample), warm)
+            warm.stuck[:] = False
+        for robot, end in tuple(self._stretched.items()):
+            if warm.step[robot] >= end:
+                del self._stretched[robot]
+                self._change(robot, 0, warm)
+        if self._warns or self._longest:
+            speeds = (moves * moves).dot(self._on_position)
+            while faster := where(speeds > self._covered):
+                self._make_room_to_stop(faster.rows, states, speeds, warm)
 
-    def step(self, robot: int, reading: Reading, plan: Plan | None) -> None:
-        reach = self._reaches[robot]
-        if reach.next_level != reach.level:
-            self._use(robot, reach.next_level)
-        speed = self._decisions.moves.item(robot)
-        if (self._warns or self._longest) and speed > reach.covered:
-            room = 1 / max(self._suit(robot, reading.state), 1e-9)
-            reach.covered = speed * min(max(room, _RECHECK[0]), _RECHECK[1])
-        self.corrector(robot).step(robot, reading, plan)
-        self.stretch_if_stuck(robot)
+    def _make_room_to_stop(
+        self, robots: np.ndarray, states: Array, speeds: Array, warm: WarmStart
+    ) -> None:
+        """For those of `robots` that have the first one's level: a longer plan, or a higher speed
+        at which to ask again."""
+        number = self.numbers[robots[0]]
+        model, alike = self._levels[number].model, robots[np.take(self.numbers, robots) == number]
+        shares = self._stopping_shares(model, states[alike])
+        self._covered[alike] = speeds[alike] * np.clip(1 / shares.clip(min=1e-9), *_RECHECK) ** 2
+        for robot in alike[shares > 1].tolist() if model.steps < self._longest else ():
+            self._change(robot, number + 1, warm)
 
-    def stretch_if_stuck(self, robot: int) -> None:
-        """After a step. Within a short plan, to wait can cost less than to go round."""
-        reach, corrector = self._reaches[robot], self.corrector(robot)
-        if robot in corrector.planner.stuck:
-            corrector.planner.stuck.remove(robot)
-            reach.steps_stretched = math.ceil(_GROWTH * corrector.model.steps)
-            reach.next_level += corrector.model.steps < self._ample
-        elif reach.steps_stretched:
-            reach.steps_stretched -= 1
-            reach.next_level = reach.level if reach.steps_stretched else 0
-
-    def _suit(self, robot: int, state: Array) -> float:
-        """Make its plans long enough to stop in, and give the share of them that it takes."""
-        while True:
-            model = self.corrector(robot).model
-            share = stopping_share(self._dynamics, model.predictor, model.full, state)
-            if share <= 1 or model.steps >= self._longest:
-                break
-            self._use(robot, self._reaches[robot].level + 1)
-        if share > 1 and self._warns:
+    def _stopping_shares(self, model: Model, states: Array) -> Array:
+        shares = stopping_share(self._dynamics, model.predictor, model.full, states)
+        if self._warns and shares.max() > 1:
             self._warns = False
             checks.warn(
                 f"horizon={model.horizon} is too short for this robot, which needs about "
-                f"{math.ceil(share * model.steps)} steps to stop, so it can see an obstacle too "
-                f"late. Leave horizon and look_ahead out, and the filter looks far enough ahead"
+                f"{math.ceil(shares.max() * model.steps)} steps to stop, so it can see an obstacle "
+                f"too late. Leave horizon and look_ahead out, and the filter looks far enough ahead"
             )
-        return share
+        return shares
+
+    def _change(self, robot: int, number: int, warm: WarmStart) -> None:
+        """The robot starts afresh from its last plan, in the stages of the new level."""
+        if number == self.numbers[robot]:
+            return
+        before, model = self._levels[self.numbers[robot]].model, self.level(number).model
+        self.numbers[robot], self._covered[robot] = number, -1.0
+        inputs = np.tile(model.rest, (model.steps, 1))
+        known = warm.inputs[robot].repeat(before.lengths, axis=0)[: len(inputs)]
+        inputs[: len(known)] = known
+        warm.inputs[robot] = warm.correction[robot] = averaging(model.frame.lengths) @ inputs
+        warm.next_look[robot] = warm.pause[robot] = 0
 
 
-def _at_top_speed(dynamics: Dynamics) -> list[Array]:
+def _at_top_speed(dynamics: Dynamics) -> Array:
     """A state for each bound on a velocity."""
     states = []
     for index in dynamics.velocity_indices:
@@ -146,4 +155,4 @@ def _at_top_speed(dynamics: Dynamics) -> list[Array]:
             if math.isfinite(bound):
                 states.append(np.clip(0.0, dynamics.state_low, dynamics.state_high))
                 states[-1][index] = bound
-    return states
+    return np.array(states)

@@ -5,17 +5,14 @@ that it got. Their distances from it, by age, are kept as maxima that fade.
 """
 
 import math
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.filtering.surroundings import Drift
-from ccmpc_gym.planning.bench import copy_into
+from ccmpc_gym.planning.problem import Trajectory
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.motion import REPLAY_SECONDS, Predictor
+from ccmpc_gym.robots.motion import REPLAY_SECONDS
 
 _REPLAYS = 6
 _FADE = 0.8  # in a second
@@ -27,108 +24,100 @@ _HISTORY = 600  # steps
 _JUMP_FLOOR, _JUMP_BY_MOTION, _JUMP_BY_INPUTS, _JUMP_BY_ERROR = 0.2, 0.5, 1.5, 3.0
 
 
-class Comparison(NamedTuple):
-    """All that a watch knows of a robot once it has seen a state."""
-
-    errors: Array  # (K,) metres, by age, rising
-    replays: Array | None  # (K, n), or None while the model has been exact
-    steps: int  # that have followed each other
-    misses: int = 0  # those of them that the model did not predict
-    jumped: bool = False
-
-
-class Log(NamedTuple):
-    """What each robot has lately done."""
-
-    steps: np.ndarray  # (B,) as in a `Comparison`; -1 before the first
-    history: Array  # (B, _HISTORY, n + m) states and their inputs, at `steps % _HISTORY`
-    expected: Array  # (B, n) the model's next state
-
-
 class ModelWatch:
-    """`compare` changes nothing, so that a step can still be refused; `keep` follows it.
+    """At each step, `compare` the robots' states with the replays, and then `record` the inputs.
 
-    While a robot `is_exact` and stays `alike` what is expected, `write_down` stands for both.
+    A robot needs no replays until the model has missed it.
     """
 
-    def __init__(self, dynamics: Dynamics, robots: int) -> None:
+    def __init__(self, dynamics: Dynamics, count: int) -> None:
         window, size = dynamics.steps_in(REPLAY_SECONDS), dynamics.state_dim
         self._dynamics, self._stride = dynamics, math.ceil(window / _REPLAYS)
-        self._fade = _FADE ** dynamics.step_seconds()
+        self._fade, ages = _FADE ** dynamics.step_seconds(), math.ceil(window / self._stride)
         self._one_step = dynamics.predictor((1,))
-        self._exact = Comparison(np.zeros(math.ceil(window / self._stride)), None, 0)
-        history = np.zeros((robots, _HISTORY, size + dynamics.input_dim))
-        self.log = Log(np.full(robots, -1), history, np.zeros((robots, size)))
-        self._known, self.errors = [self._exact] * robots, np.zeros(robots)
+        self._ahead = dynamics.predictor((1, *(self._stride,) * ages))
 
-    def reset(self, robot: int) -> None:
-        self._known[robot], self.log.steps[robot], self.errors[robot] = self._exact, -1, 0.0
+        self.steps = np.full(count, -1)  # that have followed each other; -1 before the first
+        self.errors = np.zeros(count)  # the metres at the greatest age, once they are believed
+        self._history = np.zeros((count, _HISTORY, size + dynamics.input_dim))
+        self._expected, self._by_age = np.zeros((count, size)), np.zeros((count, ages))
+        self._misses, self._jumped = np.zeros(count, np.int64), np.zeros(count, bool)
+        self._replays: dict[int, Array | None] = {}  # of the robots that the model has missed
 
-    def is_exact(self, robot: int) -> bool:
-        known = self._known[robot]
-        return known.errors is self._exact.errors and known.replays is None and not known.jumped
+    def reset(self, robots: np.ndarray) -> None:
+        self.steps[robots], self._jumped[robots] = -1, False
+        self.errors[robots] = self._by_age[robots] = self._misses[robots] = 0
+        for robot in robots.tolist():
+            self._replays.pop(robot, None)
 
     def history(self, robot: int, most: int = _HISTORY) -> tuple[Array, Array]:
         """Its latest states and their inputs, the oldest first."""
-        end, size = self.log.steps.item(robot) + 1, self._dynamics.state_dim
-        rows = self.log.history[robot, np.arange(max(end - most, 0), end) % _HISTORY]
+        end, size = self.steps.item(robot) + 1, self._dynamics.state_dim
+        rows = self._history[robot, np.arange(max(end - most, 0), end) % _HISTORY]
         return rows[:, :size], rows[:, size:]
 
-    def compare(self, robot: int, state: Array, in_episode: bool) -> Comparison:
-        """`in_episode` says that `state` follows the last one, unless the robot was picked up."""
-        known, steps = self._known[robot], self.log.steps.item(robot)
-        expected = self.log.expected[robot]
-        predicted = steps < 0 or alike(state, expected)
-        if predicted and known.replays is None:
-            return Comparison(known.errors, None, steps + 1)
+    def compare(self, states: Array, in_episode: bool) -> set[int]:
+        """The robots that may drift from their plans.
+
+        `in_episode` says that each state follows the last one, unless the robot was picked up.
+        """
+        missed = np.empty(len(states), bool)
+        if _mark_missed(states, self._expected, self.steps, missed):
+            self._replays = dict.fromkeys(missed.nonzero()[0].tolist()) | self._replays
+        for robot in self._replays:
+            self._compare(robot, states[robot], missed[robot], in_episode)
+            trusted = in_episode or self._misses[robot] >= _MISSES_TO_TRUST
+            self.errors[robot] = self._by_age[robot, -1] * trusted
+        return {robot for robot in self._replays if self.errors[robot]}
+
+    def record(self, states: Array, plans: Trajectory) -> None:
+        """`plans` start with the inputs that now reach the robots."""
+        _record(states, plans.inputs, plans.motion.knots, self.steps, self._history, self._expected)
+
+    def drift(self, robots: np.ndarray, samples: np.ndarray, delay: int) -> Array:
+        """The metres (B, N + 1) that plans which start after `delay` steps must allow for.
+
+        Never less than halfway through the ages: it takes time to make an error good. Each new
+        plan would else start on next to nothing, and count on a late dash to widen the gap.
+        """
+        ages = np.maximum(samples, (self._by_age.shape[1] * self._stride + 1) // 2) + delay
+        return self._by_age[robots].take((ages - 1) // self._stride, axis=1, mode="clip")
+
+    def _compare(self, robot: int, state: Array, missed: bool, in_episode: bool) -> None:
         (before,), (control,) = self.history(robot, 1)
-        if not in_episode and state.tolist() == before.tolist():  # asked again, or not yet moved
-            return known._replace(steps=steps)
-        if not (predicted or (in_episode and known.jumped)) and self._is_jump(robot, state):
-            kept = known if in_episode else self._exact
-            return Comparison(kept.errors, None, 0, jumped=True)
-        count = len(known.errors)
-        if known.replays is None:
-            replays = expected[None].repeat(count, axis=0)
-        else:
-            inputs = control[None, None].repeat(count, axis=0)
-            replays = self._one_step.predict(known.replays, inputs)[0].knots[:, 2].copy()
-        errors, position = self._fade * known.errors, self._dynamics.position_indices
-        _measure(replays, state, position, steps + 1, self._stride, errors)
-        return Comparison(errors, replays, steps + 1, known.misses + (not predicted))
-
-    def drift(self, seen: Comparison, in_episode: bool, delay: int) -> Drift | None:
-        """What a plan that starts `delay` steps from now must allow for."""
-        if seen.errors is self._exact.errors or not seen.errors[-1]:
-            return None
-        if not in_episode and seen.misses < _MISSES_TO_TRUST:
-            return None
-        return Drift(seen.errors, self._stride, delay)
-
-    def keep(
-        self, robot: int, seen: Comparison, drift: Drift | None, step: tuple[Array, Array, Array]
-    ) -> None:
-        """`step` is the state, the input that now reaches the robot, and the model's next state."""
-        self._known[robot], self.errors[robot] = seen, 0.0 if drift is None else drift.errors[-1]
-        write_down(self.log, robot, seen.steps, *step)
-
-    @cached_property
-    def _ahead(self) -> Predictor:
-        return self._dynamics.predictor((1, *(self._stride,) * len(self._exact.errors)))
+        replays, by_age, jumped = self._replays[robot], self._by_age[robot], self._jumped[robot]
+        if missed and not in_episode and state.tolist() == before.tolist():
+            self.steps[robot] -= 1  # asked again, or not yet moved
+            return
+        self._jumped[robot] = missed and not (in_episode and jumped) and self._is_jump(robot, state)
+        if self._jumped[robot]:
+            self._replays[robot], self.steps[robot], self._misses[robot] = None, -1, 0
+            by_age *= in_episode
+        elif missed or replays is not None:
+            if replays is None:
+                replays = self._expected[robot][None].repeat(len(by_age), axis=0)
+            else:
+                inputs = control[None, None].repeat(len(by_age), axis=0)
+                replays = self._one_step.predict(replays, inputs)[0].knots[:, 2].copy()
+            by_age *= self._fade
+            position, step = self._dynamics.position_indices, self.steps.item(robot) + 1
+            _measure(replays, state, position, step, self._stride, by_age)
+            self._replays[robot] = replays
+            self._misses[robot] += missed
 
     def _is_jump(self, robot: int, state: Array) -> bool:
         """Judged by the position, now and after a window of coasting: that covers a speed or a
         heading that jumps, and spares an angle that wraps."""
-        ((before,), (control,)), expected = self.history(robot, 1), self.log.expected[robot]
+        ((before,), (control,)), expected = self.history(robot, 1), self._expected[robot]
         position = list(self._dynamics.position_indices)
-        plans = np.tile(self._dynamics.rest_input, (2, len(self._exact.errors) + 1, 1))
+        plans = np.tile(self._dynamics.rest_input, (2, self._by_age.shape[1] + 1, 1))
         motion, finite = self._ahead.predict(np.array([state, expected]), plans)
-        if not finite:
+        if not finite.all():
             return True
         ends = motion.knots[:, [0, -3]][..., position]
         gaps = np.linalg.norm(ends[0] - ends[1], axis=1)
         moved = np.linalg.norm((expected - before)[position])
-        trusted = self._known[robot].errors[[0, -1]] * (self.errors[robot] > 0)
+        trusted = self._by_age[robot, [0, -1]] * (self.errors[robot] > 0)
         allowed = _JUMP_FLOOR + _JUMP_BY_MOTION * moved + _JUMP_BY_ERROR * trusted
         if (gaps <= allowed).all():
             return False
@@ -141,21 +130,30 @@ class ModelWatch:
 
 
 @compiled
-def write_down(
-    log: Log, robot: int, steps: int, state: Array, control: Array, following: Array
-) -> None:
-    row, log.steps[robot] = log.history[robot, steps % _HISTORY], steps
-    copy_into(row[: len(state)], state)
-    copy_into(row[len(state) :], control)
-    copy_into(log.expected[robot], following)
+def _mark_missed(states: Array, expected: Array, steps: np.ndarray, missed: np.ndarray) -> bool:
+    """Whether there are any."""
+    any_missed = False
+    for robot in range(len(states)):
+        missed[robot] = False
+        for index in range(states.shape[1] if steps[robot] >= 0 else 0):
+            value = states[robot, index]
+            if not abs(value - expected[robot, index]) <= _ROUNDING * (1 + abs(value)):
+                missed[robot] = any_missed = True
+    return any_missed
 
 
 @compiled
-def alike(state: Array, expected: Array) -> bool:
-    for index in range(len(state)):
-        if not abs(state[index] - expected[index]) <= _ROUNDING * (1 + abs(state[index])):
-            return False
-    return True
+def _record(
+    states: Array, inputs: Array, knots: Array, steps: np.ndarray, history: Array, expected: Array
+) -> None:
+    size = states.shape[1]
+    for robot in range(len(states)):
+        steps[robot] += 1
+        for index in range(size):
+            history[robot, steps[robot] % _HISTORY, index] = states[robot, index]
+            expected[robot, index] = knots[robot, 2, index]
+        for k in range(inputs.shape[2]):
+            history[robot, steps[robot] % _HISTORY, size + k] = inputs[robot, 0, k]
 
 
 @compiled

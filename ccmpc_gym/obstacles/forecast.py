@@ -22,6 +22,9 @@ class Forecast:
         radii: one number, one for each obstacle (M,), or ellipsoids' semi-axes (M, d).
         rotations: shape (M, d, d); the columns are the directions of the semi-axes.
 
+    For a `BatchFilter`, `means` may have shape (B, M, N + 1, d). The robots then share the other
+    arguments, except those that also have the leading axis B.
+
     >>> Forecast(np.zeros((2, 16, 3)), radii=[0.5, 0.8]).semi_axes[1].tolist()
     [0.8, 0.8, 0.8]
     """
@@ -41,24 +44,31 @@ class Forecast:
         rotations: ArrayLike | None = None,
     ) -> None:
         centres = checks.finite("means", means)
-        if centres.ndim != 3:
+        if centres.ndim not in (3, 4):
             raise ValueError(
                 f"means must have shape (obstacles, horizon + 1, dimensions), got "
                 f"{centres.shape}; for no obstacles, use np.empty((0, horizon + 1, dimensions))"
             )
-        count, stages, dim = centres.shape
+        *robots, count, stages, dim = centres.shape
         checks.integer("the number of obstacles", count, 0, MAX_OBSTACLES)
+        if robots:
+            radii = _batch_radii(radii, *robots, count, dim)
+        # One that is given for each robot gives them all the leading axis.
+        given = (radii, 3), (covariances, 5), (rotations, 4)
+        lead = robots if robots and any(_axes(one) == axes for one, axes in given) else ()
         constants = {
-            "semi_axes": semi_axes("radii", radii, count, dim),
-            "covariances": _covariances(covariances, (count, stages, dim, dim)),
-            "rotations": _rotations(rotations, (count, dim, dim)),
+            "semi_axes": checks.spread("radii", radii, (*lead, count, dim), 1e-6)
+            if robots
+            else semi_axes("radii", radii, count, dim),
+            "covariances": _covariances(covariances, (*lead, count, stages, dim, dim)),
+            "rotations": _rotations(rotations, (*lead, count, dim, dim)),
         }
         self.__setstate__({**constants, "means": centres})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Copies come through here too, and would otherwise be writable."""
         constants = {name: frozen(state[name]) for name in _CONSTANTS}
-        key = (state["means"].shape, *(constant.tobytes() for constant in constants.values()))
+        key = (constants["covariances"].shape, *(one.tobytes() for one in constants.values()))
         vars(self).update(constants, means=state["means"], key=key)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,27 +82,48 @@ class Forecast:
         cls, means: Array, variances: Array, radii: ArrayLike, rotations: Array | None = None
     ) -> "Forecast":
         """For a forecaster, whose `variances` (M, N + 1), alike on every axis, need no check."""
-        (count, _, dim), forecast = means.shape, object.__new__(cls)
-        identity, covariances = np.eye(dim), np.zeros((*variances.shape, dim, dim))
-        for axis in range(dim):
-            covariances[..., axis, axis] = variances
-        forecast.__setstate__(
-            {
-                "means": checks.finite("means", means),
-                "covariances": covariances,
-                "semi_axes": semi_axes("radii", radii, count, dim),
-                "rotations": identity[None].repeat(count, 0) if rotations is None else rotations,
-            }
-        )
-        return forecast
+        count, _, dim = means.shape
+        covariances = variances[..., None, None] * np.eye(dim)
+        rotations = np.eye(dim)[None].repeat(count, 0) if rotations is None else rotations
+        sizes = semi_axes("radii", radii, count, dim)
+        return unchecked_forecast(checks.finite("means", means), sizes, covariances, rotations)
 
     of_spheres = of_round_spread  # its released name, which programs may call
 
     def moved(self, means: Array) -> "Forecast":
-        """The same obstacles and uncertainty about other centres, of the same shape."""
+        """The same obstacles and uncertainty about other centres: of the same shape, or a batch."""
         other = object.__new__(Forecast)
         vars(other).update(vars(self), means=means)
         return other
+
+    def batched_constants(self) -> list[Array]:
+        """The semi-axes, covariances and rotations with a leading axis, which may be 1."""
+        constants = [self.semi_axes, self.covariances, self.rotations]
+        return constants if self.semi_axes.ndim == 3 else [one[None] for one in constants]
+
+
+def unchecked_forecast(means: Array, *constants: Array) -> Forecast:
+    """From the means, semi-axes, covariances and rotations of forecasts that have been checked."""
+    forecast = object.__new__(Forecast)
+    forecast.__setstate__(dict(zip(_CONSTANTS, constants, strict=True), means=means))
+    return forecast
+
+
+def _axes(value: ArrayLike | None) -> int:
+    return 0 if value is None else checks.numbers("each argument of a Forecast", value).ndim
+
+
+def _batch_radii(radii: ArrayLike, robots: int, count: int, dim: int) -> Array:
+    """Shaped to spread over (B, M, d)."""
+    values = checks.numbers("radii", radii)
+    if values.shape != (robots, count):
+        return values[:, None] if values.ndim == 1 else values
+    if robots in (1, count) and count == dim and (values != values.T).any():
+        raise ValueError(
+            f"radii of shape {values.shape} could be each robot's radii or shared semi-axes; "
+            f"give the first the shape {(robots, count, 1)}, or the second {(1, count, dim)}"
+        )
+    return values[..., None]
 
 
 def semi_axes(name: str, radii: ArrayLike, count: int, dim: int) -> Array:

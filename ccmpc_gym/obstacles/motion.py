@@ -5,16 +5,16 @@ variance, its covariance with the velocity, and the velocity's variance.
 """
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, inlined
+from ccmpc_gym.compiled import compiled, helper
 
 
-@inlined
+@helper
 def position_variance(spread: Array, seconds: float, noise: float) -> float:
     """`seconds` ahead, with acceleration `noise` in m^2/s^3."""
     return spread[0] + seconds * (2 * spread[1] + seconds * (spread[2] + seconds * noise / 3))
 
 
-@inlined
+@helper
 def squared_miss(state: Array, seconds: float, position: Array) -> float:
     """Of the prediction `seconds` ahead."""
     total = 0.0

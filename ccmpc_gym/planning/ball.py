@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
-from ccmpc_gym.planning.rows import Arrays
+from ccmpc_gym.compiled import compiled, helper
 
 _CORNERS = (0.0, 0.15, 0.6, 1.4)  # radians from the input, on either side
 _SIDES = 2 * (len(_CORNERS) - 1)
@@ -22,31 +21,29 @@ def ball_rows(stages: int, width: int) -> int:
 
 
 @compiled
-def write_ball(inputs: Array, edges: np.ndarray, norms: Array, qp: Arrays) -> int:
-    """Write the rows as a `Table`'s first, once its box is in place. Gives their count.
-
-    `inputs` has a row for each block of stages between `edges`.
-    """
-    matrix, lower, upper, labels, _ = qp
-    (stages, width), variables, count = inputs.shape, matrix.shape[1], 0
-    for label in range(stages * (width - 1) * _SIDES):
-        stage, axis = label // ((width - 1) * _SIDES), 1 + label // _SIDES % (width - 1)
-        side, first = label % _SIDES // 2, stage * width
-        middle = (_CORNERS[side] + _CORNERS[side + 1]) / 2
-        distance = norms[edges[stage]] * math.cos(middle - _CORNERS[side])
+def write_ball(
+    inputs: Array, norms: Array, matrix: Array, lower: Array, upper: Array, counts: np.ndarray
+) -> None:
+    """Write the rows as the first of a `Subproblem`, whose box is in place."""
+    (plans, stages, width), variables = inputs.shape, matrix.shape[2]
+    for plan, stage, axis, side in np.ndindex(plans, stages, width - 1, _SIDES):
+        corner, row, first = side // 2, counts[plan], stage * width
+        middle = (_CORNERS[corner] + _CORNERS[corner + 1]) / 2
         for v in range(variables):
-            matrix[count, v] = 0.0
-        _inward(inputs[stage], axis, middle if label % 2 else -middle, matrix[count, first:])
-        least = 0.0
-        for v in range(first, first + width):
-            least += min(matrix[count, v] * lower[v], matrix[count, v] * upper[v])
-        if least < -distance * (1 + 1e-9):  # else the box says it already
-            lower[variables + count], labels[variables + count] = -distance, variables + label
-            count += 1
-    return count
+            matrix[plan, row, v] = 0.0
+        angle = middle if side % 2 else -middle
+        _inward(inputs[plan, stage], axis + 1, angle, matrix[plan, row, first:])
+        room, drop = norms[stage] * math.cos(middle - _CORNERS[corner]), 0.0
+        for k in range(width):
+            slope = matrix[plan, row, first + k]
+            room += slope * inputs[plan, stage, k]
+            drop -= min(slope * lower[plan, first + k], slope * upper[plan, first + k])
+        if drop > room + 1e-9 * norms[stage]:  # else the box says it already
+            lower[plan, variables + row] = -room
+            counts[plan] += 1
 
 
-@compiled
+@helper
 def _inward(control: Array, axis: int, angle: float, normal: Array) -> None:
     """Minus the unit vector at `angle` from `control`, toward the `axis`-th direction across it.
 

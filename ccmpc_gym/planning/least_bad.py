@@ -1,140 +1,109 @@
-"""The plan to follow when none is safe: constraints give way in the order of their ranks."""
+"""The plan to follow when none is safe: the constraints become soft, priced by their ranks."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
+from ccmpc_gym.batch import cheapest, repeated, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import Rank
-from ccmpc_gym.planning.bench import Trajectory
+from ccmpc_gym.constraints.interface import Constraint, Rank
 from ccmpc_gym.planning.braking import braking
-from ccmpc_gym.planning.problem import Problem, Relaxation, Search
-from ccmpc_gym.robots.limits import Limits
+from ccmpc_gym.planning.objective import Objective
+from ccmpc_gym.planning.problem import Prices, Problem, Search, Solution, Trajectory
+from ccmpc_gym.planning.search import solve
+from ccmpc_gym.planning.sides import candidates, other_sides
+from ccmpc_gym.planning.subproblem import shortfalls
+from ccmpc_gym.tune import T
 
 # Prices of a metre of slack, against a cost of order one.
 _MARGIN_PRICES = (1e3, 10.0), (1e4, 100.0)  # linear and quadratic, at the first and last stage
-# Mostly quadratic, and nearly level: a dent in a margin now is better than a trap later.
+# Mostly quadratic, and nearly level: to enter a margin now is better than a trap later.
 _PRICES_GIVING_WAY = (10.0, 3.0), (1e4, 3e3)
 _FIRST_BODY_PRICE, _BODY_DISCOUNT = 1e5, 0.5  # a touch now is certain, and a later one a guess
-_KEPT_PRICE = 1e6
-_DROPPED_PRICE = 0.1
-_SOON = 1.0  # seconds
-_WORTH_THE_BOUNDS = 1e-3  # metres less depth
-_TIE, _TIE_PAST_BOUNDS = 1.001, 1.3  # prices within this factor count as equal
-_FURTHER_HORIZONS = 10
-
-Attempt = Callable[[Trajectory, Search], Trajectory | None]
+_KEPT_PRICE, _DROPPED_PRICE = 1e6, 0.1
+_SOON = 1.0  # seconds; further ahead, a moving thing may well be elsewhere
+_TOUCH = 2e-3  # metres; rows ask for a little more than the check does
 
 
-def least_bad(
-    problem: Problem, attempt: Attempt, start: Trajectory, others: list[Array]
-) -> Trajectory | None:
-    """None only if the solver fails from every start. `others` are more inputs to start from."""
-    full = problem.model.full
-    if problem.shares is None:
-        return _least_bad_within(full, problem, attempt, start, others)
-    # A plan that swerves to mend a dent in a margin leaves a fast robot worse off than the dent.
-    working = problem.working(full)
-    gentle_start = problem.judge(working.clip(start.inputs))
-    gentle_others = [working.clip(inputs) for inputs in others]
-    gentle = _least_bad_within(working, problem, attempt, gentle_start, gentle_others)
-    if gentle and not (problem.harm(gentle)[0] and _touches_soon(problem, gentle)):
-        return gentle
-    swerving = _least_bad_within(full, problem, attempt, gentle or start, others)
-    return swerving if not gentle or (swerving and not problem.harm(swerving)[0]) else gentle
+def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
+    """Found unless the solver fails from every start."""
+    settings = problem.model.settings
+    cores = [core for one in problem.constraints if (core := one.core())]
+    solid = problem._replace(constraints=_ranked(problem.constraints + cores, Rank.BODY, Rank.SOLID))
+    if not (settings.give_way or settings.margin):  # as in the paper, obstacles are only margins
+        cores = [core for core in cores if core.rank is not Rank.BODY]
+    soft = problem._replace(constraints=problem.constraints + cores)
+    starts = np.concatenate([guess.inputs[:, None], _at_limits(problem)], axis=1)
+    if settings.other_sides:
+        starts = np.concatenate([starts, other_sides(problem, objective)], axis=1)
+
+    best = _cheapest_from(soft, objective, starts, _KEPT_PRICE)
+    if not (_ranked(soft.constraints, Rank.BOUND) and solid.constraints):
+        return best
+    # The bounds give way only to avoid a touch. If they did for each margin that is entered, a
+    # hostile policy could leave the arena.
+    if found := where(best.found):
+        depths = found.put(np.zeros(len(starts)), _depth(*found.take(solid, best.plans)))
+        if touching := where(depths > _TOUCH):
+            starts[:, 0] = best.plans.inputs
+            past = _cheapest_from(*touching.take(soft, objective, starts), _DROPPED_PRICE)
+            gain = touching.of(depths) - _depth(touching.of(solid), past.plans)
+            if better := where(past.found & (gain > _TOUCH)):
+                best = touching.then(better).put(best, better.of(past))
+    return best
 
 
-def _least_bad_within(
-    limits: Limits, problem: Problem, attempt: Attempt, start: Trajectory, others: list[Array]
-) -> Trajectory | None:
-    kept, dropped = (_prices(problem, bounds) for bounds in (_KEPT_PRICE, _DROPPED_PRICE))
-    within_bounds, past_bounds = (partial(_price, problem, one) for one in (kept, dropped))
-    plan = attempt(start, Search(limits, kept))
-    depth, serious = (0.0, True) if plan is None else problem.harm(plan)
-    thorough = serious or problem.model.settings.other_sides
-    if not thorough or not (starts := _other_starts(problem, others)):
-        return plan
-    # Iterations stay on the side that they start on, and cannot see past a clamp.
-    urgent = plan is not None and depth and _touches_soon(problem, plan)
-    escape = min(starts, key=past_bounds if urgent else within_bounds)
-    if not (found := [one for one in (plan, attempt(escape, Search(limits, kept))) if one]):
-        return None
-    plan = min(*found, escape, key=within_bounds)
-    depth, _ = problem.harm(plan)
-    has_bounds = any(constraint.rank is Rank.BOUND for constraint in problem.constraints)
-    if depth and has_bounds and _touches_soon(problem, plan):
-        unbounded = attempt(min(plan, escape, key=past_bounds), Search(limits, dropped))
-        if unbounded and problem.harm(unbounded)[0] <= max(depth - _WORTH_THE_BOUNDS, 0):
-            return unbounded
-    tie = _TIE_PAST_BOUNDS if _breaks_bounds_alone(problem, plan) else _TIE
-    if not plan.safe and tie * within_bounds(plan) > within_bounds(escape) > 0:
-        return _best_in_the_end(problem, [plan, *starts], within_bounds, tie)
-    return plan
+def _cheapest_from(
+    problem: Problem, objective: Objective, starts: Array, bound_price: float
+) -> Solution:
+    """Search from the first of `starts` (B, C, N, m) and from the cheapest of them. Iterations stay
+    on the side that they start on, and cannot see past a clamp, so that start may itself be best."""
+    count, search = len(starts), Search(prices=_prices(problem, bound_price))
+    many, plans = candidates(problem, starts)
+    escape = cheapest(_price(many, search, plans), count).of(plans.inputs)
+    pairs, plans = candidates(problem, np.stack([starts[:, 0], escape], axis=1))
+    plans, found = solve(pairs, repeated(count, 2).of(objective), plans, search)
+    answers = np.concatenate([plans.inputs.reshape(count, 2, *escape.shape[1:]), escape[:, None]], 1)
+    many, plans = candidates(problem, answers)
+    best = cheapest(_price(many, search, plans), count).of(plans)
+    return Solution(best, best.finite & (found.reshape(count, 2).any(axis=1) | problem.out_of_time()))
 
 
-def _touches_soon(problem: Problem, plan: Trajectory) -> bool:
-    """For a plan that touches something. Far ahead, a moving thing may well be elsewhere."""
-    model = problem.model
-    bodies = tuple(one for one in problem.constraints if one.rank is Rank.BODY)
-    others = tuple(one for one in problem.constraints if one.rank is Rank.SOLID)
-    if not bodies or model.steps <= model.wary_steps or problem.keeping(others).harm(plan)[0]:
-        return True
-    slack = problem.keeping(bodies).shortfalls(plan).reshape(len(bodies), -1)
-    return bool(slack[:, model.frame.samples[:-1] < model.dynamics.steps_in(_SOON)].any())
+def _at_limits(problem: Problem) -> Array:
+    """Plans (B, 2 m + 1, N, m) that hold one input at one of its limits, and one that brakes."""
+    model, count = problem.model, len(problem.states)
+    pushes = np.vstack([np.diag(one[0, 0] - model.rest) for one in (model.full.low, model.full.high)])
+    shares = np.ones((count, 1)) if problem.shares is None else problem.shares.working
+    held = (model.rest + shares[:, None] * pushes)[:, :, None].repeat(model.horizon, axis=2)
+    return np.concatenate([held, braking(problem)[:, None]], axis=1)
 
 
-def _breaks_bounds_alone(problem: Problem, plan: Trajectory) -> bool:
-    """In long stages. How far past a bound their knots lie depends on where the stages fall."""
-    others = tuple(one for one in problem.constraints if one.rank is not Rank.BOUND)
-    long_stages = problem.model.steps > problem.model.horizon
-    return long_stages and problem.keeping(others).judge(plan.inputs).safe
+def _depth(solid: Problem, plans: Trajectory) -> Array:
+    """The metres (B,) by which plans go into fixed things, and soon into moving ones."""
+    model = solid.model
+    soon = model.frame.samples[:-1] < model.dynamics.steps_in(_SOON)
+    soon |= model.steps <= model.wary_steps
+    counted = [soon if one.rank is Rank.BODY else np.ones(one.slacks) for one in solid.constraints]
+    return (shortfalls(solid, plans) * np.concatenate(counted)).sum(axis=1)
 
 
-def _other_starts(problem: Problem, others: list[Array]) -> list[Trajectory]:
-    """Plans that hold one input at one of its limits, then braking, and the `others`."""
-    model, plans = problem.model, []
-    for index in range(model.dynamics.input_dim):
-        for limit in model.full.box:
-            plans.append(model.resting.copy())
-            plans[-1][:, index] = limit[:, index]
-            if problem.shares is not None:
-                plans[-1] = model.resting + problem.shares * (plans[-1] - model.resting)
-    plans = [*map(model.full.clip, plans), braking(model, model.full, problem.state[0]), *others]
-    return [plan for plan in map(problem.judge, plans) if plan.finite]
+def _ranked(constraints: list[Constraint], *ranks: Rank) -> list[Constraint]:
+    return [one for one in constraints if one.rank in ranks]
 
 
-def _best_in_the_end(
-    problem: Problem, plans: list[Trajectory], price: Callable[[Trajectory], float], tie: float
-) -> Trajectory:
-    """Of the plans as good as the first, the one that does best if its inputs are repeated.
-
-    A robot that has wound up against a clamp does the same for a whole horizon whatever its
-    input, and would otherwise be left to wind up further.
-    """
-    prices = [price(plan) for plan in plans]
-    ends = tied = [plan for plan, own in zip(plans, prices, strict=True) if own <= tie * prices[0]]
-    fixed = tuple(one for one in problem.constraints if one.rank in (Rank.BOUND, Rank.SOLID))
-    for _ in range(_FURTHER_HORIZONS if fixed else 0):
-        later = [Problem(problem.model, end.states[-1:].copy(), fixed) for end in ends]
-        ends = [one.judge(plan.inputs) for one, plan in zip(later, tied, strict=True)]
-        kept = _prices(later[0], _KEPT_PRICE)
-        prices = [_price(one, kept, end) for one, end in zip(later, ends, strict=True)]
-        if not all(end.finite for end in ends) or min(prices) < 0.999 * max(prices):
-            return tied[int(np.argmin(prices))]
-    return tied[0]
+def _price(problem: Problem, search: Search, plans: Trajectory) -> Array:
+    assert search.prices is not None
+    slack, (linear, quadratic) = shortfalls(problem, plans), search.prices
+    return np.where(plans.finite, (slack * (linear + quadratic * slack / 2)).sum(axis=1), np.inf)
 
 
-def _prices(problem: Problem, bound_price: float) -> Relaxation:
+def _prices(problem: Problem, bound_price: float) -> Prices:
     ranks = tuple((one.rank, one.slacks) for one in problem.constraints)
-    return _relaxation(ranks, bound_price, problem.model.settings.give_way)
+    return _prices_of(ranks, bound_price, problem.model.settings.give_way)
 
 
 @lru_cache(maxsize=64)
-def _relaxation(
-    ranks: tuple[tuple[Rank, int], ...], bound_price: float, give_way: bool
-) -> Relaxation:
-    """The same object for the same constraints, so that solvers reuse what they built."""
+def _prices_of(ranks: tuple[tuple[Rank, int], ...], bound_price: float, give_way: bool) -> Prices:
     parts = [np.empty((0, 2))]
     for rank, slacks in ranks:
         if rank is Rank.MARGIN:
@@ -145,11 +114,4 @@ def _relaxation(
         if rank is Rank.BODY:
             linear = (_FIRST_BODY_PRICE * _BODY_DISCOUNT ** np.arange(slacks)).clip(min=1)
         parts.append(np.outer(linear, [1, 10]))
-    return Relaxation(*np.vstack(parts).T.copy())
-
-
-def _price(problem: Problem, prices: Relaxation, plan: Trajectory) -> float:
-    if plan.safe or not plan.finite:
-        return -1.0 if plan.safe else np.inf
-    slack = problem.shortfalls(plan)
-    return float(slack @ (prices.linear + prices.quadratic * slack / 2))
+    return Prices(*np.vstack(parts).T.copy())

@@ -1,11 +1,13 @@
 """The settings of a planning problem."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
 from ccmpc_gym import checks
+from ccmpc_gym.compiled import running_time
 from ccmpc_gym.robots.dynamics import MAX_DELAY
 
 MAX_HORIZON = 200
@@ -39,6 +41,7 @@ class Settings:
     watch_model: bool = False
     delay: int = 0
     shortcuts: bool = False
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.confidence, Real) and 0 < self.confidence < 0.5:
@@ -59,9 +62,15 @@ class Settings:
         checks.number("look_ahead", self.look_ahead, 0, 100)
         checks.choice("guess_plan", self.guess_plan, GUESSES)
         checks.integer("delay, in steps,", self.delay, 0, MAX_DELAY)
+        if self.time_limit is not None:
+            checks.number("time_limit, in seconds,", self.time_limit, 0, 3600)
         for field in fields(self):
             if field.type is bool:
                 checks.flag(field.name, getattr(self, field.name))
+
+    def deadline(self) -> float:
+        """The `running_time` at which a step that starts now must stop searching."""
+        return math.inf if self.time_limit is None else running_time() + self.time_limit
 
     @property
     def quantile(self) -> float:

@@ -1,147 +1,95 @@
 """Other plans to start a search from, since its iterations stay on the side that they start on."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
-from typing import Any
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
+from ccmpc_gym.batch import cheapest, repeated, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.planning.bench import Trajectory
 from ccmpc_gym.planning.braking import braking
-from ccmpc_gym.planning.cost import Objective
-from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.patience import looked, progress, runs_out
-from ccmpc_gym.planning.problem import ANY_SAFE, BEST, Problem, Search
-from ccmpc_gym.robots.limits import Limits
+from ccmpc_gym.planning.objective import Objective, cost_of
+from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, check, rollout
+from ccmpc_gym.planning.search import solve
+from ccmpc_gym.planning.subproblem import shortfalls
+from ccmpc_gym.tune import T
 
-_ANGLES = np.radians([45, -45, 90, -90, 135, -135])[:, None, None]
-_TRIED_WITHOUT_A_PLAN = 2
-_CLEARLY_BETTER = 0.95  # of the cost, for which the robot changes sides
+_ANGLES = np.radians(T("angles", [45, -45, 90, -90, 135, -135]))
 _DAMPING = 1e-3
 _TINY = 1e-12
 
-Attempt = Callable[[Problem, Objective, Trajectory, Search], Trajectory | None]
 
+def other_sides(problem: Problem, objective: Objective) -> Array:
+    """Inputs (B, C, N, m) that go off at each of `_ANGLES` from the wanted way, back, or stop.
 
-class Sides:
-    """One step's starts: off at each of `_ANGLES` from the wanted way, back, and a stop.
-
-    It edits the robot's record of `patience`, and calls `stuck` if its best side is a halt.
+    They are found by least squares, so that this serves any dynamics.
     """
+    model, count = problem.model, len(problem.states)
+    wanted = rollout(model, problem.states, model.full.clip(objective.input_targets))
+    shares = np.ones((count, 1)) if problem.shares is None else problem.shares.working
+    with np.errstate(all="ignore"):  # a plan may run away
+        slopes = model.predictor.sensitivity(wanted.motion, wanted.inputs).slopes[:, 2::2]
+        ranges = np.tile(shares * model.half_range, model.horizon)[:, None]
+        effects = _finite(slopes[:, :, model.position].reshape(len(slopes), -1, model.size) * ranges)
+        path = _finite((wanted.states[:, 1:] - wanted.states[:, :1])[..., model.position])
 
-    def __init__(
-        self,
-        problem: Problem,
-        objective: Objective,
-        attempt: Attempt,
-        patience: Any,
-        stuck: Callable[[], None],
-    ) -> None:
-        self._problem, self._objective, self._attempt = problem, objective, attempt
-        self._patience, self._stuck = patience, stuck
+    least_share = shares.min(axis=1)
+    reach = np.abs(effects).sum(axis=2).max(axis=1) / 2 * (least_share == 1)
+    distance = np.maximum(np.linalg.norm(path[:, -1], axis=1), reach)
+    ends = distance[:, None, None] * _directions(path[:, -1], least_share)
+    changes = ends[:, :, None] * (model.frame.samples[1:, None] / model.steps) - path[:, None]
 
-    def reconsider(
-        self, problem: Problem, search: Search, plan: Trajectory | None
-    ) -> Trajectory | None:
-        """`plan`, unless there is none, or it stalls and another side's is clearly better.
-
-        `problem` is the step's own, or an eased one.
-        """
-        if not problem.model.settings.other_sides:
-            return plan
-        if plan is None:
-            starts = self.starts(search.limits)
-            starts.sort(key=lambda start: (short := problem.shortfalls(start)) @ short)
-            return self._best_from(starts[:_TRIED_WITHOUT_A_PLAN], problem, search)
-        if not self._runs_out(plan):
-            return plan
-        if problem.model.shortcuts:  # a plan that is only good may be short of sliding past
-            plan = self._attempt(problem, self._objective, plan, search._replace(aim=BEST)) or plan
-            if not self._runs_out(plan):
-                return plan
-        cost = self._objective.of
-        other = self._best_from(self.starts(search.limits), problem, search)
-        best = other if other and cost(other) < _CLEARLY_BETTER * cost(plan) else plan
-        looked(self._patience, best is other)
-        if progress(*self._way(best))[1]:
-            self._stuck()
-        return best
-
-    def starts(self, limits: Limits) -> list[Trajectory]:
-        """Empty without the setting `other_sides`."""
-        plans = (self._problem.start(limits.clip(inputs)) for inputs in self._inputs)
-        return [plan for plan in plans if plan.finite]
-
-    def safe_start(self, limits: Limits) -> Trajectory | None:
-        """The best of the starts that are safe as they are."""
-        plans = (self._problem.judge(start.inputs) for start in self.starts(limits))
-        return min((plan for plan in plans if plan.safe), key=self._objective.of, default=None)
-
-    def _best_from(
-        self, starts: list[Trajectory], problem: Problem, search: Search
-    ) -> Trajectory | None:
-        """Any safe plan from each start, and then the best of those made as good as it gets."""
-        objective, quick = self._objective, search._replace(aim=ANY_SAFE)
-        plans = (self._attempt(problem, objective, start, quick) for start in starts)
-        best = min(filter(None, plans), key=objective.of, default=None)
-        return best and (self._attempt(problem, objective, best, search) or best)
-
-    def _runs_out(self, plan: Trajectory) -> bool:
-        return self._objective.cost.has_states and runs_out(self._patience, *self._way(plan))
-
-    def _way(self, plan: Trajectory) -> tuple[Array, Array, np.ndarray]:
-        return plan.motion.knots, self._objective.state_targets, self._problem.model.position
-
-    @cached_property
-    def _inputs(self) -> list[Array]:
-        problem, model = self._problem, self._problem.model
-        if not model.settings.other_sides:
-            return []
-        wanted = problem.start(model.full.clip(self._objective.input_targets))
-        stop = braking(model, problem.reserved, problem.state[0])
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # a plan may run away
-            return [*(_turned(model, wanted, problem.shares) if wanted.finite else ()), stop]
-        return [stop]
+    curvature = effects.swapaxes(1, 2) @ effects
+    damping = _DAMPING * curvature.trace(axis1=1, axis2=2) + _TINY
+    curvature += damping[:, None, None] * np.eye(model.size)
+    pulls = changes.reshape(count, -1, effects.shape[1]) @ effects
+    turns = np.linalg.solve(curvature, pulls.swapaxes(1, 2)).swapaxes(1, 2) * ranges
+    turned = wanted.inputs[:, None] + turns.reshape(count, -1, *wanted.inputs.shape[1:])
+    return np.concatenate([turned, braking(problem)[:, None]], axis=1)
 
 
-def _turned(model: Model, wanted: Trajectory, shares: Array | None) -> Array:
-    """Inputs (K, N, m) for each direction: by least squares, so that it serves any dynamics."""
-    path = (wanted.states[1:] - wanted.states[0])[:, model.position]
-    if (steering := _linear_steering.get(model)) is None:
-        steering = _steering(model, wanted, shares)
-        if model.dynamics.linear:
-            _linear_steering[model] = steering
-    gains, reach = steering
-    ahead = max(np.linalg.norm(path[-1]), reach) * model.lengths.cumsum()[:, None] / model.steps
-    directions = _directions(path[-1], 1.0 if shares is None else shares.min())
-    changes = (directions[:, None] * ahead - path).reshape(-1, path.size)
-    return wanted.inputs + (changes @ gains).reshape(-1, *wanted.inputs.shape)
+def _finite(values: Array) -> Array:
+    return np.where(np.abs(values) < 1e50, values, 0.0)
 
 
-_linear_steering = WeakKeyDictionary[Model, tuple[Array, float]]()  # the same about every plan
+def _directions(ways: Array, shares: Array) -> Array:
+    """Unit vectors (B, C, d), turned from `ways` (B, d) toward each axis across it, and back.
 
-
-def _steering(model: Model, plan: Trajectory, shares: Array | None) -> tuple[Array, float]:
-    """The matrix from changes of the path to those of the inputs, and the metres within reach."""
-    slopes = model.sensitivity(plan.inputs, plan.motion).slopes[2::2]
-    ranges = model.half_range * (1 if shares is None else np.tile(shares, model.horizon))
-    effects = slopes[:, model.position].reshape(-1, model.size) * ranges
-    curvature = effects.T @ effects
-    curvature += (_DAMPING * curvature.trace() + _TINY) * np.eye(model.size)
-    reach = np.abs(effects).sum(axis=1).max() / 2 if shares is None else 0.0
-    return np.linalg.solve(curvature, effects.T).T * ranges, reach
-
-
-def _directions(way: Array, share: float) -> Array:
-    """Unit vectors (K, d), turned from `way` toward each axis across it, and the way back.
-
-    A robot so fast that it works on a `share` of its steering turns that much less, and not back.
+    A robot so fast that it works on a share of its steering turns that much less.
     """
-    axes = np.linalg.svd(way[None])[2]
-    ahead = axes[0] if axes[0] @ way >= 0 else -axes[0]
-    turned = np.cos(share * _ANGLES) * ahead + np.sin(share * _ANGLES) * axes[1:]
-    turned = turned.reshape(-1, len(way))
-    return np.vstack([turned, -ahead]) if share == 1 else turned
+    axes = np.linalg.svd(ways[:, None])[2]
+    ahead = axes[:, :1] * np.where((axes[:, 0] * ways).sum(axis=1) < 0, -1, 1)[:, None, None]
+    angles = (shares[:, None] * _ANGLES)[..., None, None]
+    turned = np.cos(angles) * ahead[:, None] + np.sin(angles) * axes[:, None, 1:]
+    back = np.where(shares < 1, 1, -1)[:, None, None] * ahead
+    return np.concatenate([turned.reshape(len(ways), -1, ways.shape[1]), back], axis=1)
+
+
+def candidates(problem: Problem, inputs: Array) -> tuple[Problem, Trajectory]:
+    """`inputs` (B, C, N, m) as a batch of B C plans inside the limits, and its problem.
+
+    One that runs away is replaced by zeros, so that it can be linearised.
+    """
+    many = repeated(*inputs.shape[:2]).of(problem)
+    inside = many.input_limits().clip(inputs.reshape(-1, *inputs.shape[2:]))
+    plans = rollout(problem.model, many.states, inside)
+    for part in plans.motion:
+        part[~plans.finite] = 0.0
+    return many, plans
+
+
+def from_other_sides(problem: Problem, objective: Objective, most: int) -> Solution:
+    """The best safe plan that a search from one of the `most` promising sides finds."""
+    sides = other_sides(problem, objective)
+    count, (many, starts) = len(sides), candidates(problem, sides)
+    objectives = repeated(*sides.shape[:2]).of(objective)
+    if most < sides.shape[1]:
+        violation = np.where(starts.finite, (shortfalls(many, starts) ** 2).sum(axis=1), np.inf)
+        many, objectives, starts = cheapest(violation, count, most).take(many, objectives, starts)
+    solutions = solve(many, objectives, starts, Search(any_safe=True))
+    if lost := where(~solutions.found):  # a search can lose a start that was safe as it was
+        safe = lost.put(solutions.found, check(*lost.take(many, starts)))
+        solutions = solutions._replace(found=safe)
+    costs = np.where(solutions.found, cost_of(many, objectives, solutions.plans), np.inf)
+    best = cheapest(costs, count).of(solutions)
+    if found := where(best.found):  # any safe plan may be far from the best on its side
+        plans, _ = solve(*found.take(problem, objective, best.plans))
+        best = best._replace(plans=found.put(best.plans, plans))
+    return best

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
 
 
 def stage_lengths(stages: int, steps: int) -> tuple[int, ...]:
@@ -24,13 +23,3 @@ def stage_lengths(stages: int, steps: int) -> tuple[int, ...]:
 def averaging(lengths: tuple[int, ...]) -> Array:
     """The matrix (N, steps) that takes an input for each step to their mean over each stage."""
     return (np.eye(len(lengths)) / lengths).repeat(lengths, axis=1)
-
-
-@compiled
-def shift(plan: Array, lengths: np.ndarray, rest: Array, shifted: Array) -> None:
-    """Write `plan` (N, m) one step on, and ending on `rest`. It may be written over."""
-    for stage in range(len(plan)):
-        for k in range(len(rest)):
-            following = plan[stage + 1, k] if stage + 1 < len(plan) else rest[k]
-            share = 1 / lengths[stage]
-            shifted[stage, k] = (1 - share) * plan[stage, k] + share * following

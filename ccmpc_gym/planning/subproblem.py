@@ -1,110 +1,225 @@
-"""The quadratic programme that a QP solver is handed."""
+"""The problem linearised about some plans: a quadratic programme in the change to their inputs."""
 
-from collections.abc import Callable, Hashable
-from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import helper
-from ccmpc_gym.planning.rows import padded
+from ccmpc_gym.compiled import compiled, helper, vectorised
+from ccmpc_gym.constraints.interface import INDEX
+from ccmpc_gym.planning.ball import ball_rows, write_ball
+from ccmpc_gym.planning.objective import Objective, Quadratic, quadratic
+from ccmpc_gym.planning.problem import Problem, Search, Trajectory, needs_stop
+from ccmpc_gym.robots.motion import Motion, Sensitivity
+from ccmpc_gym.tune import T
 
 UNBOUNDED = 1e30
-AT_UPPER, AT_LOWER = 1, 3  # in `sides`, as DAQP has them
+_SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the next plan's differs
+_SOLVER_TOLERANCE = 1e-5
+# A row is left out if it holds for this share of the way to any inputs. That is sound, as every
+# answer is checked, and a row that it violates is in the next subproblem.
+_NEAR, _NEAR_GROWTH = T("near", 0.03), T("neargrow", 1)  # at the plan's end in the first iteration; then so much more
+# Rows have no curvature, so a far target can make plans swing to and fro. After some iterations,
+# each goes an ever smaller share of the way to the target.
+_UNDAMPED, _DAMPING = T("undamped", 3), T("damping", 0.3)
 
 
-class Table(NamedTuple):
-    """A label identifies a variable or a row from one linearisation to the next. They rise."""
+class Subproblem(NamedTuple):
+    """For each plan: minimise `x'Hx / 2 + g'x`, with `lower <= [x; matrix @ x]` and `x <= upper`.
 
-    rows: Array
-    lower: Array
-    upper: Array
-    labels: np.ndarray
-    seen: np.ndarray  # by label, the rows that this search has had
-
-
-class Answer(NamedTuple):
-    minimiser: Array
-    multipliers: Array  # as `lower`: above zero at an upper bound, below at a lower, else zero
-    sides: np.ndarray  # likewise, where the answer is expected to be at a bound; else zero
-
-
-class Subproblem:
-    """Minimise `x'Hx / 2 + f'x` with `lower <= [x; rows @ x] <= upper`, in reused buffers.
-
-    The variables are the flattened inputs, then any slacks. Only the first `count` rows of a solve
-    are in use, and none has an upper bound. Up to `padded(count)`, the others are zero and hold.
+    `x` is the change to the V flattened inputs, and then any S slacks.
     """
 
-    def __init__(self, hessian: Array, capacity: int, constant: bool, relaxed: bool) -> None:
-        self.hessian, self.constant_cost = hessian, constant
-        self.relaxed = relaxed  # with a slack on its rows, it always has a solution
-        self.size, capacity = len(hessian), padded(capacity + 1)
-        self.gradient, both = np.zeros(self.size), self.size + capacity
-        self.rows = np.zeros((capacity, self.size))
-        self.lower = np.append(np.zeros(self.size), np.full(capacity, -1.0))
-        self.upper = np.full(both, UNBOUNDED)
-        seen = np.zeros(capacity, dtype=bool)
-        self.table = Table(self.rows, self.lower, self.upper, np.arange(both), seen)
-        self.answer = Answer(np.zeros(self.size), np.zeros(both), np.zeros(both, np.intc))
-        self.workspaces: dict[int, Any] = {}  # the solver's own
-
-    @property
-    def cost_key(self) -> Hashable:
-        """Equal for subproblems whose solver may keep the same Hessian, or keeps none."""
-        return sha256(self.hessian.tobytes()).digest() if self.constant_cost else self.size
+    cost: Quadratic  # of the inputs alone
+    matrix: Array  # (B, R, V + S)
+    lower: Array  # (B, V + S + R)
+    upper: Array  # (B, V + S)
+    counts: np.ndarray  # (B,) the rows in use; -1 if the input limits alone rule one out
 
 
-# With the row count. It fills in the `answer`, or says that there is none, or raises.
-QPSolver = Callable[[Subproblem, int], bool]
+def subproblem(
+    problem: Problem, objective: Objective, about: Trajectory, search: Search, iteration: int
+) -> Subproblem:
+    """`iteration` counts from 0. The plans must be finite."""
+    model, limits, plans = problem.model, problem.input_limits(), len(about.inputs)
+    sensitivities = model.sensitivities(about.motion, about.inputs)
+    states = about.motion
+    if needs_stop(problem) and model.frame.stop:
+        states, longer = model.frame.stop.linearise(states, sensitivities[0])
+        sensitivities = longer, model.frame.body.sensitivity(states, longer)
+    motions = states, model.frame.body.sweep(states)
+    all_rows = [one.linearise(problem.robots, motions[one.on_spheres]) for one in problem.constraints]
 
-# The bounds that were active in an answer: their labels, rising and ended by -1, and multipliers.
-Hint = tuple[np.ndarray, Array]
+    has_ball = limits.norms.item(0) < np.inf
+    capacity = 1 + has_ball * ball_rows(*about.inputs.shape[1:])
+    capacity += sum([rows.at.shape[1] for rows in all_rows])
+    size = model.size + (0 if search.prices is None else len(search.prices.linear))
+    matrix, counts = np.empty((plans, capacity, size)), np.zeros(plans, np.int64)
+    lower, upper = np.empty((plans, size + capacity)), np.empty((plans, size))
+    _write_box(about.inputs, limits.low, limits.high, search.pinned, lower, upper)
+    if has_ball:
+        write_ball(about.inputs, limits.norms, matrix, lower, upper, counts)
+    aims = (objective.input_targets - about.inputs).reshape(plans, -1) * pull(iteration)
+    near, first_slack = _NEAR * _NEAR_GROWTH ** min(iteration, 9), model.size
+    for constraint, rows in zip(problem.constraints, all_rows, strict=True):
+        given = _flat(motions[constraint.on_spheres], sensitivities[constraint.on_spheres])
+        slacks = first_slack, first_slack + constraint.slacks - 1
+        _append(*rows, *given, aims, *slacks, near, matrix, lower, upper, counts)
+        first_slack += constraint.slacks
+
+    cost = quadratic(problem, objective, about, sensitivities[0].slopes)
+    if (share := pull(iteration)) < 1:
+        cost = cost._replace(gradients=share * cost.gradients)
+    return Subproblem(cost, matrix, lower, upper, counts)
 
 
-@helper
-def note_active(multipliers: Array, labels: np.ndarray, used: int, hint: Hint) -> None:
-    active = 0
-    for row in range(used):
-        if multipliers[row] != 0 and active < len(hint[0]) - 1:
-            hint[0][active], hint[1][active] = labels[row], multipliers[row]
-            active += 1
-    hint[0][active] = -1
+def pull(iteration: int) -> float:
+    """The share of the way to its targets that an iteration aims for."""
+    return _DAMPING ** max(iteration + 1 - _UNDAMPED, 0)
 
 
-@helper
-def expect_active(hint: Hint, table: Table, count: int, sides: np.ndarray) -> None:
-    """What was active in the last answer mostly still is."""
-    size, row = table.rows.shape[1], 0
-    for place in range(size + padded(count)):
-        sides[place] = 0
-    for old in range(len(hint[0])):
-        if hint[0][old] < 0:
-            break
-        while row < size + count and table.labels[row] < hint[0][old]:
-            row += 1
-        if row < size + count and table.labels[row] == hint[0][old]:
-            sides[row] = AT_UPPER if hint[1][old] > 0 else AT_LOWER
+def shortfalls(problem: Problem, plans: Trajectory) -> Array:
+    """The slack (B, S) that the rows about these finite plans need, in the order of `Prices`.
 
-
-@helper
-def gain_left(hint: Hint, table: Table, count: int, point: Array) -> float:
-    """About how much the cost can still fall, once the rows are written about the last answer.
-
-    That `point` was on each active row. Each is worth its multiplier for the room that it now has.
+    Rows that no input can move do not count.
     """
-    size, row, gain = table.rows.shape[1], 0, 0.0
-    for old in range(len(hint[0])):
-        if hint[0][old] < 0:
-            break
-        if hint[0][old] >= size:
-            while row < count and table.labels[size + row] < hint[0][old]:
-                row += 1
-            if row == count or table.labels[size + row] != hint[0][old]:
-                return np.inf
-            room = -table.lower[size + row]
-            for v in range(point.size):
-                room += table.rows[row, v] * point.flat[v]
-            gain += abs(hint[1][old] * room)
-    return gain
+    frame, states = problem.model.frame, plans.motion
+    if needs_stop(problem) and frame.stop:
+        states = frame.stop.extend(states)
+    motions = states, frame.body.sweep(states)
+    steerable = frame.steerable, frame.body.steerable(frame.steerable)
+    worst, first = np.zeros((len(plans.inputs), sum(one.slacks for one in problem.constraints))), 0
+    for one in problem.constraints:
+        rows = one.linearise(problem.robots, motion := motions[one.on_spheres])
+        knots, slop = (part.reshape(len(worst), -1) for part in motion)
+        slacks = first, first + one.slacks - 1
+        _raise_to_violations(*rows, knots, slop, steerable[one.on_spheres].ravel(), *slacks, worst)
+        first += one.slacks
+    return worst
+
+
+def _flat(motion: Motion, sensitivity: Sensitivity) -> tuple[Array, Array, Array, Array]:
+    """With one axis for all entries of the knots."""
+    (knots, slop), (slopes, span), plans = motion, sensitivity, len(motion.knots)
+    effects = slopes.reshape(len(slopes), -1, slopes.shape[-1])
+    return knots.reshape(plans, -1), slop.reshape(plans, -1), effects, span.reshape(len(span), -1)
+
+
+@compiled
+def _write_box(
+    inputs: Array, low: Array, high: Array, pinned: bool, lower: Array, upper: Array
+) -> None:
+    stages, width = inputs.shape[1:]
+    for plan in range(len(inputs)):
+        for v in range(stages * width, upper.shape[1]):
+            lower[plan, v], upper[plan, v] = 0.0, UNBOUNDED
+        for stage in range(stages):
+            free, box = stage > 0 or not pinned, plan % len(low)
+            for k in range(width):
+                lower[plan, stage * width + k] = free * (low[box, stage, k] - inputs[plan, stage, k])
+                upper[plan, stage * width + k] = free * (high[box, stage, k] - inputs[plan, stage, k])
+
+
+@helper
+def _room(at: np.ndarray, slopes: Array, row: int, knots: Array, slop: Array) -> float:
+    """The row's left side, wherever the slop moves the knots."""
+    total = 0.0
+    for term in range(at.shape[1]):
+        slope, entry = slopes[row, term], at[row, term]
+        total += slope * knots[entry] - _SLOP_ALLOWANCE * abs(slope) * slop[entry]
+    return total
+
+
+@vectorised
+def _append(
+    row_counts: np.ndarray,
+    all_at: np.ndarray,
+    all_slopes: Array,
+    bounds: Array,
+    slacks: np.ndarray,
+    knots: Array,
+    slop: Array,
+    all_effects: Array,
+    spans: Array,
+    aims: Array,
+    first_slack: int,
+    last_slack: int,
+    near: float,
+    matrix: Array,
+    lower: Array,
+    upper: Array,
+    counts: np.ndarray,
+) -> None:
+    """Turn one constraint's `Rows` on the knots into rows on the inputs, by the chain rule.
+
+    Only those are kept that are `near`, at the plan or once its inputs have changed by `aims`.
+    Early inputs change most, so early rows count as near from further off.
+    """
+    inputs, size = INDEX(all_effects.shape[2]), INDEX(matrix.shape[2])
+    moved = np.empty((1, knots.shape[1]))
+    for plan in range(len(knots)):
+        at, slopes = all_at[plan % len(all_at)], all_slopes[plan % len(all_slopes)]
+        effects, span = all_effects[plan % len(all_effects)], spans[plan % len(spans)]
+        least, values, play, count = bounds[plan % len(bounds)], knots[plan], slop[plan], counts[plan]
+        for entry in range(INDEX(len(values) if count >= 0 else 0)):
+            total = 0.0
+            for v in range(INDEX(aims.shape[1])):
+                total += effects[entry, v] * aims[plan, v]
+            moved[0, entry] = total
+        for row in range(INDEX(row_counts[plan % len(row_counts)] if count >= 0 else 0)):
+            room, swing, aimed = -least[row], 0.0, 0.0
+            for term in range(INDEX(at.shape[1])):
+                slope, entry = slopes[row, term], at[row, term]
+                room += slope * values[entry] - _SLOP_ALLOWANCE * abs(slope) * play[entry]
+                swing, aimed = swing + abs(slope) * span[entry], aimed + slope * moved[0, entry]
+            if room >= swing or swing == 0:
+                continue
+            spare, share = room + min(aimed, 0.0), min(near * len(values) / (at[row, -1] + 1), 1.0)
+            if spare >= share * swing * (1 + share) / 2:  # a quick, rough cut first
+                continue
+            for v in range(size):
+                matrix[plan, count, v] = 0.0
+            for term in range(at.shape[1]):
+                slope, entry = slopes[row, term], at[row, term]
+                for v in range(inputs if slope != 0 else INDEX(0)):
+                    matrix[plan, count, v] += slope * effects[entry, v]
+            middle, reach, weight = 0.0, 0.0, 0.0  # of its change across the box
+            for v in range(inputs):
+                slope = matrix[plan, count, v]
+                middle += slope * (lower[plan, v] + upper[plan, v]) / 2
+                reach += abs(slope) * (upper[plan, v] - lower[plan, v]) / 2
+                weight += abs(slope)
+            if max(spare / share, room) >= reach - middle or weight == 0:
+                continue
+            if size > inputs:
+                matrix[plan, count, min(first_slack + slacks[plan % len(slacks), row], last_slack)] = 1
+            elif room + middle + reach < -_SOLVER_TOLERANCE:
+                count = -1
+                break
+            lower[plan, size + count] = -room
+            count += 1
+        counts[plan] = count
+
+
+@compiled
+def _raise_to_violations(
+    row_counts: np.ndarray,
+    all_at: np.ndarray,
+    all_slopes: Array,
+    bounds: Array,
+    slacks: np.ndarray,
+    knots: Array,
+    slop: Array,
+    steerable: np.ndarray,
+    first_slack: int,
+    last_slack: int,
+    worst: Array,
+) -> None:
+    for plan in range(len(knots)):
+        at, slopes = all_at[plan % len(all_at)], all_slopes[plan % len(all_slopes)]
+        for row in range(row_counts[plan % len(row_counts)]):
+            missing = bounds[plan % len(bounds), row] - _room(at, slopes, row, knots[plan], slop[plan])
+            for term in range(at.shape[1] if missing > 0 else 0):
+                if slopes[row, term] != 0 and steerable[at[row, term]]:
+                    slack = min(first_slack + slacks[plan % len(slacks), row], last_slack)
+                    worst[plan, slack] = max(worst[plan, slack], missing)

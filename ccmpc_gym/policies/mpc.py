@@ -8,23 +8,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
+from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.task import Task
+from ccmpc_gym.filtering.diagnosis import FallbackWarning
 from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.filtering.surroundings import Reading, Surroundings
+from ccmpc_gym.filtering.surroundings import BoundMargins, Surroundings
 from ccmpc_gym.fixed import FixedSettings, fix
+from ccmpc_gym.obstacles.batches import obstacles_of
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.cost import Cost, Objective
 from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.planner import STATUSES, Outcome, Planner
+from ccmpc_gym.planning.objective import Cost, Objective
+from ccmpc_gym.planning.problem import Problem, rollout
+from ccmpc_gym.planning.recovery import optimise
 from ccmpc_gym.planning.settings import Settings, override
+from ccmpc_gym.planning.solvers import make_solver
+from ccmpc_gym.planning.warm_start import CORRECTED, STATUSES, Outcome, WarmStart
 from ccmpc_gym.robots.dynamics import Bounds
 
 _KEYWORDS = (
     "solver", "state_weights", "input_weights", "terminal_weights", "terminal_bounds", "goal",
     "lyapunov_rate", "lyapunov_weight",
 )  # fmt: skip
+_ALONE = Subset(np.arange(1), whole=True)
 
 
 def task_of(env: Any) -> Task:
@@ -54,23 +61,16 @@ class _TrackingMPC(FixedSettings, ABC):
         self._task = task_of(env)
         dynamics = self._task.dynamics
         fix(self, (*_KEYWORDS, *(one.name for one in fields(Settings))), settings=settings)
-        self._solver = solver
+        self._solver, self._fallbacks = make_solver(solver), FallbackWarning()
         self._model = Model(dynamics, replace(settings, room_to_stop=False))
         self._cost = Cost.uniform(self._model, *weights)
         self._goal = None if goal is None else checks.finite("goal", goal, (dynamics.dim,))
-        self._terminal_bounds = None
+        last = None
         if terminal_bounds is not None:
-            self._terminal_bounds = checks.bounds(
-                "terminal_bounds", terminal_bounds, dynamics.state_dim
-            )
-        self._rows: list[tuple[Planner, Surroundings]] = []
-        self._add_row()
+            last = checks.bounds("terminal_bounds", terminal_bounds, dynamics.state_dim)
+        self._surroundings = Surroundings(self._model, terminal_bounds=last)
+        self._memories: dict[int, tuple[WarmStart, BoundMargins]] = {}  # for each row of a batch
         self.status = ""
-
-    def _add_row(self) -> None:
-        """Each row of a batch of observations has a memory of its own."""
-        surroundings = Surroundings(self._model, terminal_bounds=self._terminal_bounds)
-        self._rows.append((Planner(self._model, self._solver), surroundings))
 
     @abstractmethod
     def _obstacles(self, observation: Array) -> Forecast | None: ...
@@ -81,12 +81,7 @@ class _TrackingMPC(FixedSettings, ABC):
 
     def reset(self) -> None:
         """Forget the last plan."""
-        for row in range(len(self._rows)):
-            self._reset_row(row)
-
-    def _reset_row(self, row: int) -> None:
-        for memory in self._rows[row]:
-            memory.reset(0)
+        self._memories.clear()
 
     def predict(
         self,
@@ -108,31 +103,41 @@ class _TrackingMPC(FixedSettings, ABC):
                 f"{observation.shape}; pass the environment to {type(self).__name__}(env)"
             )
         batch = observation.reshape(-1, size)
-        while len(self._rows) < len(batch):
-            self._add_row()
-        if episode_start is not None:
-            for row in np.flatnonzero(episode_start):
-                self._reset_row(int(row))
-        plans, statuses = zip(*(self._plan(*pair) for pair in enumerate(batch)), strict=True)
-        self.status = STATUSES[max(statuses)]
-        firsts = np.array([plan.inputs[0] for plan in plans])
+        for row in () if episode_start is None else np.flatnonzero(episode_start).tolist():
+            self._memories.pop(row, None)
+        deadline = self.settings.deadline()
+        outcomes = [self._plan(row, one, deadline) for row, one in enumerate(batch)]
+        worst = max(outcome.status.item() for outcome in outcomes)
+        self.status = "optimal" if worst == CORRECTED else STATUSES[worst]
+        firsts = np.array([outcome.plans.inputs[0, 0] for outcome in outcomes])
         actions = (firsts / self._task.action_scale).astype(np.float32)
         if observation.ndim == 2:
             return actions, state
-        return self._offer(actions[0], plans[0].inputs), state
+        return self._offer(actions[0], outcomes[0].plans.inputs[0]), state
 
-    def _plan(self, row: int, observation: Array) -> Outcome:
-        (planner, surroundings), horizon = self._rows[row], self.settings.horizon
-        state = self._task.read_state(observation)
-        if not state[self._model.dynamics.dim :].any():
-            self._reset_row(row)  # exactly at rest: a new episode, even if nobody said so
-        problem = surroundings.problem(0, Reading(state, self._obstacles(observation)))
+    def _plan(self, row: int, observation: Array, deadline: float) -> Outcome:
+        model, surroundings = self._model, self._surroundings
+        states = self._task.read_state(observation)[None]
+        # Exactly at rest, it is in a new episode even if nobody said so.
+        if row not in self._memories or not states[0, model.dynamics.dim :].any():
+            margins = BoundMargins(surroundings.bounds, *states.shape)
+            self._memories[row] = WarmStart.fresh(model, 1), margins
+        warm, margins = self._memories[row]
+        obstacles = obstacles_of(self._obstacles(observation), _ALONE)
+        constraints = surroundings.constraints(obstacles, margins=margins.at(states))
+        problem = Problem(model, self._solver, constraints, model.reserved, deadline, _ALONE.rows, states)
+        objective = Objective(self._cost, *(one[None].copy() for one in self._targets(observation)))
+        outcome, warm = optimise(problem, objective, rollout(model, states, warm.inputs), warm)
+        self._memories[row] = warm.after(model, outcome), margins
+        self._fallbacks.consider(outcome, self._solver)
+        return outcome
+
+    def _targets(self, observation: Array) -> tuple[Array, Array]:
+        horizon, size = self.settings.horizon, self._model.dynamics.state_dim
         if self._goal is None:
-            targets = self._task.read_reference(observation, horizon)
-        else:
-            at_rest = np.append(self._goal, np.zeros(len(state) - len(self._goal)))
-            targets = np.tile(at_rest, (horizon + 1, 1)), np.zeros((horizon, len(self._goal)))
-        return planner.solve(0, problem, Objective(self._cost, *targets))
+            return self._task.read_reference(observation, horizon)
+        at_rest = np.append(self._goal, np.zeros(size - len(self._goal)))
+        return np.tile(at_rest, (horizon + 1, 1)), np.zeros((horizon, len(self._goal)))
 
 
 class NominalMPC(_TrackingMPC):

@@ -1,12 +1,10 @@
 """How quickly a robot can move and stop, and what its inputs command, from its dynamics alone."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Predictor
@@ -36,9 +34,14 @@ def trial_steps(dynamics: Dynamics) -> int:
     return min(max(steps, 1), _MOST_STEPS_A_STAGE)
 
 
+def _later_box(dynamics: Dynamics, fraction: float) -> Array:
+    limits = dynamics.limits(2, fraction)
+    return np.array([limits.low[0, 1], limits.high[0, 1]])
+
+
 def one_at_a_limit(dynamics: Dynamics, fraction: float) -> Array:
     """Inputs (2 m, m) at rest, but for one that is at `fraction` of a limit."""
-    box = dynamics.limits(2, fraction).box[:, 1]
+    box = _later_box(dynamics, fraction)
     alone = np.eye(dynamics.input_dim, dtype=bool)
     return np.where(alone, box[:, None], dynamics.rest_input).reshape(-1, dynamics.input_dim)
 
@@ -48,7 +51,7 @@ def agility(dynamics: Dynamics, fraction: float) -> Agility:
     dt, position = dynamics.step_seconds(), list(dynamics.position_indices)
     steps = trial_steps(dynamics)
     stages = min(max(round(_TRIAL_SECONDS / (steps * dt)), 6), 5 * _TRIAL_STAGES)
-    predictor, box = dynamics.predictor((steps,) * stages), dynamics.limits(2, fraction).box[:, 1]
+    predictor, box = dynamics.predictor((steps,) * stages), _later_box(dynamics, fraction)
     plans = one_at_a_limit(dynamics, fraction)[:, None].repeat(stages, axis=1)
     state = np.clip(0.0, dynamics.state_low, dynamics.state_high)[None]
     with np.errstate(all="ignore"):
@@ -69,41 +72,25 @@ def agility(dynamics: Dynamics, fraction: float) -> Agility:
     return Agility(seconds, np.nan_to_num(reach, nan=0, posinf=0), commands_speed)
 
 
-def stopping_share(dynamics: Dynamics, predictor: Predictor, limits: Limits, state: Array) -> float:
-    """About how much of a plan's length the robot needs to stop from `state` (n,).
+def stopping_share(
+    dynamics: Dynamics, predictor: Predictor, limits: Limits, states: Array
+) -> Array:
+    """About how much of a plan's length (B,) the robot needs to stop from `states` (B, n).
 
     That is its speed at the end if it coasts, over the speed that its inputs can take off by
     then. A robot that cannot brake at all has no use for a longer plan, and gets 0.
     """
-    coasting = np.empty((1, *limits.box.shape[1:]))
-    coasting[:] = limits.rest
-    motion, finite = predictor.predict(state[None], coasting)
-    if not finite:
-        return 0.0
-    slopes, position = predictor.sensitivity(motion, coasting).slopes[0], dynamics.position_indices
-    share = _stopping_share(motion.knots[0], slopes, position, *limits)
-    return share if math.isfinite(share) else 0.0
-
-
-@compiled
-def _stopping_share(
-    knots: Array, slopes: Array, position: tuple[int, ...], box: Array, norms: Array, rest: Array
-) -> float:
-    squared, by_box, by_norm = 0.0, 0.0, _TINY
-    for index in position:
-        squared += (knots[-1, index] - knots[-3, index]) ** 2
-    for stage in range(len(norms)):
-        length = 0.0
-        for k in range(len(rest)):
-            slowing, v = 0.0, stage * len(rest) + k
-            for index in position:
-                drift = knots[-1, index] - knots[-3, index]
-                slowing -= drift * (slopes[-1, index, v] - slopes[-3, index, v])
-            by_box += slowing * (box[1 if slowing > 0 else 0, stage, k] - rest[k])
-            length += slowing**2
-        by_norm += math.sqrt(length)
-    most = min(by_box, by_norm * norms[0])
-    return squared / most if most > _TINY * squared else 0.0
+    position, shape = list(dynamics.position_indices), (len(states), *limits.low.shape[1:])
+    coasting = np.full(shape, limits.rest)
+    motion, finite = predictor.predict(states, coasting)
+    slopes = predictor.sensitivity(motion, coasting).slopes
+    with np.errstate(all="ignore"):
+        drift, effect = ((one[:, -1] - one[:, -3])[:, position] for one in (motion.knots, slopes))
+        slowing = -(drift[..., None] * effect).sum(axis=1)
+        by_box = _most(slowing, np.array([limits.low, limits.high]) - limits.rest)
+        by_norm = _TINY + np.linalg.norm(slowing.reshape(shape), axis=2).sum(axis=1)
+        squared, most = (drift**2).sum(axis=1), np.minimum(by_box, by_norm * limits.norms[0])
+        return np.where(finite & (most > _TINY * squared), squared / most, 0.0)
 
 
 def _most(slopes: Array, room: Array) -> Array:

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,8 @@ class Dynamics(FixedSettings, ABC):
         if fraction < 1:
             box[:, 1:] = rest + fraction * (box[:, 1:] - rest)
             norms[1:] = shortest + fraction * (norms[1:] - shortest)
-        return Limits(box.clip(-norms[:, None], norms[:, None]), norms, rest)
+        low, high = box.clip(-norms[:, None], norms[:, None])
+        return Limits(low[None], high[None], norms, rest)
 
     def rollout(self, state: ArrayLike, inputs: ArrayLike) -> Array:
         """The states (N + 1, n) that `inputs` (N, m) lead through, `state` first."""
@@ -144,19 +146,37 @@ class Dynamics(FixedSettings, ABC):
 
     def brake(self, state: ArrayLike) -> Array:
         """The input after which the robot, left alone, moves least."""
-        return self.limits(1).clip(self.stopping_input(state))[0]
+        return self.limits(1).clip(self.stopping_input(state)[None, None])[0, 0]
 
     def stopping_input(self, state: ArrayLike) -> Array:
         """`brake`, if the input had no bounds."""
-        states, coasting = self._batch_of_one(state, np.tile(self.rest_input, (3, 1)))
-        predictor, position = self.predictor((1, 1, 1)), list(self.position_indices)
-        motion, _ = predictor.predict(states, coasting)
-        path = motion.knots[0, ::2][:, position]
-        effect = predictor.sensitivity(motion, coasting).slopes[0, ::2, :, : self.input_dim]
-        drift, leverage = path[3] - path[2], (effect[3] - effect[2])[position]
-        if not (np.isfinite(drift).all() and np.isfinite(leverage).all()):
-            return self.rest_input.copy()
-        return self.rest_input + np.linalg.lstsq(leverage, -drift)[0]
+        states, _ = self._batch_of_one(state, self.rest_input[None])
+        with np.errstate(all="ignore"):
+            stopping = self.brakes()(states)[0]
+        return stopping if np.isfinite(stopping).all() else self.rest_input.copy()
+
+    def brakes(self) -> Callable[[Array], Array]:
+        """`stopping_input` for a batch of states, for one filter's own use."""
+        return partial(_stopping_inputs, self, self.predictor((1, 1, 1)))
+
+
+def _stopping_inputs(dynamics: Dynamics, predictor: Predictor, states: Array) -> Array:
+    position, rest = list(dynamics.position_indices), dynamics.rest_input
+    coasting = np.tile(rest, (len(states), 3, 1))
+    motion, _ = predictor.predict(states, coasting)
+    slopes = predictor.sensitivity(motion, coasting).slopes[..., : len(rest)]
+    drift, leverage = ((one[:, 6] - one[:, 4])[:, position] for one in (motion.knots, slopes))
+    return rest - least_squares(leverage, drift)
+
+
+def least_squares(matrices: Array, targets: Array, cutoff: float | None = None) -> Array:
+    """For each of `targets` (B, d), the best fit by its matrix; zero where either is not finite."""
+    fits = np.zeros((len(targets), matrices.shape[2]))
+    for row, target in enumerate(targets):
+        matrix = matrices[row % len(matrices)]
+        if math.isfinite(matrix.sum() + target.sum()):
+            fits[row] = np.linalg.lstsq(matrix, target, cutoff)[0]
+    return fits
 
 
 def _indices(name: str, given: Sequence[int], size: int) -> tuple[int, ...]:

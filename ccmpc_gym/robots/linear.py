@@ -1,8 +1,8 @@
 """Linear robots."""
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import vectorised
-from ccmpc_gym.fixed import fix, frozen
-from ccmpc_gym.hooks import Hook, bound
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
 from ccmpc_gym.robots.motion import (
     PROBE_UNIT,
@@ -21,7 +20,6 @@ from ccmpc_gym.robots.motion import (
     Motion,
     Predictor,
     Sensitivity,
-    all_finite,
     chained,
     control_points,
     probed_across,
@@ -106,17 +104,9 @@ class LinearDynamics(Dynamics):
         by_inputs = np.abs(self.B[position] * (self.input_high - self.input_low) / 2).max()
         return float(np.clip(by_states or by_inputs, 1e-4, 100))
 
-    def stopping_input(self, state: ArrayLike) -> Array:
-        if np.shape(state) != (self.state_dim,):
-            return super().stopping_input(state)  # which refuses it by name
-        stopping = self.stopping_law[:, :-1] @ np.asarray(state) + self.stopping_law[:, -1]
-        return stopping if math.isfinite(sum(stopping.tolist())) else self.rest_input.copy()
-
-    @cached_property
-    def stopping_law(self) -> Array:
-        """`stopping_input` is this matrix times the state and a 1."""
-        at_zero, *others = map(super().stopping_input, np.eye(self.state_dim + 1)[:, 1:])
-        return frozen(np.column_stack([*(np.array(others) - at_zero), at_zero]))
+    def brakes(self) -> Callable[[Array], Array]:
+        at_zero, *others = super().brakes()(np.eye(self.state_dim + 1)[:, 1:].copy())
+        return partial(_affine, np.array(others) - at_zero, at_zero)
 
     def predictor(self, lengths: tuple[int, ...]) -> Predictor:
         each = [self.stage(steps).maps for steps in lengths]
@@ -191,48 +181,56 @@ def _within_step(step: Array) -> list[Array] | None:
     return [np.linalg.matrix_power(root, probe)[:size] for probe in PROBES]
 
 
+def _affine(matrix: Array, offset: Array, states: Array) -> Array:
+    return (states[:, None] @ matrix)[:, 0] + offset  # row by row, so any batch rounds alike
+
+
 class _LinearPredictor:
     def __init__(self, maps: Array, input_range: Array) -> None:
-        self._maps, self._input_range, self._horizon = maps, input_range, len(maps)
-        self._sizes = (None,) * maps.shape[2], (None,) * len(input_range)
+        self._maps, self._input_range = maps, input_range
+        self._sizes = (0,) * maps.shape[2], (0,) * len(input_range)
+        self._sensitivity: Sensitivity | None = None
 
-    def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
-        motion = Motion(*np.zeros((2, len(states), 2 * self._horizon + 1, states.shape[1])))
-        return motion, _roll(self._maps, self._sizes, states, inputs, *motion)
-
-    def roller(self, states: Array, inputs: Array, motion: Motion) -> Hook:
-        return bound(_roll, self._maps, self._sizes, states, inputs, *motion)
+    def predict(self, states: Array, inputs: Array) -> tuple[Motion, np.ndarray]:
+        shape = len(states), 2 * len(self._maps) + 1, states.shape[1]
+        knots, slop, finite = np.empty(shape), np.zeros(shape), np.empty(len(states), bool)
+        _roll(self._maps, *self._sizes, states, inputs, knots, slop, finite)
+        return Motion(knots, slop), finite
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
+        if self._sensitivity is None:
+            self._sensitivity = chained(self._maps[None, :, :2].copy(), self._input_range)
         return self._sensitivity
 
-    @cached_property
-    def _sensitivity(self) -> Sensitivity:
-        return chained(self._maps[None, :, :2].copy(), self._input_range)
 
-
-@vectorised
+@compiled
 def _roll(
-    maps: Array, sizes: tuple[Any, Any], states: Array, inputs: Array, knots: Array, slop: Array
-) -> bool:
-    """`sizes` are tuples as long as the state and the input, so that Numba unrolls the loops."""
-    size, width = len(sizes[0]), len(sizes[1])
+    maps: Array,
+    state_axes: tuple[int, ...],
+    input_axes: tuple[int, ...],
+    states: Array,
+    inputs: Array,
+    knots: Array,
+    slop: Array,
+    finite: np.ndarray,
+) -> None:
+    """The tuples are as long as the state and the input, so that Numba unrolls the loops."""
+    size, width = len(state_axes), len(input_axes)
     for robot in range(len(states)):
-        own, held, factors = knots[robot].flat, inputs[robot].flat, maps.flat
+        finite[robot] = True
         for row in range(size):
-            own[row] = states[robot, row]
+            knots[robot, 0, row] = states[robot, row]
         for stage in range(inputs.shape[1]):
-            start = 2 * stage * size
             for part in range(maps.shape[1]):
                 for row in range(size):
-                    value, at = 0.0, ((stage * maps.shape[1] + part) * size + row) * (size + width)
-                    for column in range(width):
-                        value += factors[at + size + column] * held[stage * width + column]
-                    for column in range(size):
-                        value += factors[at + column] * own[start + column]
+                    value = 0.0
+                    for k in range(width):
+                        value += maps[stage, part, row, size + k] * inputs[robot, stage, k]
+                    for k in range(size):
+                        value += maps[stage, part, row, k] * knots[robot, 2 * stage, k]
+                    if not math.isfinite(value):
+                        finite[robot] = False
                     if part < 2:
-                        own[start + (1 + part) * size + row] = value
-                    else:
-                        so_far = slop[robot, 2 * stage + 1, row] if part > 2 else 0.0
-                        slop[robot, 2 * stage + 1, row] = max(so_far, abs(value))
-    return all_finite(knots) and (maps.shape[1] == 2 or all_finite(slop))
+                        knots[robot, 2 * stage + 1 + part, row] = value
+                    elif abs(value) > slop[robot, 2 * stage + 1, row]:
+                        slop[robot, 2 * stage + 1, row] = abs(value)

@@ -10,7 +10,6 @@ integrator that is the motion exactly. Other motion is such a curve with each kn
 most its `slop` along each state.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -18,7 +17,6 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.hooks import Hook
 
 # The shares of a stage at which the true motion is compared with the curve. They crowd toward the
 # ends, where a small distance takes much slop.
@@ -29,13 +27,10 @@ REPLAY_SECONDS = 0.6  # over which a model is compared with its robot
 
 
 class Motion(NamedTuple):
-    """B plans of N stages. Knot 2 k is the state at stage k, and odd knots are control points.
+    """B plans of N stages. Knot 2 k is the state at stage k, and odd knots are control points."""
 
-    Planning and constraints take one plan's, with no leading axis.
-    """
-
-    knots: Array  # (B, 2 N + 1, n)
-    slop: Array  # (B, 2 N + 1, n), not negative
+    knots: Array  # (B, 2 N + 1, n), or (B, 2 N + 1, S, d) for the centres of S spheres
+    slop: Array  # likewise, and not negative
 
 
 class Sensitivity(NamedTuple):
@@ -64,11 +59,8 @@ class Predictor(Protocol):
     Callers check the shapes: `states` are (B, n) and `inputs` (B, N, m), both C-ordered float64.
     """
 
-    def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
-        """The motion, and whether all of it is finite."""
-
-    def roller(self, states: Array, inputs: Array, motion: Motion) -> Hook:
-        """`predict` for whatever these arrays hold at each call. It fills `motion`."""
+    def predict(self, states: Array, inputs: Array) -> tuple[Motion, np.ndarray]:
+        """The motion, and for which plans (B,) all of it is finite."""
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity: ...
 
@@ -110,52 +102,26 @@ def chained(jacobians: Array, input_range: Array) -> Sensitivity:
     """From each stage's derivatives (B, N, 2, n, n + m) of its control point and its end."""
     robots, horizon, _, size, _ = jacobians.shape
     slopes = np.zeros((robots, 2 * horizon + 1, size, horizon * len(input_range)))
-    _chain(jacobians, slopes)
-    return Sensitivity(slopes, np.abs(slopes) @ np.tile(input_range, horizon))
+    span = np.zeros(slopes.shape[:3])
+    _chain(jacobians, input_range, slopes, span)
+    return Sensitivity(slopes, span)
 
 
 @compiled
-def _chain(jacobians: Array, slopes: Array) -> None:
-    robots, horizon, _, size, columns = jacobians.shape
-    width = columns - size
-    for robot in range(robots):
-        for stage in range(horizon):
-            for part in range(2):
-                knot = 2 * stage + 1 + part
-                for row in range(size):
-                    for column in range(size):
-                        factor = jacobians[robot, stage, part, row, column]
-                        for v in range(stage * width if factor != 0 else 0):
-                            slopes[robot, knot, row, v] += (
-                                factor * slopes[robot, 2 * stage, column, v]
-                            )
-                    for k in range(width):
-                        own = jacobians[robot, stage, part, row, size + k]
-                        slopes[robot, knot, row, stage * width + k] = own
-
-
-@compiled
-def all_finite(values: Array) -> bool:
-    finite = True
-    for index in range(np.uint64(values.size)):
-        finite &= math.isfinite(values.flat[index])
-    return finite
-
-
-@compiled
-def largest_move(before: Array, after: Array, position: np.ndarray) -> float:
-    """The largest change of any sampled coordinate between two plans' knots, in metres."""
-    largest = 0.0
-    for knot in range(0, len(before), 2):
-        for index in position:
-            largest = max(largest, abs(after[knot, index] - before[knot, index]))
-    return largest
-
-
-@compiled
-def first_move(knots: Array, position: np.ndarray) -> float:
-    """How far one plan gets in its first stage, in metres."""
-    squared = 0.0
-    for index in position:
-        squared += (knots[2, index] - knots[0, index]) ** 2
-    return math.sqrt(squared)
+def _chain(jacobians: Array, input_range: Array, slopes: Array, span: Array) -> None:
+    size, width = slopes.shape[2], len(input_range)
+    for robot in range(len(slopes)):
+        for knot in range(1, slopes.shape[1]):
+            stage, part = divmod(knot - 1, 2)
+            for row in range(size):
+                for column in range(size):
+                    factor = jacobians[robot, stage, part, row, column]
+                    for v in range(stage * width if factor != 0 else 0):
+                        slopes[robot, knot, row, v] += factor * slopes[robot, 2 * stage, column, v]
+                total = 0.0
+                for k in range(width):
+                    own = jacobians[robot, stage, part, row, size + k]
+                    slopes[robot, knot, row, stage * width + k] = own
+                    for v in range(k, (stage + 1) * width, width):
+                        total += abs(slopes[robot, knot, row, v]) * input_range[k]
+                span[robot, knot, row] = total

@@ -25,8 +25,8 @@ class Shares(NamedTuple):
     the next. So `later` cuts an input that speeds the robot up as much as the steering is cut.
     """
 
-    working: Array  # (m,) of each input's range
-    later: Array  # (2, m) of each low and high limit, for a plan's inputs after the first
+    working: Array  # (B, m) of each input's range
+    later: Array  # (B, 2, m) of each low and high limit, for a plan's inputs after the first
 
 
 class Scaling:
@@ -41,7 +41,14 @@ class Scaling:
         room = np.array([dynamics.input_low, dynamics.input_high]) - dynamics.rest_input
         self._pushes = np.diag(np.where(room[1] >= -room[0], room[1], room[0]))[~held]
 
-    def shares(self, state: Array, proposed: Array) -> Shares | None:
+    def shares(self, states: Array, proposed: Array) -> Shares:
+        working, later = np.ones(proposed.shape), np.ones((len(states), 2, proposed.shape[1]))
+        for row in range(len(states) if len(self._pushes) else 0):
+            if own := self._shares(states[row], proposed[row]):
+                working[row], later[row] = own
+        return Shares(working, later)
+
+    def _shares(self, state: Array, proposed: Array) -> tuple[Array, Array] | None:
         """None if all are 1."""
         dynamics, pushes = self._dynamics, self._pushes
         speeds = proposed.clip(dynamics.input_low, dynamics.input_high)
@@ -66,7 +73,7 @@ class Scaling:
         working[~self._held] = shares
         way = ends[0] - state[list(dynamics.position_indices)]
         onward[~self._held] = slopes @ way * pushes.sum(axis=1) * (shares == 1)
-        return Shares(working, np.where([onward < 0, onward > 0], share, working))
+        return working, np.where([onward < 0, onward > 0], share, working)
 
     def _ends(self, state: Array, inputs: Array) -> Array:
         """The position after each of `inputs` (K, m) has been held."""

@@ -1,7 +1,7 @@
 """The steps of a robot that is written in CasADi, and plans of them."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -9,14 +9,12 @@ import casadi
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.hooks import Hook
 from ccmpc_gym.robots.motion import (
     PROBE_UNIT,
     PROBES,
     SLOP_FACTOR,
     Motion,
     Sensitivity,
-    all_finite,
     chained,
     control_points,
     probed_across,
@@ -53,17 +51,13 @@ class SymbolicStage:
         self.enclosed = function(end, knots, slop)
         # Transposed, because CasADi stores by column and NumPy by row.
         self.jacobian = function(casadi.jacobian(knots, both).T)
-        self._repeated: dict[int, tuple[Any, Any]] = {}
-
-    def repeated(self, horizon: int) -> tuple[Any, Any]:
-        """`enclosed` along a run of such stages, and `jacobian` at each."""
-        if horizon not in self._repeated:
-            self._repeated[horizon] = self.enclosed.mapaccum(horizon), self.jacobian.map(horizon)
-        return self._repeated[horizon]
 
     def evaluate(self, state: Array, control: Array) -> Array:
-        result = np.empty(len(state))
-        _Buffered(self.following)((state, control), (result,))
+        result, (buffer, evaluate) = np.empty(len(state)), self.following.buffer()
+        buffer.set_arg(0, state.data)
+        buffer.set_arg(1, control.data)
+        buffer.set_res(0, result.data)
+        evaluate()
         return result
 
 
@@ -114,51 +108,61 @@ def _slop(rate: Rate, state: Any, control: Any, dt: float, knots: tuple[Any, Any
 
 
 class _Buffered:
-    """Calls a CasADi function on NumPy's own memory, without the slow conversion to `DM`."""
+    """Calls a CasADi function of two arguments without the slow conversion to and from `DM`."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, shape: tuple[int, ...]) -> None:
         self._function = function  # the buffer does not keep it alive
         self._buffer, self._evaluate = function.buffer()
+        self._first, self._second = (np.zeros(function.size_in(k)[::-1]) for k in range(2))
+        self._result = np.zeros(shape)
+        self._buffer.set_arg(0, self._first.data)
+        self._buffer.set_arg(1, self._second.data)
+        self._buffer.set_res(0, self._result.data)
 
-    def __call__(self, arguments: tuple[Array, ...], results: tuple[Array, ...]) -> None:
-        for index, argument in enumerate(arguments):
-            self._buffer.set_arg(index, argument.data)
-        for index, result in enumerate(results):
-            self._buffer.set_res(index, result.data)
-        self._evaluate()
+    def __call__(self, firsts: Array, seconds: Array) -> Array:
+        """The result for each row of a batch."""
+        results = np.empty((len(firsts), *self._result.shape))
+        for row in range(len(firsts)):
+            self._first[:], self._second[:] = firsts[row], seconds[row]
+            self._evaluate()
+            results[row] = self._result
+        return results
+
+
+def _plan_functions(stages: list[SymbolicStage], size: int, width: int) -> tuple[Any, Any]:
+    """The knots and slop from the first state, and the Jacobians from every stage's start."""
+    state, inputs = casadi.MX.sym("x", size), casadi.MX.sym("u", width, len(stages))
+    starts = casadi.MX.sym("starts", size, len(stages))
+    knots, slop, jacobians, end, first = [state], [casadi.DM.zeros(size)], [], state, 0
+    for stage, run in groupby(stages):
+        count = len(list(run))
+        these, first = slice(first, first + count), first + count
+        ends, own_knots, own_slop = stage.enclosed.mapaccum(count)(end, inputs[:, these])
+        knots, slop, end = [*knots, own_knots], [*slop, own_slop], ends[:, -1]
+        jacobians.append(stage.jacobian.map(count)(starts[:, these], inputs[:, these]))
+    return (
+        casadi.Function("roll", [state, inputs], [casadi.veccat(*knots, *slop)]),
+        casadi.Function("differentiate", [starts, inputs], [casadi.veccat(*jacobians)]),
+    )
 
 
 class SymbolicPredictor:
     def __init__(self, stages: list[SymbolicStage], input_range: Array) -> None:
-        self._arguments = stages, input_range
-        self._input_range, self._horizon = input_range, 0
-        self._runs: list[tuple[int, _Buffered, _Buffered]] = []  # of like stages, by their first
-        for stage, run in groupby(stages):
-            roll, differentiate = stage.repeated(count := len(list(run)))
-            self._runs.append((self._horizon, _Buffered(roll), _Buffered(differentiate)))
-            self._horizon += count
+        self._stages, self._input_range = stages, input_range
+        size, width = len(stages[0].curved), len(input_range)
+        roll, differentiate = _plan_functions(stages, size, width)
+        self._roll = _Buffered(roll, (2, 2 * len(stages) + 1, size))
+        self._jacobians = _Buffered(differentiate, (len(stages), 2, size, size + width))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SymbolicPredictor, self._arguments  # a copy gets buffers of its own
+        return SymbolicPredictor, (self._stages, self._input_range)  # a copy gets its own buffers
 
-    def predict(self, states: Array, inputs: Array) -> tuple[Motion, bool]:
-        motion = Motion(*np.zeros((2, len(states), 2 * self._horizon + 1, states.shape[1])))
-        return motion, self._roll(states, inputs, motion)
-
-    def roller(self, states: Array, inputs: Array, motion: Motion) -> Hook:
-        return partial(self._roll, states, inputs, motion)
-
-    def _roll(self, states: Array, inputs: Array, motion: Motion) -> bool:
-        (robots, size), (knots, slop) = states.shape, motion
-        knots[:, 0], ends = states, np.empty((self._horizon, size))
-        for robot in range(robots):
-            for first, roll, _ in self._runs:
-                start, later = knots[robot, 2 * first], (robot, slice(2 * first + 1, None))
-                roll((start, inputs[robot, first:]), (ends, knots[later], slop[later]))
-        return all_finite(knots) and all_finite(slop)
+    def predict(self, states: Array, inputs: Array) -> tuple[Motion, np.ndarray]:
+        both = self._roll(states, inputs)
+        return Motion(both[:, 0].copy(), both[:, 1].copy()), np.isfinite(both).all(axis=(1, 2, 3))
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
-        starts = motion.knots[:, :-1:2].copy()
+        starts = motion.knots[:, :-1:2]
         jacobians = self._jacobians(starts, inputs)
         if not np.isfinite(jacobians).all():
             # A norm or a root has no derivative at zero, but it has one just beside.
@@ -166,12 +170,3 @@ class SymbolicPredictor:
             jacobians = np.where(np.isfinite(jacobians), jacobians, aside)
             jacobians[~np.isfinite(jacobians)] = 0.0
         return chained(jacobians, self._input_range)
-
-    def _jacobians(self, starts: Array, inputs: Array) -> Array:
-        robots, horizon, size = starts.shape
-        jacobians = np.empty((robots, horizon, 2, size, size + inputs.shape[2]))
-        for robot in range(robots):
-            for first, _, differentiate in self._runs:
-                later = robot, slice(first, None)
-                differentiate((starts[later], inputs[later]), (jacobians[later],))
-        return jacobians

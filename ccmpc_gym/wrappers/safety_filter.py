@@ -2,25 +2,28 @@
 
 import copy
 import math
-import time
 from collections.abc import Callable
-from typing import Any, SupportsFloat
+from typing import Any, NamedTuple, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import running_time
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.constraints.walls.constraint import Walls
 from ccmpc_gym.envs.base import RobotEnv
 from ccmpc_gym.envs.picture import Overlay
 from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.filtering.plan import offered_plan
-from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_conditions
+from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
+from ccmpc_gym.obstacles.batches import checked_forecast
+from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
-from ccmpc_gym.obstacles.staging import Retiming
+from ccmpc_gym.obstacles.staging import retimed
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
@@ -36,6 +39,14 @@ SafetyFilter cannot read {env}. Give it the robot's dynamics and a function that
     SafetyFilter(env, dynamics=double_integrator(2, dt=0.1, input_bounds=(-1, 1)), sense=sense)
 
 With forecaster=Tracker(dt, radius), sense returns detected positions in place of a Forecast."""
+
+
+class Reading(NamedTuple):
+    """What is sensed at one step."""
+
+    state: Array
+    forecast: Forecast | None
+    added: tuple[Condition, ...] = ()
 
 
 class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -111,7 +122,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if sense is None:
             _refuse_another_state(dynamics, base)
         self._actions = ActionFilter(
-            predictive.fleet, env.action_space, 1.0 if action_scale is None else action_scale
+            predictive.core, env.action_space, 1.0 if action_scale is None else action_scale
         )
         self._action_shape, self._started = (predictive.dynamics.input_dim,), False
         self.filter_seconds = 0.0  # not in `info`, which must be the same for the same seed
@@ -119,7 +130,6 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if isinstance(base, RobotEnv):
             names |= {"noise_var"} | fixed_names(base)
             self._receipts = Receipts(base, own_dynamics, predictive.settings.delay, sense is None)
-            self._retiming = Retiming()
             base.show_walls(_walls_among(conditions))
         fix(self, names, predictive=predictive, settings=predictive.settings)
 
@@ -132,7 +142,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self._actions.reset(0)
+        self._actions.reset(np.arange(1))
         if self.own_forecaster is not None:
             self.own_forecaster.reset()
         if isinstance(self._base, RobotEnv):
@@ -143,12 +153,15 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() on the filtered environment first")
-        began = time.perf_counter()
-        self._actions.propose(action, self._action_shape)
-        reading = self._read()
-        self._actions.fleet.step_lone(reading, offered_plan(action), in_episode=True)
-        added = self._actions.info()
-        self.filter_seconds = time.perf_counter() - began
+        began = running_time()
+        proposed, inputs = self._actions.read(checks.finite("action", action, self._action_shape)[None])
+        state, forecast, conditions = reading = self._read()
+        outcome = self.predictive.core.step(
+            state[None], forecast, inputs, conditions, offered_plan(action), in_episode=True
+        )
+        infos = self._actions.infos(proposed, outcome)
+        added = {key: batch[0] if batch.ndim > 1 else batch.item() for key, batch in infos.items()}
+        self.filter_seconds = running_time() - began
         if self._sensed is not None:
             self._sensed = None
 
@@ -166,13 +179,13 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, reward, terminated, truncated, {**info, **added}
 
     def _read(self) -> Reading:
-        horizon = self._actions.fleet.steps_ahead(0)
+        horizon = self.predictive.steps_ahead
         if self._sense is None:
             skip = self._receipts.skip
-            state, forecast = self._base.glance(horizon * skip)  # type: ignore[attr-defined]
+            state, forecast = self._base.sense(horizon * skip)  # type: ignore[attr-defined]
             if skip > 1:
-                forecast = self._retiming.at(forecast, skip * np.arange(horizon + 1))
-            return Reading(state, forecast)
+                forecast = retimed(forecast, skip * np.arange(horizon + 1))
+            return Reading(np.array(state, np.float64), forecast)
         if self._sensed is not None:  # a refused step must not feed the forecaster twice
             return self._sensed
         reading = self._sense(self._base, horizon)
@@ -185,14 +198,14 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         state = checks.finite("the state from sense", reading[0], (dynamics.state_dim,))
         conditions = checked_conditions(reading[2]) if len(reading) == 3 else ()
         if self.own_forecaster is None:
-            return Reading(state, reading[1], conditions)
+            return Reading(state, checked_forecast(reading[1]), conditions)
         self.own_forecaster.update(reading[1])
         forecast = self.own_forecaster.forecast(horizon, dynamics.dim)
         self._sensed = Reading(state, forecast, conditions)
         return self._sensed
 
     def _overlay(self, added: dict[str, Any], reading: Reading) -> Overlay:
-        _, forecast, conditions, _ = reading
+        _, forecast, conditions = reading
         centres = margins = np.empty((0, self.predictive.dynamics.dim))
         if forecast is not None:
             centres, margins = forecast.means[:, 1].copy(), self.predictive.margins(forecast)

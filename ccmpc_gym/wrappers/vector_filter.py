@@ -1,18 +1,19 @@
 """The filter for the native vector environment."""
 
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 
+from ccmpc_gym import checks
+from ccmpc_gym.batch import where
 from ccmpc_gym.envs.moving_obstacles.vector import MovingObstaclesVectorEnv, VectorStep, only
-from ccmpc_gym.filtering.filter import PredictiveFilter
-from ccmpc_gym.filtering.fleet import Fleet
-from ccmpc_gym.filtering.surroundings import Conditions, Reading, checked_conditions
+from ccmpc_gym.filtering.filter import BatchFilter
+from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
+from ccmpc_gym.obstacles.batches import Forecasts
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.wrappers.action_filter import ActionFilter
 from ccmpc_gym.wrappers.beneath import CHANGED_BENEATH, require_one_step
@@ -46,9 +47,8 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
         self._base = base
         self._keywords = {"preset": preset, "solver": solver, **overrides}
         self._keywords["constraints"] = checked_conditions(constraints) or None
-        one = PredictiveFilter(base.task.dynamics, **self._keywords)
-        self._fleet = Fleet(one.design, base.num_envs)
-        self._actions = ActionFilter(self._fleet, base.single_action_space, base.task.action_scale)
+        self._batch = one = BatchFilter(base.task.dynamics, base.num_envs, **self._keywords)
+        self._actions = ActionFilter(one.core, base.single_action_space, base.task.action_scale)
         fix(self, {"noise_var"} | fixed_names(one) | fixed_names(base), settings=one.settings)
 
     @property
@@ -71,34 +71,36 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
     ) -> tuple[Any, dict[str, Any]]:
         chosen = np.flatnonzero(self._base.reset_mask(options))
         result = self.env.reset(seed=seed, options=options)
-        for row in chosen.tolist():
-            self._actions.reset(row)
+        self._actions.reset(chosen)
         return result
 
     def step(self, actions: Any) -> VectorStep:
-        base, world, fleet = self._base, self._base.world, self._fleet
+        base = self._base
         base.require_reset()
-        self._actions.propose(actions, base.last_actions.shape)
-        # This step only resets those that have finished.
-        running, outlook = np.logical_not(base.finished, out=fleet.running), cache(world.outlook)
-        if fleet.step_usual(world.sensed, *outlook(fleet.steps_ahead())):
-            for row in np.flatnonzero(running & ~fleet.decisions.usual).tolist():
-                forecast, means = outlook(fleet.steps_ahead(row))
-                reading = Reading(world.sensed[row], forecast.moved(means[row]))
-                fleet.step_other(row, reading, None, in_episode=True)
-        added = self._actions.infos()
+        proposed, inputs = self._actions.read(checks.finite("action", actions, base.last_actions.shape))
+        # Robots that this step only resets are filtered too, and then forgotten.
+        outcome = self._batch.core.step(base.world.sensed, self._forecasts(), inputs, in_episode=True)
+        added = self._actions.infos(proposed, outcome)
         steps_before = base.steps_taken
         observations, rewards, terminated, truncated, info = self.env.step(
             added["applied_action"].copy()
         )
-        for row in np.flatnonzero(base.restarted).tolist():
-            self._actions.reset(row)
+        if restarted := where(base.restarted):
+            self._actions.reset(restarted.rows)
         require_one_step(base.steps_taken - steps_before)
         if not np.array_equal(base.last_actions, added["applied_action"]):
             raise ValueError(_changed_beneath("Wrapper"))
         if "final_info" in info:
             info["final_info"] |= only(added, base.restarted)
         return observations, rewards, terminated, truncated, info | only(added, ~base.restarted)
+
+    def _forecasts(self) -> Forecasts:
+        """Each robot's is as long as it would be alone."""
+        world, steps = self._base.world, self._batch.core.all_steps_ahead()
+        each = {length: world.orbits.forecast(world.means(length)) for length in set(steps)}
+        if len(each) == 1:
+            return each[steps[0]]
+        return [each[length].moved(each[length].means[row]) for row, length in enumerate(steps)]
 
 
 def make_filtered(safety_filter: dict[str, Any], **keywords: Any) -> VectorSafetyFilter:

@@ -1,16 +1,19 @@
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 import pytest
+from helpers import problem_of
 from scipy.optimize import approx_fprime
 from scipy.stats import ncx2, special_ortho_group
 
 from ccmpc_gym import Forecast, double_integrator
 from ccmpc_gym.constraints.chance import loops, maths
 from ccmpc_gym.envs.geometry import ellipsoid_gap
-from ccmpc_gym.filtering.surroundings import Reading, Surroundings
 from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import tried
 from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.planning.subproblem import shortfalls
 
 
 def test_the_moments_match_sampling():
@@ -74,8 +77,8 @@ def random_problem(seed, dim):
         rotations=special_ortho_group.rvs(dim, 2, generator),
     )
     model = Model(double_integrator(dim, 0.1, (-4, 4), radius=0.1), settings)
-    problem = Surroundings(model).problem(0, Reading(generator.normal(size=2 * dim), forecast))
-    return problem, forecast, generator.uniform(-4, 4, (5, dim))
+    problem = problem_of(model, generator.normal(size=(1, 2 * dim)), forecast)
+    return problem, forecast, generator.uniform(-4, 4, (1, 5, dim))
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -83,33 +86,36 @@ def test_the_compiled_verdict_is_the_readable_one(dim, readable_margins):
     verdicts = []
     for seed in range(200):
         problem, forecast, inputs = random_problem(seed, dim)
-        plan = problem.judge(inputs)
-        margins = readable_margins(plan.states[:, :dim], forecast, problem.model.settings, 0.1)
-        depth, _ = problem.harm(plan)
-        assert plan.safe == ((margins >= 0).all() and depth == 0)
-        assert (problem.shortfalls(plan) > 0)[(margins < 0).any(axis=0)].all() or depth > 0
-        verdicts.append(plan.safe)
+        plans, (safe,) = tried(problem, inputs)
+        margins = readable_margins(plans.states[0, :, :dim], forecast, problem.model.settings, 0.1)
+        (obstacles,), horizon = problem.constraints, problem.model.horizon
+        clear = tried(problem._replace(constraints=[replace(obstacles, first_stage=horizon)]), inputs)
+        assert safe == ((margins >= 0).all() and clear.found[0])
+        assert (shortfalls(problem, plans)[0] > 0)[(margins < 0).any(axis=0)].all() or not clear.found
+        verdicts.append(safe)
     assert 10 < sum(verdicts) < 190
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_compiled_rows_match_finite_differences_of_the_readable_maths(seed, readable_margins):
     problem, forecast, inputs = random_problem(seed, 3)
-    (constraint,), plan = problem.constraints, problem.judge(inputs)
-    shapes = constraint.bodies.shapes[:, 1:]
+    (constraint,), (plans, _) = problem.constraints, tried(problem, inputs)
+    shapes = constraint.ellipsoids.shapes[0, 0, :, 1:]
 
     def room(knots):
-        positions = knots.reshape(11, 6)[::2, :3]
+        positions = knots.reshape(11, 3)[::2]
         offsets = (positions - forecast.means)[:, 1:]
         squared = np.einsum("msi,msij,msj->ms", offsets, shapes, offsets)
         needed = squared - readable_margins(positions, forecast, problem.model.settings, 0.1)
         radius = np.sqrt(3 / np.einsum("msii->ms", shapes))
         return (radius * (squared**0.5 - needed**0.5 - loops.BACKOFF)).ravel()
 
-    rows, knots, dense = constraint.rows(plan.motion), plan.motion.knots.ravel(), np.zeros((10, 66))
-    np.put_along_axis(dense, rows.at[::4].astype(int), rows.slopes[::4], axis=1)
+    motion, dense = problem.model.frame.body.sweep(plans.motion), np.zeros((10, 33))
+    count, at, slopes, bounds, _ = (part[0] for part in constraint.linearise(problem.robots, motion))
+    conditions, knots = np.flatnonzero(at[:count, 0] != at[:count, 3]), motion.knots.ravel()
+    np.put_along_axis(dense, at[conditions].astype(int), slopes[conditions], axis=1)
     np.testing.assert_allclose(dense, approx_fprime(knots, room, 1e-7), atol=1e-5)
-    np.testing.assert_allclose(dense @ knots - rows.bounds[::4], room(knots), atol=1e-9)
+    np.testing.assert_allclose(dense @ knots - bounds[conditions], room(knots), atol=1e-9)
 
 
 def test_added_noise_is_that_of_the_move_when_one_error_grows():

@@ -3,77 +3,112 @@
 import casadi as ca
 import numpy as np
 import pytest
+from helpers import problem_of
+from scipy.optimize import approx_fprime
 
-from ccmpc_gym import Barrier, Forecast, Walls, double_integrator
-from ccmpc_gym.constraints.bounds import StateBounds
-from ccmpc_gym.constraints.chance.bodies import Bodies, Caution
-from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
+from ccmpc_gym import Barrier, Forecast, LinearDynamics, Walls, double_integrator
+from ccmpc_gym.batch import Subset
+from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
 from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.filtering.surroundings import Surroundings
 from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.robots.motion import Motion
+from ccmpc_gym.planning.objective import Cost, Objective
+from ccmpc_gym.planning.problem import rollout, tried
+from ccmpc_gym.planning.search import solve
+from ccmpc_gym.planning.settings import SOLVERS, Settings
+from ccmpc_gym.planning.solvers import make_solver
+from ccmpc_gym.planning.subproblem import shortfalls
+from ccmpc_gym.robots.motion import Motion, Sensitivity
 
 ROBOTS, X = 40, ca.SX.sym("x", 4)
-MODEL = Model(double_integrator(2, 0.2, (-3, 3), state_bounds=(-4, 4), radius=0.1), Settings(4))
-
-
-def chance():
-    post = Forecast(np.zeros((1, 5, 2)), radii=[(2, 0.3)])
-    bodies = Bodies(MODEL.frame, Caution(0.9, 2, 0, 0, True, 4), post)
-    return ChanceConstraint(bodies, np.zeros((1, 1, 5, 2)))
-
-
+ROBOT = double_integrator(2, 0.2, (-3, 3), state_bounds=(-4, 4), radius=0.1)
+MODEL = Model(ROBOT, Settings(4, gamma=0.9, zeta=0))
 KINDS = {
-    "chance": chance,
-    "bounds": lambda: StateBounds(MODEL.frame, 0.02),
-    "few walls": lambda: Walls.from_polygon([(-2, -2), (2, -1), (0, 2)]).bind(MODEL.frame),
-    "many walls": lambda: Walls.from_points(np.linspace((-30, -9), (30, 9), 900)).bind(MODEL.frame),
-    "barrier": lambda: Barrier(X, [9 - ca.sumsqr(X[:2]), 2 - X[3]]).bind(MODEL.frame),
+    "chance": (MODEL, Forecast(np.zeros((1, 5, 2)), radii=[(2, 0.3)]), ()),
+    "bounds": (Model(ROBOT, Settings(4, keep_bounds=True, bounds_margin=0.02)), None, ()),
+    "few walls": (MODEL, None, [Walls.from_polygon([(-2, -2), (2, -1), (0, 2)])]),
+    "many walls": (MODEL, None, [Walls.from_points(np.linspace((-30, -9), (30, 9), 900))]),
+    "barrier": (MODEL, None, [Barrier(X, [9 - ca.sumsqr(X[:2]), 2 - X[3]])]),
 }
 
 
-@pytest.fixture
-def motions():
-    generator = np.random.default_rng(0)
-    states, inputs = generator.normal(0, 1.5, (ROBOTS, 4)), generator.uniform(-3, 3, (ROBOTS, 4, 2))
-    return list(map(Motion, *MODEL.predictor.predict(states, inputs)[0]))
+def random_plans(kind):
+    (model, *things), generator = KINDS[kind], np.random.default_rng(0)
+    problem = problem_of(model, generator.normal(0, 1.5, (ROBOTS, 4)), *things)
+    return problem, *tried(problem, generator.uniform(-3, 3, (ROBOTS, 4, 2)))
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_its_hooks_give_each_motion_in_turn_its_own_verdict_and_rows(kind, motions):
-    shared, trial, failed = KINDS[kind](), Motion(*map(np.copy, motions[0])), 0
-    holds, (rows, write) = shared.tester(trial, np.zeros(1)), shared.row_writer(trial)
-    for motion in motions:
-        trial.knots[:], fresh = motion.knots, KINDS[kind]()
-        assert holds() == fresh.test(motion, np.zeros(1))
-        failed += not holds()
-        write()
-        _, _, slopes, bounds = fresh.rows(motion)
-        assert bounds.tolist() == rows.bounds.tolist()
-        assert slopes[bounds > -np.inf].tolist() == rows.slopes[bounds > -np.inf].tolist()
-    assert 3 < failed < ROBOTS - 3
+def test_each_plan_of_a_batch_gets_the_verdict_and_rows_that_it_would_alone(kind):
+    (problem, plans, safe), (model, *things) = random_plans(kind), KINDS[kind]
+    missing = shortfalls(problem, plans)
+    for row in range(ROBOTS):
+        alone = problem_of(model, problem.states[[row]], *things)
+        own, verdict = tried(alone, plans.inputs[[row]])
+        assert (verdict[0], shortfalls(alone, own)[0].tolist()) == (safe[row], missing[row].tolist())
+    assert 3 < safe.sum() < ROBOTS - 3
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_plan_that_fails_the_test_breaks_a_row_and_a_statement(kind, motions):
-    constraint, depth, checked = KINDS[kind](), np.zeros(1), 0
-    for motion in motions:
-        standing = Motion(motion.knots[:1].repeat(9, axis=0) * [1, 1, 0, 0], motion.slop)
-        if not constraint.test(standing, depth) or constraint.test(motion, depth):
-            continue  # it starts in the wrong place, or does nothing wrong
-        checked += 1
-        knots, rows = motion.knots.ravel(), constraint.rows(motion)
-        broken = (rows.slopes * knots[rows.at]).sum(axis=1) < rows.bounds
-        assert broken.any()
-        if MODEL.frame.steerable.flat[rows.at[broken]].any():
-            rooms = [
-                ca.evalf(one.build(ca.SX(knots), ca.SX(one.parameters), False)).full()[:, 0]
-                - one.lower
-                for one in constraint.statements(motion)
-            ]
-            assert np.concatenate(rooms).min() < 0
-    assert checked > 2
+def test_a_plan_that_fails_the_check_breaks_a_row(kind):
+    problem, plans, safe = random_plans(kind)
+    standing = problem._replace(states=problem.states * [1, 1, 0, 0])
+    avoidable = Subset(np.flatnonzero(tried(standing, 0 * plans.inputs).found & ~safe))
+    assert len(avoidable.rows) > 2
+    assert shortfalls(*avoidable.take(problem, plans)).any(axis=1).all()
+
+
+class Towing:
+    """A second, larger sphere 1 m to the left of the position."""
+
+    radii, offsets = np.array([0.1, 0.3]), np.array([[0, 0], [0, 1.0]])
+    both = np.array([[0, 1], [0, 1]])
+
+    def sweep(self, states):
+        return Motion(states.knots.take(self.both, 2) + self.offsets, states.slop.take(self.both, 2))
+
+    def sensitivity(self, states, of_states):
+        return Sensitivity(*(part.take(self.both, 2) for part in of_states))
+
+    def steerable(self, states):
+        return states.take(self.both, 1)
+
+    def centres(self, state):
+        return ca.repmat(state[:2], 1, 2) + self.offsets.T
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("as_wall", [False, True])
+def test_obstacles_and_walls_see_every_sphere_of_a_body(solver, as_wall):
+    model, centre = Model(ROBOT, Settings(8, gamma=1, zeta=0)), np.array([1.5, 1.1])
+    post = Forecast(np.tile(centre, (1, 9, 1)), radii=0.2)
+    things = (None, [Walls.from_points([centre], 0.2)]) if as_wall else (post, ())
+    assert tried(problem_of(model, [[0, 0, 1.5, 0]], *things), model.resting(1)).found
+
+    model = Model(ROBOT, model.settings)
+    model.frame.body = Towing()
+    problem = problem_of(model, [[0, 0, 1.5, 0]], *things)._replace(solver=make_solver(solver))
+    coasting, safe = tried(problem, model.resting(1))
+    objective = Objective(Cost.uniform(model, 1, 1), coasting.states.copy(), coasting.inputs)
+    plans, found = solve(problem, objective, coasting)
+    assert found and not safe
+    assert 0.5 < np.linalg.norm(plans.states[0, :, :2] + [0, 1] - centre, axis=1).min() < 0.6
+
+
+@pytest.mark.parametrize("names_velocity", [True, False])
+def test_the_stop_after_a_plan_and_its_slopes(names_velocity):
+    robot = ROBOT if names_velocity else LinearDynamics(ROBOT.A, ROBOT.B, [0, 1], (-3, 3))
+    model, state = Model(robot, Settings(4)), np.array([[0, 0, 2.0, -1]])
+    inputs = np.random.default_rng(0).uniform(-3, 3, (1, 4, 2))
+
+    def linearised(flat):
+        plans = rollout(model, state, flat.reshape(1, 4, 2))
+        return model.frame.stop.linearise(plans.motion, model.sensitivities(plans.motion, inputs)[0])
+
+    expected = approx_fprime(inputs.ravel(), lambda flat: linearised(flat)[0].knots.ravel(), 1e-7)
+    np.testing.assert_allclose(linearised(inputs)[1].slopes.reshape(-1, 8), expected, atol=1e-5)
+    *_, end, _, rest = model.frame.stop.extend(rollout(model, state, inputs).motion).knots[0]
+    assert rest[:2] - end[:2] == pytest.approx(end[2:] * np.linalg.norm(end[2:]) / 6, rel=0.05)
 
 
 @pytest.mark.parametrize("gamma", [0.3, 0.5, 0.9])
@@ -83,18 +118,18 @@ def test_giving_way_to_an_ill_located_post_still_rests_outside_its_error(gamma):
     post = Forecast(
         np.zeros((1, stages, dim)), np.tile(sd**2 * np.eye(dim), (1, stages, 1, 1)), radii=1
     )
-    bodies = Bodies(MODEL.frame, Caution(gamma, quantile, 0, 0, True, stages), post)
+    bodies = Ellipsoids(MODEL.frame, Caution(gamma, quantile, 0, 0, True, 0, stages, stages, 1, 0), post)
     reach = 1 + MODEL.dynamics.radius
-    assert bodies.margins - reach == pytest.approx(quantile * sd / gamma, rel=0.1)
-    assert bodies.eased().margins - reach == pytest.approx(quantile * sd, rel=0.1)
+    assert bodies.margins() - reach == pytest.approx(quantile * sd / gamma, rel=0.1)
+    assert bodies.eased.margins() - reach == pytest.approx(quantile * sd, rel=0.1)
 
 
 @pytest.mark.parametrize(("dt", "seconds"), [(0.1, 1.5), (0.25, 3.75)])
-def test_inflation_stops_growing_after_a_while_until_the_last_step_of_giving_way(dt, seconds):
+def test_inflation_stops_growing_after_a_while_until_the_robot_gives_way(dt, seconds):
     model = Model(double_integrator(2, dt, (-3, 3)), PRESETS["robust"])
     sd = 0.2 * dt * np.arange(16)
     walker = Forecast(np.zeros((1, 16, 2)), [sd[:, None, None] ** 2 * np.eye(2)], radii=1)
-    bodies = Surroundings(model).bodies(walker)
-    first, last = (one.shapes[0, -1, 0, 0] ** -0.5 - 1 for one in (bodies, bodies.eased().eased()))
+    bodies = Surroundings(model).ellipsoids(walker)
+    first, last = (one.shapes[0, 0, 0, -1, 0, 0] ** -0.5 - 1 for one in (bodies, bodies.eased))
     assert first == pytest.approx(1.88 * 0.2 * (1.5 - dt))
     assert last == pytest.approx(0.2 * 1.88 * 0.2 * (seconds - dt))

@@ -20,13 +20,14 @@ def guarded(robot, *walls, solver="daqp", **settings):
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_distance_between_segments_is_that_of_a_least_squares_solver(dim):
-    generator, work = np.random.default_rng(0), np.zeros((geometry.WORK_ROWS, dim))
+    generator = np.random.default_rng(0)
     for trial in range(300):
         step, wall = generator.normal(size=(2, 2, dim))
         wall[1] = [wall[1], wall[0], wall[0] + 2 * (step[1] - step[0])][trial % 3]
         spans = np.column_stack([step[1] - step[0], wall[0] - wall[1]])
         expected = np.linalg.norm(lsq_linear(spans, wall[0] - step[0], (0, 1), "bvls").fun)
-        found = geometry.distance(step, (0, 1), wall, (0,) * dim, work)
+        start, end, *ends = ((*one, 0.0)[:3] for one in (*step, *wall))
+        found, _ = geometry.shortest_way(tuple(ends), start, end)
         assert found == pytest.approx(expected, abs=1e-7)
 
 

@@ -58,8 +58,6 @@ def test_the_recomputed_constraint_can_fail():
 def test_an_action_that_needs_a_new_continuation_still_passes_bit_for_bit(solver, shortcuts):
     proposed = [np.pi / 3, 1e-3]
     safety = PredictiveFilter(PLANAR, solver=solver, shortcuts=shortcuts)
-    # The harder order: it first solves with the action free.
-    safety.fleet.corrector(0)._choices.passed[0] = False
     result = safety.step([0, 0, 1.5, 0], post(2.2, 0.1), proposed)
     assert (result.status, result.input.tolist()) == ("passed", proposed)
     assert np.abs(result.plan[1:]).max() > 0.1

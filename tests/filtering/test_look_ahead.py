@@ -16,9 +16,10 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
-from ccmpc_gym.obstacles.staging import staged_covariances, stager
-from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.stages import shift, stage_lengths
+from ccmpc_gym.obstacles.staging import staged_covariances, staged_means
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.settings import SOLVERS, Settings
+from ccmpc_gym.planning.stages import stage_lengths
 from ccmpc_gym.policies.named import FollowPolicy
 
 
@@ -76,8 +77,7 @@ def test_a_short_forecast_is_carried_on(solver):
 def test_a_forecast_is_extended_as_it_last_went_and_its_bends_are_measured():
     steps, samples = np.arange(6.0), np.array([0, 1, 5, 9])
     means = np.column_stack([steps, [0, 0, 0, 3, 0, 0]])[None, None]
-    (centres, bends), fill = stager(np.vstack([0 * means, means]), samples)
-    fill(1)
+    (_, centres), (_, bends) = staged_means(np.vstack([0 * means, means]), samples)
     assert centres[0].tolist() == [[0, 0], [1, 0], [5, 0], [9, 0]]
     assert bends[0].tolist() == [0, 3, 0]
     spread = staged_covariances(steps[None, :, None, None] ** 2 * np.diag([1, 4]), samples)
@@ -100,9 +100,9 @@ def test_stages_cover_the_steps_and_a_shift_keeps_what_the_inputs_add_up_to():
         lengths = stage_lengths(stages, steps)
         assert (len(lengths), lengths[0]) == (stages, 1)
         assert 0 <= sum(lengths) - max(steps, stages) < max(*lengths, stages)
-        plan = generator.normal(size=stages + 1)
-        shifted = np.empty((stages, 1))
-        shift(plan[:-1, None], np.array(lengths), plan[-1:], shifted)
+        plan = np.append(generator.normal(size=stages), 2.0)  # it rests on 2
+        model = Model(single_integrator(1, 0.1, (2, 3)), Settings(stages), steps)
+        (shifted,) = model.shifted(plan[None, :-1, None])
         assert shifted[:, 0] @ lengths == pytest.approx(plan[1:] @ (*lengths[1:], 1))
 
 

@@ -83,10 +83,10 @@ def test_limits_keep_what_is_inside_and_bring_in_the_rest():
         low = generator.uniform(-2, 0.5, 3)
         norm = np.linalg.norm(low.clip(min=0)) + generator.uniform(0.1, 2)
         robot = single_integrator(3, 0.1, (low, low.clip(min=0) + 2), max_input_norm=norm)
-        inside = robot.limits(4).clip(generator.normal(0, 2, (4, 3)))
+        (inside,) = robot.limits(4).clip(generator.normal(0, 2, (1, 4, 3)))
         assert (np.linalg.norm(inside, axis=1) <= norm + 1e-9).all()
         assert ((robot.input_low <= inside) & (inside <= robot.input_high)).all()
-        assert robot.limits(4).clip(inside).tolist() == inside.tolist()
+        assert robot.limits(4).clip(inside[None])[0].tolist() == inside.tolist()
 
 
 def test_braking_keeps_the_round_limit_and_a_unit_vector_passes():

@@ -217,10 +217,10 @@ def test_the_trials_are_mostly_promised_and_often_corrected():
 
 
 def test_the_check_catches_a_filter_that_tests_only_the_samples(monkeypatch):
-    def at_samples_only(self, motion, depth):
-        offsets = motion.knots[::2, :2] - self.paths[0]
-        return np.einsum("msi,msij,msj->ms", offsets, self.bodies.shapes, offsets).min() >= 1
+    def at_samples_only(self, robots, motion, candidates):
+        offsets = motion.knots[:, None, : 2 * self.slacks + 1 : 2, 0] - self.centres[robots]
+        squares = np.einsum("bmsi,msij,bmsj->bms", offsets, self.ellipsoids.shapes[0, 0], offsets)
+        return candidates & (squares.min(axis=(1, 2)) >= 1)
 
-    monkeypatch.setattr(constraint.ChanceConstraint, "test", at_samples_only)
-    monkeypatch.setattr(constraint.ChanceConstraint, "tester", constraint.Constraint.tester)
+    monkeypatch.setattr(constraint.ChanceConstraint, "check", at_samples_only)
     assert any("an obstacle" in broken_promises(trial)[0] for trial in plain_trials())

@@ -1,21 +1,18 @@
 """The quick ways must end where the thorough ones do."""
 
 import copy
-import functools
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import data_equivalence
-from helpers import PLANAR, after_each_search, filtered_steps, post, twin
+from helpers import after_each_correction, filtered_steps, twin
 
 from ccmpc_gym import Forecast, PredictiveFilter, SafetyFilter, double_integrator
 from ccmpc_gym.envs.moving_obstacles import MovingObstaclesEnv
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
-from ccmpc_gym.filtering.fleet import Fleet
-from ccmpc_gym.planning.cost import Objective
-from ccmpc_gym.planning.planner import Planner
-from ccmpc_gym.planning.problem import FAR_OFF, FOUND, GOOD, Search
+from ccmpc_gym.planning.objective import cost_of
+from ccmpc_gym.planning.search import solve
+from ccmpc_gym.planning.solvers import make_solver
 
 
 def twins(policy):
@@ -39,17 +36,14 @@ def test_the_same_actions_pass_and_corrections_are_alike(policy):
 
 @pytest.mark.parametrize(("horizon", "most"), [(15, 1.04), (60, 1.08)])
 def test_a_plan_that_stops_short_or_is_in_blocks_costs_little_more(horizon, most, monkeypatch):
-    costs, exact = [], functools.cache(lambda model: Planner(model, "ipopt"))
+    costs, ipopt = [], make_solver("ipopt")
 
-    def compare(problem, cost, aim, outcome):
-        plans, *targets, limits = problem.model.bench
-        if cost.has_states and (aim, outcome) == (GOOD, FOUND):
-            objective, plan = Objective(cost, *map(np.copy, targets)), plans.take(0)
-            best = exact(problem.model).attempt(0, problem, objective, plan, Search(limits))
-            costs.append((objective.of(plan), objective.of(best or plan)))
-            plans.put(plan)
+    def compare(problem, objective, solution):
+        if solution.found:
+            best, _ = solve(problem._replace(solver=ipopt), objective, solution.plans)
+            costs.append([cost_of(problem, objective, one).item() for one in (solution.plans, best)])
 
-    after_each_search(monkeypatch, compare)
+    after_each_correction(monkeypatch, compare)
     for _ in filtered_steps("follow", seed=1, settings={"horizon": horizon}):
         if len(costs) >= 25:
             break
@@ -65,39 +59,6 @@ def test_a_long_plan_that_no_blocks_can_give_is_still_found():
     result = safety.step([0, 0], posts, [0])
     assert result.status == "passed"
     assert np.abs(result.states[:, 0] - middle).max() < 0.04
-
-
-def test_what_is_called_far_off_has_no_safe_plan_for_ipopt_either(monkeypatch):
-    outcomes, generator = [], np.random.default_rng(0)
-    after_each_search(monkeypatch, lambda *search: outcomes.append(search[-1]))
-    quick, exact = (PredictiveFilter(PLANAR, solver=solver) for solver in ("daqp", "ipopt"))
-    statuses = []
-    for _ in range(60):
-        arguments = (
-            [0, 0, generator.uniform(1, 3), 0],
-            post(generator.uniform(1.7, 2.6), 0.2),
-            [4, 0],
-        )
-        outcomes.clear(), quick.reset(), exact.reset()
-        quick.step(*arguments)
-        if FAR_OFF in outcomes:
-            statuses.append(exact.step(*arguments).status)
-    assert len(statuses) > 10 and "passed" not in statuses
-
-
-@pytest.mark.parametrize("preset", ["robust", "smooth", "paper"])
-def test_a_usual_robot_gets_what_a_problem_of_its_own_would_give(preset, monkeypatch):
-    def episode():
-        env = SafetyFilter(gym.make("MovingObstacles-v0"), preset, "daqp")
-        steps = [env.reset(seed=3)]
-        for _ in range(120):
-            steps.append(env.step(4 * steps[-1][0][6:9] + 2 * steps[-1][0][9:12]))
-        return steps
-
-    together = episode()
-    monkeypatch.setattr(Fleet, "step_usual", lambda *_: True)
-    assert data_equivalence(together, episode(), exact=True)
-    assert together[-1][4]["episode_interventions"] > 10
 
 
 def test_what_sense_gave_is_not_written_over_and_a_sense_of_ones_own_is_used():
@@ -125,5 +86,5 @@ def test_actions_are_rounded_as_numpy_rounds_them(dtype):
     for action in generator.normal(size=(100, 3)) * 10.0 ** generator.integers(-9, 1, (100, 3)):
         info = env.step(action)[4]
         assert base.last_action.tolist() == action.clip(-1, 1).astype(dtype).tolist()
-        assert env.predictive.fleet.decisions.inputs[0].tolist() == (4 * base.last_action).tolist()
+        assert env.predictive.core.outcome.plans.inputs[0, 0].tolist() == (4 * base.last_action).tolist()
         assert (info["applied_action"].dtype, info["filter_status"]) == (dtype, "passed")

@@ -18,7 +18,6 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
-from ccmpc_gym.filtering.surroundings import Reading
 from ccmpc_gym.policies.named import FollowPolicy
 
 X, PUSHED = ca.SX.sym("x", 4), np.eye(4)[:, 2:]
@@ -43,10 +42,8 @@ def steer(state):
 
 
 def guess(robot, state, action):
-    corrector = PredictiveFilter(robot, solver="daqp").fleet.corrector(0)
-    problem = corrector.surroundings.problem(0, Reading(np.array(state, dtype=float), None))
-    corrector.intent.guesser(problem, np.array([action], dtype=float))(0)
-    return corrector.model.bench.plans.inputs[0]
+    guesser = PredictiveFilter(robot, solver="daqp").core.level_of(0).steering.guesser
+    return guesser.guess(np.array([state], dtype=float), np.array([action], dtype=float))[0]
 
 
 FALLING = ControlAffineDynamics(X, ca.vertcat(X[2:], 0, -3), PUSHED, 0.1, [0, 1], ([-2, 0], [2, 8]))
@@ -203,5 +200,5 @@ def test_the_paper_presets_get_none_of_it():
     for preset in ("paper", "deterministic", "distance", "one-step"):
         safety = PredictiveFilter(double_integrator(2, 0.01, (-1, 1)), preset, "daqp")
         drive(safety, [0, 0, 3, 0], cruise(3, 0), 3)
-        assert (safety.steps_ahead, safety.fleet.corrector(0).intent) == (safety.horizon, None)
+        assert (safety.steps_ahead, safety.core.level_of(0).steering.guesser) == (safety.horizon, None)
         assert not (safety.settings.other_sides or safety.settings.give_way)

@@ -16,13 +16,13 @@ from ccmpc_gym.planning.solvers import clarabel_qp, daqp_qp, ipopt_nlp
 
 
 def answers(value):
-    return lambda subproblem, _: subproblem.answer.minimiser.fill(value) or True
+    return lambda qp, _: np.full(len(qp.gradient), value)
 
 
 FAULTS = {
     "raises": raises,
     "nan": answers(np.nan),
-    "gives up": lambda *_: False,
+    "gives up": lambda *_: None,
 }
 CAUSES = {"raises": "ArithmeticError", "nan": "returned NaN", "gives up": "no finite plan"}
 

@@ -21,9 +21,9 @@ from ccmpc_gym import (
     single_integrator,
 )
 from ccmpc_gym.evaluation.cases import Case
-from ccmpc_gym.filtering.desk import STATUSES
-from ccmpc_gym.filtering.fleet import Fleet
+from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.warm_start import STATUSES
 
 
 def bare(**keywords):
@@ -282,13 +282,12 @@ def test_steps_without_a_promise_are_counted_in_info_and_in_the_report(monkeypat
     assert 0 < unpromised[-1] < 12
 
     statuses = iter(["relaxed", "passed", "fallback", "corrected", "relaxed", "passed"] * 2)
-    step = Fleet.step_lone
+    step = FilterCore.step
 
-    def scripted(fleet, *given, **keywords):
-        step(fleet, *given, **keywords)
-        fleet.decisions.statuses[0] = STATUSES.index(next(statuses))
+    def scripted(*given, **keywords):
+        return step(*given, **keywords)._replace(status=np.array([STATUSES.index(next(statuses))]))
 
-    monkeypatch.setattr(Fleet, "step_lone", scripted)
+    monkeypatch.setattr(FilterCore, "step", scripted)
     report = evaluate(lambda _: [0, 0, 0], lambda: make(max_steps=6), 1)
     assert (report.records[0].relaxed, report.relaxed_rate, report.fallback_rate) == (3, 0.5, 1 / 6)
     env.reset(seed=0)

@@ -8,18 +8,8 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier import loops
 from ccmpc_gym.constraints.barrier.intervals import NOT_A_FORMULA, Tape, record
-from ccmpc_gym.constraints.interface import (
-    INDEX,
-    Condition,
-    Constraint,
-    Frame,
-    Rank,
-    Rows,
-    Statement,
-    stated_rows,
-    unused_rows,
-)
-from ccmpc_gym.constraints.stopping import braking_of
+from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.constraints.interface import INDEX, Condition, Constraint, Rank, Rows
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.motion import Motion
 from ccmpc_gym.robots.symbolic import check_symbols
@@ -95,44 +85,38 @@ def _function(x: Any, h: Any) -> Any:
 class _BarrierConstraint(Constraint):
     """Each row of h has a slack of its own, so that breaking one does not free the others."""
 
-    rank, loose_rows = Rank.SOLID, True
+    rank, on_spheres = Rank.SOLID, False
 
     def __init__(self, frame: Frame, function: Any, tapes: tuple[Tape, Tape]) -> None:
         dynamics, size, count = frame.dynamics, frame.dynamics.state_dim, function.numel_out(0)
-        self._frame, self._symbolic, self.slacks = frame, function, count
-        self._key = tuple(part.tobytes() for part in tapes[0])
         registers = np.zeros((max(steps[:, 1:].max() for steps, _ in tapes) + 1, 2))
         self._function = *tapes, registers, np.zeros((2, size)), np.zeros((2, count * (size + 1)))
-        self._scratch = np.zeros(count, dtype=bool), np.zeros((loops.LINES, size + 1))
+        self._chosen, self._lines = np.zeros(count, dtype=bool), np.zeros((loops.LINES, size + 1))
 
         # A row that reads more than the position may forbid stopping, as a least speed does.
         reads = casadi.DM.ones(function.jac_sparsity(0, 0)).full()
-        braking, stops = braking_of(frame, dynamics.dim)
-        while_stopping = stops & ~np.delete(reads, dynamics.position_indices, axis=1).any(axis=1)
-        steps = frame.horizon + bool(while_stopping.any())
-        paths = 2 if any(stage.curved.any() for stage in frame.stages) else 1
-        self._robot = np.zeros((2, 2 * steps + 1, size)), braking, while_stopping, paths
+        on_position = ~np.delete(reads, dynamics.position_indices, axis=1).any(axis=1)
+        self.slacks, self.needs_stop = count, bool(frame.stop and on_position.any())
+        self._stages = frame.horizon + (on_position & self.needs_stop)
+        self._paths = 2 if any(stage.curved.any() for stage in frame.stages) else 1
 
-        knots = (2 * np.arange(steps)[:, None] + range(3)).clip(max=2 * frame.horizon)
-        knots[frame.horizon :, 1] = braking[2]
-        at = (size * knots[..., None] + range(size)).reshape(steps, -1).astype(INDEX)
-        at = np.tile(at.repeat(loops.ROWS_PER_STEP, axis=0), (count, 1))
-        self._rows = unused_rows(at, np.arange(count).repeat(len(at) // count))
+        self._shape = count, self._stages.max(), loops.ROWS_PER_STAGE
+        rows, stages, _ = np.indices(self._shape).reshape(3, 1, -1)
+        self._slacks, self._at = rows, (2 * size * stages[..., None] + range(3 * size)).astype(INDEX)
 
-    def test(self, motion: Motion, depth: Array) -> bool:
-        return loops.test(*motion, self._robot, self._function, self._scratch[0])
+    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+        safe, plans = candidates.copy(), np.stack(motion, axis=1)
+        for plan in np.flatnonzero(candidates):
+            robot = plans[plan], self._stages, self._paths
+            safe[plan] = loops.check(robot, self._function, self._chosen)
+        return safe
 
-    def rows(self, about: Motion) -> Rows:
-        loops.write_rows(*about, self._robot, self._function, self._scratch, self._rows[2:])
-        return self._rows
-
-    def statements(self, about: Motion) -> list[Statement]:
-        """h itself at the samples, and the rows for what lies between them."""
-        size, horizon = self._frame.dynamics.state_dim, self._frame.horizon
-
-        def at_samples(knots: Any, parameters: Any, relaxed: bool) -> Any:
-            return casadi.vec(self._symbolic(knots.reshape((size, -1))[:, 2::2]))
-
-        slack = np.tile(np.arange(self.slacks), horizon)
-        exact = Statement(self._key, at_samples, np.empty(0), np.zeros(len(slack)), slack, False)
-        return [exact, stated_rows(self.rows(about), about, self._frame)]
+    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
+        bounds = np.full((len(robots), *self._shape), -np.inf)
+        slopes = np.zeros((*bounds.shape, 3, motion.knots.shape[2]))
+        for plan, both in enumerate(np.stack(motion, axis=1)):
+            robot, scratch = (both, self._stages, self._paths), (self._chosen, self._lines)
+            loops.linearise(robot, self._function, *scratch, slopes[plan], bounds[plan])
+        _, count, terms = self._at.shape
+        slopes, bounds = slopes.reshape(-1, count, terms), bounds.reshape(-1, count)
+        return Rows(np.array([count]), self._at, slopes, bounds, self._slacks)

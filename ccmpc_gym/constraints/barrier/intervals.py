@@ -115,18 +115,18 @@ def _rising(code: int, a: Pair) -> Pair:
 @compiled
 def _rising_at(code: int, x: float) -> float:
     if code == _SQRT:
-        return math.sqrt(x)
+        return np.sqrt(x)
     if code <= _ATAN:
-        return math.exp(x) if code == _EXP else math.tanh(x) if code == _TANH else math.atan(x)
+        return np.exp(x) if code == _EXP else math.tanh(x) if code == _TANH else math.atan(x)
     if code <= _ERF:
-        return math.sinh(x) if code == _SINH else math.asinh(x) if code == _ASINH else math.erf(x)
+        return np.sinh(x) if code == _SINH else math.asinh(x) if code == _ASINH else math.erf(x)
     if code <= _CEIL:
-        return math.expm1(x) if code == _EXPM1 else np.floor(x) if code == _FLOOR else np.ceil(x)
+        return np.expm1(x) if code == _EXPM1 else np.floor(x) if code == _FLOOR else np.ceil(x)
     if code <= _ASSIGN:
         return np.sign(x) if code == _SIGN else x
     if code <= _ACOSH:
-        return math.log(x) if code == _LOG else math.log1p(x) if code == _LOG1P else math.acosh(x)
-    return math.asin(x) if code == _ASIN else math.atanh(x)
+        return np.log(x) if code == _LOG else np.log1p(x) if code == _LOG1P else np.arccosh(x)
+    return math.asin(x) if code == _ASIN else np.arctanh(x)
 
 
 @compiled
@@ -138,7 +138,7 @@ def _unary(code: int, a: Pair) -> Pair:
     if code in (_NEG, _TWICE):
         return (-high, -low) if code == _NEG else (2 * low, 2 * high)
     if code in (_FABS, _COSH):
-        return (small, large) if code == _FABS else (math.cosh(small), math.cosh(large))
+        return (small, large) if code == _FABS else (np.cosh(small), np.cosh(large))
     if code == _INV:
         return _inverse(a)
     if code == _NOT:
@@ -147,9 +147,9 @@ def _unary(code: int, a: Pair) -> Pair:
         rising = _rising(_ASIN, a)
         return math.pi / 2 - rising[1], math.pi / 2 - rising[0]
     if code == _TAN:
-        return _ANYTHING if _holds(a, math.pi / 2, math.pi) else (math.tan(low), math.tan(high))
+        return _ANYTHING if _holds(a, math.pi / 2, math.pi) else (np.tan(low), np.tan(high))
     peak = math.pi / 2 if code == _SIN else 0.0
-    ends = (math.sin(low), math.sin(high)) if code == _SIN else (math.cos(low), math.cos(high))
+    ends = (np.sin(low), np.sin(high)) if code == _SIN else (np.cos(low), np.cos(high))
     return (
         -1.0 if _holds(a, peak + math.pi, 2 * math.pi) else min(ends),
         1.0 if _holds(a, peak, 2 * math.pi) else max(ends),

@@ -1,6 +1,6 @@
-"""The exact test of a plan against `h(x) >= 0`, and its rows.
+"""The exact check of a plan against `h(x) >= 0`, and its rows.
 
-The test walks along each step in pieces, halving a piece until `intervals.py` proves h over the
+The check walks along each step in pieces, halving a piece until `intervals.py` proves h over the
 box around it. It walks the curve and then the chord, as h may forbid what lies between them.
 """
 
@@ -12,10 +12,9 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.barrier.intervals import Tape, enclose
 from ccmpc_gym.constraints.interface import ROUNDING
-from ccmpc_gym.constraints.stopping import Braking, through_the_stop, way_to_rest
 
 BACKOFF = 1e-3  # in the states' units; rows ask for this much more than needed
-ROWS_PER_STEP = 6
+ROWS_PER_STAGE = 6
 LINES = 3
 _OWN, _WORST, _ENTRY = range(LINES)
 _SHORTEST_PIECE = 2.0**-16  # of a step
@@ -27,22 +26,10 @@ _CLEAR = 2.0  # in place of a share of the step
 # The tapes of h (H,) and of h with its gradient (H, 1 + n), and scratch: registers, a box (2, n),
 # and the bounds (2, H (1 + n)) over it.
 Function = tuple[Tape, Tape, Array, Array, Array]
-# Scratch for one plan's knots and slop (2, K, n), with two more knots if it must stop afterwards;
-# the robot; which rows of h (H,) hold while it stops; and how many paths a step has.
-Robot = tuple[Array, Braking, np.ndarray, int]
+# One plan's knots and slop (2, K, n); how many stages (H,) of it each row of h holds for; and how
+# many paths a stage has.
+Robot = tuple[Array, np.ndarray, int]
 Place = tuple[int, int, float]  # a step's first knot, 0 for its curve or 1 for its chord, a share
-
-
-@compiled
-def _load(knots: Array, slop: Array, robot: Robot) -> None:
-    (plan, braking, _, _), last = robot, len(knots) - 1
-    position = braking[0]
-    for knot in range(plan.shape[1]):
-        for index in range(knots.shape[1]):
-            plan[0, knot, index] = knots[min(knot, last), index]
-            plan[1, knot, index] = slop[min(knot, last), index]
-        for k in range(len(position) if knot > last else 0):
-            plan[0, knot, position[k]] += way_to_rest(knots, braking, k)
 
 
 @compiled
@@ -92,23 +79,21 @@ def _first_doubt(function: Function, plan: Array, start: int, path: int, rows: n
 
 
 @compiled
-def test(knots: Array, slop: Array, robot: Robot, function: Function, chosen: np.ndarray) -> bool:
+def check(robot: Robot, function: Function, chosen: np.ndarray) -> bool:
     """`chosen` (H,) is scratch. Samples get no allowance for rounding."""
-    (plan, _, while_stopping, paths), (tape, _, registers, box, bounds) = robot, function
-    _load(knots, slop, robot)
-    failed = False
-    for knot in range(0, len(knots), 2):
-        for index in range(knots.shape[1]):
-            box[0, index] = box[1, index] = plan[0, knot, index]
+    (plan, stages, paths), (tape, _, registers, box, bounds) = robot, function
+    for stage in range(plan.shape[1] // 2 + 1):
+        for index in range(plan.shape[2]):
+            box[0, index] = box[1, index] = plan[0, 2 * stage, index]
         enclose(tape, box, registers, bounds)
         for row in range(len(chosen)):
-            failed |= not bounds[0, row] >= 0
-    for start in range(0, plan.shape[1] - 1, 2):
-        for row in range(len(chosen)):
-            chosen[row] = start < len(knots) - 1 or while_stopping[row]
-        for path in range(paths):
-            failed = failed or _first_doubt(function, plan, start, path, chosen) != _CLEAR
-    return not failed
+            chosen[row] = stage < stages[row]
+            if stage <= stages[row] and not bounds[0, row] >= 0:
+                return False
+        for path in range(paths if 2 * stage + 2 < plan.shape[1] else 0):
+            if _first_doubt(function, plan, 2 * stage, path, chosen) != _CLEAR:
+                return False
+    return True
 
 
 @compiled
@@ -123,7 +108,7 @@ def _value(function: Function, plan: Array, place: Place, row: int) -> float:
 def _worst_place(function: Function, robot: Robot, start: int, row: int) -> Place:
     """Where h is least: the best of a few shares, then of ever nearer neighbours."""
     plan, best, least = robot[0], (start, 0, 1.0), math.inf
-    for path in range(robot[3]):
+    for path in range(robot[2]):
         for quarter in range(5):
             value = _value(function, plan, (start, path, quarter / 4), row)
             if value < least:
@@ -177,7 +162,7 @@ def _find_entry(
 ) -> bool:
     """If the step goes from where h holds to where it may not, linearise there."""
     plan, first = robot[0], (start, 0, _CLEAR)
-    for path in range(robot[3]):
+    for path in range(robot[2]):
         share = _first_doubt(function, plan, start, path, chosen)
         if share < first[2]:
             first = (start, path, share)
@@ -187,30 +172,18 @@ def _find_entry(
 
 
 @compiled
-def write_rows(
-    knots: Array,
-    slop: Array,
-    robot: Robot,
-    function: Function,
-    scratch: tuple[np.ndarray, Array],
-    out: tuple[Array, Array],
+def linearise(
+    robot: Robot, function: Function, chosen: np.ndarray, lines: Array, slopes: Array, bounds: Array
 ) -> None:
-    """Rows go by row of h, then by step. Their slopes (3, n) are by each of the step's knots."""
-    (plan, _, while_stopping, _), (chosen, lines) = robot, scratch
-    steps, size = plan.shape[1] // 2, knots.shape[1]
-    slopes = out[0].reshape(len(chosen), steps, ROWS_PER_STEP, 3, size)
-    bounds = out[1].reshape(len(chosen), steps, ROWS_PER_STEP)
-    _load(knots, slop, robot)
+    """`bounds` go by row of h, stage and kind. Their `slopes` (3, n) are by the stage's knots."""
     for row in range(len(chosen)):
         for other in range(len(chosen)):
             chosen[other] = other == row
-        lines[_ENTRY, size], entered = -math.inf, False
-        for step in range(steps if while_stopping[row] else len(knots) // 2):
-            entered = entered or _find_entry(function, robot, 2 * step, chosen, row, lines[_ENTRY])
-            rows = slopes[row, step], bounds[row, step]
-            _step_rows(function, robot, 2 * step, row, lines, rows)
-            if 2 * step == len(knots) - 1:
-                _fold_stop(knots, robot[1], lines.reshape(-1), rows)
+        lines[_ENTRY, -1], entered = -math.inf, False
+        for stage in range(robot[1][row]):
+            entered = entered or _find_entry(function, robot, 2 * stage, chosen, row, lines[_ENTRY])
+            rows = slopes[row, stage], bounds[row, stage]
+            _step_rows(function, robot, 2 * stage, row, lines, rows)
 
 
 @compiled
@@ -247,18 +220,3 @@ def _write(
     for knot in range(3):
         for index in range(len(line) - 1):
             slopes[at, knot, index] = weights[knot] * line[index]
-
-
-@compiled
-def _fold_stop(knots: Array, braking: Braking, scratch: Array, rows: tuple[Array, Array]) -> None:
-    """Two of this step's knots stand for the resting place. Their slopes become those on what it
-    follows from: the middle knot reads the braking's other knot, and the outer two the last."""
-    (slopes, bounds), (position, other, _, _) = rows, braking
-    for at in range(ROWS_PER_STEP):
-        for k in range(len(position)):
-            scratch[k] = slopes[at, 1, position[k]] + slopes[at, 2, position[k]]
-            slopes[at, 1, position[k]] = 0.0
-        bounds[at] += through_the_stop(knots, braking, scratch)
-        for k in range(len(position)):
-            slopes[at, 2, position[k]] = scratch[k]
-            slopes[at, 1, other[k]] = scratch[len(position) + k]

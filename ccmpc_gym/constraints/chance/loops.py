@@ -5,63 +5,55 @@ With `r = sqrt(d'Wd)`, the distance in obstacle radii, a stage's condition reads
     r_next >= sqrt((1 - gamma) r_now^2 + gamma + zeta - tr(WS) + quantile * sd) =: needed.
 
 Rows linearise `r_next - needed` and scale it to metres: unlike the square, the distance keeps
-a slope near the centre. Each obstacle and step has that row, then one for each of its knots.
+a slope near the centre. Each obstacle and stage has that row, and near it one for each knot.
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, inlined, vectorised
-from ccmpc_gym.constraints.chance.sweep import NORMAL, hold_back, inner, separate, tangent_toward
-from ccmpc_gym.constraints.interface import (
-    INDEX,
-    TOUCH,
-    Indices,
-)
+from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.constraints.chance import sweep
+from ccmpc_gym.constraints.interface import TOUCH, Axes, Rows, add_row
 
-BACKOFF = 1e-3  # radii; rows ask for this much more than needed, so that answers pass the test
-ROWS_PER_STEP = 4
+BACKOFF = 1e-3  # radii; rows ask for this much more than needed, so that answers pass the check
+ROWS_PER_STAGE = 4
 _NUDGE = 0.02  # radii
-_GRAZE = 1.02  # radii; a step that stays further out needs no rows for its knots
+_GRAZE = 1.02  # radii; a stage that stays further out needs no rows for its knots
 _TINY = 1e-12
+_SLOPES = 2
 # The last columns of a table.
 _GAMMA, _ZETA, _PACE, _CORNER, _TRACE, _FLOOR, _RADIUS, _SHORTEST, _LONGEST = range(-9, 0)
 
-Constants = tuple[float, float]  # the quantile, and the first stage to steer
-Paths = tuple[Array, Array]  # the centres and bends of `stager`
-# The tables, the position's indices, the constants, and scratch for the offsets and for `sweep.py`.
-Packed = tuple[Array, Indices, Constants, Array, Array]
-
 
 def tabulate(shapes: Array, noise: Array, rates: Array, axes: Array) -> Array:
-    """For each obstacle and stage: W, WSW, the four `rates`, tr(WS), 2 tr(WSWS), a typical
+    """For each stage of each ellipsoid: W, WSW, the four `rates`, tr(WS), 2 tr(WSWS), a typical
     radius, and the shortest and longest of the body's `axes`."""
-    count, stages, dim, _ = shapes.shape
-    table = np.zeros((count, stages, 2 * dim * dim - _GAMMA))
-    _fill_table(shapes, noise, rates, axes, np.empty((dim, dim)), table)
-    return table
+    tables = np.zeros((*shapes.shape[:4], 2 * axes.shape[-1] ** 2 - _GAMMA))
+    _fill_tables(shapes, noise, rates, axes, (0,) * axes.shape[-1], tables)
+    return tables
 
 
 @compiled
-def _fill_table(
-    shapes: Array, noise: Array, rates: Array, axes: Array, scaled: Array, table: Array
+def _fill_tables(
+    shapes: Array, noise: Array, rates: Array, semi_axes: Array, axes: Axes, tables: Array
 ) -> None:
-    count, stages, dim, _ = shapes.shape
-    for obstacle, stage in np.ndindex(count, stages):
-        shape, row, trace = shapes[obstacle, stage], table[obstacle, stage], 0.0
-        for i, j in np.ndindex(dim, dim):
-            scaled[i, j] = 0.0
-            for k in range(dim):
-                scaled[i, j] += shape[i, k] * noise[obstacle, stage, k, j]
-        row[_SHORTEST] = math.inf
+    dim = len(axes)
+    scaled = np.empty((dim, dim))
+    for robot, sphere, obstacle, stage in np.ndindex(tables.shape[:4]):
+        shape, row = shapes[robot, sphere, obstacle, stage], tables[robot, sphere, obstacle, stage]
+        trace, row[_SHORTEST] = 0.0, math.inf
+        for i in range(dim):
+            for j in range(dim):
+                scaled[i, j] = 0.0
+                for k in range(dim):
+                    scaled[i, j] += shape[i, k] * noise[robot % len(noise), 0, obstacle, stage, k, j]
         for i in range(dim):
             trace += shape[i, i]
             row[_TRACE] += scaled[i, i]
-            row[_SHORTEST] = min(row[_SHORTEST], axes[obstacle, i])
-            row[_LONGEST] = max(row[_LONGEST], axes[obstacle, i])
+            row[_SHORTEST] = min(row[_SHORTEST], semi_axes[robot, sphere, obstacle, i])
+            row[_LONGEST] = max(row[_LONGEST], semi_axes[robot, sphere, obstacle, i])
             for j in range(dim):
                 row[i * dim + j] = shape[i, j]
                 row[_FLOOR] += 2 * scaled[i, j] * scaled[j, i]
@@ -72,28 +64,20 @@ def _fill_table(
         row[_RADIUS] = math.sqrt(dim / trace)
 
 
-@lru_cache(maxsize=32)
-def layout(count: int, horizon: int, size: int, position: Indices) -> tuple[np.ndarray, np.ndarray]:
-    """`at` and `slack` of the rows. Each row reads the position at two knots."""
-    knots = 2 * np.arange(horizon)[:, None, None] + [(0, 2), (0, 0), (1, 1), (2, 2)]
-    at = (size * knots[..., None] + position).reshape(-1, 2 * len(position)).astype(INDEX)
-    return np.tile(at, (count, 1)), np.tile(np.arange(horizon).repeat(ROWS_PER_STEP), count)
-
-
-@inlined
-def _fill_offsets(knots: Array, centres: Array, position: Indices, offsets: Array) -> None:
-    for knot in range(len(knots)):
-        for k in range(len(position)):
+@helper
+def _fill_offsets(knots: Array, sphere: int, centres: Array, axes: Axes, offsets: Array) -> None:
+    for knot in range(len(offsets)):
+        for k in range(len(axes)):
             centre = 0.5 * (centres[knot // 2, k] + centres[(knot + 1) // 2, k])
-            offsets[knot, k] = knots[knot, position[k]] - centre
+            offsets[knot, k] = knots[knot, sphere, k] - centre
 
 
-@inlined
+@helper
 def _squares(
-    points: Array, point: int, table: Array, stage: int, position: Indices
+    points: Array, point: int, table: Array, stage: int, axes: Axes
 ) -> tuple[float, float]:
     """d'Wd and d'WSWd."""
-    dim = len(position)
+    dim = len(axes)
     distance, spread = 0.0, 0.0
     for i in range(dim):
         for j in range(dim):
@@ -103,20 +87,20 @@ def _squares(
     return distance, spread
 
 
-@inlined
+@helper
 def _needed_squared(
-    before: float, spread: float, table: Array, stage: int, constants: Constants
+    before: float, spread: float, table: Array, stage: int, quantile: float
 ) -> tuple[float, float, float]:
     """`needed^2`, the condition's standard deviation, and the share of its fall that is allowed."""
-    quantile, gamma, zeta = constants[0], table[stage, _GAMMA], table[stage, _ZETA]
+    gamma, zeta = table[stage, _GAMMA], table[stage, _ZETA]
     sd = math.sqrt(max(4 * spread + table[stage, _FLOOR], 0.0))
     needed = (1 - gamma) * before + gamma + zeta - table[stage, _TRACE] + quantile * sd
     pace = table[stage, _PACE] if needed < before else 1.0
     return needed + (1 - pace) * (before - needed), sd, pace
 
 
-@inlined
-def _corner_room(table: Array, stage: int, present: float) -> float:
+@helper
+def _corner(table: Array, stage: int, present: float) -> float:
     """The metres to keep within a stage, but less than the robot has at `present` d'Wd."""
     if table[stage, _CORNER] == 0:
         return 0.0
@@ -124,101 +108,131 @@ def _corner_room(table: Array, stage: int, present: float) -> float:
     return table[0, _SHORTEST] * max(radii - 1, 0.0)
 
 
-@inlined
+@helper
 def _plainly_clear(
-    offsets: Array, slop: Array, start: int, position: Indices, radius: float
+    offsets: Array, slop: Array, start: int, axes: Axes, radius: float
 ) -> bool:
     """Whether a plane across the start's direction keeps the step beyond a ball of `radius`."""
     squared, to_control, to_end = 0.0, 0.0, 0.0
-    for k in range(len(position)):
+    for k in range(len(axes)):
         squared += offsets[start, k] ** 2
         to_control += offsets[start, k] * offsets[start + 1, k]
         to_end += offsets[start, k] * offsets[start + 2, k]
-        radius += slop[start + 1, position[k]] + slop[start + 2, position[k]]
+        radius += slop[start + 1, k] + slop[start + 2, k]
     least = min(squared, to_control, to_end)
     return least > 0 and least**2 > radius**2 * squared
 
 
 @compiled
-def test(
-    knots: Array, slop: Array, paths: Paths, bodies: Packed, depth: Array, hasty: bool
-) -> bool:
-    """Stages that no input can move are spared the condition, but must still not touch.
-
-    If `hasty`, it ends at the first failure.
-    """
-    (tables, position, constants, offsets, work), (means, bends) = bodies, paths
-    failed = False
-    for obstacle in range(len(tables)):
-        table = tables[obstacle]
-        _fill_offsets(knots, means[obstacle], position, offsets)
-        present, _ = _squares(offsets, 0, table, 0, position)
-        before = present
-        for stage in range(1, len(table)):
-            distance, spread = _squares(offsets, 2 * stage, table, stage, position)
-            needed, _, _ = _needed_squared(before, spread, table, stage, constants)
-            if stage > constants[1] and not distance - needed >= 0:
-                if hasty:
-                    return False
-                failed = True
-            before, start = distance, 2 * stage - 2
-            touch = TOUCH + bends[obstacle, stage - 1]
-            least = touch + _corner_room(table, stage, present)
-            if not _plainly_clear(offsets, slop, start, position, table[0, _LONGEST] + least):
-                gap, _ = separate(offsets, slop, start, table[0], position, work)
-                if not gap >= least:
-                    failed, depth[0] = True, depth[0] + max(touch - gap, 0.0)
-    return not failed
-
-
-@vectorised
-def write_rows(
-    knots: Array, slop: Array, paths: Paths, bodies: Packed, slopes: Array, bounds: Array
+def check(
+    robots: np.ndarray,
+    knots: Array,
+    slop: Array,
+    counts: np.ndarray,
+    centres: Array,
+    bends: Array,
+    tables: Array,
+    quantile: float,
+    first_stage: int,
+    axes: Axes,
+    safe: np.ndarray,
 ) -> None:
-    (tables, position, constants, offsets, work), (means, bends) = bodies, paths
-    horizon = tables.shape[1] - 1
-    out = slopes, bounds
-    for obstacle in range(len(tables)):
-        table, centres, entered = tables[obstacle], means[obstacle], False
-        _fill_offsets(knots, centres, position, offsets)
-        present, _ = _squares(offsets, 0, table, 0, position)
-        backoff = _backoff(offsets, table, position, constants)
-        for step in range(horizon):
-            row, start = ROWS_PER_STEP * (obstacle * horizon + step), 2 * step
-            for unused in range(row, row + ROWS_PER_STEP):
-                bounds[unused] = -math.inf
-            bend = bends[obstacle, step] + _corner_room(table, step + 1, present)
-            graze = _GRAZE * table[0, _LONGEST] + bend
-            if not _plainly_clear(offsets, slop, start, position, graze):
-                _, nearest = tangent_toward(offsets, (start, start + 2), table[0], position, work)
-                if nearest < 1 and not entered:
-                    hold_back(offsets, start, table[0], position, work)
-                    entered = True
-                _knot_rows(bodies, table[0], slop, (centres, bend), step, out, row + 1)
-            if step >= constants[1]:
-                _points_to_linearise(offsets, step, position, table[step + 1, _RADIUS], work)
-                place = step, row
-                _condition_row(work, centres, table, position, constants, backoff, out, place)
+    """Stages before `first_stage` are spared the condition, but must still not touch."""
+    offsets = np.empty((2 * bends.shape[2] + 1, len(axes)))
+    work = np.empty((sweep.WORK_ROWS, len(axes)))
+    for plan in range(len(robots)):
+        robot = robots[plan]
+        for pair in range(counts[robot] * knots.shape[2] if safe[plan] else 0):
+            obstacle, sphere = divmod(pair, knots.shape[2])
+            table, play = tables[robot % len(tables), sphere, obstacle], slop[plan, :, sphere]
+            _fill_offsets(knots[plan], sphere, centres[robot, obstacle], axes, offsets)
+            before = present = _squares(offsets, 0, table, 0, axes)[0]
+            for stage in range(bends.shape[2]):
+                distance, spread = _squares(offsets, 2 * stage + 2, table, stage + 1, axes)
+                needed = _needed_squared(before, spread, table, stage + 1, quantile)[0]
+                holds, before = stage < first_stage or distance - needed >= 0, distance
+                least = TOUCH + bends[robot, obstacle, stage] + _corner(table, stage + 1, present)
+                reach = table[0, _LONGEST] + least
+                if holds and not _plainly_clear(offsets, play, 2 * stage, axes, reach):
+                    holds = sweep.separate(offsets, play, 2 * stage, table[0], axes, work)[0] >= least
+                if not holds:
+                    safe[plan] = False
+                    break
 
 
-@inlined
-def _backoff(offsets: Array, table: Array, position: Indices, constants: Constants) -> float:
-    """Less than `BACKOFF` if that would forbid a safe robot to stand: it may have no reverse."""
-    present, spread = _squares(offsets, 0, table, 1, position)
-    needed, _, pace = _needed_squared(present, spread, table, 1, constants)
-    room = (math.sqrt(present) - math.sqrt(max(needed, 0.0))) / pace
-    return min(0.9 * room, BACKOFF) if room >= 0 else BACKOFF
+@compiled
+def linearise(
+    robots: np.ndarray,
+    knots: Array,
+    slop: Array,
+    counts: np.ndarray,
+    centres: Array,
+    bends: Array,
+    tables: Array,
+    quantile: float,
+    first_stage: int,
+    axes: Axes,
+    growth: float,
+    rows: Rows,
+) -> None:
+    dim, knot_size = len(axes), knots.shape[2] * len(axes)
+    offsets = np.empty((2 * bends.shape[2] + 1, dim))
+    work = np.empty((sweep.WORK_ROWS, dim))
+    for plan in range(len(robots)):
+        robot = robots[plan]
+        for pair in range(counts[robot] * knots.shape[2]):
+            obstacle, sphere = divmod(pair, knots.shape[2])
+            table, play = tables[robot % len(tables), sphere, obstacle], slop[plan, :, sphere]
+            path, entered = centres[robot, obstacle], False
+            _fill_offsets(knots[plan], sphere, path, axes, offsets)
+            present = _squares(offsets, 0, table, 0, axes)[0]
+            most_backoff = _room_to_stand(offsets, table, axes, quantile)
+            for stage in range(bends.shape[2]):
+                start, entry = 2 * stage, 2 * stage * knot_size + sphere * dim
+                bend = bends[robot, obstacle, stage] + _corner(table, stage + 1, present)
+                if not _plainly_clear(offsets, play, start, axes, _GRAZE * table[0, _LONGEST] + bend):
+                    entered = entered or sweep.hold_back(offsets, start, table[0], axes, work)
+                    level = _plane(offsets, play, start, table[0], bend, axes, work)
+                    for knot in range(3 if level > 0 else 0):
+                        bound = level * (1 + BACKOFF / (2 if knot == 1 else 1)) + bend + 2 * TOUCH
+                        row = add_row(rows, plan, bound, stage)
+                        for k in range(2 * dim):  # half of the terms are unused
+                            rows.at[plan, row, k] = entry + knot * knot_size + k % dim
+                            rows.slopes[plan, row, k] = slope = work[sweep.NORMAL, k % dim] * (k < dim)
+                            now, then = path[stage, k % dim], path[stage + 1, k % dim]
+                            rows.bounds[plan, row] += slope * (now + knot / 2 * (then - now))
+                if stage >= first_stage:
+                    _points_to_linearise(offsets, stage, axes, table[stage + 1, _RADIUS], work)
+                    backoff = min(BACKOFF * (1 + growth * stage), most_backoff)
+                    bound = _condition_row(work, table, stage, axes, quantile, backoff)
+                    if bound > -math.inf:
+                        row = add_row(rows, plan, bound, stage)
+                        for end in range(2):
+                            for k in range(dim):
+                                slope = work[_SLOPES + end, k]
+                                rows.at[plan, row, end * dim + k] = entry + 2 * end * knot_size + k
+                                rows.slopes[plan, row, end * dim + k] = slope
+                                rows.bounds[plan, row] += slope * path[stage + end, k]
 
 
-@inlined
+@helper
+def _room_to_stand(offsets: Array, table: Array, axes: Axes, quantile: float) -> float:
+    """The largest backoff that lets a safe robot stand where it is: it may have no reverse."""
+    present, spread = _squares(offsets, 0, table, 1, axes)
+    needed, _, pace = _needed_squared(present, spread, table, 1, quantile)
+    room = (np.sqrt(present) - np.sqrt(max(needed, 0.0))) / pace
+    return 0.9 * room if room >= 0 else math.inf
+
+
+@helper
 def _points_to_linearise(
-    offsets: Array, step: int, position: Indices, radius: float, pair: Array
+    offsets: Array, step: int, axes: Axes, radius: float, pair: Array
 ) -> None:
     """The offsets now and next, nudged sideways if they point through the centre.
 
     There the slope has no sideways part, and iterating would never find the way round.
     """
-    dim = len(position)
+    dim = len(axes)
     now, following, mixed, motion = 0.0, 0.0, 0.0, 0.0
     for k in range(dim):
         pair[0, k], pair[1, k] = offsets[2 * step, k], offsets[2 * step + 2, k]
@@ -239,62 +253,44 @@ def _points_to_linearise(
                 pair[point, k] += (y if k else x) * size / length
 
 
-@inlined
+@helper
 def _condition_row(
-    pair: Array,
-    centres: Array,
-    table: Array,
-    position: Indices,
-    constants: Constants,
-    backoff: float,
-    out: tuple[Array, Array],
-    place: tuple[int, int],
-) -> None:
-    (slopes, bounds), (step, row), dim, stage = out, place, len(position), place[0] + 1
-    quantile, gamma = constants[0], table[stage, _GAMMA]
-    before, _ = _squares(pair, 0, table, step, position)
-    distance, spread = _squares(pair, 1, table, stage, position)
-    needed, sd, pace = _needed_squared(before, spread, table, stage, constants)
-    distance, needed, radius = math.sqrt(distance), math.sqrt(needed), table[stage, _RADIUS]
-    bound = -radius * (distance - needed - table[stage, _PACE] * backoff)
-    by_now, by_next = radius * (1 - pace * gamma) / needed, radius / distance
+    work: Array, table: Array, stage: int, axes: Axes, quantile: float, backoff: float
+) -> float:
+    """About the offsets now and next in `work[:2]`: the row's bound on them, or -inf for no row.
+
+    Its slopes go to the next two rows of `work`.
+    """
+    dim, end = len(axes), stage + 1
+    before = _squares(work, 0, table, stage, axes)[0]
+    distance, spread = _squares(work, 1, table, end, axes)
+    needed, sd, pace = _needed_squared(before, spread, table, end, quantile)
+    if not needed > _TINY:
+        return -math.inf
+    distance, needed, radius = np.sqrt(distance), np.sqrt(needed), table[end, _RADIUS]
+    bound = -radius * (distance - needed - table[end, _PACE] * backoff)
+    by_now, by_next = radius * (1 - pace * table[end, _GAMMA]) / needed, radius / distance
     by_spread = radius * 2 * pace * quantile / (max(sd, _TINY) * needed)
     for i in range(dim):
         now, following = 0.0, 0.0
         for j in range(dim):
-            now -= by_now * table[step, i * dim + j] * pair[0, j]
-            following += pair[1, j] * (
-                by_next * table[stage, i * dim + j] - by_spread * table[stage, (dim + i) * dim + j]
+            now -= by_now * table[stage, i * dim + j] * work[0, j]
+            following += work[1, j] * (
+                by_next * table[end, i * dim + j] - by_spread * table[end, (dim + i) * dim + j]
             )
-        slopes[row, i], slopes[row, dim + i] = now, following
-        bound += now * (pair[0, i] + centres[step, i]) + following * (
-            pair[1, i] + centres[stage, i]
-        )
-    bounds[row] = bound if needed**2 > _TINY else -math.inf
+        work[_SLOPES, i], work[_SLOPES + 1, i] = now, following
+        bound += now * work[0, i] + following * work[1, i]
+    return bound
 
 
-@compiled
-def _knot_rows(
-    bodies: Packed,
-    shape: Array,
-    slop: Array,
-    path: tuple[Array, float],
-    step: int,
-    out: tuple[Array, Array],
-    row: int,
-) -> None:
-    """Put the step's knots beyond one plane, if it comes near between two clear samples."""
-    (_, position, _, offsets, work), (slopes, bounds), start = bodies, out, 2 * step
-    centres, bend = path
+@helper
+def _plane(
+    offsets: Array, slop: Array, start: int, shape: Array, bend: float, axes: Axes, work: Array
+) -> float:
+    """The distance of a plane to keep the stage's knots beyond, if it comes near between two
+    clear samples; else 0. Its normal is `work[NORMAL]`."""
     for sample in (start, start + 2):
-        if inner(offsets, sample, sample, shape, position) < 1:  # the condition's row comes first
-            return
-    gap, distance = separate(offsets, slop, start, shape, position, work)
-    if not distance + gap <= _GRAZE * distance + bend:
-        return
-    for knot in range(3):
-        bounds[row + knot] = distance * (1 + BACKOFF / (2 if knot == 1 else 1)) + bend + 2 * TOUCH
-        for k in range(len(position)):
-            centre = centres[step, k] + knot / 2 * (centres[step + 1, k] - centres[step, k])
-            slopes[row + knot, k], slopes[row + knot, len(position) + k] = work[NORMAL, k], 0.0
-            bounds[row + knot] += work[NORMAL, k] * centre
+        if sweep.inner(offsets, sample, sample, shape, axes) < 1:  # the condition's row comes first
+            return 0.0
+    gap, distance = sweep.separate(offsets, slop, start, shape, axes, work)
+    return distance if distance + gap <= _GRAZE * distance + bend else 0.0

@@ -49,14 +49,14 @@ def compounded(gamma: float, zeta: float, steps: Array) -> Array:
 
 
 def spread_growth(covariances: Array) -> Array:
-    """`sd[i] - sd[1]` (M, N + 1, d, d) for each stage i, and zero for the present.
+    """`sd[i] - sd[1]` (..., N + 1, d, d) for each stage i, and zero for the present.
 
     sd is the matrix square root of the covariance, so an obstacle grows most in the direction
     in which it is least certain.
     """
-    growth = np.zeros_like(covariances)
-    sd = _positive_power(covariances[:, 1:], 0.5)
-    growth[:, 1:] = _positive_power(sd - sd[:, :1], 1.0)
+    sd = _positive_power(covariances, 0.5)
+    growth = _positive_power(sd - sd[..., 1:2, :, :], 1.0)
+    growth[..., 0, :, :] = 0.0
     return growth
 
 
@@ -73,38 +73,39 @@ def added_noise(present: Array, whole: Array, gamma: Array | float) -> Array:
 
 
 def stage_shapes(axes: Array, rotations: Array, growth: Array) -> Array:
-    """W (M, N + 1, d, d) for bodies with these semi-axes, grown by `growth` metres."""
-    bodies = (rotations * axes[:, None]) @ rotations.swapaxes(-1, -2)
-    return _positive_power(bodies[:, None] + growth, -2.0)
+    """W (..., N + 1, d, d) for bodies with these semi-axes, grown by `growth` metres."""
+    bodies = (rotations * axes[..., None, :]) @ rotations.swapaxes(-1, -2)
+    return _positive_power(bodies[..., None, :, :] + growth, -2.0)
 
 
-def enclosing_axes(axes: Array, radius: float) -> Array:
+def enclosing_axes(axes: Array, radius: Any) -> Array:
     """An ellipsoid that holds every point within `radius` of the given one; exact for spheres.
 
     Adding the radius to each semi-axis would not do: that cuts off the flanks.
     """
-    typical = np.sqrt((axes**2).sum(axis=1, keepdims=True) / axes.shape[1])
+    typical = np.sqrt((axes**2).sum(axis=-1, keepdims=True) / axes.shape[-1])
     return np.sqrt((1 + radius / typical) * axes**2 + radius * (radius + typical))
 
 
 def _positive_power(matrices: Array, power: float) -> Array:
     """The root or a whole power of symmetric matrices, with negative eigenvalues taken as zero."""
-    result, flat = np.zeros(matrices.shape), (-1, *matrices.shape[-2:])
-    if _diagonal_power(
-        np.ascontiguousarray(matrices).reshape(flat), power, result.reshape(flat)
-    ):  # the usual case
-        return result
-    values, vectors = np.linalg.eigh(matrices)
-    return (vectors * values.clip(min=0)[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
+    flat = np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
+    result, full = np.zeros(flat.shape), np.zeros(len(flat), bool)
+    if _diagonal_power(flat, power, result, full):
+        values, vectors = np.linalg.eigh(flat[full])
+        result[full] = (vectors * values.clip(min=0)[:, None] ** power) @ vectors.swapaxes(1, 2)
+    return result.reshape(matrices.shape)
 
 
 @compiled
-def _diagonal_power(matrices: Array, power: float, result: Array) -> bool:
-    """False if they are not all diagonal."""
-    for index, i, j in np.ndindex(matrices.shape):
-        value = max(float(matrices[index, i, j]), 0.0)
-        if i == j:
-            result[index, i, j] = np.sqrt(value) if power == 0.5 else value ** int(power)
-        elif matrices[index, i, j] != 0:
-            return False
-    return True
+def _diagonal_power(matrices: Array, power: float, result: Array, full: np.ndarray) -> bool:
+    """The usual case. Marks the matrices that are not diagonal, and says whether there are any."""
+    any_full = False
+    for index in range(len(matrices)):
+        for i in range(matrices.shape[1]):
+            value = max(matrices[index, i, i], 0.0)
+            result[index, i, i] = np.sqrt(value) if power == 0.5 else value ** int(power)
+            for j in range(i):
+                if matrices[index, i, j] != 0:
+                    full[index] = any_full = True
+    return any_full

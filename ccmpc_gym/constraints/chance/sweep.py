@@ -8,9 +8,11 @@ tangent planes has all three of the step's knots outside. `axes` gives the dimen
 
 import math
 
+import numpy as np
+
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, inlined
-from ccmpc_gym.constraints.interface import Indices
+from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.constraints.interface import Axes
 
 WORK_ROWS = 4
 _POINT, _MOTION, _TRIAL, NORMAL = range(WORK_ROWS)
@@ -18,8 +20,8 @@ _CENTRE = 1e-6  # radii; a step that passes nearer than this to the centre has n
 _HELD_AT = 1.001  # radii
 
 
-@inlined
-def inner(offsets: Array, first: int, second: int, shape: Array, axes: Indices) -> float:
+@helper
+def inner(offsets: Array, first: int, second: int, shape: Array, axes: Axes) -> float:
     """`offsets[first]' W offsets[second]`."""
     total, dim = 0.0, len(axes)
     for i in range(dim):
@@ -30,7 +32,7 @@ def inner(offsets: Array, first: int, second: int, shape: Array, axes: Indices) 
 
 @compiled
 def tangent_toward(
-    offsets: Array, edge: tuple[int, int], shape: Array, axes: Indices, work: Array
+    offsets: Array, edge: tuple[int, int], shape: Array, axes: Axes, work: Array
 ) -> tuple[float, float]:
     """Find the tangent plane that faces the edge's nearest point; its normal is `work[_TRIAL]`.
 
@@ -56,14 +58,14 @@ def tangent_toward(
         for j in range(dim):
             work[_TRIAL, i] += shape[i * dim + j] * work[_POINT, j]
         size += work[_TRIAL, i] ** 2
-    size = math.sqrt(size)
+    size = np.sqrt(size)
     for i in range(dim):
         work[_TRIAL, i] /= size
     return radii / size, nearest
 
 
 @compiled
-def _step_aside(work: Array, shape: Array, axes: Indices) -> float:
+def _step_aside(work: Array, shape: Array, axes: Axes) -> float:
     """Put the point to the right of the motion, and give its distance in radii."""
     dim = len(axes)
     for k in range(dim):
@@ -82,12 +84,12 @@ def _step_aside(work: Array, shape: Array, axes: Indices) -> float:
 
 @compiled
 def separate(
-    offsets: Array, slop: Array, start: int, shape: Array, axes: Indices, work: Array
+    offsets: Array, slop: Array, start: int, shape: Array, axes: Axes, work: Array
 ) -> tuple[float, float]:
     """The best plane for the step from knot `start`: its gap and its distance, in metres.
 
     Its normal is `work[NORMAL]`. The gap is at most the true one, and negative if no plane was
-    found that clears the step. `slop` has all the states, of which `axes` are the position.
+    found that clears the step.
     """
     best, best_distance = -math.inf, 0.0
     for edge in ((start, start + 2), (start, start + 1), (start + 1, start + 2)):
@@ -97,7 +99,7 @@ def separate(
             height = -distance
             for k in range(len(axes)):
                 along = work[_TRIAL, k]
-                height += along * offsets[knot, k] - abs(along) * slop[knot, axes[k]]
+                height += along * offsets[knot, k] - abs(along) * slop[knot, k]
             gap = min(gap, height)
         if gap > best:
             best, best_distance = gap, distance
@@ -107,12 +109,15 @@ def separate(
 
 
 @compiled
-def hold_back(offsets: Array, entry: int, shape: Array, axes: Indices, work: Array) -> None:
-    """Keep a plan that goes in after knot `entry` on the near side, if the way round is longer.
+def hold_back(offsets: Array, entry: int, shape: Array, axes: Axes, work: Array) -> bool:
+    """Whether the plan goes in after knot `entry`. If so, keep it on the near side, unless the way
+    round is shorter.
 
     Rows about knots on both sides of a thin obstacle would contradict each other. For a sphere,
     the way round is always the shorter.
     """
+    if not tangent_toward(offsets, (entry, entry + 2), shape, axes, work)[1] < 1:
+        return False
     deepest, way_round = 1.0, math.inf
     for start in range(entry, len(offsets) - 1, 2):
         distance, nearest = tangent_toward(offsets, (start, start + 2), shape, axes, work)
@@ -127,9 +132,10 @@ def hold_back(offsets: Array, entry: int, shape: Array, axes: Indices, work: Arr
             overshoot = _overshoot(offsets, knot, plane, work)
             for k in range(len(axes)):
                 offsets[knot, k] += overshoot * work[_TRIAL, k]
+    return True
 
 
-@inlined
+@helper
 def _overshoot(offsets: Array, knot: int, plane: float, work: Array) -> float:
     for k in range(offsets.shape[1]):
         plane -= work[_TRIAL, k] * offsets[knot, k]

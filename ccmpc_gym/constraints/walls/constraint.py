@@ -1,6 +1,7 @@
 """`Walls`, and the constraint that one filter makes of them."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,28 +9,17 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import (
-    INDEX,
-    Condition,
-    Constraint,
-    Frame,
-    Rank,
-    Rows,
-    Statement,
-    stated_rows,
-    unused_rows,
-)
-from ccmpc_gym.constraints.stopping import braking_of, read_by_stop
+from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.constraints.interface import TOUCH, Condition, Constraint, Rank, Rows, no_rows
 from ccmpc_gym.constraints.walls import loops
-from ccmpc_gym.constraints.walls.geometry import WORK_ROWS
 from ccmpc_gym.constraints.walls.grid import RODS, checked_grid, outline
 from ccmpc_gym.constraints.walls.index import SegmentIndex
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.motion import Motion
 
 MAX_SEGMENTS = 2_000_000
-_FAR = 1e100  # a plan that has run away this far fails, unasked
-_PLANES = {2: 6, 3: 8}  # for each step, by dimension
+
+Grid = tuple[np.ndarray, Array]  # occupied (layers, rows, columns); the origin, then the cell
 
 
 class Walls(Condition):
@@ -51,7 +41,7 @@ class Walls(Condition):
         ends = _coordinates("segments", segments, (2,))
         fix(self, segments=ends, radius=checks.number("radius", radius, 0))
         self._index = SegmentIndex(self.segments)
-        self._grid: loops.Grid = np.zeros((0, 0, 0), dtype=bool), np.ones(4)
+        self._grid: Grid = np.zeros((0, 0, 0), dtype=bool), np.ones(3)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Walls":
         return self  # never changed, large, and copied with every environment's spec
@@ -101,15 +91,17 @@ class Walls(Condition):
         dim, own = frame.dynamics.dim, self.segments.shape[2]
         if not own <= dim <= 3:
             raise ValueError(f"these walls are in {own}D, but the robot's position is in {dim}D")
-        radius, segments = self.radius + frame.dynamics.radius, self.segments
-        thin = radius + frame.margin == 0 and len(segments)
+        radii, segments = self.radius + frame.body.radii, self.segments
+        thin = radii.min() + frame.margin == 0 and len(segments)
         if thin and (own == 3 or (segments[:, 0] == segments[:, 1]).all()):
             warnings.warn(
                 "a robot with no radius slips past points and rods with none; give one a radius",
                 stacklevel=2,
             )
-        kind = _WallMargin if frame.margin else _WallConstraint
-        return kind(frame, self._index, self._grid, own, radius)
+        solid = _WallConstraint(frame, self._index, self._grid, radii)
+        if not frame.margin:
+            return solid
+        return _WallConstraint(frame, self._index, self._grid, radii + frame.margin, solid)
 
 
 def _coordinates(name: str, given: ArrayLike, inner: tuple[int, ...]) -> Array:
@@ -132,76 +124,69 @@ def _coordinates(name: str, given: ArrayLike, inner: tuple[int, ...]) -> Array:
 
 
 class _WallConstraint(Constraint):
-    rank, slacks = Rank.SOLID, 1
+    """With a `core`, these are the walls grown by the margin, which gives way stage by stage."""
+
+    on_spheres = True
 
     def __init__(
-        self, frame: Frame, index: SegmentIndex, grid: loops.Grid, dim: int, radius: float
+        self,
+        frame: Frame,
+        index: SegmentIndex,
+        grid: Grid,
+        radii: Array,
+        core: Constraint | None = None,
     ) -> None:
-        self._frame, self._index, self._grid = frame, index, grid
-        braking, stops = braking_of(frame, dim)
-        steps = frame.horizon + stops
-        self._robot = np.zeros((2, 2 * steps + 1, dim)), np.zeros((WORK_ROWS, dim)), braking, radius
-        knots = (2 * np.arange(steps)[:, None] + range(3)).clip(max=2 * frame.horizon)
-        at = frame.dynamics.state_dim * knots[:, None, :, None] + (2 * braking[0])
-        at[frame.horizon :] = read_by_stop(braking, frame)
-        at = at.repeat(_PLANES[dim], axis=1).reshape(-1, 2 * dim).astype(INDEX)
-        self._rows = unused_rows(at, np.zeros(len(at), np.int64))
-        everywhere = np.repeat([[-np.inf], [np.inf]], dim, axis=1)
-        if index.few:
-            self._keep(everywhere, index.within(everywhere))
-        else:
-            self._keep(-everywhere, np.empty((0, 2, dim)))
+        self._index, self._grid, self._radii, self._core = index, grid, radii, core
+        self.rank, self.slacks = (Rank.MARGIN, frame.horizon) if core else (Rank.SOLID, 1)
+        self.needs_stop, self._horizon = frame.stop is not None, frame.horizon
+        self._fetched: dict[int, tuple[Array, Array]] = {}  # by robot: a box, and the walls in it
 
-    def test(self, motion: Motion, depth: Array) -> bool:
-        return self._run(loops.test, motion, depth) == loops.HOLDS
+    def core(self) -> Constraint | None:
+        return self._core
 
-    def rows(self, about: Motion) -> Rows:
-        rows = self._rows
-        if self._run(loops.write_rows, about, rows.slopes, rows.bounds) == loops.INSIDE:
-            self._lead_out(about.knots[0, list(self._robot[2][0])], rows.slopes, rows.bounds)
+    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+        safe, given = candidates.copy(), (*self._grid, self._radii)
+        if self._index.few is not None:
+            loops.check(*motion, self._index.few, *given, safe)
+        for plan, walls in self._nearby(robots, motion):
+            loops.check(motion.knots[plan], motion.slop[plan], walls, *given, safe[plan])
+        return safe
+
+    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
+        (knots, slop), planes = motion, loops.PLANES[self._index.dim]
+        capacity = 3 * planes * (knots.shape[1] // 2) * len(self._radii)
+        rows = no_rows(len(robots), capacity, self._index.dim)
+        if self._index.few is not None:
+            loops.linearise(knots, slop, self._index.few, self._radii, planes, rows)
+        for one, walls in self._nearby(robots, motion):
+            own = Rows(*(part[one] for part in rows))
+            loops.linearise(knots[one], slop[one], walls, self._radii, planes, own)
+        for plan in range(len(robots) if self._grid[0].size else 0):
+            for sphere in range(len(self._radii)):
+                if loops.is_occupied(knots[plan, 0, sphere], *self._grid):
+                    self._lead_out(rows, plan, sphere, knots[plan])
         return rows
 
-    def statements(self, about: Motion) -> list[Statement]:
-        return [stated_rows(self.rows(about), about, self._frame)]
+    def _nearby(self, robots: np.ndarray, motion: Motion) -> Iterator[tuple[slice, Array]]:
+        """Unless the walls are few: each plan, with all those that can matter to it."""
+        if self._index.few is not None:
+            return
+        needed, dim = np.empty((2, self._index.dim)), motion.knots.shape[-1]
+        for plan, robot in enumerate(robots.tolist()):
+            knots, slop = (part[plan].reshape(-1, dim) for part in motion)
+            loops.surround(knots, slop, self._radii.max() + TOUCH, needed)
+            self._fetched[robot] = self._index.covering(needed, self._fetched.get(robot))
+            yield slice(plan, plan + 1), self._fetched[robot][1]
 
-    def _keep(self, box: Array, walls: Array) -> None:
-        scratch = np.empty(len(walls), np.int64), np.empty(len(walls))
-        self._nearby = walls, np.vstack([box, box]), *scratch
-
-    def _run(self, loop: Any, motion: Motion, *results: Array) -> int:
-        """Run a compiled loop, and fetch the walls near the plan if it asks for them."""
-        report = loop(*motion, self._robot, self._nearby, self._grid, *results)
-        if report != loops.NEEDS_WALLS:
-            return report
-        needed = np.nan_to_num(self._nearby[1][2:]).clip(-_FAR, _FAR)
-        box = needed + np.ptp(needed, axis=0).max() * np.array([[-0.25], [0.25]])
-        self._keep(box, self._index.within(box))
-        return loop(*motion, self._robot, self._nearby, self._grid, *results)
-
-    def _lead_out(self, position: Array, slopes: Array, bounds: Array) -> None:
+    def _lead_out(self, rows: Rows, plan: int, sphere: int, knots: Array) -> None:
         """From inside a solid cell, its walls' own planes would keep the robot in."""
         *corner, cell = self._grid[1]
+        position, stages = knots[0, sphere, : len(corner)], np.arange(self._horizon)
         exit_ = self._index.nearest_point(position)
         off_centre = (exit_ - corner) - cell * (np.floor((position - corner) / cell) + 0.5)
         way = exit_ - position + 1e-6 * off_centre  # the second part decides on the wall itself
         way /= np.linalg.norm(way)
-        ends = slice(2, 3 * _PLANES[len(way)] * self._frame.horizon, 3 * _PLANES[len(way)])
-        bounds[:], slopes[ends, : len(way)] = -np.inf, way
-        bounds[ends] = way @ exit_ + self._robot[3] + loops.BACKOFF
-
-
-class _WallMargin(_WallConstraint):
-    """The walls grown by the margin. It gives way stage by stage, while its core holds."""
-
-    rank = Rank.MARGIN
-
-    def __init__(
-        self, frame: Frame, index: SegmentIndex, grid: loops.Grid, dim: int, radius: float
-    ) -> None:
-        super().__init__(frame, index, grid, dim, radius + frame.margin)
-        self._core, self.slacks = _WallConstraint(frame, index, grid, dim, radius), frame.horizon
-        stages = np.arange(len(self._rows.at)) // (3 * _PLANES[dim])
-        self._rows = self._rows._replace(slack=stages.clip(max=frame.horizon - 1))
-
-    def core(self) -> Constraint:
-        return self._core
+        entries = np.arange(knots.size).reshape(knots.shape)[2 * stages + 2, sphere, : len(way)]
+        rows.counts[plan], rows.at[plan, stages], rows.slopes[plan, stages] = len(stages), entries, way
+        rows.bounds[plan, stages] = way @ exit_ + self._radii[sphere] + loops.BACKOFF
+        rows.slacks[plan, stages] = stages

@@ -6,18 +6,20 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 
-FEW = 256  # up to here, looking at every segment is quicker than a tree
+_FEW = 256  # up to here, looking at every segment is quicker than a tree
 _LEAST_PIECES = 4096
+_OUTWARD = np.array([[-1.0], [1.0]])
+_FAR = 1e100  # a plan may have run away
 
 
 class SegmentIndex:
     """A k-d tree of the middles of short pieces: by its own middle, a long wall would be missed."""
 
     def __init__(self, segments: Array) -> None:
-        self._segments = segments
+        self._segments, self.dim = segments, segments.shape[2]
         self._tree: Any = None
-        self.few = len(segments) <= FEW
-        if not self.few:
+        self.few = segments.copy() if len(segments) <= _FEW else None
+        if self.few is None:
             from scipy.spatial import KDTree
 
             spans = segments[:, 1] - segments[:, 0]
@@ -33,7 +35,7 @@ class SegmentIndex:
 
     def within(self, box: Array) -> Array:
         """A copy of every segment that meets `box` (2, d), and of some near it, in their order."""
-        if self.few:
+        if self.few is not None:
             return self._segments.copy()
         reach = (np.ptp(box, axis=0).max() + self._piece) / 2
         pieces = self._tree.query_ball_point(box.mean(axis=0), reach * (1 + 1e-9), p=np.inf)
@@ -41,10 +43,21 @@ class SegmentIndex:
         meets = (found.max(axis=1) >= box[0]) & (found.min(axis=1) <= box[1])
         return found[meets.all(axis=1)]
 
+    def covering(self, box: Array, known: tuple[Array, Array] | None) -> tuple[Array, Array]:
+        """A box that holds `box`, and the segments `within` it: the `known` pair, if that will do."""
+        box = np.nan_to_num(box).clip(-_FAR, _FAR)
+        size = (box[1] - box[0]).max()
+        if known is not None:
+            spare = (known[0] - box) * _OUTWARD
+            if spare.min() >= 0 and spare.max() <= 2 * size:
+                return known
+        box += _OUTWARD * size / 4
+        return box, self.within(box)
+
     def nearest_point(self, point: Array) -> Array:
         """On any segment; with a tree, it may be up to one piece further than the very nearest."""
         found = self._segments
-        if not self.few:
+        if self.few is None:
             found = found[self._owners[self._tree.query(point, k=8)[1]]]
         spans = found[:, 1] - found[:, 0]
         along = ((point - found[:, 0]) * spans).sum(axis=1) / (spans**2).sum(axis=1).clip(1e-300)

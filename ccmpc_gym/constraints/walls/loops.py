@@ -1,7 +1,7 @@
-"""The exact test of a plan against walls, and its rows.
+"""The exact check of a plan against walls, and its rows.
 
-A step is clear of a wall if a plane has the wall behind it and the step's three knots in front,
-by the radius. Rows are those planes: for each step, the nearest wall's, then the nearest's that
+A stage is clear of a wall if a plane has the wall behind it and the stage's three knots in front,
+by the radius. Rows are those planes: for each stage, the nearest wall's, then the nearest's that
 is not yet behind one, and so on. So a thousand points along one wall cost two or three planes.
 """
 
@@ -10,224 +10,195 @@ import math
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, inlined
-from ccmpc_gym.constraints.interface import TOUCH, Indices
-from ccmpc_gym.constraints.stopping import Braking, through_the_stop, way_to_rest
-from ccmpc_gym.constraints.walls.geometry import (
-    FROM,
-    NORMAL,
-    TO,
-    cut_at_contact,
-    distance,
-    height,
-    separate,
-    top,
-)
-from ccmpc_gym.constraints.walls.index import FEW
+from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.constraints.interface import TOUCH, Rows, add_row
+from ccmpc_gym.constraints.walls import geometry
+from ccmpc_gym.constraints.walls.geometry import Knots, Point, Segment, dot, plus, point, top
 
-BACKOFF = 1e-3  # metres; rows ask for this much more than needed, so that answers pass the test
-HOLDS, FAILS, NEEDS_WALLS, INSIDE = range(4)  # what a loop reports
+BACKOFF = 1e-3  # metres; rows ask for this much more than needed, so that answers pass the check
+PLANES = {2: 6, 3: 8}  # at most, for each stage, by dimension
 _SLIDES = 3
 _HIDDEN = 0.25  # a wall may stick out of a nearer wall's plane by this share of its own gap
 
-# The walls (M, 2, d) near the robot; the box (2, d) that they are complete for, then the one that
-# a plan needs; and scratch for the numbers (M,) of some walls, and for their gaps (M,).
-Nearby = tuple[Array, Array, np.ndarray, Array]
-# Scratch for a plan's positions and their slop (2, K, d), with two more knots if it must stop
-# afterwards; scratch for `geometry.py`; the robot; and the distance to keep from centre lines.
-Robot = tuple[Array, Array, Braking, float]
-Grid = tuple[np.ndarray, Array]  # occupied (layers, rows, columns); the origin, then the cell
+
+@compiled
+def surround(knots: Array, slop: Array, radius: float, box: Array) -> float:
+    """Write the `box` (2, d) of the walls that can matter to these knots (K, d), and give how far
+    it reaches past them. The next iterate is seldom further from them than half their length."""
+    extent, play = 0.0, 0.0
+    for k in range(box.shape[1]):
+        box[0, k], box[1, k] = math.inf, -math.inf
+        for knot in range(len(knots)):
+            box[0, k], box[1, k] = min(box[0, k], knots[knot, k]), max(box[1, k], knots[knot, k])
+            play = max(play, slop[knot, k])
+        extent = max(extent, box[1, k] - box[0, k])
+    lookout = 2 * radius + 2 * play + extent / 2 + 10 * BACKOFF
+    for k in range(box.shape[1]):
+        box[0, k], box[1, k] = box[0, k] - lookout, box[1, k] + lookout
+    return lookout
 
 
 @compiled
-def _load(knots: Array, slop: Array, robot: Robot, nearby: Nearby) -> tuple[int, float]:
-    """Take one plan in, and list the walls near it. Gives their count and how near that is.
-
-    The count is negative if `nearby` does not cover the plan, or covers far too much.
-    """
-    (plan, _, braking, radius), (walls, boxes, numbers, _) = robot, nearby
-    position, last, extent, play = braking[0], len(knots) - 1, 0.0, 0.0
-    for k in range(len(position)):
-        low, high = math.inf, -math.inf
-        for knot in range(plan.shape[1]):
-            value = knots[min(knot, last), position[k]]
-            if knot > last:
-                value += way_to_rest(knots, braking, k)
-            plan[0, knot, k], plan[1, knot, k] = value, slop[min(knot, last), position[k]]
-            low, high, play = min(low, value), max(high, value), max(play, plan[1, knot, k])
-        boxes[2, k], boxes[3, k], extent = low, high, max(extent, high - low)
-    # The next iterate is seldom further from this one than half its length.
-    lookout, covered, wasteful = 2 * radius + 2 * play + extent / 2 + 10 * BACKOFF, True, False
-    for k in range(len(position)):
-        boxes[2, k], boxes[3, k] = boxes[2, k] - lookout, boxes[3, k] + lookout
-        covered = covered and boxes[0, k] <= boxes[2, k] and boxes[3, k] <= boxes[1, k]
-        wasteful = wasteful or boxes[1, k] - boxes[0, k] > 4 * (extent + 2 * lookout)
-    if not covered or (wasteful and len(walls) > FEW):
-        return -1, lookout
-    count = 0
+def _meeting(walls: Array, box: Array, nearby: Array) -> int:
+    """Copy the walls that may meet `box` to `nearby` (M, 2, 3), and count them."""
+    count, dim = 0, box.shape[1]
     for wall in range(len(walls)):
-        if not _apart(walls, wall, boxes, 2, 3, 3, 0.0, position):
-            numbers[count] = wall
-            count += 1
-    return count, lookout
+        meets = True
+        for k in range(dim):
+            ends = walls[wall, 0, k], walls[wall, 1, k]
+            meets &= min(ends) <= box[1, k] and max(ends) >= box[0, k]
+        for k in range(6 if meets else 0):
+            nearby[count, k // 3, k % 3] = walls[wall, k // 3, k % 3] if k % 3 < dim else 0.0
+        count += meets
+    return count
 
 
-@inlined
-def _apart(
-    walls: Array, wall: int, points: Array, a: int, b: int, c: int, by: float, axes: Indices
-) -> bool:
-    """Whether some axis has the wall further than `by` from three of the points."""
+@helper
+def _segment(walls: Array, wall: int) -> Segment:
+    return (
+        (walls[wall, 0, 0], walls[wall, 0, 1], walls[wall, 0, 2]),
+        (walls[wall, 1, 0], walls[wall, 1, 1], walls[wall, 1, 2]),
+    )
+
+
+@helper
+def _stage(points: Array, start: int, dim: int) -> Knots:
+    return point(points, start, dim), point(points, start + 1, dim), point(points, start + 2, dim)
+
+
+@helper
+def _apart(wall: Segment, knots: Knots, by: float) -> bool:
+    """Whether some axis has the wall further than `by` from all three knots."""
     apart = False
-    for k in range(len(axes)):
-        low, high = (
-            min(walls[wall, 0, k], walls[wall, 1, k]),
-            max(walls[wall, 0, k], walls[wall, 1, k]),
-        )
-        apart |= low - by > max(points[a, k], points[b, k], points[c, k])
-        apart |= high + by < min(points[a, k], points[b, k], points[c, k])
+    for k in range(3):
+        apart |= min(wall[0][k], wall[1][k]) - by > max(knots[0][k], knots[1][k], knots[2][k])
+        apart |= max(wall[0][k], wall[1][k]) + by < min(knots[0][k], knots[1][k], knots[2][k])
     return apart
 
 
 @compiled
-def _is_occupied(point: Array, grid: Grid) -> bool:
-    (occupied, placing), flat = grid, 0
-    for k in range(len(point) - 1, -1, -1):
+def is_occupied(point: Array, occupied: np.ndarray, placing: Array) -> bool:
+    """`occupied` is (layers, rows, columns), and `placing` its origin and then the cell's side."""
+    flat = 0
+    for k in range(len(placing) - 2, -1, -1):
         index = (point[k] - placing[k]) / placing[-1]
         if not 0 <= index < occupied.shape[2 - k]:
             return False
         flat = flat * occupied.shape[2 - k] + int(index)
-    return occupied.reshape(-1)[flat]
+    return occupied.flat[flat]
 
 
 @compiled
-def test(knots: Array, slop: Array, robot: Robot, nearby: Nearby, grid: Grid, depth: Array) -> int:
-    (plan, work, braking, radius), (walls, _, numbers, _) = robot, nearby
-    points, play, axes = plan[0], plan[1], braking[0]
-    count, _ = _load(knots, slop, robot, nearby)
-    if count < 0:
-        return NEEDS_WALLS
-    failed = _is_occupied(points[0], grid)
-    depth[0] += grid[1][-1] if failed else 0.0
-    for start in range(0, len(points) - 1 if count else 0, 2):
-        reach, least = radius + TOUCH, math.inf
-        for k in range(len(axes)):
-            reach += play[start, k] + play[start + 1, k] + play[start + 2, k]
-        for wall in numbers[:count]:
-            if not _apart(walls, wall, points, start, start + 1, start + 2, reach, axes):
-                least = min(least, separate(points, play, start, walls[wall], axes, work))
-        if least < radius + TOUCH:
-            failed = True
-            depth[0] += radius + TOUCH - least if start < len(knots) - 1 else 0.0
-    return FAILS if failed else HOLDS
-
-
-@compiled
-def write_rows(
+def check(
     knots: Array,
     slop: Array,
-    robot: Robot,
-    nearby: Nearby,
-    grid: Grid,
-    all_slopes: Array,
-    all_bounds: Array,
-) -> int:
-    """Rows go by step, plane and knot. Their slopes are by the position; the stop has more."""
-    plan, _, braking, _ = robot
-    dim, steps = len(braking[0]), plan.shape[1] // 2
-    slopes = all_slopes.reshape(steps, -1, 3, 2 * dim)
-    bounds = all_bounds.reshape(steps, -1, 3)
-    count, lookout = _load(knots, slop, robot, nearby)
-    if count < 0:
-        return NEEDS_WALLS
-    report = INSIDE if _is_occupied(plan[0, 0], grid) else HOLDS
-    slid = False
-    for step in range(steps):
-        slid = _slide(robot, nearby, count, 2 * step, slid)
-        _planes(robot, nearby, count, lookout, step, slopes, bounds)
-    for plane in range(bounds.shape[1] if plan.shape[1] > len(knots) else 0):
-        row, bounds[-1, plane, 1] = slopes[-1, plane, 2], -math.inf
-        bounds[-1, plane, 2] += through_the_stop(knots, braking, row)
-    return report
+    walls: Array,
+    occupied: np.ndarray,
+    placing: Array,
+    radii: Array,
+    safe: np.ndarray,
+) -> None:
+    """`radii` (S,) are the distances that the spheres' centres keep from the centre lines."""
+    dim, ones = walls.shape[2], (1.0, 1.0, 1.0)
+    box, nearby = np.empty((2, dim)), np.empty((len(walls), 2, 3))
+    for plan, sphere in np.ndindex(len(knots), len(radii)):
+        points, play, least = knots[plan, :, sphere], slop[plan, :, sphere], radii[sphere] + TOUCH
+        if not safe[plan] or is_occupied(points[0], occupied, placing):
+            safe[plan] = False
+            continue
+        surround(points, play, least, box)
+        count = _meeting(walls, box, nearby)
+        for start in range(0, len(points) - 1, 2):
+            own, own_slop = _stage(points, start, dim), _stage(play, start, dim)
+            reach = least + dot(ones, own_slop[0]) + dot(ones, own_slop[1]) + dot(ones, own_slop[2])
+            for wall in range(count if safe[plan] else 0):
+                if not _apart(_segment(nearby, wall), own, reach):
+                    safe[plan] &= geometry.separate(_segment(nearby, wall), own, own_slop)[0] >= least
 
 
 @compiled
-def _slide(robot: Robot, nearby: Nearby, count: int, start: int, slid_before: bool) -> bool:
-    """Move a step's end along each wall that it would go into, and say whether there was one.
+def linearise(
+    knots: Array, slop: Array, walls: Array, radii: Array, planes: int, rows: Rows
+) -> None:
+    """With up to so many `planes` for each stage."""
+    dim = walls.shape[2]
+    box, nearby, gaps = np.empty((2, dim)), np.empty((len(walls), 2, 3)), np.empty(len(walls))
+    for plan, sphere in np.ndindex(len(knots), len(radii)):
+        points, play, radius = knots[plan, :, sphere], slop[plan, :, sphere], radii[sphere]
+        lookout = surround(points, play, radius, box)
+        count, end, said = _meeting(walls, box, nearby), point(points, 0, dim), rows.counts[plan]
+        for start in range(0, len(points) - 1, 2):
+            # Planes about knots on both sides of a wall would contradict each other.
+            own, first = _stage(points, start, dim), end
+            end = _slide(nearby, count, first, own[2], radius)
+            if first != own[0] or end != own[2]:
+                own = first, plus(first, 0.5, plus(end, -1.0, first)), end
+            for wall in range(count):
+                gaps[wall] = math.inf
+                if not _apart(_segment(nearby, wall), own, lookout):
+                    gaps[wall] = geometry.shortest_way(_segment(nearby, wall), first, end)[0]
+            before, said = said, rows.counts[plan]
+            for _ in range(planes):
+                own_slop = _stage(play, start, dim)
+                level, normal = _next_plane(nearby, count, gaps, own, own_slop, radius, lookout)
+                if level == -math.inf:
+                    break
+                for knot in range(start, start + 3):
+                    entry = (knot * len(radii) + sphere) * knots.shape[3]
+                    bound = level + radius + (BACKOFF / 2 if knot % 2 else BACKOFF)
+                    if knot > start or not _repeats(rows, plan, before, entry, normal, bound):
+                        row = add_row(rows, plan, bound, start // 2)
+                        for k in range(dim):
+                            rows.at[plan, row, k], rows.slopes[plan, row, k] = entry + k, normal[k]
 
-    Planes about knots on both sides of a wall would contradict each other.
-    """
-    (plan, work, braking, radius), (walls, _, numbers, _) = robot, nearby
-    points, axes, end, slid = plan[0], braking[0], start + 2, False
-    for slide in range(_SLIDES + 1):
-        for k in range(len(axes)):
-            work[FROM, k], work[TO, k] = points[start, k], points[end, k]
-        first = -1
-        for wall in numbers[:count]:
-            near = not _apart(walls, wall, work, FROM, TO, TO, radius + TOUCH, axes)
-            if near and cut_at_contact(walls[wall], radius + TOUCH, axes, work):
-                first = wall
+
+@helper
+def _slide(walls: Array, count: int, start: Point, end: Point, radius: float) -> Point:
+    """`end`, moved along each wall that the line to it would go into."""
+    for _ in range(_SLIDES + 1):
+        first, reached, normal = -1, end, end
+        for wall in range(count):
+            if not _apart(_segment(walls, wall), (start, reached, reached), radius + TOUCH):
+                found = geometry.contact(_segment(walls, wall), start, reached, radius + TOUCH)
+                if found[0]:
+                    first, reached, normal = wall, found[1], found[2]
         if first < 0:
-            break
-        level = top(work, NORMAL, walls[first], axes) + radius + BACKOFF
-        push, slid = max(level - height(work, NORMAL, points, end, axes), 0.0), True
-        for k in range(len(axes)):
-            moved = points[end, k] + push * work[NORMAL, k]
-            points[end, k] = moved if slide < _SLIDES else points[start, k]
-    for k in range(len(axes) if slid or slid_before else 0):
-        points[start + 1, k] = (points[start, k] + points[end, k]) / 2
-    return slid
+            return end
+        level = top(normal, _segment(walls, first)) + radius + BACKOFF
+        end = plus(end, max(level - dot(normal, end), 0.0), normal)
+    return start
 
 
-@compiled
-def _planes(
-    robot: Robot,
-    nearby: Nearby,
-    count: int,
-    lookout: float,
-    step: int,
-    slopes: Array,
-    bounds: Array,
-) -> None:
-    (plan, work, braking, radius), (walls, _, numbers, gaps) = robot, nearby
-    points, axes, start = plan[0], braking[0], 2 * step
-    for index in range(count):
-        gaps[index] = math.inf
-        if not _apart(walls, numbers[index], points, start, start + 1, start + 2, lookout, axes):
-            gaps[index] = distance(points, (start, start + 2), walls[numbers[index]], axes, work)
-    for plane in range(bounds.shape[1]):
-        nearest, least = -1, lookout
-        for index in range(count):
-            if gaps[index] < least:
-                nearest, least = index, gaps[index]
-        if nearest < 0:
-            for unused in range(plane, bounds.shape[1]):
-                for knot in range(3):
-                    bounds[step, unused, knot] = -math.inf
-            return
-        separate(points, plan[1], start, walls[numbers[nearest]], axes, work)
-        level = top(work, NORMAL, walls[numbers[nearest]], axes)
-        for index in range(count):
-            allowed = BACKOFF / 4 + _HIDDEN * max(gaps[index] - radius, 0.0)
-            if (
-                gaps[index] < lookout
-                and top(work, NORMAL, walls[numbers[index]], axes) <= level + allowed
-            ):
-                gaps[index] = math.inf
-        _write_plane(work, level + radius, step, plane, axes, slopes, bounds)
+@helper
+def _next_plane(
+    walls: Array, count: int, gaps: Array, knots: Knots, slop: Knots, radius: float, lookout: float
+) -> tuple[float, Point]:
+    """The height and normal of the nearest wall's plane; the height is -inf if there is no wall.
+
+    The walls behind that plane get an infinite gap.
+    """
+    nearest, least = -1, lookout
+    for wall in range(count):
+        if gaps[wall] < least:
+            nearest, least = wall, gaps[wall]
+    if nearest < 0:
+        return -math.inf, knots[0]
+    normal = geometry.separate(_segment(walls, nearest), knots, slop)[1]
+    level = top(normal, _segment(walls, nearest))
+    for wall in range(count):
+        allowed = BACKOFF / 4 + _HIDDEN * max(gaps[wall] - radius, 0.0)
+        if gaps[wall] < lookout and top(normal, _segment(walls, wall)) <= level + allowed:
+            gaps[wall] = math.inf
+    return level, normal
 
 
-@inlined
-def _write_plane(
-    work: Array, level: float, step: int, plane: int, axes: Indices, slopes: Array, bounds: Array
-) -> None:
-    for knot in range(3):
-        bounds[step, plane, knot] = level + (BACKOFF / 2 if knot == 1 else BACKOFF)
-        for k in range(len(axes)):
-            slopes[step, plane, knot, k] = work[NORMAL, k]
-    for earlier in range(bounds.shape[1] if step else 0):  # the step before may have said it
-        same = abs(bounds[step - 1, earlier, 2] - bounds[step, plane, 0]) < TOUCH
-        for k in range(len(axes)):
-            same &= abs(slopes[step - 1, earlier, 2, k] - work[NORMAL, k]) < 1e-9
-        if same:
-            bounds[step, plane, 0] = -math.inf
-            break
+@helper
+def _repeats(rows: Rows, plan: int, first: int, entry: int, normal: Point, bound: float) -> bool:
+    """Whether a row from `first` on has this plane for the knot at `entry`."""
+    repeats = False
+    for row in range(first, rows.counts[plan]):
+        same = rows.at[plan, row, 0] == entry and abs(rows.bounds[plan, row] - bound) < TOUCH
+        for k in range(rows.at.shape[2]):
+            same &= abs(rows.slopes[plan, row, k] - normal[k]) < 1e-9
+        repeats |= same
+    return repeats

@@ -24,7 +24,7 @@ class AdjustableNoise:
 
     @noise_var.setter
     def noise_var(self, value: Any) -> None:
-        self.world.set_noise(value)
+        self.world.orbits.set_noise(value)
 
 
 class MovingObstaclesEnv(AdjustableNoise, RobotEnv):
@@ -36,15 +36,8 @@ class MovingObstaclesEnv(AdjustableNoise, RobotEnv):
         fix(self, **Scenario.fixed_keywords(keywords))
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
-        state, forecast = self._glance(horizon)
-        return state.copy(), forecast.moved(forecast.means.copy())
-
-    def glance(self, horizon: int) -> tuple[Array, Forecast]:
-        own_sense = getattr(self.sense, "__func__", None) is not MovingObstaclesEnv.sense
-        return self.sense(horizon) if own_sense else self._glance(horizon)
-
-    def _glance(self, horizon: int) -> tuple[Array, Forecast]:
-        return self.world.sensed[0], self.world.outlook(horizon)[0]
+        world = self.world
+        return world.sensed[0].copy(), world.orbits.forecast(world.means(horizon)[0])
 
     def scene(self) -> Scene:
         world, scenario = self.world, self.world.scenario

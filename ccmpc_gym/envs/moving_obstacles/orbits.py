@@ -8,7 +8,6 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.hooks import Hook, bound
 from ccmpc_gym.obstacles.forecast import Forecast
 
 MAX_NOISE_VAR = 1e4
@@ -69,19 +68,13 @@ class Orbits:
     def means(self, angles: Array, errors: Array, horizon: int) -> Array:
         """The expected centres (B, M, horizon + 1, 3) for a batch of B states."""
         means = np.empty((*angles.shape, horizon + 1, 3))
-        _fill_means(*self._motion(horizon), angles, errors, means)
+        persistence = self._template(horizon)[1]
+        _fill_means(self.centres, self.radii, self.turns, persistence, angles, errors, means)
         return means
 
-    def means_writer(self, angles: Array, errors: Array, means: Array) -> Hook:
-        """Fills `means` from whatever `angles` and `errors` hold at each call."""
-        return bound(_fill_means, *self._motion(means.shape[2] - 1), angles, errors, means)
-
-    def _motion(self, horizon: int) -> tuple[Array, Array, Array, Array]:
-        return self.centres, self.radii, self.turns, self._template(horizon)[1]
-
     def forecast(self, means: Array) -> Forecast:
-        """One state's `means` with their uncertainty."""
-        return self._template(means.shape[1] - 1)[0].moved(means)
+        """The `means` of one state or of a batch, with their uncertainty."""
+        return self._template(means.shape[-2] - 1)[0].moved(means)
 
     def recover(self, positions: Array, velocities: Array) -> tuple[Array, Array]:
         """The angles and errors that give these positions and expected velocities."""

@@ -1,6 +1,5 @@
 """The physics of MovingObstacles-v0 for a batch of robots. One robot is a batch of one."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,11 @@ from ccmpc_gym.envs.geometry import swept_gaps
 from ccmpc_gym.envs.moving_obstacles.flaws import Flaws
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.task import outcome
-from ccmpc_gym.hooks import Hook, Rebound
-from ccmpc_gym.obstacles.forecast import Forecast
 
 _NOISE_BLOCK = 64  # steps drawn at a time, so that a step needs no loop over generators
 
 
-class World(Rebound):
+class World:
     """`size` independent episodes of one scenario."""
 
     def __init__(self, scenario: Scenario, size: int) -> None:
@@ -85,31 +82,14 @@ class World(Rebound):
         scenario = self.scenario
         return scenario.reference(scenario.reference_speed * scenario.dt * self.steps)
 
-    def set_noise(self, noise_var: Any) -> None:
-        self.orbits.set_noise(noise_var)
-        self._outlooks.clear()
-
-    def outlook(self, horizon: int) -> tuple[Forecast, Array]:
-        """The first robot's forecast, and each one's means (size, M, horizon + 1, 3) for it.
-
-        They follow from the present alone, and the next call writes over them.
-        """
-        if horizon not in self._outlooks:
-            means = np.zeros((*self.angles.shape, horizon + 1, 3))
-            fill = self.orbits.means_writer(self.angles, self.errors, means)
-            self._outlooks[horizon] = (self.orbits.forecast(means[0]), means), fill
-        outlook, fill = self._outlooks[horizon]
-        fill()
-        return outlook
-
-    @cached_property
-    def _outlooks(self) -> dict[int, tuple[tuple[Forecast, Array], Hook]]:
-        return {}
+    def means(self, horizon: int) -> Array:
+        """The obstacles' expected centres (size, M, horizon + 1, 3), from the present alone."""
+        return self.orbits.means(self.angles, self.errors, horizon)
 
     def report(self) -> tuple[np.ndarray, Array, np.ndarray, np.ndarray, dict[str, Any]]:
         """Observations, rewards, terminations, truncations and infos, each as a batch."""
         references = self.references()
-        observations = self.scenario.observe(self.sensed, references, self.outlook(1)[1])
+        observations = self.scenario.observe(self.sensed, references, self.means(1))
         squared_error = ((self.states[:, :3] - references[:, :3]) ** 2).sum(axis=1)
         collision = self.clearance < 0
         outside = np.abs(self.states[:, :3]).max(axis=1) > self.scenario.position_limit

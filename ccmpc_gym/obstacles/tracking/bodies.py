@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import inlined
+from ccmpc_gym.compiled import helper
 from ccmpc_gym.obstacles.tracking.table import speed_of
 
 # A direction of travel is believed at this many standard deviations of speed, and these m/s.
@@ -25,7 +25,7 @@ def point(tracks: np.ndarray, rows: np.ndarray, headings: Array | None) -> None:
         tracks["direction"][rows] = np.column_stack(level)
 
 
-@inlined
+@helper
 def turn(track: Any) -> None:
     """With the direction of travel. One that stops keeps its last."""
     speed = speed_of(track)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, inlined
+from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.obstacles.motion import kalman_step, position_variance
 from ccmpc_gym.obstacles.tracking.table import MODES, speed_of
 
@@ -43,13 +43,13 @@ def start(track: Any, position: Array, sensor_var: float, speed_var: float) -> N
         _copy(track.state, track.spread, track.states[mode], track.spreads[mode])
 
 
-@inlined
+@helper
 def _copy(state: Array, spread: Array, to_state: Array, to_spread: Array) -> None:
     for k in range(3):
         to_state[0, k], to_state[1, k], to_spread[k] = state[0, k], state[1, k], spread[k]
 
 
-@inlined
+@helper
 def _switch(before: int, after: int, stay: float, jolt: float) -> float:
     """The chance of going from one mode to another. A jolt never lasts."""
     if after == _JOLT:
@@ -58,17 +58,17 @@ def _switch(before: int, after: int, stay: float, jolt: float) -> float:
     return (1 - jolt) * (stay * (before == after) + (1 - stay) * _USUAL_WEIGHTS[after])
 
 
-@inlined
+@helper
 def _chances(seconds: float) -> tuple[float, float]:
     return math.exp(-seconds / _MODE_SECONDS), min(_JOLTS_A_SECOND * seconds, 0.5)
 
 
-@inlined
+@helper
 def reversal_speed(track: Any) -> float:
     return min(speed_of(track), _FASTEST_REVERSAL)
 
 
-@inlined
+@helper
 def _noise(track: Any, mode: int, seconds: float) -> float:
     if mode != _JOLT:
         return _NOISES[mode]

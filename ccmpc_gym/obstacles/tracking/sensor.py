@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled, inlined
+from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.obstacles.detections import Detections
 
 _LEAST_VARIANCE = 1e-6  # m^2
@@ -61,7 +61,7 @@ def jitter(track: Any, position: Array, now: float) -> float:
     return total / scale / len(position)
 
 
-@inlined
+@helper
 def own_variance(before: float, sample: float) -> float:
     """A far or faint obstacle is noisier than the rest. One wild sample counts for little."""
     return before + (min(sample, 5 * before) - before) / _OWN_SAMPLES
@@ -100,7 +100,7 @@ class Repeats:
         return self._given - self._changed < wait
 
 
-@inlined
+@helper
 def is_unchanged(track: Any, position: Array) -> bool:
     same = True
     for k in range(len(position)):
@@ -108,7 +108,7 @@ def is_unchanged(track: Any, position: Array) -> bool:
     return same
 
 
-@inlined
+@helper
 def is_old(track: Any, now: float) -> bool:
     """As in `Repeats`, for obstacles that are reported each at its own pace."""
     return now - track.changed < min(_PATIENCE * track.repeated, _LONGEST_WAIT)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ccmpc_gym.compiled import inlined
+from ccmpc_gym.compiled import helper
 
 MODES = 5
 REMEMBERED = 24  # earlier estimates
@@ -58,6 +58,6 @@ def extended(tracks: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([tracks.view(np.uint8), blank]).view(TRACK)
 
 
-@inlined
+@helper
 def speed_of(track: Any) -> float:
     return math.sqrt(track.state[1, 0] ** 2 + track.state[1, 1] ** 2 + track.state[1, 2] ** 2)

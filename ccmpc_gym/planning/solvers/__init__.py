@@ -2,11 +2,13 @@
 
 from importlib import import_module
 
-from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.problem import Optimiser
+from ccmpc_gym import checks
+from ccmpc_gym.planning.problem import Solver
+from ccmpc_gym.planning.settings import SOLVERS
 
 _MODULES = {"clarabel": "clarabel_qp", "daqp": "daqp_qp", "ipopt": "ipopt_nlp"}
 
 
-def make_optimiser(solver: str, model: Model, robots: int) -> Optimiser:
-    return import_module(f"{__name__}.{_MODULES[solver]}").optimiser(model, robots)
+def make_solver(name: str) -> Solver:
+    module = _MODULES[checks.choice("solver", name, SOLVERS)]
+    return import_module(f"{__name__}.{module}").make_solver()

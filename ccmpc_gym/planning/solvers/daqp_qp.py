@@ -1,92 +1,101 @@
-"""Subproblems handed straight to DAQP, in workspaces that keep the Hessian's factor."""
+"""Quadratic programmes handed to DAQP, an active-set solver."""
 
-import threading
-from collections.abc import Hashable
 from typing import Any
-from weakref import WeakValueDictionary
 
 import daqp
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.planning.convex import ConvexIterations
-from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.problem import Optimiser
-from ccmpc_gym.planning.subproblem import UNBOUNDED, Subproblem
+from ccmpc_gym.planning.objective import Cost
+from ccmpc_gym.planning.solvers.base import QP, QPSolver
+from ccmpc_gym.planning.subproblem import UNBOUNDED
+from ccmpc_gym.tune import T
 
-_OPTIMAL, _INFEASIBLE = 1, -1
+_OPTIMAL, _INFEASIBLE, _OUT_OF_TIME = 1, -1, -7
 _SETTINGS = {"iter_limit": 5000}
 # DAQP's own cure for a nearly singular Hessian starts from the workspace's last answer, so one
 # episode would depend on another. It is kept for `_afresh`, which has no workspace.
 _NO_MEMORY = {"eps_prox": 0.0}
 _FINER = {"sing_tol": 1e-14}
+_CAPACITIES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # rows; a blank one costs as much as any
+_MOST_COSTS = 64  # a policy may change its weights at every step
 
 
-def optimiser(model: Model, robots: int) -> Optimiser:
-    return ConvexIterations(model, robots, solve)
-
-
-def solve(subproblem: Subproblem, count: int) -> bool:
-    if (workspace := subproblem.workspaces.get(count)) is None:
-        workspace = subproblem.workspaces[count] = _workspace(subproblem, count)
-    factored, data, multipliers = workspace
-    if not factored.ready:
-        return _afresh(subproblem, count)
-    with factored.lock:
-        if (status := factored.model.update(*data)) >= 0:
-            minimiser, _, status, info = factored.model.solve()
-    if status == _OPTIMAL:
-        subproblem.answer.minimiser[:], multipliers[:] = minimiser, info["lam"]
-        return True
-    return (status != _INFEASIBLE or subproblem.relaxed) and _afresh(subproblem, count)
-
-
-class _Factored:
-    """DAQP's own memory. A solve overwrites all that the last one left, so filters can share it."""
+class _Workspace:
+    """DAQP's own memory, which keeps one Hessian's factor. A solve overwrites all the rest."""
 
     def __init__(self, hessian: Array, capacity: int) -> None:
-        size, self.model, self.lock = len(hessian), daqp.Model(), threading.Lock()
-        ones, sense = np.ones(size + capacity), np.zeros(size + capacity, dtype=np.intc)
-        # Set up on a blank problem, so that the first solve takes the same path as later ones.
-        blank = (np.zeros(size), np.zeros((capacity, size)), ones, -ones, sense)
-        self.model.settings = _SETTINGS | _NO_MEMORY
-        self.ready = self.model.setup(hessian.copy(), *blank)[0] >= 0
+        size, self._model = len(hessian), daqp.Model()
+        self._matrix, self._sense = np.zeros((capacity, size)), np.zeros(size + capacity, np.intc)
+        self._lower, self._upper = np.full((2, size + capacity), [[-UNBOUNDED], [UNBOUNDED]])
+        self._model.settings = _SETTINGS | _NO_MEMORY
+        blank = np.zeros(size), self._matrix, self._upper, self._lower, self._sense
+        self._ready = self._model.setup(hessian.copy(), *blank)[0] >= 0
+
+    def solve(self, qp: QP) -> tuple[Array, int]:
+        (count, size), used = qp.matrix.shape, len(qp.lower)
+        self._matrix[:count], self._lower[:used], self._upper[:size] = qp[2:5]
+        self._matrix[count:], self._lower[used:] = 0.0, -1.0
+        if T('warm', 0):
+            self._sense[:] = 0
+            self._sense[:used] = _guess(qp)
+        data = qp.gradient, self._matrix, self._upper, self._lower, self._sense
+        if not (self._ready and self._model.update(None, *data) >= 0):
+            return qp.gradient, 0
+        answer, _, status, _ = self._model.solve()
+        return answer, status
 
 
-# A filter meets hundreds of shapes, and the other filters of a process meet the same ones.
-_in_use = WeakValueDictionary[Hashable, _Factored]()
+class DAQP(QPSolver):
+    name = "daqp"
+
+    def __init__(self) -> None:
+        self._workspaces: dict[tuple[Cost, int], list[_Workspace]] = {}  # by the count of rows
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DAQP, ()
+
+    def minimise(self, qp: QP, seconds: float) -> Array | None:
+        count, size = qp.matrix.shape
+        if qp.cost is not None and count <= _CAPACITIES[-1]:
+            workspaces = self._workspaces.get((qp.cost, size)) or self._set_up(qp.cost, qp.hessian)
+            answer, status = workspaces[count].solve(qp)
+            if status in (_OPTIMAL, _INFEASIBLE):
+                return answer if status == _OPTIMAL else None
+        return _afresh(qp, seconds)
+
+    def _set_up(self, cost: Cost, hessian: Array) -> list[_Workspace]:
+        if len(self._workspaces) >= _MOST_COSTS:
+            self._workspaces.clear()
+        each = [_Workspace(hessian, capacity) for capacity in _CAPACITIES]
+        least = np.searchsorted(_CAPACITIES, range(_CAPACITIES[-1] + 1))
+        return self._workspaces.setdefault((cost, len(hessian)), [each[index] for index in least])
 
 
-def _workspace(subproblem: Subproblem, count: int) -> tuple[_Factored, tuple[Any, ...], Array]:
-    """With the arguments of its `update`, and where its multipliers go."""
-    # A blank row costs nearly as much as a real one, but DAQP takes them four at a time anyway.
-    capacity = max(count + -count % (4 if count < 64 else 16), 4)
-    (_, multipliers, sides), hessian = subproblem.answer, subproblem.hessian
-    key, used = (subproblem.cost_key, capacity, *_SETTINGS.values()), len(hessian) + capacity
-    first, later = (hessian, None) if subproblem.constant_cost else (np.eye(len(hessian)), hessian)
-    factored = _in_use[key] = _in_use.get(key) or _Factored(first, capacity)
-    bounds = subproblem.upper[:used], subproblem.lower[:used], sides[:used]
-    data = later, subproblem.gradient, subproblem.rows[:capacity], *bounds
-    return factored, data, multipliers[:used]
+def _guess(qp):
+    sense = np.zeros(len(qp.lower), np.intc)
+    size = len(qp.upper)
+    sense[:size][(qp.lower[:size] > -1e-9) & (qp.upper > 1e-9)] = 3
+    sense[:size][(qp.upper < 1e-9) & (qp.lower[:size] < -1e-9)] = 1
+    return sense
 
 
-def _afresh(subproblem: Subproblem, count: int) -> bool:
-    """From a cold start, in units that give each variable the same curvature.
-
-    A stale active set can be singular. Steep prices beside a fast robot's long plan can pass for
-    a singular Hessian, or for rows that contradict each other.
-    """
-    used, units = subproblem.size + count, np.diag(subproblem.hessian) ** -0.5
-    divisors = np.append(units, np.ones(count))
-    upper, lower = (side[:used] / divisors for side in (subproblem.upper, subproblem.lower))
-    minimiser, _, status, info = daqp.solve(
-        subproblem.hessian * np.outer(units, units), subproblem.gradient * units,
-        subproblem.rows[:count] * units, upper.clip(max=UNBOUNDED), lower,
-        np.zeros(used, dtype=np.intc), **_SETTINGS, **_FINER,
+def _afresh(qp: QP, seconds: float) -> Array | None:
+    """In units that give each variable the same curvature. Steep prices beside a fast robot's
+    long plan can else pass for a singular Hessian, or for rows that contradict each other."""
+    size, units = len(qp.gradient), qp.hessian.diagonal() ** -0.5
+    lower, upper = qp.lower.copy(), np.full(len(qp.lower), UNBOUNDED)
+    lower[:size] /= units
+    upper[:size] = np.minimum(qp.upper / units, UNBOUNDED)
+    answer, _, status, _ = daqp.solve(
+        units[:, None] * qp.hessian * units, qp.gradient * units, qp.matrix * units, upper, lower,
+        _guess(qp) if T('warm2', 0) else np.zeros(len(lower), np.intc), time_limit=min(seconds, UNBOUNDED), **_SETTINGS, **_FINER,
     )  # fmt: skip
-    if status >= _OPTIMAL:  # or nearly so, which will do: each plan faces the exact test
-        subproblem.answer.minimiser[:] = minimiser * units
-        subproblem.answer.multipliers[:used] = info["lam"]
-    elif status != _INFEASIBLE or subproblem.relaxed:
-        raise RuntimeError(f"DAQP stopped with exit flag {status}")
-    return status >= _OPTIMAL
+    if status >= _OPTIMAL:  # or nearly so, which will do: each plan is checked
+        return answer * units
+    if status == _OUT_OF_TIME or (status == _INFEASIBLE and not qp.relaxed):
+        return None
+    raise RuntimeError(f"DAQP stopped with exit flag {status}")
+
+
+make_solver = DAQP

@@ -1,151 +1,172 @@
-"""The non-convex problem, solved by IPOPT through CasADi: sparse, with exact derivatives."""
+"""The non-convex problem, solved by IPOPT through CasADi: sparse, with exact derivatives.
+
+The cost, the dynamics and the obstacles' chance constraints are exact. The other constraints come
+as their nearest linear rows. All data are parameters of a few programmes of fixed size, so memory
+and the time of a solve do not grow with the obstacles. What is left out still faces the check.
+"""
 
 import signal
 import threading
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from itertools import accumulate
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
+from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import Statement
-from ccmpc_gym.hooks import Hook
-from ccmpc_gym.planning.bench import TRIAL, Trajectory
-from ccmpc_gym.planning.cost import Cost, Objective
+from ccmpc_gym.compiled import compiling
+from ccmpc_gym.constraints.interface import Formula
 from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.problem import (
-    ANY_SAFE,
-    FOUND,
-    NOT_FOUND,
-    Optimiser,
-    Problem,
-    Relaxation,
-    Search,
-)
-from ccmpc_gym.robots.motion import largest_move
+from ccmpc_gym.planning.objective import Objective, input_weights
+from ccmpc_gym.planning.problem import Problem, Search, Trajectory, rollout
+from ccmpc_gym.planning.solvers.base import Guarded
+from ccmpc_gym.planning.subproblem import pull, subproblem
 
 _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
-    "detect_simple_bounds": True,  # IPOPT handles a bound on one variable fastest
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
-    "ipopt.max_iter": 500,
+    "ipopt.max_iter": 200,
     "ipopt.tol": 1e-6,
     "ipopt.constr_viol_tol": 1e-6,
     "ipopt.mu_init": 1e-3,  # the start is the last plan, so it is near the answer
 }
-# The second is what bounds on one variable that contradict each other give.
-_NO_PLAN = ("Infeasible_Problem_Detected", "Invalid_Problem_Definition")
+_NO_PLAN = ("Infeasible_Problem_Detected", "Maximum_WallTime_Exceeded")
+_LONGEST_EXPANDED = 64  # steps of a non-linear robot; written out, more take long to differentiate
 _one_at_a_time = threading.Lock()  # IPOPT's linear solver has global state
 
 
-def optimiser(model: Model, robots: int) -> Optimiser:
-    return IpoptNLP(model)
+class _Size(NamedTuple):
+    """For each stage."""
+
+    conditions: int
+    rows: int
 
 
-class IpoptNLP:
-    """Builds a solver once for each cost and each set of statements.
+_SIZES = _Size(2, 0), _Size(2, 1), _Size(5, 5)
 
-    One solve is enough, unless a constraint could state itself only near a plan.
-    """
 
-    shortcuts = False
+class Ipopt(Guarded):
+    name = "ipopt"
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self) -> None:
         self._built: dict[Hashable, Any] = {}
-        # IPOPT stays on a line of symmetry if it starts there.
-        shape = model.resting.shape
-        self._tie_break = 1e-3 * model.half_range.reshape(shape) * np.sin(np.arange(shape[1]) + 1)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_built": {}}  # a copy would share the solvers
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Ipopt, ()  # a copy would share the programmes
 
-    def reset(self, robot: int) -> None:
-        """Every solve starts from its plan alone."""
+    def warm_up(self, problem: Problem, objective: Objective, about: Trajectory) -> None:
+        formula, _, _ = _split(problem, about)
+        for size in _SIZES:
+            self._programme(problem.model, objective, formula, size)
 
-    def searcher(self, problem: Problem, cost: Cost, relaxation: Relaxation | None) -> Hook:
-        return partial(self._search, problem, cost, relaxation)
+    def step(
+        self, problem: Problem, objective: Objective, about: Trajectory, search: Search, iteration: int
+    ) -> tuple[Array, np.ndarray, np.ndarray]:
+        inputs, (solved, final) = about.inputs.copy(), np.zeros((2, len(about.inputs)), bool)
+        for plan in range(len(inputs)):
+            one = Subset(np.array([plan])).take(problem, objective, about)
+            try:
+                if not problem.out_of_time() and (answer := self._solve(*one, search, iteration)):
+                    (inputs[plan], final[plan]), solved[plan] = answer, True
+            except Exception as error:
+                self.note(error)
+        return inputs, solved, final
 
-    def _search(
-        self, problem: Problem, cost: Cost, relaxation: Relaxation | None, robot: int, aim: int
-    ) -> int:
-        plans, *targets, limits = self.model.bench
-        search = Search(limits, relaxation, aim)
-        if plan := self._improve(problem, Objective(cost, *targets), plans.take(TRIAL), search):
-            plans.put(plan)
-        return FOUND if plan else NOT_FOUND
-
-    def _improve(
-        self, problem: Problem, objective: Objective, start: Trajectory, search: Search
-    ) -> Trajectory | None:
-        settings, position = self.model.settings, self.model.position
-        current, best, told = start, None, np.full(1, np.nan)
-        for _ in range(settings.max_iterations):
-            statements = _statements(problem, current)
-            news = _join(*(part for one in statements for part in (one.parameters, one.lower)))
-            if np.array_equal(news, told):
-                break
-            with _one_at_a_time, _ctrl_c_after():
-                inputs = self._solve(problem, objective, current, search, statements)
-            if inputs is None:
-                break
-            previous, current, told = current, problem.judge(inputs), news
-            if not current.finite:
-                break
-            if current.safe or search.relaxation is not None:
-                best = current
-                moved = largest_move(previous.motion.knots, current.motion.knots, position)
-                final = current.safe and not any(one.local for one in statements)
-                if search.aim == ANY_SAFE or final or moved <= settings.tolerance:
-                    break
-        return best
+    def _programme(self, model: Model, objective: Objective, formula: Formula | None, size: _Size) -> Any:
+        lyapunov = bool(objective.cost.lyapunov_weight)
+        if (key := (model, lyapunov, formula and formula.value, size)) not in self._built:
+            with compiling():
+                self._built[key] = _build(model, lyapunov, formula, size)
+        return self._built[key]
 
     def _solve(
-        self,
-        problem: Problem,
-        objective: Objective,
-        start: Trajectory,
-        search: Search,
-        statements: list[Statement],
-    ) -> Array | None:
-        model, (limits, relaxation, _), box = self.model, search, search.limits.box
-        key = (objective.cost, relaxation, *((one.key, one.slack.tobytes()) for one in statements))
-        if key not in self._built:
-            if len(self._built) > 32:
-                self._built.clear()
-            self._built[key] = _build(model, objective.cost, relaxation, statements)
-        solver = self._built[key]
-        slopes = model.sensitivity(start.inputs, start.motion).slopes
-        parameters = (problem.state, *objective[1:], objective.cost.hessian(model, slopes)[1])
-        slack = np.empty(0) if relaxation is None else problem.shortfalls(start)
-        # The states follow the tie-break, which also takes them off any kink at rest.
-        inputs = start.inputs + self._tie_break
-        future = model.predictor.predict(problem.state, inputs[None])[0].knots[0, 2::2]
-        future = np.where(np.isfinite(future), future, start.states[1:])
-        lower, free = _join(*(one.lower for one in statements)), np.full(future.size, np.inf)
-        squares = limits.norms[np.isfinite(limits.norms)] ** 2
-        result = solver(
-            x0=_join(inputs, future, slack),
-            p=_join(*parameters, *(one.parameters for one in statements)),
-            lbx=_join(box[0], -free, np.zeros(len(slack))),
-            ubx=_join(box[1], free, np.full(len(slack), np.inf)),
-            lbg=_join(lower, np.zeros(future.size), np.full(len(squares), -np.inf)),
-            ubg=_join(np.full(len(lower), np.inf), np.zeros(future.size), squares),
-        )
-        stats = solver.stats()
-        if stats["return_status"] in _NO_PLAN:
+        self, problem: Problem, objective: Objective, about: Trajectory, search: Search, iteration: int
+    ) -> tuple[Array, bool] | None:
+        """For one plan: its inputs, and whether no linear row holds them back."""
+        model, stages, start = problem.model, problem.model.horizon, about.inputs.ravel()
+        formula, first_slack, linear = _split(problem, about)
+        qp = subproblem(linear, objective, about, search, iteration)
+        if (count := qp.counts.item()) < 0:
             return None
-        inputs.flat = result["x"].full()[: inputs.size]
+        conditions = 0 if formula is None else formula.parameters.shape[1]
+        fits = (one for one in _SIZES if one.conditions >= conditions and one.rows * stages >= count)
+        size = next(fits, _SIZES[-1])
+
+        # The rows with least room, padded with blank ones.
+        bounds = qp.lower[0, qp.matrix.shape[2] :][:count]
+        chosen = np.argsort(-bounds)[: size.rows * stages]
+        rows, least = np.zeros((size.rows * stages, qp.matrix.shape[2])), np.full(size.rows * stages, -1.0)
+        rows[: len(chosen)] = qp.matrix[0, chosen]
+        least[: len(chosen)] = bounds[chosen] + rows[: len(chosen), : model.size] @ start
+
+        table, floors = np.empty(0), np.empty(0)
+        if formula is not None:
+            slots = np.arange(size.conditions)
+            table = formula.parameters[:, np.minimum(slots, conditions - 1)]
+            used = (np.arange(stages)[:, None] >= formula.first_stage) & (slots < conditions)
+            floors = np.where(used, 0.0, -np.inf)
+
+        prices, most_slack = np.zeros((2, stages + len(rows))), np.zeros(stages + len(rows))
+        if search.prices is not None:
+            given = np.array(search.prices)
+            prices[:, stages:] = given @ rows[:, model.size :].T
+            prices[:, :stages] = given[:, first_slack:][:, :stages] if formula else 0.0
+            most_slack[prices[0] > 0] = np.inf
+
+        # IPOPT stays on a line of symmetry if it starts there. The states follow the nudge.
+        nudged = about.inputs + 1e-3 * model.half_range * np.sin(1 + np.arange(len(model.rest)))
+        moved = rollout(model, problem.states, nudged)
+        future = (moved if moved.finite[0] else about).states[0, 1:]
+        free, zeros = np.full(future.size, np.inf), np.zeros(future.size)
+        squares = problem.limits.norms[np.isfinite(problem.limits.norms)] ** 2
+        cost, scale, share = objective.cost, qp.cost.scales.item(), pull(iteration)
+        parameters = (
+            problem.states, about.states + share * (objective.state_targets - about.states),
+            about.inputs + share * (objective.input_targets - about.inputs), cost.state_weights,
+            input_weights(problem, cost), scale, cost.lyapunov_rate, cost.lyapunov_weight, prices,
+            search.prices is not None, table, rows[:, : model.size],
+        )  # fmt: skip
+        programme = self._programme(model, objective, formula, size)
+        with _one_at_a_time, _ctrl_c_after():
+            result = programme(
+                x0=_join(nudged, future, most_slack.clip(max=0.1)),
+                p=_join(*parameters),
+                lbx=_join(start + qp.lower[0, : model.size], -free, np.zeros(len(most_slack))),
+                ubx=_join(start + qp.upper[0, : model.size], free, most_slack),
+                lbg=_join(least, floors, zeros, np.full(len(squares), -np.inf)),
+                ubg=_join(np.full(len(least) + floors.size, np.inf), zeros, squares),
+            )
+        if (stats := programme.stats())["return_status"] in _NO_PLAN:
+            return None
+        inputs = result["x"].full()[: model.size, 0]
         if not (stats["success"] and np.isfinite(inputs).all()):
             raise RuntimeError(f"IPOPT stopped with status {stats['return_status']}")
-        return limits.clip(inputs)
+        rooms = rows[:, : model.size] @ inputs - least
+        return inputs.reshape(stages, -1), bool((rooms > 1e-3).all())
+
+
+make_solver = Ipopt
+
+
+def _split(problem: Problem, about: Trajectory) -> tuple[Formula | None, int, Problem]:
+    """The first formula that a constraint has, its first slack, and the problem of all the rest."""
+    body, constraints, first_slack = problem.model.frame.body, list(problem.constraints), 0
+    box = replace(problem.limits, norms=np.full(problem.model.horizon, np.inf))
+    for index, constraint in enumerate(constraints):
+        motion = body.sweep(about.motion) if constraint.on_spheres else about.motion
+        if formula := constraint.formula(problem.robots.item(0), motion):
+            constraints[index] = formula.others
+            break
+        first_slack += constraint.slacks
+    else:
+        formula = None
+    return formula, first_slack, problem._replace(constraints=constraints, limits=box)
 
 
 @contextmanager
@@ -165,59 +186,50 @@ def _ctrl_c_after() -> Iterator[None]:
             handler(*press)
 
 
-def _statements(problem: Problem, about: Trajectory) -> list[Statement]:
-    """With their slacks numbered as in a `Relaxation`."""
-    firsts = accumulate((constraint.slacks for constraint in problem.constraints), initial=0)
-    return [
-        statement._replace(slack=statement.slack + first)
-        for constraint, first in zip(problem.constraints, firsts, strict=False)
-        for statement in constraint.statements(about.motion)
-    ]
-
-
 def _join(*parts: Any) -> Array:
-    return np.concatenate([np.empty(0), *(np.ravel(part) for part in parts)])
+    return np.concatenate([np.ravel(part) for part in parts], dtype=np.float64)
 
 
-def _build(
-    model: Model, cost: Cost, relaxation: Relaxation | None, statements: list[Statement]
-) -> Any:
-    """The constraints are the statements in turn, the dynamics, and any round limit."""
-    dynamics, horizon, symbol = model.dynamics, model.horizon, casadi.SX.sym
-    n, m = dynamics.state_dim, dynamics.input_dim
-    inputs, future, present = symbol("u", m, horizon), symbol("x", n, horizon), symbol("x0", n)
-    slack = symbol("slack", 0 if relaxation is None else len(relaxation.linear))
-    state_targets, input_targets = symbol("xt", n, horizon + 1), symbol("ut", m, horizon)
-    scale, states = symbol("scale"), casadi.horzcat(present, future)
+def _build(model: Model, lyapunov: bool, formula: Formula | None, size: _Size) -> Any:
+    """The constraints are the rows, the conditions, the dynamics, and any round limit."""
+    dynamics, stages = model.dynamics, model.horizon
+    kind = casadi.SX if dynamics.linear or model.steps <= _LONGEST_EXPANDED else casadi.MX
+    n, m, symbol = dynamics.state_dim, dynamics.input_dim, kind.sym
+    inputs, future, present = symbol("u", m, stages), symbol("x", n, stages), symbol("x0", n)
+    slack, states = symbol("slack", stages * (1 + size.rows)), casadi.horzcat(present, future)
 
-    total = scale * _cost(cost, states - state_targets, inputs - input_targets) / 2
-    if relaxation is not None:
-        total += casadi.dot(relaxation.linear + relaxation.quadratic * slack / 2, slack)
+    targets = symbol("xt", n, stages + 1), symbol("ut", m, stages)
+    weights = symbol("Q", n, stages), symbol("R", m, stages)
+    scale, rate, lyapunov_weight, relaxed = (symbol(name) for name in ("scale", "a", "w", "soft"))
+    squared_errors = (states - targets[0]) ** 2
+    total = casadi.dot(weights[0], squared_errors[:, 1:])
+    total += casadi.dot(weights[1], (inputs - targets[1]) ** 2)
+    if lyapunov:
+        values = weights[0][:, -1].T @ squared_errors
+        total += lyapunov_weight * casadi.sumsqr(casadi.fmax(values[1:] - (1 - rate) * values[:-1], 0))
+    prices = symbol("prices", slack.numel(), 2)
+    total = scale * total / 2 + casadi.dot(prices[:, 0] + prices[:, 1] * slack / 2, slack)
 
-    knots, defects = [present], []
+    rows = symbol("rows", model.size, size.rows * stages)
+    values = [rows.T @ casadi.vec(inputs) + slack[stages:, 0]]
+    table = symbol("table", formula.parameters.shape[2] if formula else 0, size.conditions * stages)
+    if formula is not None:
+        given = [casadi.SX.sym("given", count) for count in (n, n, table.size1(), 1)]
+        condition = casadi.Function("condition", given, [formula.value(model.frame, *given)])
+        at = np.arange(stages).repeat(size.conditions).tolist()
+        rooms = condition.map(len(at))(states[:, at], future[:, at], table, relaxed)
+        values.append(rooms.T + slack[at, 0])
     for now, stage in enumerate(model.frame.stages):
-        knots += [stage.control_point(states[:, now], inputs[:, now]), future[:, now]]
-        defects.append(future[:, now] - stage.following(states[:, now], inputs[:, now]))
-    squares = [] if dynamics.max_input_norm is None else [casadi.sum1(inputs**2).T]
-    parameters = [symbol("p", len(one.parameters)) for one in statements]
-    values = []
-    for statement, own in zip(statements, parameters, strict=True):
-        value = statement.build(casadi.vertcat(*knots), own, relaxation is not None)
-        values.append(value if relaxation is None else value + slack[statement.slack.tolist(), 0])
+        values.append(future[:, now] - stage.following(states[:, now], inputs[:, now]))
+    if dynamics.max_input_norm is not None:
+        values.append(casadi.sum1(inputs**2).T)
+    numbers = scale, rate, lyapunov_weight, prices, relaxed
     nlp = {
         "x": casadi.veccat(inputs, future, slack),
-        "p": casadi.veccat(present, state_targets, input_targets, scale, *parameters),
+        "p": casadi.veccat(present, *targets, *weights, *numbers, table, rows),
         "f": total,
-        "g": casadi.densify(casadi.vertcat(*values, *defects, *squares)),
+        "g": casadi.densify(casadi.vertcat(*values)),
     }
-    return casadi.nlpsol("planner", "ipopt", nlp, _OPTIONS)
-
-
-def _cost(cost: Cost, state_errors: Any, input_errors: Any) -> Any:
-    total = casadi.dot(casadi.DM(cost.state_weights.T), state_errors[:, 1:] ** 2)
-    total += casadi.dot(casadi.DM(cost.input_weights.T), input_errors**2)
-    if cost.lyapunov_weight:
-        values = casadi.DM(cost.state_weights[-1]).T @ state_errors**2
-        slack = casadi.fmax(values[1:] - (1 - cost.lyapunov_rate) * values[:-1], 0)
-        total += cost.lyapunov_weight * casadi.sumsqr(slack)
-    return total
+    limit = model.settings.time_limit
+    options = _OPTIONS | ({"ipopt.max_wall_time": limit} if limit else {})
+    return casadi.nlpsol("planner", "ipopt", nlp, options)

@@ -1,0 +1,117 @@
+"""The ellipsoids that the spheres' centres must stay out of, and their noise, at each stage."""
+
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.chance import loops, maths
+from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.obstacles.staging import staged_covariances
+
+# For how much the stages after the first count, at each step of giving way. Their inflation is
+# multiplied by it, and the barrier may fall in one of them as it otherwise would in 1 / share.
+# From the second on, the error of the present estimate also stops counting as noise.
+from ccmpc_gym.tune import T
+_SHARES = T("shares", (1.0, 0.2))
+
+
+class Caution(NamedTuple):
+    gamma: float
+    quantile: float
+    zeta: float
+    inflation: float
+    use_noise: bool
+    margin: float
+    wary_steps: int  # how far ahead the forecast's spread goes on growing
+    sure_steps: int  # the same until the last step of giving way
+    step_pace: float  # the share of the barrier's fall that one step may use
+    backoff_growth: float  # for each stage, as a share of the first one's
+
+
+class Ellipsoids:
+    """All that follows from a forecast's sizes and spread, which seldom change between steps.
+
+    Its arrays start with (B, S, M): robots, spheres and obstacles. B is 1 if the robots share them.
+
+    Args:
+        drift: the metres (B, N + 1) to grow them by. What later stages add counts as inflation.
+        easing: the step of giving way.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        caution: Caution,
+        forecast: Forecast,
+        drift: Array | None = None,
+        easing: int = 0,
+    ) -> None:
+        self.frame, self.caution, self.forecast = frame, caution, forecast
+        self._drift, self._easing, share = drift, easing, _SHARES[easing]
+        semi_axes, covariances, rotations = (one[:, None] for one in forecast.batched_constants())
+        present = covariances[..., :1, :, :]
+        covariances = covariances if caution.use_noise else 0 * covariances
+        radii = (frame.body.radii + caution.margin)[:, None, None]
+
+        steps = caution.wary_steps if easing + 1 == len(_SHARES) else caution.sure_steps
+        spread = staged_covariances(covariances, np.minimum(frame.samples, steps))
+        growth = caution.inflation * maths.spread_growth(spread)
+        if drift is not None:
+            later = (drift - drift[:, :1])[:, None, None, :, None, None]
+            radii = radii + drift[:, :1, None, None]
+            growth = growth + later * np.eye(frame.dynamics.dim)
+        axes = maths.enclosing_axes(semi_axes, radii)
+        self.shapes = maths.stage_shapes(axes, rotations, share * growth)
+
+        self.rates = _rates(caution.gamma, caution.zeta, frame.lengths, share, caution.step_pace)
+        noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // frame.horizon)
+        self.noise = staged_covariances(covariances, noisy_steps)
+        if easing:
+            self.noise = maths.added_noise(present, self.noise, self.rates[:, 0])
+        self.tables = loops.tabulate(self.shapes, self.noise, self.rates, axes)
+
+    @cached_property
+    def eased(self) -> "Ellipsoids | None":
+        if self._easing + 1 == len(_SHARES):
+            return None
+        return Ellipsoids(self.frame, self.caution, self.forecast, self._drift, self._easing + 1)
+
+    @cached_property
+    def bare(self) -> "Ellipsoids":
+        """With no margin, inflation or barrier: only one stage's noise."""
+        caution = self.caution._replace(use_noise=self.caution.use_noise and T('corenoise',1), gamma=1.0, zeta=0.0, inflation=0.0, margin=0.0, step_pace=1)
+        return Ellipsoids(self.frame, caution, self.forecast)
+
+    def margins(self) -> Array:
+        """The semi-axes (M, d) within which the first sphere may not even hold its distance.
+
+        Along each axis, the condition with equal distances r now and next is a quadratic in r,
+        once the small constant part of the variance is dropped.
+        """
+        shapes = np.diagonal(self.shapes[0, 0, :, 1], axis1=1, axis2=2)
+        noise = shapes * np.diagonal(self.noise[0, 0, :, 1], axis1=1, axis2=2)
+        gamma = max(self.caution.gamma, 0.01)
+        pull = self.caution.quantile * np.sqrt(noise) / gamma
+        rest = 1 + (self.caution.zeta - noise.sum(axis=1, keepdims=True)) / gamma
+        return (pull + np.sqrt((pull**2 + rest).clip(min=0))) / np.sqrt(shapes)
+
+
+@lru_cache(maxsize=64)
+def _rates(
+    gamma: float, zeta: float, lengths: tuple[int, ...], share: float, step_pace: float
+) -> Array:
+    """For each stage (N + 1, 4): gamma, zeta, the share of the barrier's fall that it may
+    use, and the barrier's least value between its ends.
+
+    A long stage could cut a corner. It keeps to where single steps come to rest, or a robot at
+    that edge would forever plan to wait one step and then set off.
+    """
+    rates = maths.compounded(gamma, zeta, np.where(np.arange(len(lengths) + 1) > 1, 1 / share, 1.0))
+    at_rest = zeta / gamma if gamma else np.inf
+    steps = np.array((1, *lengths))
+    return np.column_stack(
+        [rates, (step_pace * steps).clip(max=1), np.where(steps > 1, at_rest, 0.0)]
+    )

@@ -1,0 +1,43 @@
+"""What a constraint is told of the robot and of the shape of its plans."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ccmpc_gym.constraints.stopping import Stop, stop_after
+from ccmpc_gym.robots.body import Ball, Body
+from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.motion import steerable_knots
+
+
+class Frame:
+    """It never changes.
+
+    Args:
+        lengths: the steps of each of a plan's N stages; the first has one.
+        margin: the metres to keep from obstacles and walls.
+        braking_share: of the inputs, to stop with after the plan; 0 for no room to stop.
+        steered: False if the inputs are given, and can only be checked.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        lengths: tuple[int, ...],
+        margin: float,
+        braking_share: float,
+        steered: bool = True,
+    ) -> None:
+        self.dynamics, self.lengths, self.horizon = dynamics, lengths, len(lengths)
+        self.margin, self.braking_share = margin, braking_share
+        self.body: Body = Ball(dynamics.position_indices, dynamics.radius)
+        self.stages = [dynamics.stage(steps) for steps in lengths]
+        self.samples = np.cumsum((0, *lengths))  # the steps at which the stages meet
+        # (2 N + 3, n) the entries of the knots, the stop's included, that any input can reach
+        steerable = steerable_knots(self.stages) & steered
+        self.steerable = np.vstack([steerable, steerable[[-1, -1]]])
+
+    @cached_property
+    def stop(self) -> Stop | None:
+        """None if plans need no room to stop."""
+        return stop_after(self.dynamics, self.lengths[-1], self.braking_share)

@@ -1,0 +1,82 @@
+"""Doing in advance all that a filter does only once: compiling, and building models and solvers."""
+
+import math
+
+import casadi
+import numpy as np
+
+from ccmpc_gym import checks
+from ccmpc_gym.batch import Subset
+from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.barrier.constraint import Barrier
+from ccmpc_gym.constraints.interface import Condition
+from ccmpc_gym.constraints.walls.constraint import Walls
+from ccmpc_gym.filtering.core import FilterCore
+from ccmpc_gym.filtering.look_ahead import Level
+from ccmpc_gym.filtering.model_error import ModelWatch
+from ccmpc_gym.obstacles.batches import Obstacles, obstacles_of
+from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast
+from ccmpc_gym.planning.objective import Objective
+from ccmpc_gym.planning.problem import Problem, Search, rollout, tried
+from ccmpc_gym.planning.subproblem import shortfalls, subproblem
+from ccmpc_gym.robots.dynamics import Dynamics
+
+_ALONE = Subset(np.arange(1), whole=True)
+
+
+def warm_up(core: FilterCore, obstacles: int) -> None:
+    """It works on a made-up problem, and leaves the robots' memory alone."""
+    dynamics, levels = core.dynamics, core.look_ahead.all_levels()
+    count = checks.integer("obstacles", obstacles, 0, MAX_OBSTACLES)
+    states = np.clip(0.0, dynamics.state_low, dynamics.state_high)[None]
+    forecast = Forecast(np.ones((count, levels[0].model.steps + 1, dynamics.dim)), radii=0.1)
+    levels[0].surroundings.require_fit(forecast)
+    moving = obstacles_of(forecast, _ALONE)
+
+    # Every length of plan has solvers of its own.
+    for level in levels:
+        _ = level.model.frame.stop
+        for present in (None, moving) if moving else (None,):
+            problem = _problem(core, level, states, present)
+            plans, _ = tried(problem, level.model.resting(1))
+            for objective in _objectives(level, plans.states, plans.inputs) if plans.finite else ():
+                core.solver.warm_up(problem, objective, plans)
+
+    # They share the kernels. A step may add any kind of constraint, and the robot may drift.
+    model, drift = levels[0].model, np.zeros((1, levels[0].model.horizon + 1))
+    problem = _problem(core, levels[0], states, moving, _each_kind(dynamics), drift)
+    plans, _ = tried(problem, model.resting(1))
+    if plans.finite:
+        subproblem(problem, _objectives(levels[0], plans.states, plans.inputs)[0], plans, Search(), 0)
+        shortfalls(problem, plans)
+    watch = ModelWatch(dynamics, 1)
+    for nudge in (0.0, 1e-3):
+        watch.compare(states + nudge, in_episode=True)
+        watch.record(states, rollout(model, states, model.resting(1)))
+
+
+def _problem(
+    core: FilterCore,
+    level: Level,
+    states: Array,
+    obstacles: Obstacles | None,
+    added: tuple[Condition, ...] = (),
+    drift: Array | None = None,
+) -> Problem:
+    model, constraints = level.model, level.surroundings.constraints(obstacles, added, drift=drift)
+    return Problem(model, core.solver, constraints, model.reserved, math.inf, _ALONE.rows, states)
+
+
+def _objectives(level: Level, states: Array, inputs: Array) -> list[Objective]:
+    nearest, guesser = level.steering.nearest, level.steering.guesser
+    costs = [nearest, guesser.cost] if guesser else [nearest]
+    return [Objective(cost, states.copy(), inputs) for cost in costs]
+
+
+def _each_kind(dynamics: Dynamics) -> tuple[Condition, ...]:
+    state = casadi.SX.sym("x", dynamics.state_dim)
+    barrier = Barrier(state, 1 + state[dynamics.position_indices[0]] ** 2)
+    if dynamics.dim not in (2, 3):
+        return (barrier,)
+    many = Walls.from_points(np.arange(2000.0).reshape(-1, 2), radius=0.1)
+    return barrier, many, Walls.from_grid([[1]], 1.0, (9, 9), radius=0.1)

@@ -1,0 +1,47 @@
+"""What each robot carries from one step to the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.problem import Trajectory
+
+PASSED, CORRECTED, RELAXED, FALLBACK, NOT_STARTED = range(5)
+STATUSES = ("passed", "corrected", "relaxed", "fallback")
+NEVER = -(10**9)
+
+
+class Outcome(NamedTuple):
+    plans: Trajectory
+    status: np.ndarray  # (B,)
+
+    @staticmethod
+    def of(plans: Trajectory, status: int) -> "Outcome":
+        return Outcome(plans, np.array([status]).repeat(len(plans.finite)))
+
+
+class WarmStart(NamedTuple):
+    """Plans (B, N, m) have been shifted to the present step. The rest is (B,), and counts steps."""
+
+    step: np.ndarray  # of the episode
+    inputs: Array  # the last plan
+    status: np.ndarray  # of the last step
+    correction: Array  # the last plan that steered; later passes only show that they are safe
+    corrected_at: np.ndarray
+    next_look: np.ndarray  # when a stalled robot may try other sides again
+    pause: np.ndarray  # between such tries
+    stuck: np.ndarray  # whether the last try found nothing better than a halt
+    brake_at: np.ndarray  # when the last good plan ends, while the solver fails
+
+    @classmethod
+    def fresh(cls, model: Model, count: int) -> "WarmStart":
+        step, next_look, pause, brake_at = np.zeros((4, count), np.int64)
+        plan, status, never = model.resting(count), step + NOT_STARTED, step + NEVER
+        return cls(step, plan, status, plan.copy(), never, next_look, pause, step < 0, brake_at)
+
+    def after(self, model: Model, outcome: Outcome) -> "WarmStart":
+        """For the next step."""
+        inputs, correction = model.shifted(outcome.plans.inputs), model.shifted(self.correction)
+        return WarmStart(self.step + 1, inputs, outcome.status, correction, *self[4:])
