@@ -94,7 +94,8 @@ def readable_margins():
     def margins(positions, forecast, settings, radius=0.0):
         growth = settings.inflation * maths.spread_growth(forecast.covariances)
         axes = maths.enclosing_axes(forecast.semi_axes, radius)
-        shapes = maths.stage_shapes(axes, forecast.rotations, growth)
+        bodies = (forecast.rotations * axes[:, None]) @ forecast.rotations.swapaxes(1, 2)
+        shapes = np.linalg.matrix_power(bodies[:, None] + growth, -2)
         result = np.empty((len(shapes), settings.horizon))
         for obstacle, stage in np.ndindex(result.shape):
             pair = slice(stage, stage + 2)

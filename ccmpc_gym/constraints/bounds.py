@@ -30,7 +30,7 @@ class StateBounds(Constraint):
         terminal: `(low, high)` for the last state.
     """
 
-    rank, slacks, on_spheres, is_bound = Rank.BOUND, 1, False, True
+    rank, on_spheres, is_bound = Rank.BOUND, False, True
 
     def __init__(
         self, frame: Frame, margin: float | None, terminal: tuple[Array, Array] | None = None
@@ -53,7 +53,7 @@ class StateBounds(Constraint):
         # A robot that starts on a bound cannot lift its first control point off it.
         self._backoff = np.where(knot > 2 * frame.horizon, _STOP_BACKOFF, _BACKOFF * (knot != 1))
         self._least = self._whole = (limits[self._which] - self._give)[None]
-        slacks = np.zeros(self._least.shape, np.int64)
+        self.slacks, slacks = frame.horizon, (knot[None] - 1).clip(min=0) // 2
         asked = self._least + self._backoff
         self._rows = Rows(np.array([len(listed)]), self._at, self._slopes, asked, slacks)
 

@@ -1,6 +1,5 @@
 """One step of the filter for a batch of robots. Every public filter and wrapper runs this."""
 
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from ccmpc_gym.robots.dynamics import Dynamics
 MAX_ROBOTS = 100_000
 _ENTRIES_AT_ONCE = 2_000_000  # robots x obstacles x stages x inputs of a plan; it bounds memory
 _ROBOTS_AT_ONCE = 256
+_FORMS = 100, 2, 10**9  # more than there are of levels, drifts and points
 
 
 class FilterCore:
@@ -150,21 +150,21 @@ class FilterCore:
 
         So a robot's problem is just what it would be alone.
         """
-        listed = isinstance(forecasts, list)
-        members = defaultdict(list)
-        for robot, number in enumerate(self.look_ahead.numbers):
-            members[number, robot in drifting, listed and points_of(forecasts[robot])].append(robot)
-        groups = []
-        for (number, drifts, _), robots in members.items():
-            level = self.look_ahead.level(number)
-            if self.count == 1:
-                return [(level, drifts, self._everyone)]
-            most = max([1, *(one.means.shape[-3] for one in each_of(forecasts))])
+        numbers = self.look_ahead.numbers
+        if self.count == 1:
+            return [(self.look_ahead.level(numbers[0]), bool(drifting), self._everyone)]
+        points = [points_of(one) for one in forecasts] if isinstance(forecasts, list) else 0
+        drifts = np.zeros(self.count, bool)
+        drifts[list(drifting)] = True
+        forms = np.ravel_multi_index(np.broadcast_arrays(numbers, drifts, points), _FORMS)
+        most, groups = max([1, *(one.means.shape[-3] for one in each_of(forecasts))]), []
+        for form in np.unique(forms):
+            robots = np.flatnonzero(forms == form)
+            level = self.look_ahead.level(numbers[robots[0]])
             entries = most * level.model.horizon * level.model.size
             size = min(max(_ENTRIES_AT_ONCE // entries, 1), _ROBOTS_AT_ONCE)
-            for first in range(0, len(robots), size):
-                rows = np.array(robots[first : first + size])
-                groups.append((level, drifts, Subset(rows, len(rows) == self.count)))
+            for rows in np.split(robots, range(size, len(robots), size)):
+                groups.append((level, drifts.item(rows[0]), Subset(rows, len(rows) == self.count)))
         return groups
 
 

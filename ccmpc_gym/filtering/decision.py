@@ -10,18 +10,21 @@ import numpy as np
 from ccmpc_gym.batch import where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.intent import Guesser, Offers, first_input_cost
+from ccmpc_gym.planning.braking import braking
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Cost, Objective
 from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, rollout, tried
 from ccmpc_gym.planning.recovery import optimise
 from ccmpc_gym.planning.search import solve
-from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, Outcome, WarmStart
+from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, RELAXED, Outcome, WarmStart
 from ccmpc_gym.robots.agility import Agility
 from ccmpc_gym.robots.scaling import Scaling
 from ccmpc_gym.tune import T
 
 _SAME_INPUT = 2e-5  # a smaller correction, as a share of half the range, is solver noise
 _CHOICE_SECONDS = T("choice", 0.45)  # of passes, after which the side that was chosen is forgotten
+_NEAR_INPUT = 0.15
+_STARTS = ~np.isin(range(5), (CORRECTED, RELAXED))
 _CONTINUATION = Search(any_safe=True, pinned=True)
 
 
@@ -71,7 +74,7 @@ def _correct(
         return steer(problem, actions, unsafe, warm)
 
     # 2. Look for another safe plan that starts with the action.
-    plans, found = continuation(problem, actions, unsafe)
+    plans, found = continuation(problem, actions, unsafe, warm)
     outcome = Outcome.of(plans, CORRECTED)
 
     # 3. If there is none, change the action.
@@ -81,9 +84,18 @@ def _correct(
     return outcome, warm
 
 
-def continuation(problem: Problem, actions: Actions, plans: Trajectory) -> Solution:
-    """Any safe plan that starts as these unsafe `plans` do."""
-    return solve(problem, _nearest(problem, actions), plans, _CONTINUATION)
+def continuation(problem: Problem, actions: Actions, unsafe: Trajectory, warm: WarmStart) -> Solution:
+    """Any safe plan that starts as the `unsafe` ones do."""
+    nearest = _nearest(problem, actions)
+    solution = solve(problem, nearest, unsafe, _CONTINUATION)
+    # The search is local. Before it starts to correct, it tries again: from braking to the nearest
+    # safe action, and from there to the action itself.
+    if actions.steering.guesser and (doubtful := where(~solution.found & _STARTS[warm.status])):
+        problem, actions, nearest = doubtful.take(problem, actions, nearest)
+        stopping = rollout(problem.model, problem.states, braking(problem))
+        again = _with_the_action(problem, actions, solve(problem, nearest, stopping), _NEAR_INPUT)
+        solution = doubtful.put(solution, again)
+    return solution
 
 
 def steer(
@@ -97,27 +109,31 @@ def steer(
         guess = rollout(model, problem.states, warm.inputs)
     elif guesser:
         objective = _following(problem, guesser.guess(problem.states, actions.first), guesser.cost)
-        recent = warm.step - warm.corrected_at <= 1 + _CHOICE_SECONDS / model.step_seconds
-        if steering := where(recent):
-            chosen = rollout(model, *steering.take(problem.states, warm.correction))
-            guess = steering.put(guess, chosen)
+        if recent := where(warm.step - warm.corrected_at <= 1 + _CHOICE_SECONDS / model.step_seconds):
+            guess = recent.put(guess, rollout(model, *recent.take(problem.states, warm.correction)))
     else:
         objective = _nearest(problem, actions)
-    outcome, warm = optimise(problem, objective, guess, warm)
-    warm = warm._replace(correction=outcome.plans.inputs, corrected_at=warm.step)
+    (plans, status), warm = optimise(problem, objective, guess, warm)
+    warm = warm._replace(correction=plans.inputs, corrected_at=warm.step)
+    within = _NEAR_INPUT if actions.plans is None else _SAME_INPUT
+    plans, _ = _with_the_action(problem, actions, Solution(plans, status == CORRECTED), within)
+    return Outcome(plans, status), warm
 
-    # A search is local. From the corrected plan, it may find one for the action after all.
-    change = np.abs(outcome.plans.inputs[:, 0] - unsafe.inputs[:, 0]) / model.half_range
-    limit = T("afterall", 0.5) if actions.plans is None else _SAME_INPUT
-    if near := where((outcome.status == CORRECTED) & (change.max(axis=1) < limit)):
-        own, wanted, inputs = near.take(problem, actions, outcome.plans.inputs)
-        solution = tried(own, _starting_with(wanted.first, inputs))
-        if T("afterallsolve", 1) and (lost := where(~solution.found)):
-            solution = lost.put(solution, continuation(*lost.take(own, wanted, solution.plans)))
-        if passes := where(solution.found):
-            plans = near.then(passes).put(outcome.plans, passes.of(solution.plans))
-            outcome = outcome._replace(plans=plans)
-    return outcome, warm
+
+def _with_the_action(problem: Problem, actions: Actions, safe: Solution, within: float) -> Solution:
+    """Where a safe plan starts `within` that share of the action, one that starts with the action
+    itself, if there is one. The other plans stay as they are."""
+    solution = Solution.none(safe.plans)
+    change = np.abs(safe.plans.inputs[:, 0] - actions.first) / problem.model.half_range
+    if near := where(safe.found & (change.max(axis=1) < within)):
+        problem, actions, inputs = near.take(problem, actions, safe.plans.inputs)
+        own = tried(problem, _starting_with(actions.first, inputs))
+        if lost := where(~own.found):
+            problem, actions, plans = lost.take(problem, actions, own.plans)
+            own = lost.put(own, solve(problem, _nearest(problem, actions), plans, _CONTINUATION))
+        if found := where(own.found):
+            solution = near.then(found).put(solution, found.of(own))
+    return solution
 
 
 def _starting_with(first: Array, inputs: Array) -> Array:

@@ -65,7 +65,8 @@ class ModelWatch:
         if _mark_missed(states, self._expected, self.steps, missed):
             self._replays = dict.fromkeys(missed.nonzero()[0].tolist()) | self._replays
         for robot in self._replays:
-            self._compare(robot, states[robot], missed[robot], in_episode)
+            if self.steps[robot] >= 0:
+                self._compare(robot, states[robot], missed[robot], in_episode)
             trusted = in_episode or self._misses[robot] >= _MISSES_TO_TRUST
             self.errors[robot] = self._by_age[robot, -1] * trusted
         return {robot for robot in self._replays if self.errors[robot]}

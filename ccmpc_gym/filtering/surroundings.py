@@ -24,9 +24,6 @@ _SECONDS_TO_FALL = 0.1
 # An honest forecast of a person is metres wide after this long. A robot with long steps would flee
 # from that, where it can wait and see.
 _SURE_SECONDS = 1.5
-# Rows err most on late stages. If they ask for more there, the first answer is mostly safe.
-from ccmpc_gym.tune import T
-_BACKOFF_GROWTH = T('grow', 0.5)
 
 Conditions = Iterable[Condition] | Condition | None
 
@@ -66,7 +63,6 @@ class Surroundings:
         self._caution = Caution(
             settings.gamma, settings.quantile, settings.zeta, settings.inflation,
             settings.use_noise, settings.margin, model.wary_steps, sure_steps, pace,
-            _BACKOFF_GROWTH * model.shortcuts,
         )  # fmt: skip
         movable = frame.body.steerable(frame.steerable)[2:-2:2].any(axis=(1, 2))
         self._first_stage = int(np.append(movable, True).argmax())

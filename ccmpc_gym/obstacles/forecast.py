@@ -1,5 +1,6 @@
 """Where obstacles are expected to be, and how sure that is."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ class Forecast:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Copies come through here too, and would otherwise be writable."""
         constants = {name: frozen(state[name]) for name in _CONSTANTS}
-        key = (constants["covariances"].shape, *(one.tobytes() for one in constants.values()))
+        key = (state["covariances"].shape, *[state[name].tobytes() for name in _CONSTANTS])
         vars(self).update(constants, means=state["means"], key=key)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,8 +84,10 @@ class Forecast:
     ) -> "Forecast":
         """For a forecaster, whose `variances` (M, N + 1), alike on every axis, need no check."""
         count, _, dim = means.shape
-        covariances = variances[..., None, None] * np.eye(dim)
-        rotations = np.eye(dim)[None].repeat(count, 0) if rotations is None else rotations
+        covariances = np.zeros((*variances.shape, dim, dim))
+        for axis in range(dim):
+            covariances[..., axis, axis] = variances
+        rotations = _identity(dim)[None].repeat(count, 0) if rotations is None else rotations
         sizes = semi_axes("radii", radii, count, dim)
         return unchecked_forecast(checks.finite("means", means), sizes, covariances, rotations)
 
@@ -107,6 +110,11 @@ def unchecked_forecast(means: Array, *constants: Array) -> Forecast:
     forecast = object.__new__(Forecast)
     forecast.__setstate__(dict(zip(_CONSTANTS, constants, strict=True), means=means))
     return forecast
+
+
+@cache
+def _identity(dim: int) -> Array:
+    return frozen(np.eye(dim))
 
 
 def _axes(value: ArrayLike | None) -> int:
@@ -156,8 +164,10 @@ def _covariances(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
 
 
 def _rotations(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
-    identity = np.eye(shape[-1])
-    result = _matrices("rotations", identity if given is None else given, shape)
+    identity = _identity(shape[-1])
+    if given is None:
+        return np.full(shape, identity)
+    result = _matrices("rotations", given, shape)
     if np.abs(result @ result.swapaxes(-1, -2) - identity).max(initial=0) > 1e-5:
         raise ValueError("rotations must be orthonormal matrices")
     return result

@@ -12,7 +12,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 
-_CORNERS = (0.0, 0.15, 0.6, 1.4)  # radians from the input, on either side
+_CORNERS = (0.0, 0.25, 1.1)  # radians from the input, on either side
 _SIDES = 2 * (len(_CORNERS) - 1)
 
 

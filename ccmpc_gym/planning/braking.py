@@ -12,7 +12,9 @@ def braking(problem: Problem) -> Array:
     model, limits = problem.model, problem.input_limits()
     steps, needed = model.lengths[:, None], _stopping(model, problem.states)[:, None]
     least, most = ((steps * (one - model.rest)).cumsum(axis=1) for one in (limits.low, limits.high))
-    return model.rest + np.diff(needed.clip(least, most), axis=1, prepend=0) / steps
+    changes = np.minimum(np.maximum(needed, least), most)
+    changes[:, 1:] -= changes[:, :-1]
+    return limits.clip(model.rest + changes / steps)
 
 
 def _stopping(model: Model, states: Array) -> Array:

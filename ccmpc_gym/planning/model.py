@@ -5,7 +5,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.planning.stages import stage_lengths
+from ccmpc_gym.planning.stages import shift, stage_lengths
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 
@@ -46,19 +46,18 @@ class Model:
         self.full = dynamics.limits(self.horizon)
         self.reserved = dynamics.limits(self.horizon, settings.input_fraction)
         self.rest, self.half_range = self.full.rest, (self.full.high - self.full.low)[0, 0] / 2
-        # Moved on a step, each stage loses a step of its own input and gains one of the next's.
-        moved = np.diag(1 / self.lengths)
-        self._shift = np.eye(self.horizon) - moved + moved @ np.eye(self.horizon, k=1)
-        self._tail = np.outer(moved[-1], self.rest)
+        self._resting = np.tile(self.rest, (1, self.horizon, 1))
         self._constant: tuple[Sensitivity, Sensitivity] | None = None
 
     def resting(self, count: int) -> Array:
         """Plans (count, N, m) that give no input."""
-        return np.full((count, self.horizon, len(self.rest)), self.rest)
+        return self._resting.repeat(count, axis=0)
 
     def shifted(self, inputs: Array) -> Array:
         """Plans (B, N, m) one step on, and ending at rest."""
-        return self._shift @ inputs + self._tail
+        moved = np.empty(inputs.shape)
+        shift(inputs, self.lengths, self.rest, moved)
+        return moved
 
     def sensitivities(self, motion: Motion, inputs: Array) -> tuple[Sensitivity, Sensitivity]:
         """Of the states, and of the body's spheres."""

@@ -72,7 +72,7 @@ def cost_of(problem: Problem, objective: Objective, plans: Trajectory) -> Array:
 def quadratic(problem: Problem, objective: Objective, about: Trajectory, slopes: Array) -> Quadratic:
     """`slopes` are those of the states' `Sensitivity`."""
     cost, weights = objective.cost, input_weights(problem, objective.cost)
-    constant = problem.shares is None and (problem.model.dynamics.linear or not cost.weighted_states.size)
+    constant = problem.model.dynamics.linear
     if constant and not cost.constant:
         cost.constant.append(_curvature(problem, cost, weights, slopes[:1]))
     hessians, scales = cost.constant[0] if constant else _curvature(problem, cost, weights, slopes)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccmpc_gym.batch import where
-from ccmpc_gym.planning.braking import braking_after
+from ccmpc_gym.planning.braking import braking, braking_after
 from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, tried
@@ -32,11 +32,14 @@ def recover(
     problem: Problem, objective: Objective, guess: Trajectory, warm: WarmStart
 ) -> tuple[Outcome, WarmStart]:
     """For robots whose search from `guess` found nothing: other starts, and then giving way."""
-    solution = Solution.none(guess)
+    settings, solution = problem.model.settings, Solution.none(guess)
     # A robot that is giving way has chosen its side, and looks again only if that closes.
-    if problem.model.settings.other_sides and (fresh := where(warm.status != RELAXED)):
+    if settings.other_sides and (fresh := where(warm.status != RELAXED)):
         found = from_other_sides(*fresh.take(problem, objective), _SIDES_WITHOUT_A_PLAN)
         solution = fresh.put(solution, found)
+    # The search is local, and can lose a plan that it had. Braking often is one.
+    if settings.give_way and (lost := where(~solution.found & (warm.status <= CORRECTED))):
+        solution = lost.put(solution, tried(lost.of(problem), braking(lost.of(problem))))
     outcome = Outcome.of(solution.plans, CORRECTED)
 
     if lost := where(~solution.found):

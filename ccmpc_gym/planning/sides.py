@@ -1,19 +1,23 @@
 """Other plans to start a search from, since its iterations stay on the side that they start on."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ccmpc_gym.batch import cheapest, repeated, where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.braking import braking
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Objective, cost_of
-from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, check, rollout
+from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, rollout
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.subproblem import shortfalls
-from ccmpc_gym.tune import T
 
-_ANGLES = np.radians(T("angles", [45, -45, 90, -90, 135, -135]))
+_ANGLES = np.radians([45, -45, 90, -90, 135, -135])
 _DAMPING = 1e-3
 _TINY = 1e-12
+
+_linear_gains = WeakKeyDictionary[Model, tuple[Array, Array]]()  # the same about every plan
 
 
 def other_sides(problem: Problem, objective: Objective) -> Array:
@@ -24,25 +28,31 @@ def other_sides(problem: Problem, objective: Objective) -> Array:
     model, count = problem.model, len(problem.states)
     wanted = rollout(model, problem.states, model.full.clip(objective.input_targets))
     shares = np.ones((count, 1)) if problem.shares is None else problem.shares.working
+    if model.dynamics.linear and model not in _linear_gains:
+        _linear_gains[model] = _gains(model, wanted, shares[:1])
+    gains, reach = _linear_gains.get(model) or _gains(model, wanted, shares)
     with np.errstate(all="ignore"):  # a plan may run away
-        slopes = model.predictor.sensitivity(wanted.motion, wanted.inputs).slopes[:, 2::2]
-        ranges = np.tile(shares * model.half_range, model.horizon)[:, None]
-        effects = _finite(slopes[:, :, model.position].reshape(len(slopes), -1, model.size) * ranges)
-        path = _finite((wanted.states[:, 1:] - wanted.states[:, :1])[..., model.position])
-
+        path = _finite((wanted.states[:, 1:] - wanted.states[:, :1]).take(model.position, axis=2))
     least_share = shares.min(axis=1)
-    reach = np.abs(effects).sum(axis=2).max(axis=1) / 2 * (least_share == 1)
-    distance = np.maximum(np.linalg.norm(path[:, -1], axis=1), reach)
+    distance = np.maximum(np.sqrt(np.vecdot(path[:, -1], path[:, -1])), reach * (least_share == 1))
     ends = distance[:, None, None] * _directions(path[:, -1], least_share)
     changes = ends[:, :, None] * (model.frame.samples[1:, None] / model.steps) - path[:, None]
+    turns = changes.reshape(count, ends.shape[1], -1) @ gains
+    turned = wanted.inputs[:, None] + turns.reshape(count, -1, *wanted.inputs.shape[1:])
+    return np.concatenate([turned, braking(problem)[:, None]], axis=1)
 
+
+def _gains(model: Model, plans: Trajectory, shares: Array) -> tuple[Array, Array]:
+    """The matrices from changes of the path to those of the inputs, and the metres within reach."""
+    ranges = np.tile(shares * model.half_range, model.horizon)[:, None]
+    with np.errstate(all="ignore"):
+        slopes = model.predictor.sensitivity(plans.motion, plans.inputs).slopes[:, 2::2]
+        effects = _finite(slopes[:, :, model.position].reshape(len(slopes), -1, model.size) * ranges)
     curvature = effects.swapaxes(1, 2) @ effects
     damping = _DAMPING * curvature.trace(axis1=1, axis2=2) + _TINY
     curvature += damping[:, None, None] * np.eye(model.size)
-    pulls = changes.reshape(count, -1, effects.shape[1]) @ effects
-    turns = np.linalg.solve(curvature, pulls.swapaxes(1, 2)).swapaxes(1, 2) * ranges
-    turned = wanted.inputs[:, None] + turns.reshape(count, -1, *wanted.inputs.shape[1:])
-    return np.concatenate([turned, braking(problem)[:, None]], axis=1)
+    gains = np.linalg.solve(curvature, effects.swapaxes(1, 2)).swapaxes(1, 2) * ranges
+    return gains, np.abs(effects).sum(axis=2).max(axis=1) / 2
 
 
 def _finite(values: Array) -> Array:
@@ -52,10 +62,10 @@ def _finite(values: Array) -> Array:
 def _directions(ways: Array, shares: Array) -> Array:
     """Unit vectors (B, C, d), turned from `ways` (B, d) toward each axis across it, and back.
 
-    A robot so fast that it works on a share of its steering turns that much less.
+    A robot so fast that it works on a share of its steering turns that much less, and not back.
     """
     axes = np.linalg.svd(ways[:, None])[2]
-    ahead = axes[:, :1] * np.where((axes[:, 0] * ways).sum(axis=1) < 0, -1, 1)[:, None, None]
+    ahead = axes[:, :1] * np.copysign(1, np.vecdot(axes[:, 0], ways))[:, None, None]
     angles = (shares[:, None] * _ANGLES)[..., None, None]
     turned = np.cos(angles) * ahead[:, None] + np.sin(angles) * axes[:, None, 1:]
     back = np.where(shares < 1, 1, -1)[:, None, None] * ahead
@@ -70,8 +80,8 @@ def candidates(problem: Problem, inputs: Array) -> tuple[Problem, Trajectory]:
     many = repeated(*inputs.shape[:2]).of(problem)
     inside = many.input_limits().clip(inputs.reshape(-1, *inputs.shape[2:]))
     plans = rollout(problem.model, many.states, inside)
-    for part in plans.motion:
-        part[~plans.finite] = 0.0
+    if runaway := where(~plans.finite):
+        plans.motion.knots[runaway.rows] = plans.motion.slop[runaway.rows] = 0.0
     return many, plans
 
 
@@ -84,9 +94,6 @@ def from_other_sides(problem: Problem, objective: Objective, most: int) -> Solut
         violation = np.where(starts.finite, (shortfalls(many, starts) ** 2).sum(axis=1), np.inf)
         many, objectives, starts = cheapest(violation, count, most).take(many, objectives, starts)
     solutions = solve(many, objectives, starts, Search(any_safe=True))
-    if lost := where(~solutions.found):  # a search can lose a start that was safe as it was
-        safe = lost.put(solutions.found, check(*lost.take(many, starts)))
-        solutions = solutions._replace(found=safe)
     costs = np.where(solutions.found, cost_of(many, objectives, solutions.plans), np.inf)
     best = cheapest(costs, count).of(solutions)
     if found := where(best.found):  # any safe plan may be far from the best on its side

@@ -18,7 +18,8 @@ _SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the nex
 _SOLVER_TOLERANCE = 1e-5
 # A row is left out if it holds for this share of the way to any inputs. That is sound, as every
 # answer is checked, and a row that it violates is in the next subproblem.
-_NEAR, _NEAR_GROWTH = T("near", 0.03), T("neargrow", 1)  # at the plan's end in the first iteration; then so much more
+# A non-linear robot keeps them all: it may have no way back from where a step without them leads.
+_NEAR = T('near', 0.03)
 # Rows have no curvature, so a far target can make plans swing to and fro. After some iterations,
 # each goes an ever smaller share of the way to the target.
 _UNDAMPED, _DAMPING = T("undamped", 3), T("damping", 0.3)
@@ -60,7 +61,7 @@ def subproblem(
     if has_ball:
         write_ball(about.inputs, limits.norms, matrix, lower, upper, counts)
     aims = (objective.input_targets - about.inputs).reshape(plans, -1) * pull(iteration)
-    near, first_slack = _NEAR * _NEAR_GROWTH ** min(iteration, 9), model.size
+    near, first_slack = _NEAR if model.dynamics.linear else 1.0, model.size
     for constraint, rows in zip(problem.constraints, all_rows, strict=True):
         given = _flat(motions[constraint.on_spheres], sensitivities[constraint.on_spheres])
         slacks = first_slack, first_slack + constraint.slacks - 1

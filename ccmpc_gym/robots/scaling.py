@@ -41,12 +41,13 @@ class Scaling:
         room = np.array([dynamics.input_low, dynamics.input_high]) - dynamics.rest_input
         self._pushes = np.diag(np.where(room[1] >= -room[0], room[1], room[0]))[~held]
 
-    def shares(self, states: Array, proposed: Array) -> Shares:
+    def shares(self, states: Array, proposed: Array) -> Shares | None:
+        """None if all are 1."""
         working, later = np.ones(proposed.shape), np.ones((len(states), 2, proposed.shape[1]))
         for row in range(len(states) if len(self._pushes) else 0):
             if own := self._shares(states[row], proposed[row]):
                 working[row], later[row] = own
-        return Shares(working, later)
+        return Shares(working, later) if working.min() < 1 else None
 
     def _shares(self, state: Array, proposed: Array) -> tuple[Array, Array] | None:
         """None if all are 1."""

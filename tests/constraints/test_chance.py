@@ -47,9 +47,7 @@ def test_the_probability_against_the_exact_noncentral_chi_square(asked, least, m
 
 def test_the_grown_ellipsoid_keeps_the_whole_robot_clear():
     axes = np.array([2.0, 0.2])
-    ((shape, _),) = maths.stage_shapes(
-        maths.enclosing_axes(axes[None], 0.5), np.eye(2), np.zeros((1, 2, 2, 2))
-    )
+    shape = np.diag(maths.enclosing_axes(axes, 0.5) ** -2)
     for angle in np.linspace(0, np.pi, 50):
         direction = np.array([np.cos(angle), np.sin(angle)])
         assert ellipsoid_gap(direction / np.sqrt(direction @ shape @ direction), axes) >= 0.5 - 1e-6
@@ -58,9 +56,7 @@ def test_the_grown_ellipsoid_keeps_the_whole_robot_clear():
 def test_an_obstacle_grows_along_its_uncertain_direction_alone():
     diagonal = np.array([1, 1]) / np.sqrt(2)
     covariances = np.array([0, 0.01, 0.25])[None, :, None, None] * np.outer(diagonal, diagonal)
-    shape = maths.stage_shapes(np.ones((1, 2)), np.eye(2), 2 * maths.spread_growth(covariances))[
-        0, 2
-    ]
+    shape = np.linalg.matrix_power(np.eye(2) + 2 * maths.spread_growth(covariances)[0, 2], -2)
     across = diagonal * [1, -1]
     radii = [(direction @ shape @ direction) ** -0.5 for direction in (diagonal, across)]
     assert radii == pytest.approx([1 + 2 * (0.5 - 0.1), 1], abs=1e-6)
@@ -102,13 +98,15 @@ def test_the_compiled_rows_match_finite_differences_of_the_readable_maths(seed, 
     (constraint,), (plans, _) = problem.constraints, tried(problem, inputs)
     shapes = constraint.ellipsoids.shapes[0, 0, :, 1:]
 
+    backoff = loops.BACKOFF * (1 + loops._LATE_BACKOFF * np.arange(5) / 5)
+
     def room(knots):
         positions = knots.reshape(11, 3)[::2]
         offsets = (positions - forecast.means)[:, 1:]
         squared = np.einsum("msi,msij,msj->ms", offsets, shapes, offsets)
         needed = squared - readable_margins(positions, forecast, problem.model.settings, 0.1)
         radius = np.sqrt(3 / np.einsum("msii->ms", shapes))
-        return (radius * (squared**0.5 - needed**0.5 - loops.BACKOFF)).ravel()
+        return (radius * (squared**0.5 - needed**0.5 - backoff)).ravel()
 
     motion, dense = problem.model.frame.body.sweep(plans.motion), np.zeros((10, 33))
     count, at, slopes, bounds, _ = (part[0] for part in constraint.linearise(problem.robots, motion))

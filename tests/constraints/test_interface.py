@@ -118,7 +118,7 @@ def test_giving_way_to_an_ill_located_post_still_rests_outside_its_error(gamma):
     post = Forecast(
         np.zeros((1, stages, dim)), np.tile(sd**2 * np.eye(dim), (1, stages, 1, 1)), radii=1
     )
-    bodies = Ellipsoids(MODEL.frame, Caution(gamma, quantile, 0, 0, True, 0, stages, stages, 1, 0), post)
+    bodies = Ellipsoids(MODEL.frame, Caution(gamma, quantile, 0, 0, True, 0, stages, stages, 1), post)
     reach = 1 + MODEL.dynamics.radius
     assert bodies.margins() - reach == pytest.approx(quantile * sd / gamma, rel=0.1)
     assert bodies.eased.margins() - reach == pytest.approx(quantile * sd, rel=0.1)

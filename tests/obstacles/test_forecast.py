@@ -13,7 +13,7 @@ def test_the_orbit_forecast_has_the_sampled_mean_and_spread():
     world = World(Scenario(noise_var=(0.6, 0.1), phases=(1, 2)), 4000)
     world.reset({row: np.random.default_rng(row) for row in range(4000)})
     world.errors[:] = [[0.3, -0.2, 0.1], [0, 0.5, 0]]
-    forecast = copy.deepcopy(world.outlook(10)[0])
+    forecast = world.orbits.forecast(world.means(10)[0])
     for stage in range(1, 11):
         world.advance(np.zeros((4000, 3)))
         np.testing.assert_allclose(world.positions.mean(0), forecast.means[:, stage], atol=0.015)

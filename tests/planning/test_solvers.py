@@ -88,7 +88,7 @@ def random_qp(seed, constant):
     root = np.random.default_rng(0 if constant else seed).normal(size=(7, 7))
     data = 9 * rng.normal(size=7), rng.normal(size=(5 + seed % 3, 7))
     lower = np.full(7 + len(data[1]), -1.0)
-    return QP(root @ root.T + np.eye(7), *data, lower, np.ones(7), "a cost" if constant else None, False)
+    return QP(root @ root.T + np.eye(7), *data, lower, np.ones(7), "a cost" if constant else None, 0)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 0.0, 1.0, -1e20, 1e20])

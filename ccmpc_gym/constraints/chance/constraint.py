@@ -42,7 +42,7 @@ class ChanceConstraint(Constraint):
         _, spheres, count, _, _ = self.ellipsoids.tables.shape
         capacity = spheres * count * self.slacks * loops.ROWS_PER_STAGE
         rows = no_rows(len(robots), capacity, 2 * self.centres.shape[3])
-        loops.linearise(robots, *motion, *self._given, self.ellipsoids.caution.backoff_growth, rows)
+        loops.linearise(robots, *motion, *self._given, rows)
         return rows
 
     def eased(self) -> "ChanceConstraint":
@@ -59,7 +59,7 @@ class ChanceConstraint(Constraint):
             return None
         own, count, horizon = self.ellipsoids, self.counts[robot], self.slacks
         shapes = own.shapes[robot % len(own.shapes), :, :count]
-        noise, centres = own.noise[robot % len(own.noise), :, :count], self.centres[robot, :count]
+        noise, centres = own.noise[robot % len(own.noise), None, :count], self.centres[robot, :count]
         offsets = motion.knots[0, : 2 * horizon + 1 : 2].swapaxes(0, 1)[:, None] - centres
         nearness = np.einsum("smni,smnij,smnj->smn", offsets, shapes, offsets)[..., 1:]
         shapes, noise = (one.reshape(*one.shape[:3], -1) for one in (shapes, noise))

@@ -6,16 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.chance import loops, maths
+from ccmpc_gym.constraints.chance import maths
+from ccmpc_gym.constraints.chance.tables import tabulate
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_covariances
 
-# For how much the stages after the first count, at each step of giving way. Their inflation is
-# multiplied by it, and the barrier may fall in one of them as it otherwise would in 1 / share.
-# From the second on, the error of the present estimate also stops counting as noise.
-from ccmpc_gym.tune import T
-_SHARES = T("shares", (1.0, 0.2))
+# For how much the stages after the first count when the robot gives way. Their inflation is
+# multiplied by it, and the barrier may fall in one of them as it otherwise would in 1 / _EASED.
+_EASED = 0.2
 
 
 class Caution(NamedTuple):
@@ -26,19 +25,18 @@ class Caution(NamedTuple):
     use_noise: bool
     margin: float
     wary_steps: int  # how far ahead the forecast's spread goes on growing
-    sure_steps: int  # the same until the last step of giving way
+    sure_steps: int  # the same until the robot gives way
     step_pace: float  # the share of the barrier's fall that one step may use
-    backoff_growth: float  # for each stage, as a share of the first one's
 
 
 class Ellipsoids:
     """All that follows from a forecast's sizes and spread, which seldom change between steps.
 
-    Its arrays start with (B, S, M): robots, spheres and obstacles. B is 1 if the robots share them.
+    There is one for each of B robots, S spheres and M obstacles. B is 1 if the robots share them.
 
     Args:
         drift: the metres (B, N + 1) to grow them by. What later stages add counts as inflation.
-        easing: the step of giving way.
+        is_eased: with less caution far ahead, and the present estimate's error not counted as noise.
     """
 
     def __init__(
@@ -47,42 +45,45 @@ class Ellipsoids:
         caution: Caution,
         forecast: Forecast,
         drift: Array | None = None,
-        easing: int = 0,
+        is_eased: bool = False,
     ) -> None:
         self.frame, self.caution, self.forecast = frame, caution, forecast
-        self._drift, self._easing, share = drift, easing, _SHARES[easing]
-        semi_axes, covariances, rotations = (one[:, None] for one in forecast.batched_constants())
-        present = covariances[..., :1, :, :]
+        self._drift, self._is_eased, share = drift, is_eased, _EASED if is_eased else 1.0
+        semi_axes, covariances, rotations = forecast.batched_constants()
+        present, radii = covariances[:, :, :1], (frame.body.radii + caution.margin)[:, None, None]
         covariances = covariances if caution.use_noise else 0 * covariances
-        radii = (frame.body.radii + caution.margin)[:, None, None]
 
-        steps = caution.wary_steps if easing + 1 == len(_SHARES) else caution.sure_steps
+        steps = caution.wary_steps if is_eased else caution.sure_steps
         spread = staged_covariances(covariances, np.minimum(frame.samples, steps))
-        growth = caution.inflation * maths.spread_growth(spread)
+        growth = share * caution.inflation * maths.spread_growth(spread)
         if drift is not None:
-            later = (drift - drift[:, :1])[:, None, None, :, None, None]
-            radii = radii + drift[:, :1, None, None]
-            growth = growth + later * np.eye(frame.dynamics.dim)
-        axes = maths.enclosing_axes(semi_axes, radii)
-        self.shapes = maths.stage_shapes(axes, rotations, share * growth)
+            later = (drift - drift[:, :1])[:, None, :, None, None] * np.eye(frame.dynamics.dim)
+            radii, growth = radii + drift[:, :1, None, None], growth + share * later
 
         self.rates = _rates(caution.gamma, caution.zeta, frame.lengths, share, caution.step_pace)
         noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // frame.horizon)
         self.noise = staged_covariances(covariances, noisy_steps)
-        if easing:
+        if is_eased:
             self.noise = maths.added_noise(present, self.noise, self.rates[:, 0])
-        self.tables = loops.tabulate(self.shapes, self.noise, self.rates, axes)
+        axes = maths.enclosing_axes(semi_axes[:, None], radii)
+        self.tables = tabulate(axes, rotations, growth, self.noise, self.rates)
+
+    @property
+    def shapes(self) -> Array:
+        """W (B, S, M, N + 1, d, d)."""
+        dim = self.frame.dynamics.dim
+        return self.tables[..., : dim**2].reshape(*self.tables.shape[:4], dim, dim)
 
     @cached_property
     def eased(self) -> "Ellipsoids | None":
-        if self._easing + 1 == len(_SHARES):
+        if self._is_eased:
             return None
-        return Ellipsoids(self.frame, self.caution, self.forecast, self._drift, self._easing + 1)
+        return Ellipsoids(self.frame, self.caution, self.forecast, self._drift, is_eased=True)
 
     @cached_property
     def bare(self) -> "Ellipsoids":
         """With no margin, inflation or barrier: only one stage's noise."""
-        caution = self.caution._replace(use_noise=self.caution.use_noise and T('corenoise',1), gamma=1.0, zeta=0.0, inflation=0.0, margin=0.0, step_pace=1)
+        caution = self.caution._replace(gamma=1.0, zeta=0.0, inflation=0.0, margin=0.0, step_pace=1)
         return Ellipsoids(self.frame, caution, self.forecast)
 
     def margins(self) -> Array:
@@ -92,7 +93,7 @@ class Ellipsoids:
         once the small constant part of the variance is dropped.
         """
         shapes = np.diagonal(self.shapes[0, 0, :, 1], axis1=1, axis2=2)
-        noise = shapes * np.diagonal(self.noise[0, 0, :, 1], axis1=1, axis2=2)
+        noise = shapes * np.diagonal(self.noise[0, :, 1], axis1=1, axis2=2)
         gamma = max(self.caution.gamma, 0.01)
         pull = self.caution.quantile * np.sqrt(noise) / gamma
         rest = 1 + (self.caution.zeta - noise.sum(axis=1, keepdims=True)) / gamma

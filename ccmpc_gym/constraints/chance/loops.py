@@ -15,53 +15,16 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.chance import sweep
+from ccmpc_gym.constraints.chance.tables import CORNER, FLOOR, GAMMA, LONGEST, PACE, RADIUS, SHORTEST, TRACE, ZETA
 from ccmpc_gym.constraints.interface import TOUCH, Axes, Rows, add_row
 
 BACKOFF = 1e-3  # radii; rows ask for this much more than needed, so that answers pass the check
+_LATE_BACKOFF = 2.0  # so many times more at the plan's end, where the rows err most
 ROWS_PER_STAGE = 4
 _NUDGE = 0.02  # radii
 _GRAZE = 1.02  # radii; a stage that stays further out needs no rows for its knots
 _TINY = 1e-12
 _SLOPES = 2
-# The last columns of a table.
-_GAMMA, _ZETA, _PACE, _CORNER, _TRACE, _FLOOR, _RADIUS, _SHORTEST, _LONGEST = range(-9, 0)
-
-
-def tabulate(shapes: Array, noise: Array, rates: Array, axes: Array) -> Array:
-    """For each stage of each ellipsoid: W, WSW, the four `rates`, tr(WS), 2 tr(WSWS), a typical
-    radius, and the shortest and longest of the body's `axes`."""
-    tables = np.zeros((*shapes.shape[:4], 2 * axes.shape[-1] ** 2 - _GAMMA))
-    _fill_tables(shapes, noise, rates, axes, (0,) * axes.shape[-1], tables)
-    return tables
-
-
-@compiled
-def _fill_tables(
-    shapes: Array, noise: Array, rates: Array, semi_axes: Array, axes: Axes, tables: Array
-) -> None:
-    dim = len(axes)
-    scaled = np.empty((dim, dim))
-    for robot, sphere, obstacle, stage in np.ndindex(tables.shape[:4]):
-        shape, row = shapes[robot, sphere, obstacle, stage], tables[robot, sphere, obstacle, stage]
-        trace, row[_SHORTEST] = 0.0, math.inf
-        for i in range(dim):
-            for j in range(dim):
-                scaled[i, j] = 0.0
-                for k in range(dim):
-                    scaled[i, j] += shape[i, k] * noise[robot % len(noise), 0, obstacle, stage, k, j]
-        for i in range(dim):
-            trace += shape[i, i]
-            row[_TRACE] += scaled[i, i]
-            row[_SHORTEST] = min(row[_SHORTEST], semi_axes[robot, sphere, obstacle, i])
-            row[_LONGEST] = max(row[_LONGEST], semi_axes[robot, sphere, obstacle, i])
-            for j in range(dim):
-                row[i * dim + j] = shape[i, j]
-                row[_FLOOR] += 2 * scaled[i, j] * scaled[j, i]
-                for k in range(dim):
-                    row[(dim + i) * dim + j] += scaled[i, k] * shape[k, j]
-        for column in range(rates.shape[1]):
-            row[_GAMMA + column] = rates[stage, column]
-        row[_RADIUS] = math.sqrt(dim / trace)
 
 
 @helper
@@ -92,20 +55,20 @@ def _needed_squared(
     before: float, spread: float, table: Array, stage: int, quantile: float
 ) -> tuple[float, float, float]:
     """`needed^2`, the condition's standard deviation, and the share of its fall that is allowed."""
-    gamma, zeta = table[stage, _GAMMA], table[stage, _ZETA]
-    sd = math.sqrt(max(4 * spread + table[stage, _FLOOR], 0.0))
-    needed = (1 - gamma) * before + gamma + zeta - table[stage, _TRACE] + quantile * sd
-    pace = table[stage, _PACE] if needed < before else 1.0
+    gamma, zeta = table[stage, GAMMA], table[stage, ZETA]
+    sd = math.sqrt(max(4 * spread + table[stage, FLOOR], 0.0))
+    needed = (1 - gamma) * before + gamma + zeta - table[stage, TRACE] + quantile * sd
+    pace = table[stage, PACE] if needed < before else 1.0
     return needed + (1 - pace) * (before - needed), sd, pace
 
 
 @helper
 def _corner(table: Array, stage: int, present: float) -> float:
     """The metres to keep within a stage, but less than the robot has at `present` d'Wd."""
-    if table[stage, _CORNER] == 0:
+    if table[stage, CORNER] == 0:
         return 0.0
-    radii = min(math.sqrt(1 + table[stage, _CORNER]), math.sqrt(present) - 2 * BACKOFF)
-    return table[0, _SHORTEST] * max(radii - 1, 0.0)
+    radii = min(math.sqrt(1 + table[stage, CORNER]), math.sqrt(present) - 2 * BACKOFF)
+    return table[0, SHORTEST] * max(radii - 1, 0.0)
 
 
 @helper
@@ -152,7 +115,7 @@ def check(
                 needed = _needed_squared(before, spread, table, stage + 1, quantile)[0]
                 holds, before = stage < first_stage or distance - needed >= 0, distance
                 least = TOUCH + bends[robot, obstacle, stage] + _corner(table, stage + 1, present)
-                reach = table[0, _LONGEST] + least
+                reach = table[0, LONGEST] + least
                 if holds and not _plainly_clear(offsets, play, 2 * stage, axes, reach):
                     holds = sweep.separate(offsets, play, 2 * stage, table[0], axes, work)[0] >= least
                 if not holds:
@@ -172,7 +135,6 @@ def linearise(
     quantile: float,
     first_stage: int,
     axes: Axes,
-    growth: float,
     rows: Rows,
 ) -> None:
     dim, knot_size = len(axes), knots.shape[2] * len(axes)
@@ -190,7 +152,7 @@ def linearise(
             for stage in range(bends.shape[2]):
                 start, entry = 2 * stage, 2 * stage * knot_size + sphere * dim
                 bend = bends[robot, obstacle, stage] + _corner(table, stage + 1, present)
-                if not _plainly_clear(offsets, play, start, axes, _GRAZE * table[0, _LONGEST] + bend):
+                if not _plainly_clear(offsets, play, start, axes, _GRAZE * table[0, LONGEST] + bend):
                     entered = entered or sweep.hold_back(offsets, start, table[0], axes, work)
                     level = _plane(offsets, play, start, table[0], bend, axes, work)
                     for knot in range(3 if level > 0 else 0):
@@ -202,8 +164,8 @@ def linearise(
                             now, then = path[stage, k % dim], path[stage + 1, k % dim]
                             rows.bounds[plan, row] += slope * (now + knot / 2 * (then - now))
                 if stage >= first_stage:
-                    _points_to_linearise(offsets, stage, axes, table[stage + 1, _RADIUS], work)
-                    backoff = min(BACKOFF * (1 + growth * stage), most_backoff)
+                    _points_to_linearise(offsets, stage, axes, table[stage + 1, RADIUS], work)
+                    backoff = min(BACKOFF * (1 + _LATE_BACKOFF * stage / bends.shape[2]), most_backoff)
                     bound = _condition_row(work, table, stage, axes, quantile, backoff)
                     if bound > -math.inf:
                         row = add_row(rows, plan, bound, stage)
@@ -267,9 +229,9 @@ def _condition_row(
     needed, sd, pace = _needed_squared(before, spread, table, end, quantile)
     if not needed > _TINY:
         return -math.inf
-    distance, needed, radius = np.sqrt(distance), np.sqrt(needed), table[end, _RADIUS]
-    bound = -radius * (distance - needed - table[end, _PACE] * backoff)
-    by_now, by_next = radius * (1 - pace * table[end, _GAMMA]) / needed, radius / distance
+    distance, needed, radius = np.sqrt(distance), np.sqrt(needed), table[end, RADIUS]
+    bound = -radius * (distance - needed - table[end, PACE] * backoff)
+    by_now, by_next = radius * (1 - pace * table[end, GAMMA]) / needed, radius / distance
     by_spread = radius * 2 * pace * quantile / (max(sd, _TINY) * needed)
     for i in range(dim):
         now, following = 0.0, 0.0

@@ -54,8 +54,8 @@ def spread_growth(covariances: Array) -> Array:
     sd is the matrix square root of the covariance, so an obstacle grows most in the direction
     in which it is least certain.
     """
-    sd = _positive_power(covariances, 0.5)
-    growth = _positive_power(sd - sd[..., 1:2, :, :], 1.0)
+    sd = _positive_part(covariances, root=True)
+    growth = _positive_part(sd - sd[..., 1:2, :, :], root=False)
     growth[..., 0, :, :] = 0.0
     return growth
 
@@ -72,12 +72,6 @@ def added_noise(present: Array, whole: Array, gamma: Array | float) -> Array:
     return whole * np.maximum(1 - old, gamma)[..., None, None] ** 2
 
 
-def stage_shapes(axes: Array, rotations: Array, growth: Array) -> Array:
-    """W (..., N + 1, d, d) for bodies with these semi-axes, grown by `growth` metres."""
-    bodies = (rotations * axes[..., None, :]) @ rotations.swapaxes(-1, -2)
-    return _positive_power(bodies[..., None, :, :] + growth, -2.0)
-
-
 def enclosing_axes(axes: Array, radius: Any) -> Array:
     """An ellipsoid that holds every point within `radius` of the given one; exact for spheres.
 
@@ -87,24 +81,25 @@ def enclosing_axes(axes: Array, radius: Any) -> Array:
     return np.sqrt((1 + radius / typical) * axes**2 + radius * (radius + typical))
 
 
-def _positive_power(matrices: Array, power: float) -> Array:
-    """The root or a whole power of symmetric matrices, with negative eigenvalues taken as zero."""
+def _positive_part(matrices: Array, root: bool) -> Array:
+    """Symmetric matrices, or their roots, with negative eigenvalues taken as zero."""
     flat = np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
     result, full = np.zeros(flat.shape), np.zeros(len(flat), bool)
-    if _diagonal_power(flat, power, result, full):
+    if _of_diagonals(flat, root, result, full):
         values, vectors = np.linalg.eigh(flat[full])
-        result[full] = (vectors * values.clip(min=0)[:, None] ** power) @ vectors.swapaxes(1, 2)
+        values = values.clip(min=0)[:, None] ** (0.5 if root else 1)
+        result[full] = (vectors * values) @ vectors.swapaxes(1, 2)
     return result.reshape(matrices.shape)
 
 
 @compiled
-def _diagonal_power(matrices: Array, power: float, result: Array, full: np.ndarray) -> bool:
+def _of_diagonals(matrices: Array, root: bool, result: Array, full: np.ndarray) -> bool:
     """The usual case. Marks the matrices that are not diagonal, and says whether there are any."""
     any_full = False
     for index in range(len(matrices)):
         for i in range(matrices.shape[1]):
             value = max(matrices[index, i, i], 0.0)
-            result[index, i, i] = np.sqrt(value) if power == 0.5 else value ** int(power)
+            result[index, i, i] = np.sqrt(value) if root else value
             for j in range(i):
                 if matrices[index, i, j] != 0:
                     full[index] = any_full = True

@@ -57,13 +57,15 @@ class Orbits:
         self._step_sd = self.dt * np.sqrt(variances)[:, None]
         self._templates = {}
 
-    def next_errors(self, errors: Array, normal: Array) -> Array:
-        """The errors one step on, given standard normal draws."""
-        return (self.decay if self.drifts else 0.0) * errors + self._step_sd * normal
+    def advance(self, angles: Array, errors: Array, normal: Array) -> None:
+        """Move a batch of states one step on, in place, given standard normal draws."""
+        _advance(self.turns, self.decay * self.drifts, self._step_sd, normal, angles, errors)
 
     def positions(self, angles: Array, errors: Array) -> Array:
-        on_orbit = self.centres + on_circle(angles, self.radii)
-        return on_orbit + errors if self.drifts else on_orbit
+        """(B, M, 3) for a batch of states."""
+        positions = np.empty(errors.shape)
+        _place(self.centres, self.radii, float(self.drifts), angles, errors, positions)
+        return positions
 
     def means(self, angles: Array, errors: Array, horizon: int) -> Array:
         """The expected centres (B, M, horizon + 1, 3) for a batch of B states."""
@@ -104,6 +106,30 @@ class Orbits:
             template = Forecast(covariances[..., 0], covariances, radii=self.semi_axes)
             self._templates[horizon] = template, persistence
         return self._templates[horizon]
+
+
+@compiled
+def _advance(
+    turns: Array, decay: float, step_sd: Array, normal: Array, angles: Array, errors: Array
+) -> None:
+    for scene in range(len(angles)):
+        for obstacle in range(len(turns)):
+            angles[scene, obstacle] += turns[obstacle]
+            for k in range(3):
+                noise = step_sd[obstacle, 0] * normal[scene, obstacle, k]
+                errors[scene, obstacle, k] = decay * errors[scene, obstacle, k] + noise
+
+
+@compiled
+def _place(
+    centres: Array, radii: Array, drifts: float, angles: Array, errors: Array, positions: Array
+) -> None:
+    for scene in range(len(angles)):
+        for obstacle in range(len(radii)):
+            arm = math.sin(angles[scene, obstacle]), math.cos(angles[scene, obstacle]), 0.0
+            for k in range(3):
+                on_orbit = centres[obstacle, k] + radii[obstacle] * arm[k]
+                positions[scene, obstacle, k] = on_orbit + drifts * errors[scene, obstacle, k]
 
 
 @compiled

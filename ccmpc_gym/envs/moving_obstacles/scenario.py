@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 from ccmpc_gym.envs.moving_obstacles.orbits import Orbits, on_circle
 from ccmpc_gym.envs.task import OBSERVATION_LIMIT
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast, semi_axes
@@ -116,20 +117,17 @@ class Scenario:
         states[:, 4] = -self.reference_speed * arm[:, 0]
         return states
 
-    def observe(self, states: Array, references: Array, means: Array) -> np.ndarray:
+    def observe(self, states: Array, steps: np.ndarray, means: Array) -> tuple[np.ndarray, Array]:
         """Observations (B, size): the robot, then the reference and each obstacle relative to it.
+        Also the `reference` at these `steps` (B,).
 
         `means` (B, M, 2, 3) holds the obstacles now and as expected one step on.
         """
-        blocks = np.empty((len(states), 2 + self.orbits.count, 6))
-        blocks[:, 0] = states
-        blocks[:, 1] = references
-        blocks[:, 2:, :3] = means[:, :, 0]
-        blocks[:, 2:, 3:] = (means[:, :, 1] - means[:, :, 0]) / self.dt
-        blocks[:, 1:] -= states[:, None]
-        blocks /= self._unit
-        flat = blocks.reshape(len(states), -1).astype(np.float32)
-        return np.minimum(np.maximum(flat, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
+        observations = np.empty((len(states), self.observation_size), np.float32)
+        references = np.empty(states.shape)
+        circle = self.reference_center, self.reference_radius, self.reference_speed
+        _observe(states, steps, means, *circle, self.dt, self._unit, references, observations)
+        return observations, references
 
     def read_state(self, observation: Array) -> Array:
         return observation[:6] * self._unit
@@ -151,3 +149,32 @@ class Scenario:
         positions, velocities = self.read_obstacles(observation)
         angles, errors = self.orbits.recover(positions + state[:3], velocities + state[3:])
         return self.orbits.forecast(self.orbits.means(angles[None], errors[None], horizon)[0])
+
+
+@compiled
+def _observe(
+    states: Array,
+    steps: np.ndarray,
+    means: Array,
+    centre: Array,
+    radius: float,
+    speed: float,
+    dt: float,
+    unit: Array,
+    references: Array,
+    observations: np.ndarray,
+) -> None:
+    for robot in range(len(states)):
+        angle = speed * dt * steps[robot]
+        x, y = radius * math.sin(angle), radius * math.cos(angle)
+        reference = centre[0] + x, centre[1] + y, centre[2], speed * y, -speed * x, 0.0
+        for entry in range(observations.shape[1]):
+            block, k = divmod(entry, 6)
+            if block < 2:
+                references[robot, k] = value = reference[k]
+            elif k < 3:
+                value = means[robot, block - 2, 0, k]
+            else:
+                value = (means[robot, block - 2, 1, k - 3] - means[robot, block - 2, 0, k - 3]) / dt
+            value = (value - states[robot, k] if block else states[robot, k]) / unit[k]
+            observations[robot, entry] = min(max(value, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)

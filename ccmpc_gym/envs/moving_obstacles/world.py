@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ccmpc_gym.batch import where
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 from ccmpc_gym.envs.geometry import swept_gaps
 from ccmpc_gym.envs.moving_obstacles.flaws import Flaws
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
@@ -58,17 +60,14 @@ class World:
 
     def advance(self, actions: Array) -> None:
         """Move everything one step. `actions` (size, 3) lie in [-1, 1]."""
-        slots = self.steps % _NOISE_BLOCK
-        for row in np.flatnonzero(slots == 0).tolist():
-            self._generators[row].standard_normal(out=self._noise[row])
-        self.errors[:] = self.orbits.next_errors(self.errors, self._noise[self._rows, slots])
-        self.angles += self.orbits.turns
-        positions = self.orbits.positions(self.angles, self.errors)
-        dynamics = self.scenario.dynamics
+        slots, dynamics = self.steps % _NOISE_BLOCK, self.scenario.dynamics
+        if spent := where(slots == 0):
+            for row in spent.rows.tolist():
+                self._generators[row].standard_normal(out=self._noise[row])
+        self.orbits.advance(self.angles, self.errors, self._noise[self._rows, slots])
+        positions, states = self.orbits.positions(self.angles, self.errors), np.empty(self.states.shape)
         inputs = self._flaws.advance(actions * self.scenario.max_acceleration)
-        # Unlike a BLAS product, einsum rounds the same way for every batch size.
-        states = np.einsum("ij,bj->bi", dynamics.A, self.states)
-        states += np.einsum("ij,bj->bi", dynamics.B, inputs)
+        _move(dynamics.A, dynamics.B, self.states, inputs, states)
         self.clearance = self._least_gap(self.states, states, self.positions, positions)
         self.states, self.positions = states, positions
         self.sensed = self._flaws.sensed(states)
@@ -88,14 +87,35 @@ class World:
 
     def report(self) -> tuple[np.ndarray, Array, np.ndarray, np.ndarray, dict[str, Any]]:
         """Observations, rewards, terminations, truncations and infos, each as a batch."""
-        references = self.references()
-        observations = self.scenario.observe(self.sensed, references, self.means(1))
-        squared_error = ((self.states[:, :3] - references[:, :3]) ** 2).sum(axis=1)
-        collision = self.clearance < 0
-        outside = np.abs(self.states[:, :3]).max(axis=1) > self.scenario.position_limit
-        terminated = collision | outside
-        truncated = self.steps >= self.scenario.max_steps
-        info = outcome(self.states, self.clearance.copy(), collision, outside, squared_error**0.5)
+        scenario, (squared_error, reach) = self.scenario, np.empty((2, len(self.states)))
+        observations, references = scenario.observe(self.sensed, self.steps, self.means(1))
+        _measure(self.states, references, squared_error, reach)
+        collision, outside = self.clearance < 0, reach > scenario.position_limit
+        terminated, truncated = collision | outside, self.steps >= scenario.max_steps
+        info = outcome(self.states, self.clearance.copy(), collision, outside, np.sqrt(squared_error))
         info["obstacle_positions"] = self.positions.copy()
         info["is_success"] = truncated & ~terminated
         return observations, 1 / (1 + squared_error), terminated, truncated, info
+
+
+@compiled
+def _move(A: Array, B: Array, states: Array, inputs: Array, following: Array) -> None:
+    """Unlike a BLAS product, this rounds the same way for every batch size."""
+    for robot in range(len(states)):
+        for row in range(6):
+            by_state, by_input = 0.0, 0.0
+            for k in range(6):
+                by_state += A[row, k] * states[robot, k]
+            for k in range(3):
+                by_input += B[row, k] * inputs[robot, k]
+            following[robot, row] = by_state + by_input
+
+
+@compiled
+def _measure(states: Array, references: Array, squared_errors: Array, reach: Array) -> None:
+    """`reach` is each robot's largest coordinate."""
+    for robot in range(len(states)):
+        squared_errors[robot] = reach[robot] = 0.0
+        for k in range(3):
+            squared_errors[robot] += (states[robot, k] - references[robot, k]) ** 2
+            reach[robot] = max(reach[robot], abs(states[robot, k]))

@@ -27,7 +27,7 @@ class QP(NamedTuple):
     lower: Array
     upper: Array
     cost: Cost | None  # if the Hessian is the same for every QP of this size with that cost
-    relaxed: bool  # with slack on its rows, it always has a solution
+    slacks: int  # the last variables; with any, there is always a solution
 
 
 class Guarded:
@@ -82,20 +82,16 @@ class QPSolver(Guarded, ABC):
 
     def _in_blocks(self, qp: QP, inputs: Array, seconds: float) -> Array | None:
         """A long plan's inputs held over blocks of stages. Every stage keeps its constraints."""
-        spread, firsts = _blocks(*inputs.shape, len(qp.gradient) - inputs.size)
+        spread, firsts = _blocks(*inputs.shape, qp.slacks)
         # With the blocks' variables at zero, each stage has the input of its block's first.
-        start = np.append(inputs, np.zeros(len(qp.gradient) - inputs.size))
+        start = np.append(inputs, np.zeros(qp.slacks))
         start = spread @ start[firsts] - start
         lower = np.append(qp.lower[firsts], qp.lower[len(start) :] - qp.matrix @ start)
         gradient = (qp.gradient + qp.hessian @ start) @ spread
-        hessian = _in_blocks_hessian(qp, spread)
+        hessian = spread.T @ qp.hessian @ spread
         smaller = QP(hessian, gradient, qp.matrix @ spread, lower, qp.upper[firsts], *qp[5:])
         answer = self.minimise(smaller, seconds)
         return None if answer is None else start + spread @ answer
-
-
-def _in_blocks_hessian(qp: QP, spread: Array) -> Array:
-    return spread.T @ qp.hessian @ spread
 
 
 def _one_of(batch: Subproblem, plan: int, count: int, cost: Cost, prices: Prices | None) -> QP:
@@ -107,7 +103,7 @@ def _one_of(batch: Subproblem, plan: int, count: int, cost: Cost, prices: Prices
         hessian[:size, :size], gradient = by_inputs, np.concatenate([gradient, prices.linear])
     matrix, lower = batch.matrix[plan, :count], batch.lower[plan, : len(upper) + count]
     shared = cost if constant and prices is None else None
-    return QP(hessian, gradient, matrix, lower, upper, shared, prices is not None)
+    return QP(hessian, gradient, matrix, lower, upper, shared, len(gradient) - hessians.shape[1])
 
 
 @lru_cache(maxsize=16)

@@ -9,15 +9,15 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.objective import Cost
 from ccmpc_gym.planning.solvers.base import QP, QPSolver
 from ccmpc_gym.planning.subproblem import UNBOUNDED
-from ccmpc_gym.tune import T
 
 _OPTIMAL, _INFEASIBLE, _OUT_OF_TIME = 1, -1, -7
+_AT_LOWER = 3
 _SETTINGS = {"iter_limit": 5000}
 # DAQP's own cure for a nearly singular Hessian starts from the workspace's last answer, so one
 # episode would depend on another. It is kept for `_afresh`, which has no workspace.
 _NO_MEMORY = {"eps_prox": 0.0}
 _FINER = {"sing_tol": 1e-14}
-_CAPACITIES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # rows; a blank one costs as much as any
+_CAPACITIES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160, 200, 256)  # rows; a blank one costs as much as any
 _MOST_COSTS = 64  # a policy may change its weights at every step
 
 
@@ -36,9 +36,6 @@ class _Workspace:
         (count, size), used = qp.matrix.shape, len(qp.lower)
         self._matrix[:count], self._lower[:used], self._upper[:size] = qp[2:5]
         self._matrix[count:], self._lower[used:] = 0.0, -1.0
-        if T('warm', 0):
-            self._sense[:] = 0
-            self._sense[:used] = _guess(qp)
         data = qp.gradient, self._matrix, self._upper, self._lower, self._sense
         if not (self._ready and self._model.update(None, *data) >= 0):
             return qp.gradient, 0
@@ -72,14 +69,6 @@ class DAQP(QPSolver):
         return self._workspaces.setdefault((cost, len(hessian)), [each[index] for index in least])
 
 
-def _guess(qp):
-    sense = np.zeros(len(qp.lower), np.intc)
-    size = len(qp.upper)
-    sense[:size][(qp.lower[:size] > -1e-9) & (qp.upper > 1e-9)] = 3
-    sense[:size][(qp.upper < 1e-9) & (qp.lower[:size] < -1e-9)] = 1
-    return sense
-
-
 def _afresh(qp: QP, seconds: float) -> Array | None:
     """In units that give each variable the same curvature. Steep prices beside a fast robot's
     long plan can else pass for a singular Hessian, or for rows that contradict each other."""
@@ -87,13 +76,15 @@ def _afresh(qp: QP, seconds: float) -> Array | None:
     lower, upper = qp.lower.copy(), np.full(len(qp.lower), UNBOUNDED)
     lower[:size] /= units
     upper[:size] = np.minimum(qp.upper / units, UNBOUNDED)
+    sense = np.zeros(len(lower), np.intc)
+    sense[size - qp.slacks : size] = _AT_LOWER  # most slacks stay at zero
     answer, _, status, _ = daqp.solve(
         units[:, None] * qp.hessian * units, qp.gradient * units, qp.matrix * units, upper, lower,
-        _guess(qp) if T('warm2', 0) else np.zeros(len(lower), np.intc), time_limit=min(seconds, UNBOUNDED), **_SETTINGS, **_FINER,
+        sense, time_limit=min(seconds, UNBOUNDED), **_SETTINGS, **_FINER,
     )  # fmt: skip
     if status >= _OPTIMAL:  # or nearly so, which will do: each plan is checked
         return answer * units
-    if status == _OUT_OF_TIME or (status == _INFEASIBLE and not qp.relaxed):
+    if status == _OUT_OF_TIME or (status == _INFEASIBLE and not qp.slacks):
         return None
     raise RuntimeError(f"DAQP stopped with exit flag {status}")
 

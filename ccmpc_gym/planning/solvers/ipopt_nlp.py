@@ -48,7 +48,7 @@ class _Size(NamedTuple):
     rows: int
 
 
-_SIZES = _Size(2, 0), _Size(2, 1), _Size(5, 5)
+_SIZES = _Size(2, 0), _Size(2, 1), _Size(5, 4), _Size(5, 12)
 
 
 class Ipopt(Guarded):
@@ -98,9 +98,10 @@ class Ipopt(Guarded):
         fits = (one for one in _SIZES if one.conditions >= conditions and one.rows * stages >= count)
         size = next(fits, _SIZES[-1])
 
-        # The rows with least room, padded with blank ones.
+        # The rows with least room here or at the targets, padded with blank ones.
         bounds = qp.lower[0, qp.matrix.shape[2] :][:count]
-        chosen = np.argsort(-bounds)[: size.rows * stages]
+        aimed = qp.matrix[0, :count, : model.size] @ (objective.input_targets - about.inputs).ravel()
+        chosen = np.argsort(aimed.clip(max=0) * pull(iteration) - bounds)[: size.rows * stages]
         rows, least = np.zeros((size.rows * stages, qp.matrix.shape[2])), np.full(size.rows * stages, -1.0)
         rows[: len(chosen)] = qp.matrix[0, chosen]
         least[: len(chosen)] = bounds[chosen] + rows[: len(chosen), : model.size] @ start
