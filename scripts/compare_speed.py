@@ -47,7 +47,9 @@ def compare(other: Path, scenes: Sequence[str], episodes: int, solver: str = "da
     command = [sys.executable, str(HERE.resolve() / "speed_scenes.py"), solver]
     pipes: dict[str, Any] = {"bufsize": 1, "stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with ExitStack() as stack:
-        workers = [stack.enter_context(subprocess.Popen(command, **pipes, **_in(f))) for f in folders]
+        workers = [
+            stack.enter_context(subprocess.Popen(command, **pipes, **_in(f))) for f in folders
+        ]
         for name in (name for name in SCENES if name.split("/")[0] in scenes):
             totals = np.zeros((2, 3))  # steps, seconds and the filter's seconds
             for turn in range(-_UNTIMED, -(-episodes // 10) if name == "256 robots" else episodes):

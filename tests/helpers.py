@@ -82,14 +82,18 @@ def after_each_correction(monkeypatch, note):
 def memory_of(safety):
     """What a filter with an exact model carries from one step to the next."""
     core, ahead = safety.core, safety.core.look_ahead
-    return copy.deepcopy((core.warm_start, core._moves, ahead.numbers, ahead._covered, ahead._stretched))
+    return copy.deepcopy(
+        (core.warm_start, core._moves, ahead.numbers, ahead._covered, ahead._stretched)
+    )
 
 
 def twin(safety, memory):
     """`safety`, set to step from that memory."""
     core, ahead = safety.core, safety.core.look_ahead
     safety.reset()
-    core.warm_start, core._moves, ahead.numbers, ahead._covered, ahead._stretched = copy.deepcopy(memory)
+    core.warm_start, core._moves, ahead.numbers, ahead._covered, ahead._stretched = copy.deepcopy(
+        memory
+    )
     for number in range(ahead.numbers[0] + 1):
         ahead.level(number)
     return safety

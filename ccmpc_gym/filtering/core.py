@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.batch import Subset, where
+from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.decision import Actions, decide
@@ -115,10 +115,16 @@ class FilterCore:
             if under_way and before:
                 clear = under_way.is_clear(group.of(before), obstacles, added)
                 obstacles = obstacles and under_way.on_arrival(obstacles)
-            drift = self.watch.drift(group.rows, model.frame.samples, settings.delay) if drifts else None
+            drift = (
+                self.watch.drift(group.rows, model.frame.samples, settings.delay)
+                if drifts
+                else None
+            )
             constraints = level.surroundings.constraints(obstacles, added, own_margins, drift)
             robots = self._everyone.rows[: len(first)]
-            problem = Problem(model, self.solver, constraints, model.reserved, deadline, robots, own_starts)
+            problem = Problem(
+                model, self.solver, constraints, model.reserved, deadline, robots, own_starts
+            )
             decided, own_warm = decide(problem, _actions(level, own_starts, first, offer), own_warm)
             if under_way:
                 decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))

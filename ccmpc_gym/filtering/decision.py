@@ -19,10 +19,9 @@ from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, RELAXED, Outcome, WarmStart
 from ccmpc_gym.robots.agility import Agility
 from ccmpc_gym.robots.scaling import Scaling
-from ccmpc_gym.tune import T
 
 _SAME_INPUT = 2e-5  # a smaller correction, as a share of half the range, is solver noise
-_CHOICE_SECONDS = T("choice", 0.45)  # of passes, after which the side that was chosen is forgotten
+_CHOICE_SECONDS = 0.45  # of passes, after which the side that was chosen is forgotten
 _NEAR_INPUT = 0.15
 _STARTS = ~np.isin(range(5), (CORRECTED, RELAXED))
 _CONTINUATION = Search(any_safe=True, pinned=True)
@@ -34,7 +33,9 @@ class Steering:
     def __init__(self, model: Model, agility: Agility | None) -> None:
         settings, dynamics = model.settings, model.dynamics
         self.nearest = first_input_cost(model)
-        self.guesser = Guesser(model, agility) if agility and settings.guess_plan != "never" else None
+        self.guesser = (
+            Guesser(model, agility) if agility and settings.guess_plan != "never" else None
+        )
         self.offers = Offers(model, self.guesser.held if self.guesser else False)
         scales = settings.scale_inputs and not dynamics.linear
         self.scaling = Scaling(dynamics, self.guesser.held) if self.guesser and scales else None
@@ -84,7 +85,9 @@ def _correct(
     return outcome, warm
 
 
-def continuation(problem: Problem, actions: Actions, unsafe: Trajectory, warm: WarmStart) -> Solution:
+def continuation(
+    problem: Problem, actions: Actions, unsafe: Trajectory, warm: WarmStart
+) -> Solution:
     """Any safe plan that starts as the `unsafe` ones do."""
     nearest = _nearest(problem, actions)
     solution = solve(problem, nearest, unsafe, _CONTINUATION)
@@ -109,7 +112,9 @@ def steer(
         guess = rollout(model, problem.states, warm.inputs)
     elif guesser:
         objective = _following(problem, guesser.guess(problem.states, actions.first), guesser.cost)
-        if recent := where(warm.step - warm.corrected_at <= 1 + _CHOICE_SECONDS / model.step_seconds):
+        if recent := where(
+            warm.step - warm.corrected_at <= 1 + _CHOICE_SECONDS / model.step_seconds
+        ):
             guess = recent.put(guess, rollout(model, *recent.take(problem.states, warm.correction)))
     else:
         objective = _nearest(problem, actions)

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.surroundings import Surroundings
 from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.obstacles.staging import retimed
 from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.problem import Problem, Solver, Trajectory, check, rollout
+from ccmpc_gym.planning.problem import Problem, Trajectory, check, rollout
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
 
@@ -43,7 +42,9 @@ class UnderWay:
     ) -> np.ndarray:
         model, constraints = self._model, self._surroundings.constraints(obstacles, added)
         robots = np.arange(len(plans.inputs))
-        return check(Problem(model, None, constraints, model.full, 0.0, robots, plans.states[:, 0]), plans)
+        return check(
+            Problem(model, None, constraints, model.full, 0.0, robots, plans.states[:, 0]), plans
+        )
 
     def on_arrival(self, obstacles: Obstacles) -> Obstacles:
         """Their spread stays as it is seen from now."""

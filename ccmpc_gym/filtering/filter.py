@@ -12,7 +12,6 @@ from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
-
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast, checked_forecasts
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -195,7 +194,9 @@ class BatchFilter(_Filter):
         """Start a new episode for the robots where `mask` (count,) is true, or for all."""
         chosen = np.ones(self.count, bool) if mask is None else np.asarray(mask)
         if chosen.shape != (self.count,) or chosen.dtype != bool:
-            raise ValueError(f"mask must be {self.count} booleans, one for each robot; got {mask!r:.80}")
+            raise ValueError(
+                f"mask must be {self.count} booleans, one for each robot; got {mask!r:.80}"
+            )
         self.core.reset(np.flatnonzero(chosen))
 
     def step(
@@ -214,7 +215,9 @@ class BatchFilter(_Filter):
             constraints: added for this step alone, for every robot.
         """
         states = checks.finite("states", states, (self.count, self.dynamics.state_dim))
-        proposed = checks.finite("the proposed inputs", proposed, (self.count, self.dynamics.input_dim))
+        proposed = checks.finite(
+            "the proposed inputs", proposed, (self.count, self.dynamics.input_dim)
+        )
         forecasts, added = checked_forecasts(forecasts, self.count), checked_conditions(constraints)
         outcome = self.core.step(states, forecasts, proposed, added)
         inputs, states = self._plans()

@@ -14,7 +14,6 @@ from ccmpc_gym.planning.objective import Cost
 from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.robots.agility import Agility
 from ccmpc_gym.robots.dynamics import least_squares
-from ccmpc_gym.tune import T
 
 _MOMENT = 0.5  # seconds
 # To be off by what the robot can cover in these seconds costs as much as a full input.
@@ -45,7 +44,7 @@ class Guesser:
         self._faded = np.where(self.held, 1.0, averaging(model.frame.lengths) @ fading[:, None])
         self._cut_off = 1.0 * (self.held | (np.arange(model.horizon) < self._after)[:, None])
         self._settling = (1 - self._faded) * model.half_range
-        self._settles = self._after > 0 and not self.held.all() and T("settle", 1)
+        self._settles = self._after > 0 and not self.held.all()
         self._law = self._linear_law() if dynamics.linear else None
 
         reach = np.interp(_SECONDS_OF_REACH, agility.seconds, agility.reach[:, 0])
@@ -87,7 +86,9 @@ class Guesser:
             if not matters.any():
                 return faded
             effects = self._velocity(predictor.sensitivity(motion, faded).slopes, last)
-            leverage = (effects.reshape(len(effects), -1, *self._faded.shape) * self._settling).sum(2)
+            leverage = (effects.reshape(len(effects), -1, *self._faded.shape) * self._settling).sum(
+                2
+            )
             settled = least_squares(leverage, lost * matters[:, None], _NO_LEVERAGE)
         return faded + self._settling * settled[:, None]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.batch import Subset, where
+from ccmpc_gym.batch import where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiling
 from ccmpc_gym.constraints.interface import Condition
@@ -18,7 +18,6 @@ from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.agility import agility, stopping_share
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.tune import T
 
 MAX_STEPS = 20_000
 _WAY_ROUND = 2.0, 4.0  # in metres, and in the robot's radii: the longer counts
@@ -96,7 +95,7 @@ class LookAhead:
         """Before a step, change levels and edit `warm` to match. `moves` (B, n) are the changes of
         state that the last step planned."""
         if stuck := where(warm.stuck):
-            for robot in stuck.rows.tolist() if T("stretch", 1) else ():
+            for robot in stuck.rows.tolist():
                 # Within a short plan, to wait can cost less than to go round.
                 steps = self._levels[self.numbers[robot]].model.steps
                 self._stretched[robot] = warm.step[robot] + math.ceil(_GROWTH * steps)

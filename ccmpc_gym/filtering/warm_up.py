@@ -47,7 +47,14 @@ def warm_up(core: FilterCore, obstacles: int) -> None:
     problem = _problem(core, levels[0], states, moving, _each_kind(dynamics), drift)
     plans, _ = tried(problem, model.resting(1))
     if plans.finite:
-        subproblem(problem, _objectives(levels[0], plans.states, plans.inputs)[0], plans, Search(), 0)
+        subproblem(
+            problem,
+            _objectives(levels[0], plans.states, plans.inputs)[0],
+            plans,
+            Search(),
+            0,
+            model.stages,
+        )
         shortfalls(problem, plans)
     watch = ModelWatch(dynamics, 1)
     for nudge in (0.0, 1e-3):

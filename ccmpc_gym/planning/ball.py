@@ -22,12 +22,21 @@ def ball_rows(stages: int, width: int) -> int:
 
 @compiled
 def write_ball(
-    inputs: Array, norms: Array, matrix: Array, lower: Array, upper: Array, counts: np.ndarray
+    inputs: Array,
+    norms: Array,
+    starts: np.ndarray,
+    matrix: Array,
+    lower: Array,
+    upper: Array,
+    counts: np.ndarray,
 ) -> None:
-    """Write the rows as the first of a `Subproblem`, whose box is in place."""
-    (plans, stages, width), variables = inputs.shape, matrix.shape[2]
-    for plan, stage, axis, side in np.ndindex(plans, stages, width - 1, _SIDES):
-        corner, row, first = side // 2, counts[plan], stage * width
+    """Write the rows as the first of a `Subproblem`, whose box is in place.
+
+    `starts` are the first stages of its blocks.
+    """
+    (plans, _, width), variables = inputs.shape, matrix.shape[2]
+    for plan, block, axis, side in np.ndindex(plans, len(starts), width - 1, _SIDES):
+        corner, row, first, stage = side // 2, counts[plan], block * width, starts[block]
         middle = (_CORNERS[corner] + _CORNERS[corner + 1]) / 2
         for v in range(variables):
             matrix[plan, row, v] = 0.0

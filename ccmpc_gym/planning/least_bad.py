@@ -13,7 +13,6 @@ from ccmpc_gym.planning.problem import Prices, Problem, Search, Solution, Trajec
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.sides import candidates, other_sides
 from ccmpc_gym.planning.subproblem import shortfalls
-from ccmpc_gym.tune import T
 
 # Prices of a metre of slack, against a cost of order one.
 _MARGIN_PRICES = (1e3, 10.0), (1e4, 100.0)  # linear and quadratic, at the first and last stage
@@ -29,7 +28,9 @@ def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
     """Found unless the solver fails from every start."""
     settings = problem.model.settings
     cores = [core for one in problem.constraints if (core := one.core())]
-    solid = problem._replace(constraints=_ranked(problem.constraints + cores, Rank.BODY, Rank.SOLID))
+    solid = problem._replace(
+        constraints=_ranked(problem.constraints + cores, Rank.BODY, Rank.SOLID)
+    )
     if not (settings.give_way or settings.margin):  # as in the paper, obstacles are only margins
         cores = [core for core in cores if core.rank is not Rank.BODY]
     soft = problem._replace(constraints=problem.constraints + cores)
@@ -63,16 +64,22 @@ def _cheapest_from(
     escape = cheapest(_price(many, search, plans), count).of(plans.inputs)
     pairs, plans = candidates(problem, np.stack([starts[:, 0], escape], axis=1))
     plans, found = solve(pairs, repeated(count, 2).of(objective), plans, search)
-    answers = np.concatenate([plans.inputs.reshape(count, 2, *escape.shape[1:]), escape[:, None]], 1)
+    answers = np.concatenate(
+        [plans.inputs.reshape(count, 2, *escape.shape[1:]), escape[:, None]], 1
+    )
     many, plans = candidates(problem, answers)
     best = cheapest(_price(many, search, plans), count).of(plans)
-    return Solution(best, best.finite & (found.reshape(count, 2).any(axis=1) | problem.out_of_time()))
+    return Solution(
+        best, best.finite & (found.reshape(count, 2).any(axis=1) | (problem.seconds_left() <= 0))
+    )
 
 
 def _at_limits(problem: Problem) -> Array:
     """Plans (B, 2 m + 1, N, m) that hold one input at one of its limits, and one that brakes."""
     model, count = problem.model, len(problem.states)
-    pushes = np.vstack([np.diag(one[0, 0] - model.rest) for one in (model.full.low, model.full.high)])
+    pushes = np.vstack(
+        [np.diag(one[0, 0] - model.rest) for one in (model.full.low, model.full.high)]
+    )
     shares = np.ones((count, 1)) if problem.shares is None else problem.shares.working
     held = (model.rest + shares[:, None] * pushes)[:, :, None].repeat(model.horizon, axis=2)
     return np.concatenate([held, braking(problem)[:, None]], axis=1)

@@ -5,7 +5,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.planning.stages import shift, stage_lengths
+from ccmpc_gym.planning.stages import Blocks, block_lengths, shift, stage_lengths
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 
@@ -47,7 +47,10 @@ class Model:
         self.reserved = dynamics.limits(self.horizon, settings.input_fraction)
         self.rest, self.half_range = self.full.rest, (self.full.high - self.full.low)[0, 0] / 2
         self._resting = np.tile(self.rest, (1, self.horizon, 1))
-        self._constant: tuple[Sensitivity, Sensitivity] | None = None
+        self.stages = self.blocks = Blocks([1] * self.horizon, len(self.rest))
+        if self.shortcuts:
+            self.blocks = Blocks(block_lengths(self.horizon), len(self.rest))
+        self._constant: dict[Blocks, tuple[Sensitivity, Sensitivity]] = {}
 
     def resting(self, count: int) -> Array:
         """Plans (count, N, m) that give no input."""
@@ -59,11 +62,16 @@ class Model:
         shift(inputs, self.lengths, self.rest, moved)
         return moved
 
-    def sensitivities(self, motion: Motion, inputs: Array) -> tuple[Sensitivity, Sensitivity]:
-        """Of the states, and of the body's spheres."""
-        if self._constant is not None:
-            return self._constant
+    def sensitivities(
+        self, motion: Motion, inputs: Array, blocks: Blocks
+    ) -> tuple[Sensitivity, Sensitivity]:
+        """Of the states, and of the body's spheres, by the variables of `blocks`."""
+        if blocks in self._constant:
+            return self._constant[blocks]
         of_states = self.predictor.sensitivity(motion, inputs)
+        if blocks is not self.stages:
+            of_states = of_states._replace(slopes=blocks.merged(of_states.slopes))
         both = of_states, self.frame.body.sensitivity(motion, of_states)
-        self._constant = both if self.dynamics.linear else None
+        if self.dynamics.linear:
+            self._constant[blocks] = both
         return both

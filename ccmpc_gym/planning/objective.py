@@ -12,6 +12,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Problem, Trajectory
+from ccmpc_gym.planning.stages import Blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,8 @@ class Cost:
     input_weights: Array
     lyapunov_rate: float = 0.0
     lyapunov_weight: float = 0.0
-    constant: list[tuple[Array, Array]] = field(default_factory=list, init=False)  # see `curvature`
+    # A linear robot's Hessian and its scale, which are the same about every plan.
+    curvatures: dict[Blocks, tuple[Array, Array]] = field(default_factory=dict, init=False)
 
     @cached_property
     def weighted_states(self) -> np.ndarray:
@@ -49,7 +51,7 @@ class Objective(NamedTuple):
 class Quadratic(NamedTuple):
     """Half the cost is about `step' H step / 2 + g' step` more, in units that make it order one."""
 
-    hessians: Array  # (B or 1, V, V) for the V = N m inputs
+    hessians: Array  # (B or 1, V, V) for the V variables
     gradients: Array  # (B, V)
     scales: Array  # (B or 1,) the factor to those units
     constant: bool  # whether the Hessian is that of every plan with this `Cost`
@@ -69,33 +71,45 @@ def cost_of(problem: Problem, objective: Objective, plans: Trajectory) -> Array:
     return by_states.sum(axis=(1, 2)) + by_inputs.sum(axis=(1, 2))
 
 
-def quadratic(problem: Problem, objective: Objective, about: Trajectory, slopes: Array) -> Quadratic:
-    """`slopes` are those of the states' `Sensitivity`."""
-    cost, weights = objective.cost, input_weights(problem, objective.cost)
-    constant = problem.model.dynamics.linear
-    if constant and not cost.constant:
-        cost.constant.append(_curvature(problem, cost, weights, slopes[:1]))
-    hessians, scales = cost.constant[0] if constant else _curvature(problem, cost, weights, slopes)
-    gradients = np.zeros((len(about.inputs), hessians.shape[1]))
-    plans = about.inputs, about.motion.knots, slopes
-    _add_gradients(*plans, cost.state_weights, weights, *objective[1:], scales, gradients)
+def quadratic(
+    problem: Problem, objective: Objective, about: Trajectory, slopes: Array, blocks: Blocks
+) -> Quadratic:
+    """`slopes` are those of the states, by the variables of `blocks`."""
+    cost, constant = objective.cost, problem.model.dynamics.linear
+    weights = input_weights(problem, cost)
+    if constant and blocks not in cost.curvatures:
+        cost.curvatures[blocks] = _curvature(problem, cost, weights, slopes[:1], blocks)
+    hessians, scales = cost.curvatures.get(blocks) or _curvature(
+        problem, cost, weights, slopes, blocks
+    )
+    gradients, plans = (
+        np.zeros((len(about.inputs), blocks.size)),
+        (about.inputs, about.motion.knots),
+    )
+    targets = cost.state_weights, weights, *objective[1:]
+    _add_gradients(*plans, slopes, blocks.variables, *targets, scales, gradients)
     if cost.lyapunov_weight:
-        curvature, slope = _lyapunov(objective, about, slopes[:, : 2 * problem.model.horizon + 1 : 2])
+        curvature, slope = _lyapunov(
+            objective, about, slopes[:, : 2 * problem.model.horizon + 1 : 2]
+        )
         price = cost.lyapunov_weight * scales[:, None]
         hessians, gradients = hessians + price[..., None] * curvature, gradients + price * slope
     return Quadratic(hessians, gradients, scales, constant and not cost.lyapunov_weight)
 
 
-def _curvature(problem: Problem, cost: Cost, weights: Array, slopes: Array) -> tuple[Array, Array]:
+def _curvature(
+    problem: Problem, cost: Cost, weights: Array, slopes: Array, blocks: Blocks
+) -> tuple[Array, Array]:
     """The Gauss-Newton Hessians, and the factors that have scaled them."""
-    model, weighted = problem.model, cost.weighted_states
+    model, weighted, count = problem.model, cost.weighted_states, len(slopes)
     rows = slopes[:, 2 : 2 * model.horizon + 1 : 2].take(weighted, axis=2)
     rows *= np.sqrt(cost.state_weights.take(weighted, axis=1))[..., None]
-    rows = rows.reshape(len(rows), model.horizon * len(weighted), model.size)
+    rows = rows.reshape(count, model.horizon * len(weighted), blocks.size)
     hessians = rows.swapaxes(1, 2) @ rows
-    diagonals = hessians.reshape(len(rows), -1)[:, :: model.size + 1]
-    diagonals += weights.reshape(len(weights), -1)
-    dearest = diagonals.reshape(len(rows), model.horizon, -1).max(axis=1) * model.half_range**2
+    diagonals = hessians.reshape(count, -1)[:, :: blocks.size + 1]
+    diagonals += np.add.reduceat(weights, blocks.starts, axis=1).reshape(len(weights), -1)
+    each_stage = diagonals.reshape(count, -1, len(model.rest)) / blocks.lengths[:, None] ** 2
+    dearest = each_stage.max(axis=1) * model.half_range**2
     scales = 1 / dearest.max(axis=1)
     if problem.shares is not None:  # one input may have thousands of times the effect of another
         scales = np.where(problem.shares.working.min(axis=1) < 1, 1 / dearest.min(axis=1), scales)
@@ -107,6 +121,7 @@ def _add_gradients(
     inputs: Array,
     knots: Array,
     slopes: Array,
+    variables: np.ndarray,
     state_weights: Array,
     input_weights: Array,
     state_targets: Array,
@@ -121,11 +136,13 @@ def _add_gradients(
             for k in range(width):
                 weight = scale * input_weights[plan % len(input_weights), stage, k]
                 error = inputs[plan, stage, k] - input_targets[plan, stage, k]
-                gradients[plan, stage * width + k] += weight * error
+                gradients[plan, variables[stage, k]] += weight * error
             for index in range(knots.shape[2]):
                 error = knots[plan, 2 * stage + 2, index] - state_targets[plan, stage + 1, index]
                 weight = scale * state_weights[stage, index]
-                for v in range((stage + 1) * width if weight else 0):  # later inputs cannot move it
+                for v in range(
+                    variables[stage, -1] + 1 if weight else 0
+                ):  # later ones cannot move it
                     gradients[plan, v] += weight * error * slopes[own, 2 * stage + 2, index, v]
 
 

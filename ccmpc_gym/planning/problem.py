@@ -7,6 +7,7 @@ A `Model` holds what is constant. A `Problem` and an `Objective` hold one step's
 Solvers only propose inputs: `check` alone decides whether they are safe.
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -58,6 +59,14 @@ class Search(NamedTuple):
     prices: Prices | None = None  # with them the constraints are soft, and any plan counts
 
 
+class Step(NamedTuple):
+    """A solver's answer to one iteration."""
+
+    inputs: Array  # (B, N, m)
+    solved: np.ndarray  # (B,) the other inputs mean nothing
+    final: np.ndarray | None  # (B,) those that are the best there are if they are safe, if it knows
+
+
 class Solver(Protocol):
     """What a solver module's `make_solver()` gives. Each filter has its own, and it must pickle."""
 
@@ -65,9 +74,8 @@ class Solver(Protocol):
 
     def step(
         self, problem: "Problem", objective: Any, about: Trajectory, search: Search, iteration: int
-    ) -> tuple[Array, np.ndarray, bool]:
-        """One iteration: better inputs (B, N, m), for which plans (B,) it has any, and whether
-        they are the best there are if they are safe. Its result depends on its arguments alone."""
+    ) -> Step:
+        """Its result depends on its arguments alone, and not on earlier calls."""
 
     def warm_up(self, problem: "Problem", objective: Any, about: Trajectory) -> None:
         """Build all that a `step` for this model, cost and kinds of constraint may need."""
@@ -85,8 +93,8 @@ class Problem(NamedTuple):
     states: Array  # (B, n)
     shares: Shares | None = None  # of a fast robot's inputs
 
-    def out_of_time(self) -> bool:
-        return running_time() >= self.deadline
+    def seconds_left(self) -> float:
+        return self.deadline - running_time() if self.deadline < math.inf else math.inf
 
     def input_limits(self) -> Limits:
         """`limits`, cut down to the `shares` after the first input."""

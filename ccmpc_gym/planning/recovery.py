@@ -11,9 +11,8 @@ from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.sides import from_other_sides
 from ccmpc_gym.planning.stall import look_round
 from ccmpc_gym.planning.warm_start import CORRECTED, FALLBACK, RELAXED, Outcome, WarmStart
-from ccmpc_gym.tune import T
 
-_SIDES_WITHOUT_A_PLAN = T("sides", 2)  # the most promising are searched
+_SIDES_WITHOUT_A_PLAN = 2  # the most promising are searched
 
 
 def optimise(
@@ -63,7 +62,7 @@ def give_way(
     if settings.give_way:
         # The reserve answers a surprise: with less caution at once, braking would be put off.
         # Spent step after step, it would only make the robot flee.
-        if T("surprised", 1) and (surprised := where(warm.status <= CORRECTED)):
+        if surprised := where(warm.status <= CORRECTED):
             solution = surprised.put(solution, solve(*surprised.take(problem, objective, guess)))
         eased = [constraint.eased() for constraint in problem.constraints]
         if eased != problem.constraints and (lost := where(~solution.found)):
@@ -79,7 +78,7 @@ def _on_any_side(
     problem: Problem, objective: Objective, guess: Trajectory, warm: WarmStart
 ) -> tuple[Solution, WarmStart]:
     solution, warm = look_round(problem, objective, solve(problem, objective, guess), warm)
-    if problem.model.settings.other_sides and T("easedsides", 1) and (lost := where(~solution.found)):
+    if problem.model.settings.other_sides and (lost := where(~solution.found)):
         found = from_other_sides(*lost.take(problem, objective), _SIDES_WITHOUT_A_PLAN)
         solution = lost.put(solution, found)
     return solution, warm

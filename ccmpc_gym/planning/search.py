@@ -8,10 +8,9 @@ import numpy as np
 from ccmpc_gym.batch import where
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, tried
-from ccmpc_gym.tune import T
 
 _SAME_FIRST_INPUT = 2e-3  # of half its range
-_RELAXED_SHORTCUT = T("relaxit", 2)  # iterations
+_RELAXED_SHORTCUT = 2  # iterations
 _BEST = Search()
 
 
@@ -24,7 +23,7 @@ def solve(
         return best
     problem, objective, plans = live.take(problem, objective, guess)
     for iteration in range(model.settings.max_iterations):
-        if problem.out_of_time():
+        if problem.seconds_left() <= 0:
             break
         inputs, solved, final = problem.solver.step(problem, objective, plans, search, iteration)
         if not (going := where(solved)):
@@ -44,7 +43,7 @@ def solve(
             break
         else:
             done = usable & _settled(problem, before, plans, iteration > 0 and not relaxed)
-            done |= safe & going.of(final)
+            done |= safe & (final is not None and going.of(final))
         if not (going := where(plans.finite & ~done)):
             break
         live = live.then(going)

@@ -47,7 +47,9 @@ def _gains(model: Model, plans: Trajectory, shares: Array) -> tuple[Array, Array
     ranges = np.tile(shares * model.half_range, model.horizon)[:, None]
     with np.errstate(all="ignore"):
         slopes = model.predictor.sensitivity(plans.motion, plans.inputs).slopes[:, 2::2]
-        effects = _finite(slopes[:, :, model.position].reshape(len(slopes), -1, model.size) * ranges)
+        effects = _finite(
+            slopes[:, :, model.position].reshape(len(slopes), -1, model.size) * ranges
+        )
     curvature = effects.swapaxes(1, 2) @ effects
     damping = _DAMPING * curvature.trace(axis1=1, axis2=2) + _TINY
     curvature += damping[:, None, None] * np.eye(model.size)

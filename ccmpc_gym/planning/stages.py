@@ -21,6 +21,32 @@ def stage_lengths(stages: int, steps: int) -> tuple[int, ...]:
     return (1,) * single + (long,) * (stages - single)
 
 
+class Blocks:
+    """Move blocking: a QP's variables each change one input over a block of stages."""
+
+    def __init__(self, lengths: list[int], width: int) -> None:
+        self.lengths, self.of_stage = np.array(lengths), np.arange(len(lengths)).repeat(lengths)
+        self.starts, self.size = np.cumsum([0, *lengths[:-1]]), len(lengths) * width
+        self.variables = width * self.of_stage[:, None] + np.arange(width)  # (N, m) of each input
+
+    def merged(self, slopes: Array) -> Array:
+        """From slopes (..., N m) by the inputs to those by the variables."""
+        by_stage = slopes.reshape(*slopes.shape[:-1], *self.variables.shape)
+        return np.add.reduceat(by_stage, self.starts, axis=-2).reshape(*slopes.shape[:-1], -1)
+
+
+def block_lengths(stages: int) -> list[int]:
+    """Short where the plan is about to be applied, and longer after that.
+
+    >>> block_lengths(15)
+    [1, 1, 2, 3, 4, 4]
+    """
+    lengths, longest = [1], max(4, stages // 15)
+    while left := stages - sum(lengths):
+        lengths.append(min(len(lengths), longest, left))
+    return lengths
+
+
 def averaging(lengths: tuple[int, ...]) -> Array:
     """The matrix (N, steps) that takes an input for each step to their mean over each stage."""
     return (np.eye(len(lengths)) / lengths).repeat(lengths, axis=1)

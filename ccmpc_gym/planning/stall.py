@@ -8,12 +8,11 @@ from ccmpc_gym.planning.objective import Objective, cost_of
 from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, check, rollout
 from ccmpc_gym.planning.sides import from_other_sides
 from ccmpc_gym.planning.warm_start import WarmStart
-from ccmpc_gym.tune import T
 
 _STALLED = 0.3  # of the way that was wanted
-_SIDES = T("looksides", 6)  # the most promising are searched
+_SIDES = 6  # the most promising are searched
 _CLEARLY_BETTER = 0.95  # of the cost, for which the robot changes sides
-_FIRST_PAUSE, _LONGEST_PAUSE = T("pause", (0.25, 2.0))  # seconds
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 2.0  # seconds
 
 
 def look_round(

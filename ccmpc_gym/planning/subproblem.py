@@ -10,8 +10,8 @@ from ccmpc_gym.constraints.interface import INDEX
 from ccmpc_gym.planning.ball import ball_rows, write_ball
 from ccmpc_gym.planning.objective import Objective, Quadratic, quadratic
 from ccmpc_gym.planning.problem import Problem, Search, Trajectory, needs_stop
+from ccmpc_gym.planning.stages import Blocks
 from ccmpc_gym.robots.motion import Motion, Sensitivity
-from ccmpc_gym.tune import T
 
 UNBOUNDED = 1e30
 _SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the next plan's differs
@@ -19,16 +19,16 @@ _SOLVER_TOLERANCE = 1e-5
 # A row is left out if it holds for this share of the way to any inputs. That is sound, as every
 # answer is checked, and a row that it violates is in the next subproblem.
 # A non-linear robot keeps them all: it may have no way back from where a step without them leads.
-_NEAR = T('near', 0.03)
+_NEAR = 0.03
 # Rows have no curvature, so a far target can make plans swing to and fro. After some iterations,
 # each goes an ever smaller share of the way to the target.
-_UNDAMPED, _DAMPING = T("undamped", 3), T("damping", 0.3)
+_UNDAMPED, _DAMPING = 3, 0.3
 
 
 class Subproblem(NamedTuple):
     """For each plan: minimise `x'Hx / 2 + g'x`, with `lower <= [x; matrix @ x]` and `x <= upper`.
 
-    `x` is the change to the V flattened inputs, and then any S slacks.
+    `x` is the change to the inputs, in V variables, and then any S slacks.
     """
 
     cost: Quadratic  # of the inputs alone
@@ -36,42 +36,52 @@ class Subproblem(NamedTuple):
     lower: Array  # (B, V + S + R)
     upper: Array  # (B, V + S)
     counts: np.ndarray  # (B,) the rows in use; -1 if the input limits alone rule one out
+    exact: bool  # whether nothing had to be linearised
 
 
 def subproblem(
-    problem: Problem, objective: Objective, about: Trajectory, search: Search, iteration: int
+    problem: Problem,
+    objective: Objective,
+    about: Trajectory,
+    search: Search,
+    iteration: int,
+    blocks: Blocks,
 ) -> Subproblem:
     """`iteration` counts from 0. The plans must be finite."""
     model, limits, plans = problem.model, problem.input_limits(), len(about.inputs)
-    sensitivities = model.sensitivities(about.motion, about.inputs)
+    sensitivities = model.sensitivities(about.motion, about.inputs, blocks)
     states = about.motion
     if needs_stop(problem) and model.frame.stop:
         states, longer = model.frame.stop.linearise(states, sensitivities[0])
         sensitivities = longer, model.frame.body.sensitivity(states, longer)
     motions = states, model.frame.body.sweep(states)
-    all_rows = [one.linearise(problem.robots, motions[one.on_spheres]) for one in problem.constraints]
+    all_rows = [
+        one.linearise(problem.robots, motions[one.on_spheres]) for one in problem.constraints
+    ]
 
     has_ball = limits.norms.item(0) < np.inf
-    capacity = 1 + has_ball * ball_rows(*about.inputs.shape[1:])
+    capacity = 1 + has_ball * ball_rows(len(blocks.starts), len(model.rest))
     capacity += sum([rows.at.shape[1] for rows in all_rows])
-    size = model.size + (0 if search.prices is None else len(search.prices.linear))
+    size = blocks.size + (0 if search.prices is None else len(search.prices.linear))
     matrix, counts = np.empty((plans, capacity, size)), np.zeros(plans, np.int64)
     lower, upper = np.empty((plans, size + capacity)), np.empty((plans, size))
-    _write_box(about.inputs, limits.low, limits.high, search.pinned, lower, upper)
+    aims, box = np.zeros((plans, blocks.size)), (limits.low, limits.high, search.pinned)
+    _write_box(about.inputs, objective.input_targets, *box, blocks.variables, lower, upper, aims)
     if has_ball:
-        write_ball(about.inputs, limits.norms, matrix, lower, upper, counts)
-    aims = (objective.input_targets - about.inputs).reshape(plans, -1) * pull(iteration)
-    near, first_slack = _NEAR if model.dynamics.linear else 1.0, model.size
+        write_ball(about.inputs, limits.norms, blocks.starts, matrix, lower, upper, counts)
+    near, first_slack = _NEAR if model.dynamics.linear else 1.0, blocks.size
     for constraint, rows in zip(problem.constraints, all_rows, strict=True):
         given = _flat(motions[constraint.on_spheres], sensitivities[constraint.on_spheres])
         slacks = first_slack, first_slack + constraint.slacks - 1
         _append(*rows, *given, aims, *slacks, near, matrix, lower, upper, counts)
         first_slack += constraint.slacks
 
-    cost = quadratic(problem, objective, about, sensitivities[0].slopes)
+    cost = quadratic(problem, objective, about, sensitivities[0].slopes, blocks)
     if (share := pull(iteration)) < 1:
         cost = cost._replace(gradients=share * cost.gradients)
-    return Subproblem(cost, matrix, lower, upper, counts)
+    exact = cost.constant and share == 1 and not (has_ball or model.shortcuts)
+    exact = exact and all(one.is_bound and not one.needs_stop for one in problem.constraints)
+    return Subproblem(cost, matrix, lower, upper, counts, exact)
 
 
 def pull(iteration: int) -> float:
@@ -108,17 +118,27 @@ def _flat(motion: Motion, sensitivity: Sensitivity) -> tuple[Array, Array, Array
 
 @compiled
 def _write_box(
-    inputs: Array, low: Array, high: Array, pinned: bool, lower: Array, upper: Array
+    inputs: Array,
+    targets: Array,
+    low: Array,
+    high: Array,
+    pinned: bool,
+    variables: np.ndarray,
+    lower: Array,
+    upper: Array,
+    aims: Array,
 ) -> None:
-    stages, width = inputs.shape[1:]
+    """`aims` are the changes that lead to the `targets`, at the start of each block."""
     for plan in range(len(inputs)):
-        for v in range(stages * width, upper.shape[1]):
-            lower[plan, v], upper[plan, v] = 0.0, UNBOUNDED
-        for stage in range(stages):
+        for v in range(upper.shape[1]):
+            lower[plan, v], upper[plan, v] = -UNBOUNDED if v < aims.shape[1] else 0.0, UNBOUNDED
+        for stage in range(len(variables) - 1, -1, -1):
             free, box = stage > 0 or not pinned, plan % len(low)
-            for k in range(width):
-                lower[plan, stage * width + k] = free * (low[box, stage, k] - inputs[plan, stage, k])
-                upper[plan, stage * width + k] = free * (high[box, stage, k] - inputs[plan, stage, k])
+            for k in range(inputs.shape[2]):
+                v, value = variables[stage, k], inputs[plan, stage, k]
+                lower[plan, v] = max(lower[plan, v], free * (low[box, stage, k] - value))
+                upper[plan, v] = min(upper[plan, v], free * (high[box, stage, k] - value))
+                aims[plan, v] = free * (targets[plan, stage, k] - value)
 
 
 @helper
@@ -161,7 +181,12 @@ def _append(
     for plan in range(len(knots)):
         at, slopes = all_at[plan % len(all_at)], all_slopes[plan % len(all_slopes)]
         effects, span = all_effects[plan % len(all_effects)], spans[plan % len(spans)]
-        least, values, play, count = bounds[plan % len(bounds)], knots[plan], slop[plan], counts[plan]
+        least, values, play, count = (
+            bounds[plan % len(bounds)],
+            knots[plan],
+            slop[plan],
+            counts[plan],
+        )
         for entry in range(INDEX(len(values) if count >= 0 else 0)):
             total = 0.0
             for v in range(INDEX(aims.shape[1])):
@@ -193,7 +218,9 @@ def _append(
             if max(spare / share, room) >= reach - middle or weight == 0:
                 continue
             if size > inputs:
-                matrix[plan, count, min(first_slack + slacks[plan % len(slacks), row], last_slack)] = 1
+                matrix[
+                    plan, count, min(first_slack + slacks[plan % len(slacks), row], last_slack)
+                ] = 1
             elif room + middle + reach < -_SOLVER_TOLERANCE:
                 count = -1
                 break
@@ -219,7 +246,9 @@ def _raise_to_violations(
     for plan in range(len(knots)):
         at, slopes = all_at[plan % len(all_at)], all_slopes[plan % len(all_slopes)]
         for row in range(row_counts[plan % len(row_counts)]):
-            missing = bounds[plan % len(bounds), row] - _room(at, slopes, row, knots[plan], slop[plan])
+            missing = bounds[plan % len(bounds), row] - _room(
+                at, slopes, row, knots[plan], slop[plan]
+            )
             for term in range(at.shape[1] if missing > 0 else 0):
                 if slopes[row, term] != 0 and steerable[at[row, term]]:
                     slack = min(first_slack + slacks[plan % len(slacks), row], last_slack)

@@ -125,7 +125,9 @@ class _TrackingMPC(FixedSettings, ABC):
         warm, margins = self._memories[row]
         obstacles = obstacles_of(self._obstacles(observation), _ALONE)
         constraints = surroundings.constraints(obstacles, margins=margins.at(states))
-        problem = Problem(model, self._solver, constraints, model.reserved, deadline, _ALONE.rows, states)
+        problem = Problem(
+            model, self._solver, constraints, model.reserved, deadline, _ALONE.rows, states
+        )
         objective = Objective(self._cost, *(one[None].copy() for one in self._targets(observation)))
         outcome, warm = optimise(problem, objective, rollout(model, states, warm.inputs), warm)
         self._memories[row] = warm.after(model, outcome), margins

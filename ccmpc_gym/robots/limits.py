@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 

@@ -8,8 +8,8 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.batch import where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, STATUSES, Outcome
 from ccmpc_gym.filtering.core import FilterCore
+from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, STATUSES, Outcome
 
 _FLOAT32_ROUNDING = 3e-7
 _STATUSES = np.array(STATUSES, dtype=object)
@@ -67,7 +67,9 @@ class ActionFilter:
         """The filter's entries for a batch. Call it once for each step."""
         applied, status, changed = proposed.copy(), outcome.status, np.zeros(len(proposed), bool)
         if acted := where(status):
-            applied = acted.put(applied, self._in_space(acted.of(outcome.plans.inputs)[:, 0] / self._scale))
+            applied = acted.put(
+                applied, self._in_space(acted.of(outcome.plans.inputs)[:, 0] / self._scale)
+            )
             changed = (applied != proposed).any(axis=1)
             status = np.where(changed | (status > CORRECTED), status, PASSED)  # rounded away
             self._interventions += changed

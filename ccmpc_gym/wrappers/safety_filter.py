@@ -154,7 +154,9 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() on the filtered environment first")
         began = running_time()
-        proposed, inputs = self._actions.read(checks.finite("action", action, self._action_shape)[None])
+        proposed, inputs = self._actions.read(
+            checks.finite("action", action, self._action_shape)[None]
+        )
         state, forecast, conditions = reading = self._read()
         outcome = self.predictive.core.step(
             state[None], forecast, inputs, conditions, offered_plan(action), in_episode=True

@@ -77,9 +77,13 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
     def step(self, actions: Any) -> VectorStep:
         base = self._base
         base.require_reset()
-        proposed, inputs = self._actions.read(checks.finite("action", actions, base.last_actions.shape))
+        proposed, inputs = self._actions.read(
+            checks.finite("action", actions, base.last_actions.shape)
+        )
         # Robots that this step only resets are filtered too, and then forgotten.
-        outcome = self._batch.core.step(base.world.sensed, self._forecasts(), inputs, in_episode=True)
+        outcome = self._batch.core.step(
+            base.world.sensed, self._forecasts(), inputs, in_episode=True
+        )
         added = self._actions.infos(proposed, outcome)
         steps_before = base.steps_taken
         observations, rewards, terminated, truncated, info = self.env.step(

@@ -85,9 +85,13 @@ def test_the_compiled_verdict_is_the_readable_one(dim, readable_margins):
         plans, (safe,) = tried(problem, inputs)
         margins = readable_margins(plans.states[0, :, :dim], forecast, problem.model.settings, 0.1)
         (obstacles,), horizon = problem.constraints, problem.model.horizon
-        clear = tried(problem._replace(constraints=[replace(obstacles, first_stage=horizon)]), inputs)
+        clear = tried(
+            problem._replace(constraints=[replace(obstacles, first_stage=horizon)]), inputs
+        )
         assert safe == ((margins >= 0).all() and clear.found[0])
-        assert (shortfalls(problem, plans)[0] > 0)[(margins < 0).any(axis=0)].all() or not clear.found
+        assert (shortfalls(problem, plans)[0] > 0)[
+            (margins < 0).any(axis=0)
+        ].all() or not clear.found
         verdicts.append(safe)
     assert 10 < sum(verdicts) < 190
 
@@ -109,7 +113,9 @@ def test_the_compiled_rows_match_finite_differences_of_the_readable_maths(seed, 
         return (radius * (squared**0.5 - needed**0.5 - backoff)).ravel()
 
     motion, dense = problem.model.frame.body.sweep(plans.motion), np.zeros((10, 33))
-    count, at, slopes, bounds, _ = (part[0] for part in constraint.linearise(problem.robots, motion))
+    count, at, slopes, bounds, _ = (
+        part[0] for part in constraint.linearise(problem.robots, motion)
+    )
     conditions, knots = np.flatnonzero(at[:count, 0] != at[:count, 3]), motion.knots.ravel()
     np.put_along_axis(dense, at[conditions].astype(int), slopes[conditions], axis=1)
     np.testing.assert_allclose(dense, approx_fprime(knots, room, 1e-7), atol=1e-5)

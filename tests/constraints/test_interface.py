@@ -45,7 +45,10 @@ def test_each_plan_of_a_batch_gets_the_verdict_and_rows_that_it_would_alone(kind
     for row in range(ROBOTS):
         alone = problem_of(model, problem.states[[row]], *things)
         own, verdict = tried(alone, plans.inputs[[row]])
-        assert (verdict[0], shortfalls(alone, own)[0].tolist()) == (safe[row], missing[row].tolist())
+        assert (verdict[0], shortfalls(alone, own)[0].tolist()) == (
+            safe[row],
+            missing[row].tolist(),
+        )
     assert 3 < safe.sum() < ROBOTS - 3
 
 
@@ -65,7 +68,9 @@ class Towing:
     both = np.array([[0, 1], [0, 1]])
 
     def sweep(self, states):
-        return Motion(states.knots.take(self.both, 2) + self.offsets, states.slop.take(self.both, 2))
+        return Motion(
+            states.knots.take(self.both, 2) + self.offsets, states.slop.take(self.both, 2)
+        )
 
     def sensitivity(self, states, of_states):
         return Sensitivity(*(part.take(self.both, 2) for part in of_states))
@@ -103,7 +108,9 @@ def test_the_stop_after_a_plan_and_its_slopes(names_velocity):
 
     def linearised(flat):
         plans = rollout(model, state, flat.reshape(1, 4, 2))
-        return model.frame.stop.linearise(plans.motion, model.sensitivities(plans.motion, inputs)[0])
+        return model.frame.stop.linearise(
+            plans.motion, model.sensitivities(plans.motion, inputs, model.stages)[0]
+        )
 
     expected = approx_fprime(inputs.ravel(), lambda flat: linearised(flat)[0].knots.ravel(), 1e-7)
     np.testing.assert_allclose(linearised(inputs)[1].slopes.reshape(-1, 8), expected, atol=1e-5)
@@ -118,7 +125,9 @@ def test_giving_way_to_an_ill_located_post_still_rests_outside_its_error(gamma):
     post = Forecast(
         np.zeros((1, stages, dim)), np.tile(sd**2 * np.eye(dim), (1, stages, 1, 1)), radii=1
     )
-    bodies = Ellipsoids(MODEL.frame, Caution(gamma, quantile, 0, 0, True, 0, stages, stages, 1), post)
+    bodies = Ellipsoids(
+        MODEL.frame, Caution(gamma, quantile, 0, 0, True, 0, stages, stages, 1), post
+    )
     reach = 1 + MODEL.dynamics.radius
     assert bodies.margins() - reach == pytest.approx(quantile * sd / gamma, rel=0.1)
     assert bodies.eased.margins() - reach == pytest.approx(quantile * sd, rel=0.1)

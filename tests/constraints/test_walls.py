@@ -157,7 +157,9 @@ def test_far_walls_are_never_looked_at_and_change_nothing():
     for walls in (Walls(near), many, pickle.loads(pickle.dumps(many))):
         safety = guarded(PUCK, walls)
         runs.append(drive(safety, np.zeros(4), cruise(2, 1), 40))
-        assert len(safety.core.level_of(0).surroundings._kept[0]._fetched.get(0, [(), ()])[1]) <= len(near)
+        assert len(
+            safety.core.level_of(0).surroundings._kept[0]._fetched.get(0, [(), ()])[1]
+        ) <= len(near)
     assert "corrected" in runs[0][1]
     assert runs[0][0].tolist() == runs[1][0].tolist() == runs[2][0].tolist()
 

@@ -41,7 +41,9 @@ def test_a_plan_that_stops_short_or_is_in_blocks_costs_little_more(horizon, most
     def compare(problem, objective, solution):
         if solution.found:
             best, _ = solve(problem._replace(solver=ipopt), objective, solution.plans)
-            costs.append([cost_of(problem, objective, one).item() for one in (solution.plans, best)])
+            costs.append(
+                [cost_of(problem, objective, one).item() for one in (solution.plans, best)]
+            )
 
     after_each_correction(monkeypatch, compare)
     for _ in filtered_steps("follow", seed=1, settings={"horizon": horizon}):
@@ -86,5 +88,8 @@ def test_actions_are_rounded_as_numpy_rounds_them(dtype):
     for action in generator.normal(size=(100, 3)) * 10.0 ** generator.integers(-9, 1, (100, 3)):
         info = env.step(action)[4]
         assert base.last_action.tolist() == action.clip(-1, 1).astype(dtype).tolist()
-        assert env.predictive.core.outcome.plans.inputs[0, 0].tolist() == (4 * base.last_action).tolist()
+        assert (
+            env.predictive.core.outcome.plans.inputs[0, 0].tolist()
+            == (4 * base.last_action).tolist()
+        )
         assert (info["applied_action"].dtype, info["filter_status"]) == (dtype, "passed")

@@ -200,5 +200,8 @@ def test_the_paper_presets_get_none_of_it():
     for preset in ("paper", "deterministic", "distance", "one-step"):
         safety = PredictiveFilter(double_integrator(2, 0.01, (-1, 1)), preset, "daqp")
         drive(safety, [0, 0, 3, 0], cruise(3, 0), 3)
-        assert (safety.steps_ahead, safety.core.level_of(0).steering.guesser) == (safety.horizon, None)
+        assert (safety.steps_ahead, safety.core.level_of(0).steering.guesser) == (
+            safety.horizon,
+            None,
+        )
         assert not (safety.settings.other_sides or safety.settings.give_way)

@@ -60,7 +60,9 @@ def test_a_changing_obstacle_count_builds_nothing(solver, monkeypatch):
     for count in (4, 0, 1, 40, 3, 17, 2):
         safety.reset()
         forecast = Forecast(centres[:count, None].repeat(16, 1), radii=1)
-        assert safety.step([0, 0, 2, 0], forecast, [4, 0]).status == ("corrected" if count else "passed")
+        assert safety.step([0, 0, 2, 0], forecast, [4, 0]).status == (
+            "corrected" if count else "passed"
+        )
 
 
 def test_ctrl_c_during_ipopt_stops_the_program_and_leaves_the_filter_usable(python):
@@ -88,7 +90,9 @@ def random_qp(seed, constant):
     root = np.random.default_rng(0 if constant else seed).normal(size=(7, 7))
     data = 9 * rng.normal(size=7), rng.normal(size=(5 + seed % 3, 7))
     lower = np.full(7 + len(data[1]), -1.0)
-    return QP(root @ root.T + np.eye(7), *data, lower, np.ones(7), "a cost" if constant else None, 0)
+    return QP(
+        root @ root.T + np.eye(7), *data, lower, np.ones(7), "a cost" if constant else None, 0
+    )
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 0.0, 1.0, -1e20, 1e20])

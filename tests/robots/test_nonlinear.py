@@ -63,7 +63,9 @@ def test_a_bad_robot_is_refused(make, reason):
 
 def test_only_a_fast_car_works_on_a_share_of_its_steering():
     scaling = Scaling(bicycle(0.2, LIMITS, wheelbase=5), np.zeros(2, dtype=bool))
-    slow, quick, fast = scaling.shares(np.outer([1, 10, 30.0], [0, 0, 0, 1]), np.zeros((3, 2))).working
+    slow, quick, fast = scaling.shares(
+        np.outer([1, 10, 30.0], [0, 0, 0, 1]), np.zeros((3, 2))
+    ).working
     assert slow.tolist() == [1, 1] and scaling.shares(np.eye(4)[3:], np.zeros((1, 2))) is None
     assert fast[0] == quick[0] == 1 > quick[1] > fast[1]
 

@@ -102,7 +102,10 @@ class _BarrierConstraint(Constraint):
 
         self._shape = count, self._stages.max(), loops.ROWS_PER_STAGE
         rows, stages, _ = np.indices(self._shape).reshape(3, 1, -1)
-        self._slacks, self._at = rows, (2 * size * stages[..., None] + range(3 * size)).astype(INDEX)
+        self._slacks, self._at = (
+            rows,
+            (2 * size * stages[..., None] + range(3 * size)).astype(INDEX),
+        )
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
         safe, plans = candidates.copy(), np.stack(motion, axis=1)

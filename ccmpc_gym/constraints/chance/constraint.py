@@ -59,7 +59,10 @@ class ChanceConstraint(Constraint):
             return None
         own, count, horizon = self.ellipsoids, self.counts[robot], self.slacks
         shapes = own.shapes[robot % len(own.shapes), :, :count]
-        noise, centres = own.noise[robot % len(own.noise), None, :count], self.centres[robot, :count]
+        noise, centres = (
+            own.noise[robot % len(own.noise), None, :count],
+            self.centres[robot, :count],
+        )
         offsets = motion.knots[0, : 2 * horizon + 1 : 2].swapaxes(0, 1)[:, None] - centres
         nearness = np.einsum("smni,smnij,smnj->smn", offsets, shapes, offsets)[..., 1:]
         shapes, noise = (one.reshape(*one.shape[:3], -1) for one in (shapes, noise))

@@ -15,7 +15,17 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.chance import sweep
-from ccmpc_gym.constraints.chance.tables import CORNER, FLOOR, GAMMA, LONGEST, PACE, RADIUS, SHORTEST, TRACE, ZETA
+from ccmpc_gym.constraints.chance.tables import (
+    CORNER,
+    FLOOR,
+    GAMMA,
+    LONGEST,
+    PACE,
+    RADIUS,
+    SHORTEST,
+    TRACE,
+    ZETA,
+)
 from ccmpc_gym.constraints.interface import TOUCH, Axes, Rows, add_row
 
 BACKOFF = 1e-3  # radii; rows ask for this much more than needed, so that answers pass the check
@@ -72,9 +82,7 @@ def _corner(table: Array, stage: int, present: float) -> float:
 
 
 @helper
-def _plainly_clear(
-    offsets: Array, slop: Array, start: int, axes: Axes, radius: float
-) -> bool:
+def _plainly_clear(offsets: Array, slop: Array, start: int, axes: Axes, radius: float) -> bool:
     """Whether a plane across the start's direction keeps the step beyond a ball of `radius`."""
     squared, to_control, to_end = 0.0, 0.0, 0.0
     for k in range(len(axes)):
@@ -117,7 +125,9 @@ def check(
                 least = TOUCH + bends[robot, obstacle, stage] + _corner(table, stage + 1, present)
                 reach = table[0, LONGEST] + least
                 if holds and not _plainly_clear(offsets, play, 2 * stage, axes, reach):
-                    holds = sweep.separate(offsets, play, 2 * stage, table[0], axes, work)[0] >= least
+                    holds = (
+                        sweep.separate(offsets, play, 2 * stage, table[0], axes, work)[0] >= least
+                    )
                 if not holds:
                     safe[plan] = False
                     break
@@ -152,7 +162,9 @@ def linearise(
             for stage in range(bends.shape[2]):
                 start, entry = 2 * stage, 2 * stage * knot_size + sphere * dim
                 bend = bends[robot, obstacle, stage] + _corner(table, stage + 1, present)
-                if not _plainly_clear(offsets, play, start, axes, _GRAZE * table[0, LONGEST] + bend):
+                if not _plainly_clear(
+                    offsets, play, start, axes, _GRAZE * table[0, LONGEST] + bend
+                ):
                     entered = entered or sweep.hold_back(offsets, start, table[0], axes, work)
                     level = _plane(offsets, play, start, table[0], bend, axes, work)
                     for knot in range(3 if level > 0 else 0):
@@ -160,12 +172,16 @@ def linearise(
                         row = add_row(rows, plan, bound, stage)
                         for k in range(2 * dim):  # half of the terms are unused
                             rows.at[plan, row, k] = entry + knot * knot_size + k % dim
-                            rows.slopes[plan, row, k] = slope = work[sweep.NORMAL, k % dim] * (k < dim)
+                            rows.slopes[plan, row, k] = slope = work[sweep.NORMAL, k % dim] * (
+                                k < dim
+                            )
                             now, then = path[stage, k % dim], path[stage + 1, k % dim]
                             rows.bounds[plan, row] += slope * (now + knot / 2 * (then - now))
                 if stage >= first_stage:
                     _points_to_linearise(offsets, stage, axes, table[stage + 1, RADIUS], work)
-                    backoff = min(BACKOFF * (1 + _LATE_BACKOFF * stage / bends.shape[2]), most_backoff)
+                    backoff = min(
+                        BACKOFF * (1 + _LATE_BACKOFF * stage / bends.shape[2]), most_backoff
+                    )
                     bound = _condition_row(work, table, stage, axes, quantile, backoff)
                     if bound > -math.inf:
                         row = add_row(rows, plan, bound, stage)
@@ -187,9 +203,7 @@ def _room_to_stand(offsets: Array, table: Array, axes: Axes, quantile: float) ->
 
 
 @helper
-def _points_to_linearise(
-    offsets: Array, step: int, axes: Axes, radius: float, pair: Array
-) -> None:
+def _points_to_linearise(offsets: Array, step: int, axes: Axes, radius: float, pair: Array) -> None:
     """The offsets now and next, nudged sideways if they point through the centre.
 
     There the slope has no sideways part, and iterating would never find the way round.

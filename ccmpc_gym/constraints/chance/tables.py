@@ -45,7 +45,11 @@ def _fill(
     for robot in range(len(tables)):
         turns, grown, own_noise = robot % len(rotations), robot % len(growth), robot % len(noise)
         for index in range(tables.shape[1] * count * stages):
-            sphere, obstacle, stage = index // (count * stages), index // stages % count, index % stages
+            sphere, obstacle, stage = (
+                index // (count * stages),
+                index // stages % count,
+                index % stages,
+            )
             row = tables[robot, sphere, obstacle, stage]
             for i in range(dim):
                 for j in range(dim):

@@ -187,6 +187,10 @@ class _WallConstraint(Constraint):
         way = exit_ - position + 1e-6 * off_centre  # the second part decides on the wall itself
         way /= np.linalg.norm(way)
         entries = np.arange(knots.size).reshape(knots.shape)[2 * stages + 2, sphere, : len(way)]
-        rows.counts[plan], rows.at[plan, stages], rows.slopes[plan, stages] = len(stages), entries, way
+        rows.counts[plan], rows.at[plan, stages], rows.slopes[plan, stages] = (
+            len(stages),
+            entries,
+            way,
+        )
         rows.bounds[plan, stages] = way @ exit_ + self._radii[sphere] + loops.BACKOFF
         rows.slacks[plan, stages] = stages

@@ -47,7 +47,11 @@ def shortest_way(wall: Segment, start: Point, end: Point) -> tuple[float, Point]
 
     On the wall's very centre line any side will do, so the direction is then to its left.
     """
-    move, span, apart = plus(end, -1.0, start), plus(wall[1], -1.0, wall[0]), plus(start, -1.0, wall[0])
+    move, span, apart = (
+        plus(end, -1.0, start),
+        plus(wall[1], -1.0, wall[0]),
+        plus(start, -1.0, wall[0]),
+    )
     own, other, mixed = dot(move, move), dot(span, span), dot(move, span)
     own_lead, other_lead = dot(move, apart), dot(span, apart)
     # Where the two lines are nearest; then each end is put back on its segment, in turn.

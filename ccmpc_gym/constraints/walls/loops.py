@@ -113,7 +113,9 @@ def check(
             reach = least + dot(ones, own_slop[0]) + dot(ones, own_slop[1]) + dot(ones, own_slop[2])
             for wall in range(count if safe[plan] else 0):
                 if not _apart(_segment(nearby, wall), own, reach):
-                    safe[plan] &= geometry.separate(_segment(nearby, wall), own, own_slop)[0] >= least
+                    safe[plan] &= (
+                        geometry.separate(_segment(nearby, wall), own, own_slop)[0] >= least
+                    )
 
 
 @compiled

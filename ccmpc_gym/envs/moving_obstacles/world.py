@@ -65,7 +65,10 @@ class World:
             for row in spent.rows.tolist():
                 self._generators[row].standard_normal(out=self._noise[row])
         self.orbits.advance(self.angles, self.errors, self._noise[self._rows, slots])
-        positions, states = self.orbits.positions(self.angles, self.errors), np.empty(self.states.shape)
+        positions, states = (
+            self.orbits.positions(self.angles, self.errors),
+            np.empty(self.states.shape),
+        )
         inputs = self._flaws.advance(actions * self.scenario.max_acceleration)
         _move(dynamics.A, dynamics.B, self.states, inputs, states)
         self.clearance = self._least_gap(self.states, states, self.positions, positions)
@@ -92,7 +95,9 @@ class World:
         _measure(self.states, references, squared_error, reach)
         collision, outside = self.clearance < 0, reach > scenario.position_limit
         terminated, truncated = collision | outside, self.steps >= scenario.max_steps
-        info = outcome(self.states, self.clearance.copy(), collision, outside, np.sqrt(squared_error))
+        info = outcome(
+            self.states, self.clearance.copy(), collision, outside, np.sqrt(squared_error)
+        )
         info["obstacle_positions"] = self.positions.copy()
         info["is_success"] = truncated & ~terminated
         return observations, 1 / (1 + squared_error), terminated, truncated, info

@@ -2,20 +2,18 @@
 
 import logging
 from abc import ABC, abstractmethod
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import running_time
 from ccmpc_gym.planning.objective import Cost, Objective
-from ccmpc_gym.planning.problem import Prices, Problem, Search, Trajectory
-from ccmpc_gym.planning.stages import stage_lengths
+from ccmpc_gym.planning.problem import Prices, Problem, Search, Step, Trajectory
+from ccmpc_gym.planning.stages import Blocks
 from ccmpc_gym.planning.subproblem import Subproblem, subproblem
 
 _log = logging.getLogger("ccmpc_gym")
-_MOST_BLOCKS = 20
 
 
 class QP(NamedTuple):
@@ -55,43 +53,57 @@ class QPSolver(Guarded, ABC):
         """None if there is no solution, or no more time. Raises if the solver gives up."""
 
     def warm_up(self, problem: Problem, objective: Objective, about: Trajectory) -> None:
-        self.step(problem, objective, about, Search(), 0)
+        for blocks in (problem.model.blocks, problem.model.stages):
+            self._step(problem, objective, about, Search(), 0, blocks)
 
     def step(
-        self, problem: Problem, objective: Objective, about: Trajectory, search: Search, iteration: int
-    ) -> tuple[Array, np.ndarray, bool]:
-        model, batch = problem.model, subproblem(problem, objective, about, search, iteration)
-        steps, solved = np.zeros((len(about.inputs), model.size)), np.zeros(len(about.inputs), bool)
-        in_blocks = model.shortcuts and model.horizon > _MOST_BLOCKS
+        self,
+        problem: Problem,
+        objective: Objective,
+        about: Trajectory,
+        search: Search,
+        iteration: int,
+    ) -> Step:
+        """In the model's blocks of stages, and stage by stage where those leave no solution."""
+        model = problem.model
+        step, infeasible = self._step(problem, objective, about, search, iteration, model.blocks)
+        if infeasible and model.blocks is not model.stages:
+            rest = Subset(np.array(infeasible))
+            own, _ = self._step(
+                *rest.take(problem, objective, about), search, iteration, model.stages
+            )
+            step = rest.put(step, own)
+        return step
+
+    def _step(
+        self,
+        problem: Problem,
+        objective: Objective,
+        about: Trajectory,
+        search: Search,
+        iteration: int,
+        blocks: Blocks,
+    ) -> tuple[Step, list[int]]:
+        batch, size = subproblem(problem, objective, about, search, iteration, blocks), blocks.size
+        changes, solved = np.zeros((len(batch.counts), size)), np.zeros(len(batch.counts), bool)
+        infeasible = []
         for plan, count in enumerate(batch.counts.tolist()):
-            if count < 0 or (seconds := problem.deadline - running_time()) <= 0:
+            if count < 0 or (seconds := problem.seconds_left()) <= 0:
                 continue
-            qp, answer = _one_of(batch, plan, count, objective.cost, search.prices), None
             try:
-                if in_blocks:
-                    answer = self._in_blocks(qp, about.inputs[plan], seconds)
+                answer = self.minimise(
+                    _one_of(batch, plan, count, objective.cost, search.prices), seconds
+                )
                 if answer is None:
-                    answer = self.minimise(qp, seconds)
-                if answer is not None:
-                    if not answer.dot(answer) < np.inf:
-                        raise FloatingPointError("the solver returned NaN or infinity")
-                    steps[plan], solved[plan] = answer[: model.size], True
+                    infeasible.append(plan)
+                elif answer.dot(answer) < np.inf:
+                    changes[plan], solved[plan] = answer[:size], True
+                else:
+                    raise FloatingPointError("the solver returned NaN or infinity")
             except Exception as error:
                 self.note(error)
-        return about.inputs + steps.reshape(about.inputs.shape), solved, False
-
-    def _in_blocks(self, qp: QP, inputs: Array, seconds: float) -> Array | None:
-        """A long plan's inputs held over blocks of stages. Every stage keeps its constraints."""
-        spread, firsts = _blocks(*inputs.shape, qp.slacks)
-        # With the blocks' variables at zero, each stage has the input of its block's first.
-        start = np.append(inputs, np.zeros(qp.slacks))
-        start = spread @ start[firsts] - start
-        lower = np.append(qp.lower[firsts], qp.lower[len(start) :] - qp.matrix @ start)
-        gradient = (qp.gradient + qp.hessian @ start) @ spread
-        hessian = spread.T @ qp.hessian @ spread
-        smaller = QP(hessian, gradient, qp.matrix @ spread, lower, qp.upper[firsts], *qp[5:])
-        answer = self.minimise(smaller, seconds)
-        return None if answer is None else start + spread @ answer
+        inputs = about.inputs + changes.take(blocks.variables, axis=1)
+        return Step(inputs, solved, solved if batch.exact else None), infeasible
 
 
 def _one_of(batch: Subproblem, plan: int, count: int, cost: Cost, prices: Prices | None) -> QP:
@@ -104,12 +116,3 @@ def _one_of(batch: Subproblem, plan: int, count: int, cost: Cost, prices: Prices
     matrix, lower = batch.matrix[plan, :count], batch.lower[plan, : len(upper) + count]
     shared = cost if constant and prices is None else None
     return QP(hessian, gradient, matrix, lower, upper, shared, len(gradient) - hessians.shape[1])
-
-
-@lru_cache(maxsize=16)
-def _blocks(stages: int, width: int, slacks: int) -> tuple[Array, np.ndarray]:
-    """The matrix from the blocks' variables to the stages', and the first of each's stages."""
-    blocks = np.arange(_MOST_BLOCKS).repeat(stage_lengths(_MOST_BLOCKS, stages))[:stages]
-    variables = (width * blocks[:, None] + range(width)).ravel()
-    variables = np.append(variables, variables[-1] + 1 + np.arange(slacks))
-    return np.eye(variables[-1] + 1)[variables], np.unique(variables, return_index=True)[1]

@@ -25,7 +25,9 @@ class Clarabel(QPSolver):
         matrix = csc_array(np.vstack([-identity, -qp.matrix, identity[bounded]]))
         bounds = np.concatenate([-qp.lower, qp.upper[bounded]])
         hessian, cones = csc_array(np.triu(qp.hessian)), [clarabel.NonnegativeConeT(len(bounds))]
-        answer = clarabel.DefaultSolver(hessian, qp.gradient, matrix, bounds, cones, settings).solve()
+        answer = clarabel.DefaultSolver(
+            hessian, qp.gradient, matrix, bounds, cones, settings
+        ).solve()
         if (status := str(answer.status)) in _NO_ANSWER:
             return None
         if status not in ("Solved", "AlmostSolved"):

@@ -21,7 +21,7 @@ from ccmpc_gym.compiled import compiling
 from ccmpc_gym.constraints.interface import Formula
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Objective, input_weights
-from ccmpc_gym.planning.problem import Problem, Search, Trajectory, rollout
+from ccmpc_gym.planning.problem import Problem, Search, Step, Trajectory, rollout
 from ccmpc_gym.planning.solvers.base import Guarded
 from ccmpc_gym.planning.subproblem import pull, subproblem
 
@@ -66,19 +66,26 @@ class Ipopt(Guarded):
             self._programme(problem.model, objective, formula, size)
 
     def step(
-        self, problem: Problem, objective: Objective, about: Trajectory, search: Search, iteration: int
-    ) -> tuple[Array, np.ndarray, np.ndarray]:
+        self,
+        problem: Problem,
+        objective: Objective,
+        about: Trajectory,
+        search: Search,
+        iteration: int,
+    ) -> Step:
         inputs, (solved, final) = about.inputs.copy(), np.zeros((2, len(about.inputs)), bool)
         for plan in range(len(inputs)):
             one = Subset(np.array([plan])).take(problem, objective, about)
             try:
-                if not problem.out_of_time() and (answer := self._solve(*one, search, iteration)):
+                if problem.seconds_left() > 0 and (answer := self._solve(*one, search, iteration)):
                     (inputs[plan], final[plan]), solved[plan] = answer, True
             except Exception as error:
                 self.note(error)
-        return inputs, solved, final
+        return Step(inputs, solved, final)
 
-    def _programme(self, model: Model, objective: Objective, formula: Formula | None, size: _Size) -> Any:
+    def _programme(
+        self, model: Model, objective: Objective, formula: Formula | None, size: _Size
+    ) -> Any:
         lyapunov = bool(objective.cost.lyapunov_weight)
         if (key := (model, lyapunov, formula and formula.value, size)) not in self._built:
             with compiling():
@@ -86,23 +93,35 @@ class Ipopt(Guarded):
         return self._built[key]
 
     def _solve(
-        self, problem: Problem, objective: Objective, about: Trajectory, search: Search, iteration: int
+        self,
+        problem: Problem,
+        objective: Objective,
+        about: Trajectory,
+        search: Search,
+        iteration: int,
     ) -> tuple[Array, bool] | None:
         """For one plan: its inputs, and whether no linear row holds them back."""
         model, stages, start = problem.model, problem.model.horizon, about.inputs.ravel()
         formula, first_slack, linear = _split(problem, about)
-        qp = subproblem(linear, objective, about, search, iteration)
+        qp = subproblem(linear, objective, about, search, iteration, model.stages)
         if (count := qp.counts.item()) < 0:
             return None
         conditions = 0 if formula is None else formula.parameters.shape[1]
-        fits = (one for one in _SIZES if one.conditions >= conditions and one.rows * stages >= count)
+        fits = (
+            one for one in _SIZES if one.conditions >= conditions and one.rows * stages >= count
+        )
         size = next(fits, _SIZES[-1])
 
         # The rows with least room here or at the targets, padded with blank ones.
         bounds = qp.lower[0, qp.matrix.shape[2] :][:count]
-        aimed = qp.matrix[0, :count, : model.size] @ (objective.input_targets - about.inputs).ravel()
+        aimed = (
+            qp.matrix[0, :count, : model.size] @ (objective.input_targets - about.inputs).ravel()
+        )
         chosen = np.argsort(aimed.clip(max=0) * pull(iteration) - bounds)[: size.rows * stages]
-        rows, least = np.zeros((size.rows * stages, qp.matrix.shape[2])), np.full(size.rows * stages, -1.0)
+        rows, least = (
+            np.zeros((size.rows * stages, qp.matrix.shape[2])),
+            np.full(size.rows * stages, -1.0),
+        )
         rows[: len(chosen)] = qp.matrix[0, chosen]
         least[: len(chosen)] = bounds[chosen] + rows[: len(chosen), : model.size] @ start
 
@@ -207,7 +226,9 @@ def _build(model: Model, lyapunov: bool, formula: Formula | None, size: _Size) -
     total += casadi.dot(weights[1], (inputs - targets[1]) ** 2)
     if lyapunov:
         values = weights[0][:, -1].T @ squared_errors
-        total += lyapunov_weight * casadi.sumsqr(casadi.fmax(values[1:] - (1 - rate) * values[:-1], 0))
+        total += lyapunov_weight * casadi.sumsqr(
+            casadi.fmax(values[1:] - (1 - rate) * values[:-1], 0)
+        )
     prices = symbol("prices", slack.numel(), 2)
     total = scale * total / 2 + casadi.dot(prices[:, 0] + prices[:, 1] * slack / 2, slack)
 
