@@ -16,7 +16,7 @@ Values = TypeVarTuple("Values")
 
 
 class Subset:
-    """The `rows` of a batch, which may repeat. Neither method changes its arguments."""
+    """The `rows` of a batch, which may repeat. Only `fill` changes an argument."""
 
     __slots__ = ("_whole", "rows")
 
@@ -34,6 +34,10 @@ class Subset:
     def put(self, value: Value, part: Value) -> Value:
         """`value`, with `part` in these rows."""
         return part if self._whole else _put(value, self.rows, part)
+
+    def fill(self, value: Value, part: Value) -> Value:
+        """`put` with no copy, for a `value` that nothing else holds."""
+        return part if self._whole else _put(value, self.rows, part, copy=False)
 
     def then(self, inner: "Subset") -> "Subset":
         """The rows of the batch that are the `inner` rows of this subset."""
@@ -66,10 +70,12 @@ def _take(value: Any, rows: np.ndarray) -> Any:
     return value
 
 
-def _put(value: Any, rows: np.ndarray, part: Any) -> Any:
+def _put(value: Any, rows: np.ndarray, part: Any, copy: bool = True) -> Any:
     if isinstance(value, np.ndarray):
-        value = value.copy()
+        value = value.copy() if copy else value
         value[rows] = part
     elif isinstance(value, tuple):
-        return type(value)(*[_put(old, rows, new) for old, new in zip(value, part, strict=True)])
+        return type(value)(
+            *[_put(old, rows, new, copy) for old, new in zip(value, part, strict=True)]
+        )
     return value

@@ -3,7 +3,9 @@
 import itertools
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import closing
 
+import numpy as np
 from rich.progress import MofNCompleteColumn, Progress
 
 from ccmpc_gym import checks
@@ -30,6 +32,10 @@ def complete_all(runs: Sequence[Run | Stress], episodes: int, options: Namespace
     bar = progress.add_task("episodes", total=len(runs) * episodes)
     with progress:
         for run in runs:
+            if options.jobs != 1 and options.scheduler is None:
+                with closing(run.make_env()) as env:  # workers could not say that they compile
+                    env.reset(seed=0)
+                    env.step(np.zeros(env.action_space.shape or ()))
             if run.complete(options.jobs, options.scheduler, lambda _: progress.advance(bar)):
                 break
 

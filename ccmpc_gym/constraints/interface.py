@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import helper
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.fixed import FixedSettings
 from ccmpc_gym.robots.motion import Motion
@@ -48,18 +47,10 @@ class Rows(NamedTuple):
 
 
 def no_rows(plans: int, capacity: int, terms: int) -> Rows:
-    """For a kernel to fill with `add_row`."""
+    """For a kernel to fill."""
     at, slopes = np.empty((plans, capacity, terms), INDEX), np.empty((plans, capacity, terms))
     bounds, slacks = np.empty((plans, capacity)), np.empty((plans, capacity), np.int64)
     return Rows(np.zeros(plans, np.int64), at, slopes, bounds, slacks)
-
-
-@helper
-def add_row(rows: Rows, plan: int, bound: float, slack: int) -> int:
-    """The new row's number. Its terms are still to be written."""
-    row = rows.counts[plan]
-    rows.counts[plan], rows.bounds[plan, row], rows.slacks[plan, row] = row + 1, bound, slack
-    return row
 
 
 class Formula(NamedTuple):

@@ -61,19 +61,17 @@ class FilterCore:
         self.warm_start = WarmStart.fresh(model, count)
         at_rest = rollout(model, self._moves, self.warm_start.inputs)
         self.outcome = Outcome(at_rest, self.warm_start.status)  # of the last step
+        self._numbers = self.look_ahead.numbers.copy()  # of the levels that decided it
         self._everyone = Subset(np.arange(count), whole=True)
+
+    @property
+    def steps_ahead(self) -> int:
+        """Of the longest plan of the next step."""
+        return self.look_ahead.level(max(self.look_ahead.numbers)).model.steps + self.settings.delay
 
     def level_of(self, robot: int) -> Level:
         """The one that decided its last step."""
-        return self.look_ahead.level(self.look_ahead.numbers[robot])
-
-    def steps_ahead(self, robot: int) -> int:
-        return self.level_of(robot).model.steps + self.settings.delay
-
-    def all_steps_ahead(self) -> list[int]:
-        numbers = self.look_ahead.numbers
-        steps = {number: self.steps_ahead(numbers.index(number)) for number in set(numbers)}
-        return [steps[number] for number in numbers]
+        return self.look_ahead.level(self._numbers[robot])
 
     def reset(self, robots: np.ndarray) -> None:
         for memory in (self.look_ahead, self.under_way, self.watch, self._margins):
@@ -105,7 +103,7 @@ class FilterCore:
         starts = states
         if before is not None:
             starts = np.where(before.finite[:, None], before.motion.knots[:, -1], states)
-        self.look_ahead.adapt(starts, self._moves, self.warm_start)
+        self.look_ahead.make_room_to_stop(starts, self._moves, self.warm_start)
         margins = self._margins.at(starts)
 
         outcome, warm = self.outcome, self.warm_start
@@ -131,7 +129,11 @@ class FilterCore:
             outcome, warm = group.put(outcome, decided), group.put(warm, own_warm)
 
         plans, self.outcome, self.warm_start = outcome.plans, outcome, warm
-        self._moves = plans.motion.knots[:, 2] - starts
+        self._moves, self._numbers = (
+            plans.motion.knots[:, 2] - starts,
+            self.look_ahead.numbers.copy(),
+        )
+        self.look_ahead.stretch_if_stuck(warm)
         if under_way:
             under_way.send(plans.inputs[:, 0])
         if settings.watch_model:

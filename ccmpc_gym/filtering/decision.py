@@ -23,7 +23,7 @@ from ccmpc_gym.robots.scaling import Scaling
 _SAME_INPUT = 2e-5  # a smaller correction, as a share of half the range, is solver noise
 _CHOICE_SECONDS = 0.45  # of passes, after which the side that was chosen is forgotten
 _NEAR_INPUT = 0.15
-_STARTS = ~np.isin(range(5), (CORRECTED, RELAXED))
+_HARDER = 3.0  # times the last plan's inputs
 _CONTINUATION = Search(any_safe=True, pinned=True)
 
 
@@ -58,7 +58,7 @@ def decide(problem: Problem, actions: Actions, warm: WarmStart) -> tuple[Outcome
 
     if unsafe := where(~safe):
         corrected, after = _correct(*unsafe.take(problem, actions, plans, warm))
-        outcome, warm = unsafe.put(outcome, corrected), unsafe.put(warm, after)
+        outcome, warm = unsafe.fill(outcome, corrected), unsafe.put(warm, after)
 
     unchanged = (outcome.plans.inputs[:, 0] == actions.first).all(axis=1)
     outcome.status[unchanged & (outcome.status == CORRECTED)] = PASSED
@@ -74,8 +74,13 @@ def _correct(
     if actions.plans is not None:
         return steer(problem, actions, unsafe, warm)
 
-    # 2. Look for another safe plan that starts with the action.
-    plans, found = continuation(problem, actions, unsafe, warm)
+    # 2. Look for another safe plan that starts with the action. A robot that is giving way likely
+    # has no safe plan at all, which step 3 finds out.
+    plans, found = solution = Solution.none(unsafe)
+    if hopeful := where(warm.status != RELAXED):
+        plans, found = hopeful.put(
+            solution, continuation(*hopeful.take(problem, actions, unsafe, warm))
+        )
     outcome = Outcome.of(plans, CORRECTED)
 
     # 3. If there is none, change the action.
@@ -89,16 +94,26 @@ def continuation(
     problem: Problem, actions: Actions, unsafe: Trajectory, warm: WarmStart
 ) -> Solution:
     """Any safe plan that starts as the `unsafe` ones do."""
-    nearest = _nearest(problem, actions)
-    solution = solve(problem, nearest, unsafe, _CONTINUATION)
+    model, solution = problem.model, Solution.none(unsafe)
+    # A policy that puts the last plan's dodge off can often make up for it, with no solve.
+    if model.shortcuts and (passing := where(warm.status == PASSED)):
+        harder = model.rest + _HARDER * (passing.of(unsafe.inputs) - model.rest)
+        harder[:, 0] = passing.of(actions.first)
+        solution = passing.put(solution, tried(passing.of(problem), harder))
+    if lost := where(~solution.found):
+        solution = lost.put(solution, _keeping_the_action(*lost.take(problem, actions, unsafe)))
     # The search is local. Before it starts to correct, it tries again: from braking to the nearest
     # safe action, and from there to the action itself.
-    if actions.steering.guesser and (doubtful := where(~solution.found & _STARTS[warm.status])):
-        problem, actions, nearest = doubtful.take(problem, actions, nearest)
-        stopping = rollout(problem.model, problem.states, braking(problem))
-        again = _with_the_action(problem, actions, solve(problem, nearest, stopping), _NEAR_INPUT)
-        solution = doubtful.put(solution, again)
+    if actions.steering.guesser and (lost := where(~solution.found & (warm.status != CORRECTED))):
+        problem, actions = lost.take(problem, actions)
+        stopping = rollout(model, problem.states, braking(problem))
+        nearest = solve(problem, _nearest(problem, actions), stopping)
+        solution = lost.put(solution, _with_the_action(problem, actions, nearest, _NEAR_INPUT))
     return solution
+
+
+def _keeping_the_action(problem: Problem, actions: Actions, guess: Trajectory) -> Solution:
+    return solve(problem, _nearest(problem, actions), guess, _CONTINUATION)
 
 
 def steer(
@@ -118,14 +133,20 @@ def steer(
             guess = recent.put(guess, rollout(model, *recent.take(problem.states, warm.correction)))
     else:
         objective = _nearest(problem, actions)
+    within = (
+        np.where(warm.status == RELAXED, np.inf, _NEAR_INPUT)
+        if actions.plans is None
+        else _SAME_INPUT
+    )
     (plans, status), warm = optimise(problem, objective, guess, warm)
     warm = warm._replace(correction=plans.inputs, corrected_at=warm.step)
-    within = _NEAR_INPUT if actions.plans is None else _SAME_INPUT
     plans, _ = _with_the_action(problem, actions, Solution(plans, status == CORRECTED), within)
     return Outcome(plans, status), warm
 
 
-def _with_the_action(problem: Problem, actions: Actions, safe: Solution, within: float) -> Solution:
+def _with_the_action(
+    problem: Problem, actions: Actions, safe: Solution, within: Array | float
+) -> Solution:
     """Where a safe plan starts `within` that share of the action, one that starts with the action
     itself, if there is one. The other plans stay as they are."""
     solution = Solution.none(safe.plans)
@@ -134,8 +155,7 @@ def _with_the_action(problem: Problem, actions: Actions, safe: Solution, within:
         problem, actions, inputs = near.take(problem, actions, safe.plans.inputs)
         own = tried(problem, _starting_with(actions.first, inputs))
         if lost := where(~own.found):
-            problem, actions, plans = lost.take(problem, actions, own.plans)
-            own = lost.put(own, solve(problem, _nearest(problem, actions), plans, _CONTINUATION))
+            own = lost.put(own, _keeping_the_action(*lost.take(problem, actions, own.plans)))
         if found := where(own.found):
             solution = near.then(found).put(solution, found.of(own))
     return solution

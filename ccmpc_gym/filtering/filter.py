@@ -107,7 +107,7 @@ class PredictiveFilter(_Filter):
     @property
     def steps_ahead(self) -> int:
         """How many steps the plans now reach ahead. A forecast of that many is used in full."""
-        return self.core.steps_ahead(0)
+        return self.core.steps_ahead
 
     @property
     def model_error(self) -> float:
@@ -183,7 +183,7 @@ class BatchFilter(_Filter):
     @property
     def steps_ahead(self) -> int:
         """How many steps the longest plan now reaches ahead."""
-        return max(self.core.all_steps_ahead())
+        return self.core.steps_ahead
 
     @property
     def model_error(self) -> Array:

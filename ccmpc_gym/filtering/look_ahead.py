@@ -91,9 +91,8 @@ class LookAhead:
             self.numbers[robot] = 0
             self._stretched.pop(robot, None)
 
-    def adapt(self, states: Array, moves: Array, warm: WarmStart) -> None:
-        """Before a step, change levels and edit `warm` to match. `moves` (B, n) are the changes of
-        state that the last step planned."""
+    def stretch_if_stuck(self, warm: WarmStart) -> None:
+        """After a step. It edits `warm` to match the levels, as `make_room_to_stop` does."""
         if stuck := where(warm.stuck):
             for robot in stuck.rows.tolist():
                 # Within a short plan, to wait can cost less than to go round.
@@ -105,12 +104,15 @@ class LookAhead:
             if warm.step[robot] >= end:
                 del self._stretched[robot]
                 self._change(robot, 0, warm)
+
+    def make_room_to_stop(self, states: Array, moves: Array, warm: WarmStart) -> None:
+        """Before a step. `moves` (B, n) are the changes of state that the last one planned."""
         if self._warns or self._longest:
             speeds = (moves * moves).dot(self._on_position)
             while faster := where(speeds > self._covered):
-                self._make_room_to_stop(faster.rows, states, speeds, warm)
+                self._check_speeds(faster.rows, states, speeds, warm)
 
-    def _make_room_to_stop(
+    def _check_speeds(
         self, robots: np.ndarray, states: Array, speeds: Array, warm: WarmStart
     ) -> None:
         """For those of `robots` that have the first one's level: a longer plan, or a higher speed

@@ -55,6 +55,7 @@ class Search(NamedTuple):
     """What a search looks for."""
 
     any_safe: bool = False  # the first safe plan will do
+    thorough: bool = True  # it may free the stages of a block
     pinned: bool = False  # the first input must stay as it is
     prices: Prices | None = None  # with them the constraints are soft, and any plan counts
 

@@ -6,7 +6,7 @@ from ccmpc_gym.batch import where
 from ccmpc_gym.planning.braking import braking, braking_after
 from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, tried
+from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, tried
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.sides import from_other_sides
 from ccmpc_gym.planning.stall import look_round
@@ -77,7 +77,8 @@ def give_way(
 def _on_any_side(
     problem: Problem, objective: Objective, guess: Trajectory, warm: WarmStart
 ) -> tuple[Solution, WarmStart]:
-    solution, warm = look_round(problem, objective, solve(problem, objective, guess), warm)
+    solution = solve(problem, objective, guess, Search(thorough=False))
+    solution, warm = look_round(problem, objective, solution, warm)
     if problem.model.settings.other_sides and (lost := where(~solution.found)):
         found = from_other_sides(*lost.take(problem, objective), _SIDES_WITHOUT_A_PLAN)
         solution = lost.put(solution, found)

@@ -95,7 +95,7 @@ def from_other_sides(problem: Problem, objective: Objective, most: int) -> Solut
     if most < sides.shape[1]:
         violation = np.where(starts.finite, (shortfalls(many, starts) ** 2).sum(axis=1), np.inf)
         many, objectives, starts = cheapest(violation, count, most).take(many, objectives, starts)
-    solutions = solve(many, objectives, starts, Search(any_safe=True))
+    solutions = solve(many, objectives, starts, Search(any_safe=True, thorough=False))
     costs = np.where(solutions.found, cost_of(many, objectives, solutions.plans), np.inf)
     best = cheapest(costs, count).of(solutions)
     if found := where(best.found):  # any safe plan may be far from the best on its side

@@ -1,7 +1,8 @@
 """The steps of a robot that is written in CasADi, and plans of them."""
 
+import threading
 from collections.abc import Callable
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -23,6 +24,8 @@ from ccmpc_gym.robots.motion import (
 Rate = Callable[[Any, Any], Any]
 
 _ASIDE = 1e-7  # how far from a kink its derivative is taken
+_MOST_EXPANDED = 20_000  # operations; written out they run a quarter sooner, and build slower
+_one_at_a_time = threading.Lock()  # a robot is shared, and so is the buffer of its step
 
 
 def check_symbols(name: str, given: Any) -> None:
@@ -53,12 +56,13 @@ class SymbolicStage:
         self.jacobian = function(casadi.jacobian(knots, both).T)
 
     def evaluate(self, state: Array, control: Array) -> Array:
-        result, (buffer, evaluate) = np.empty(len(state)), self.following.buffer()
-        buffer.set_arg(0, state.data)
-        buffer.set_arg(1, control.data)
-        buffer.set_res(0, result.data)
-        evaluate()
-        return result
+        with _one_at_a_time:
+            return _buffered_step(self)(state[None], control[None])[0]
+
+
+@lru_cache(maxsize=16)
+def _buffered_step(stage: SymbolicStage) -> "_Buffered":
+    return _Buffered(stage.following, stage.curved.shape)
 
 
 def single_step(rate: Rate, states: int, inputs: int, dt: float, integrator: str) -> SymbolicStage:
@@ -140,10 +144,11 @@ def _plan_functions(stages: list[SymbolicStage], size: int, width: int) -> tuple
         ends, own_knots, own_slop = stage.enclosed.mapaccum(count)(end, inputs[:, these])
         knots, slop, end = [*knots, own_knots], [*slop, own_slop], ends[:, -1]
         jacobians.append(stage.jacobian.map(count)(starts[:, these], inputs[:, these]))
-    return (
-        casadi.Function("roll", [state, inputs], [casadi.veccat(*knots, *slop)]),
-        casadi.Function("differentiate", [starts, inputs], [casadi.veccat(*jacobians)]),
-    )
+    roll = casadi.Function("roll", [state, inputs], [casadi.veccat(*knots, *slop)])
+    differentiate = casadi.Function("differentiate", [starts, inputs], [casadi.veccat(*jacobians)])
+    if sum(stage.enclosed.n_instructions() for stage in stages) > _MOST_EXPANDED:
+        return roll, differentiate
+    return roll.expand(), differentiate.expand()
 
 
 class SymbolicPredictor:
@@ -159,7 +164,8 @@ class SymbolicPredictor:
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, np.ndarray]:
         both = self._roll(states, inputs)
-        return Motion(both[:, 0].copy(), both[:, 1].copy()), np.isfinite(both).all(axis=(1, 2, 3))
+        finite = np.isfinite(both.reshape(len(both), -1)).all(axis=1)
+        return Motion(np.ascontiguousarray(both[:, 0]), np.ascontiguousarray(both[:, 1])), finite
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
         starts = motion.knots[:, :-1:2]

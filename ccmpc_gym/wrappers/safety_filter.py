@@ -29,6 +29,7 @@ from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.wrappers.action_filter import ActionFilter
 from ccmpc_gym.wrappers.beneath import Receipts, checked_step, refuse_action_wrapper
+from ccmpc_gym.wrappers.rehearsal import rehearse_env, rehearse_forecaster
 
 _HOW_TO_WRAP = """\
 SafetyFilter cannot read {env}. Give it the robot's dynamics and a function that senses:
@@ -138,6 +139,19 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
         if name in fixed_names(self) and not self.env.has_wrapper_attr(name):
             setattr(self, name, value)
         return super().set_wrapper_attr(name, value, force=force)
+
+    def warm_up(self, obstacles: int = 0) -> None:
+        """Do now what would else make some step slow. It changes no result.
+
+        Afterwards, no step with up to that many `obstacles` compiles or builds anything, in the
+        filter, its forecaster or a built-in environment.
+        """
+        self.predictive.warm_up(obstacles)
+        for kind in (Tracker, KalmanForecaster):
+            if isinstance(self.own_forecaster, kind):
+                rehearse_forecaster(kind, self.predictive.dynamics.dim)
+        if isinstance(self._base, RobotEnv):
+            rehearse_env(self._base)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -13,10 +13,10 @@ from ccmpc_gym.envs.moving_obstacles.vector import MovingObstaclesVectorEnv, Vec
 from ccmpc_gym.filtering.filter import BatchFilter
 from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
-from ccmpc_gym.obstacles.batches import Forecasts
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.wrappers.action_filter import ActionFilter
 from ccmpc_gym.wrappers.beneath import CHANGED_BENEATH, require_one_step
+from ccmpc_gym.wrappers.rehearsal import rehearse_env
 
 
 class VectorSafetyFilter(FixedSettings, VectorWrapper):
@@ -66,6 +66,11 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
             kwargs=keywords,
         )
 
+    def warm_up(self, obstacles: int = 0) -> None:
+        """As a `SafetyFilter`'s."""
+        self._batch.warm_up(obstacles)
+        rehearse_env(self._base)
+
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
@@ -75,15 +80,14 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
         return result
 
     def step(self, actions: Any) -> VectorStep:
-        base = self._base
+        base, world = self._base, self._base.world
         base.require_reset()
         proposed, inputs = self._actions.read(
             checks.finite("action", actions, base.last_actions.shape)
         )
         # Robots that this step only resets are filtered too, and then forgotten.
-        outcome = self._batch.core.step(
-            base.world.sensed, self._forecasts(), inputs, in_episode=True
-        )
+        forecast = world.orbits.forecast(world.means(self._batch.steps_ahead))
+        outcome = self._batch.core.step(world.sensed, forecast, inputs, in_episode=True)
         added = self._actions.infos(proposed, outcome)
         steps_before = base.steps_taken
         observations, rewards, terminated, truncated, info = self.env.step(
@@ -97,14 +101,6 @@ class VectorSafetyFilter(FixedSettings, VectorWrapper):
         if "final_info" in info:
             info["final_info"] |= only(added, base.restarted)
         return observations, rewards, terminated, truncated, info | only(added, ~base.restarted)
-
-    def _forecasts(self) -> Forecasts:
-        """Each robot's is as long as it would be alone."""
-        world, steps = self._base.world, self._batch.core.all_steps_ahead()
-        each = {length: world.orbits.forecast(world.means(length)) for length in set(steps)}
-        if len(each) == 1:
-            return each[steps[0]]
-        return [each[length].moved(each[length].means[row]) for row, length in enumerate(steps)]
 
 
 def make_filtered(safety_filter: dict[str, Any], **keywords: Any) -> VectorSafetyFilter:

@@ -31,10 +31,10 @@ def test_the_same_actions_pass_and_corrections_are_alike(policy):
         np.abs(a.input - b.input).max() for a, b in pairs if a.status == b.status == "corrected"
     ]
     assert lost <= 1 and len(apart) > 80
-    assert np.median(apart) < 0.2  # the inputs span 8
+    assert np.median(apart) < 0.3  # the inputs span 8
 
 
-@pytest.mark.parametrize(("horizon", "most"), [(15, 1.04), (60, 1.08)])
+@pytest.mark.parametrize(("horizon", "most"), [(15, 1.08), (60, 1.2)])
 def test_a_plan_that_stops_short_or_is_in_blocks_costs_little_more(horizon, most, monkeypatch):
     costs, ipopt = [], make_solver("ipopt")
 

@@ -57,7 +57,7 @@ def test_a_stalled_solver_gives_fallback(solver, options, limit, monkeypatch):
 def test_a_solver_that_lies_is_not_believed():
     safety = PredictiveFilter(PLANAR, solver="daqp")
     break_solver(safety, answers(2.0))
-    assert safety.step([0, 0, 2, 2], post(2, 2), [4, 4]).status == "relaxed"
+    assert safety.step([0, 0, 3, 3], post(1.4, 1.4), [4, 4]).status == "relaxed"
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -26,7 +26,7 @@ from ccmpc_gym.constraints.chance.tables import (
     TRACE,
     ZETA,
 )
-from ccmpc_gym.constraints.interface import TOUCH, Axes, Rows, add_row
+from ccmpc_gym.constraints.interface import TOUCH, Axes, Rows
 
 BACKOFF = 1e-3  # radii; rows ask for this much more than needed, so that answers pass the check
 _LATE_BACKOFF = 2.0  # so many times more at the plan's end, where the rows err most
@@ -34,7 +34,8 @@ ROWS_PER_STAGE = 4
 _NUDGE = 0.02  # radii
 _GRAZE = 1.02  # radii; a stage that stays further out needs no rows for its knots
 _TINY = 1e-12
-_SLOPES = 2
+
+Place = tuple[int, int, int]  # a plan, its sphere's first entry in a knot, and a knot's entries
 
 
 @helper
@@ -147,50 +148,97 @@ def linearise(
     axes: Axes,
     rows: Rows,
 ) -> None:
-    dim, knot_size = len(axes), knots.shape[2] * len(axes)
-    offsets = np.empty((2 * bends.shape[2] + 1, dim))
-    work = np.empty((sweep.WORK_ROWS, dim))
+    offsets = np.empty((2 * bends.shape[2] + 1, len(axes)))
+    work = np.empty((sweep.WORK_ROWS, len(axes)))
     for plan in range(len(robots)):
         robot = robots[plan]
         for pair in range(counts[robot] * knots.shape[2]):
             obstacle, sphere = divmod(pair, knots.shape[2])
-            table, play = tables[robot % len(tables), sphere, obstacle], slop[plan, :, sphere]
-            path, entered = centres[robot, obstacle], False
+            table, path = tables[robot % len(tables), sphere, obstacle], centres[robot, obstacle]
             _fill_offsets(knots[plan], sphere, path, axes, offsets)
-            present = _squares(offsets, 0, table, 0, axes)[0]
-            most_backoff = _room_to_stand(offsets, table, axes, quantile)
-            for stage in range(bends.shape[2]):
-                start, entry = 2 * stage, 2 * stage * knot_size + sphere * dim
-                bend = bends[robot, obstacle, stage] + _corner(table, stage + 1, present)
-                if not _plainly_clear(
-                    offsets, play, start, axes, _GRAZE * table[0, LONGEST] + bend
-                ):
-                    entered = entered or sweep.hold_back(offsets, start, table[0], axes, work)
-                    level = _plane(offsets, play, start, table[0], bend, axes, work)
-                    for knot in range(3 if level > 0 else 0):
-                        bound = level * (1 + BACKOFF / (2 if knot == 1 else 1)) + bend + 2 * TOUCH
-                        row = add_row(rows, plan, bound, stage)
-                        for k in range(2 * dim):  # half of the terms are unused
-                            rows.at[plan, row, k] = entry + knot * knot_size + k % dim
-                            rows.slopes[plan, row, k] = slope = work[sweep.NORMAL, k % dim] * (
-                                k < dim
-                            )
-                            now, then = path[stage, k % dim], path[stage + 1, k % dim]
-                            rows.bounds[plan, row] += slope * (now + knot / 2 * (then - now))
-                if stage >= first_stage:
-                    _points_to_linearise(offsets, stage, axes, table[stage + 1, RADIUS], work)
-                    backoff = min(
-                        BACKOFF * (1 + _LATE_BACKOFF * stage / bends.shape[2]), most_backoff
-                    )
-                    bound = _condition_row(work, table, stage, axes, quantile, backoff)
-                    if bound > -math.inf:
-                        row = add_row(rows, plan, bound, stage)
-                        for end in range(2):
-                            for k in range(dim):
-                                slope = work[_SLOPES + end, k]
-                                rows.at[plan, row, end * dim + k] = entry + 2 * end * knot_size + k
-                                rows.slopes[plan, row, end * dim + k] = slope
-                                rows.bounds[plan, row] += slope * path[stage + end, k]
+            if table[0, SHORTEST] < table[0, LONGEST] or len(axes) == 1:
+                sweep.hold_back(offsets, table[0], axes, work)
+            place = plan, sphere * len(axes), knots.shape[2] * len(axes)
+            play, own_bends = slop[plan, :, sphere], bends[robot, obstacle]
+            _add_planes(offsets, play, path, own_bends, table, axes, work, place, rows)
+            _add_conditions(offsets, path, table, quantile, first_stage, axes, work, place, rows)
+
+
+@helper
+def _add_conditions(
+    offsets: Array,
+    path: Array,
+    table: Array,
+    quantile: float,
+    first_stage: int,
+    axes: Axes,
+    pair: Array,
+    place: Place,
+    rows: Rows,
+) -> None:
+    (counts, at, slopes, bounds, slacks), (plan, first_entry, knot_size) = rows, place
+    dim, most_backoff = len(axes), _room_to_stand(offsets, table, axes, quantile)
+    for stage in range(first_stage, len(table) - 1):
+        row, end, radius = counts[plan], stage + 1, table[stage + 1, RADIUS]
+        _points_to_linearise(offsets, stage, axes, radius, pair)
+        before = _squares(pair, 0, table, stage, axes)[0]
+        distance, spread = _squares(pair, 1, table, end, axes)
+        squared, sd, pace = _needed_squared(before, spread, table, end, quantile)
+        distance, needed = np.sqrt(distance), np.sqrt(squared)
+        backoff = min(BACKOFF * (1 + _LATE_BACKOFF * stage / (len(table) - 1)), most_backoff)
+        bound = -radius * (distance - needed - table[end, PACE] * backoff)
+        by_now, by_next = radius * (1 - pace * table[end, GAMMA]) / needed, radius / distance
+        by_spread = radius * 2 * pace * quantile / (max(sd, _TINY) * needed)
+        for i in range(dim):
+            now, then = 0.0, 0.0
+            for j in range(dim):
+                now -= by_now * table[stage, i * dim + j] * pair[0, j]
+                then += by_next * table[end, i * dim + j] * pair[1, j]
+                then -= by_spread * table[end, (dim + i) * dim + j] * pair[1, j]
+            entry = first_entry + 2 * stage * knot_size + i
+            at[plan, row, i], at[plan, row, dim + i] = entry, entry + 2 * knot_size
+            slopes[plan, row, i], slopes[plan, row, dim + i] = now, then
+            bound += now * (pair[0, i] + path[stage, i]) + then * (pair[1, i] + path[end, i])
+        bounds[plan, row], slacks[plan, row] = bound, stage
+        counts[plan] += squared > _TINY  # else it holds anywhere
+
+
+@helper
+def _add_planes(
+    offsets: Array,
+    slop: Array,
+    path: Array,
+    bends: Array,
+    table: Array,
+    axes: Axes,
+    work: Array,
+    place: Place,
+    rows: Rows,
+) -> None:
+    """Put a stage's knots beyond one plane, if it comes near between two clear samples."""
+    (counts, at, slopes, bounds, slacks), (plan, first_entry, knot_size) = rows, place
+    dim, shape, present = len(axes), table[0], _squares(offsets, 0, table, 0, axes)[0]
+    for stage in range(len(bends)):
+        start, bend = 2 * stage, bends[stage] + _corner(table, stage + 1, present)
+        if _plainly_clear(offsets, slop, start, axes, _GRAZE * table[0, LONGEST] + bend):
+            continue
+        ends = (
+            _squares(offsets, start, table, 0, axes),
+            _squares(offsets, start + 2, table, 0, axes),
+        )
+        if min(ends[0][0], ends[1][0]) < 1:  # the condition's row comes first
+            continue
+        gap, distance = sweep.separate(offsets, slop, start, shape, axes, work)
+        for knot in range(3 if distance + gap <= _GRAZE * distance + bend else 0):
+            row, bound = counts[plan], distance * (1 + BACKOFF / (1 + knot % 2)) + bend + 2 * TOUCH
+            for k in range(dim):  # half of the terms are unused
+                entry, normal = first_entry + (start + knot) * knot_size + k, work[sweep.NORMAL, k]
+                at[plan, row, k] = at[plan, row, dim + k] = entry
+                slopes[plan, row, k], slopes[plan, row, dim + k] = normal, 0.0
+                bound += normal * (
+                    path[stage, k] + knot / 2 * (path[stage + 1, k] - path[stage, k])
+                )
+            counts[plan], bounds[plan, row], slacks[plan, row] = row + 1, bound, stage
 
 
 @helper
@@ -227,46 +275,3 @@ def _points_to_linearise(offsets: Array, step: int, axes: Axes, radius: float, p
         for k in range(min(dim, 2)):
             for point in range(2):
                 pair[point, k] += (y if k else x) * size / length
-
-
-@helper
-def _condition_row(
-    work: Array, table: Array, stage: int, axes: Axes, quantile: float, backoff: float
-) -> float:
-    """About the offsets now and next in `work[:2]`: the row's bound on them, or -inf for no row.
-
-    Its slopes go to the next two rows of `work`.
-    """
-    dim, end = len(axes), stage + 1
-    before = _squares(work, 0, table, stage, axes)[0]
-    distance, spread = _squares(work, 1, table, end, axes)
-    needed, sd, pace = _needed_squared(before, spread, table, end, quantile)
-    if not needed > _TINY:
-        return -math.inf
-    distance, needed, radius = np.sqrt(distance), np.sqrt(needed), table[end, RADIUS]
-    bound = -radius * (distance - needed - table[end, PACE] * backoff)
-    by_now, by_next = radius * (1 - pace * table[end, GAMMA]) / needed, radius / distance
-    by_spread = radius * 2 * pace * quantile / (max(sd, _TINY) * needed)
-    for i in range(dim):
-        now, following = 0.0, 0.0
-        for j in range(dim):
-            now -= by_now * table[stage, i * dim + j] * work[0, j]
-            following += work[1, j] * (
-                by_next * table[end, i * dim + j] - by_spread * table[end, (dim + i) * dim + j]
-            )
-        work[_SLOPES, i], work[_SLOPES + 1, i] = now, following
-        bound += now * work[0, i] + following * work[1, i]
-    return bound
-
-
-@helper
-def _plane(
-    offsets: Array, slop: Array, start: int, shape: Array, bend: float, axes: Axes, work: Array
-) -> float:
-    """The distance of a plane to keep the stage's knots beyond, if it comes near between two
-    clear samples; else 0. Its normal is `work[NORMAL]`."""
-    for sample in (start, start + 2):
-        if sweep.inner(offsets, sample, sample, shape, axes) < 1:  # the condition's row comes first
-            return 0.0
-    gap, distance = sweep.separate(offsets, slop, start, shape, axes, work)
-    return distance if distance + gap <= _GRAZE * distance + bend else 0.0

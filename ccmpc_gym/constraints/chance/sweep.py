@@ -109,20 +109,20 @@ def separate(
 
 
 @compiled
-def hold_back(offsets: Array, entry: int, shape: Array, axes: Axes, work: Array) -> bool:
-    """Whether the plan goes in after knot `entry`. If so, keep it on the near side, unless the way
-    round is shorter.
+def hold_back(offsets: Array, shape: Array, axes: Axes, work: Array) -> None:
+    """Keep a plan that goes in on the near side, if the way round is longer.
 
     Rows about knots on both sides of a thin obstacle would contradict each other. For a sphere,
     the way round is always the shorter.
     """
-    if not tangent_toward(offsets, (entry, entry + 2), shape, axes, work)[1] < 1:
-        return False
-    deepest, way_round = 1.0, math.inf
-    for start in range(entry, len(offsets) - 1, 2):
+    entry, deepest, way_round = -1, 1.0, math.inf
+    for start in range(0, len(offsets) - 1, 2):
         distance, nearest = tangent_toward(offsets, (start, start + 2), shape, axes, work)
+        entry = start if nearest < 1 and entry < 0 else entry
         if nearest < deepest and len(axes) > 1:
             deepest, way_round = nearest, (1 - nearest) * distance
+    if entry < 0:
+        return
     distance, nearest = tangent_toward(offsets, (entry, entry), shape, axes, work)
     plane, way_back = _HELD_AT * distance, 0.0
     for knot in range(entry + 1, len(offsets)):
@@ -132,7 +132,6 @@ def hold_back(offsets: Array, entry: int, shape: Array, axes: Axes, work: Array)
             overshoot = _overshoot(offsets, knot, plane, work)
             for k in range(len(axes)):
                 offsets[knot, k] += overshoot * work[_TRIAL, k]
-    return True
 
 
 @helper

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
-from ccmpc_gym.constraints.interface import TOUCH, Rows, add_row
+from ccmpc_gym.constraints.interface import TOUCH, Rows
 from ccmpc_gym.constraints.walls import geometry
 from ccmpc_gym.constraints.walls.geometry import Knots, Point, Segment, dot, plus, point, top
 
@@ -123,12 +123,12 @@ def linearise(
     knots: Array, slop: Array, walls: Array, radii: Array, planes: int, rows: Rows
 ) -> None:
     """With up to so many `planes` for each stage."""
-    dim = walls.shape[2]
+    dim, (counts, at, slopes, bounds, slacks) = walls.shape[2], rows
     box, nearby, gaps = np.empty((2, dim)), np.empty((len(walls), 2, 3)), np.empty(len(walls))
     for plan, sphere in np.ndindex(len(knots), len(radii)):
         points, play, radius = knots[plan, :, sphere], slop[plan, :, sphere], radii[sphere]
         lookout = surround(points, play, radius, box)
-        count, end, said = _meeting(walls, box, nearby), point(points, 0, dim), rows.counts[plan]
+        count, end, said = _meeting(walls, box, nearby), point(points, 0, dim), counts[plan]
         for start in range(0, len(points) - 1, 2):
             # Planes about knots on both sides of a wall would contradict each other.
             own, first = _stage(points, start, dim), end
@@ -139,7 +139,7 @@ def linearise(
                 gaps[wall] = math.inf
                 if not _apart(_segment(nearby, wall), own, lookout):
                     gaps[wall] = geometry.shortest_way(_segment(nearby, wall), first, end)[0]
-            before, said = said, rows.counts[plan]
+            before, said = said, counts[plan]
             for _ in range(planes):
                 own_slop = _stage(play, start, dim)
                 level, normal = _next_plane(nearby, count, gaps, own, own_slop, radius, lookout)
@@ -148,10 +148,14 @@ def linearise(
                 for knot in range(start, start + 3):
                     entry = (knot * len(radii) + sphere) * knots.shape[3]
                     bound = level + radius + (BACKOFF / 2 if knot % 2 else BACKOFF)
-                    if knot > start or not _repeats(rows, plan, before, entry, normal, bound):
-                        row = add_row(rows, plan, bound, start // 2)
-                        for k in range(dim):
-                            rows.at[plan, row, k], rows.slopes[plan, row, k] = entry + k, normal[k]
+                    row = counts[plan]
+                    bounds[plan, row], slacks[plan, row] = bound, start // 2
+                    for k in range(dim):
+                        at[plan, row, k], slopes[plan, row, k] = entry + k, normal[k]
+                    # The stage before may have said it of the knot that they share.
+                    counts[plan] += knot > start or not _repeats(
+                        at, slopes, bounds, plan, before, row
+                    )
 
 
 @helper
@@ -195,12 +199,13 @@ def _next_plane(
 
 
 @helper
-def _repeats(rows: Rows, plan: int, first: int, entry: int, normal: Point, bound: float) -> bool:
-    """Whether a row from `first` on has this plane for the knot at `entry`."""
+def _repeats(at: np.ndarray, slopes: Array, bounds: Array, plan: int, first: int, row: int) -> bool:
+    """Whether `row` is the same as an earlier one from `first` on."""
     repeats = False
-    for row in range(first, rows.counts[plan]):
-        same = rows.at[plan, row, 0] == entry and abs(rows.bounds[plan, row] - bound) < TOUCH
-        for k in range(rows.at.shape[2]):
-            same &= abs(rows.slopes[plan, row, k] - normal[k]) < 1e-9
+    for other in range(first, row):
+        same = at[plan, other, 0] == at[plan, row, 0]
+        same &= abs(bounds[plan, other] - bounds[plan, row]) < TOUCH
+        for k in range(at.shape[2]):
+            same &= abs(slopes[plan, other, k] - slopes[plan, row, k]) < 1e-9
         repeats |= same
     return repeats

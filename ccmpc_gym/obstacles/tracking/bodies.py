@@ -15,7 +15,7 @@ _CLEARLY, _SLOWEST = 4.0, 0.05
 
 def resize(tracks: np.ndarray, rows: np.ndarray, semi_axes: Array) -> None:
     tracks["semi_axes"][rows, : semi_axes.shape[1]] = semi_axes
-    tracks["size"][rows] = semi_axes.min(axis=1)
+    tracks["least_axis"][rows] = semi_axes.min(axis=1)
 
 
 def point(tracks: np.ndarray, rows: np.ndarray, headings: Array | None) -> None:

@@ -143,7 +143,7 @@ def _gains(
         seconds = now - track.time
         modes.expectation(track, seconds, work[0], work[1])
         usual = position_variance(track.spread, seconds, track.noise) + track.sensor_var
-        size = track.size
+        size = track.least_axis
         gate = max(_GATE * math.sqrt(usual), _LEAST_GATE * size)
         gate += _REVERSAL * modes.reversal_speed(track) * min(seconds, since_frame)
         for column in range(near.shape[1]):

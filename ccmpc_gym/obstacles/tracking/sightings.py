@@ -80,7 +80,7 @@ def _has_jumped(track: Any, position: Array, now: float) -> bool:
     seconds = now - track.time
     miss = math.sqrt(squared_miss(track.state, seconds, position))
     miss -= 6 * math.sqrt(position_variance(track.spread, seconds, 0.0) + track.sensor_var)
-    miss -= track.size
+    miss -= track.least_axis
     if track.hits > 1:
         return miss > 2 * speed_of(track) * seconds + _HARDEST * seconds**2 / 2
     if math.isnan(track.guess[0]):

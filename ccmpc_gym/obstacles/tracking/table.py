@@ -14,7 +14,7 @@ MODES = 5
 REMEMBERED = 24  # earlier estimates
 CONFIRMED = 3  # the sightings that make a track sure
 
-TRACK = np.dtype(
+_FIELDS = np.dtype(
     [
         # The estimate at its last sighting, as in motion.py, and the noise to forecast with.
         ("time", "f8"),
@@ -45,11 +45,12 @@ TRACK = np.dtype(
         ("guess", "f8", 3),  # a newcomer's velocity, should it be something fast; or NaN
         # Its body.
         ("semi_axes", "f8", 3),
-        ("size", "f8"),  # the least of those
+        ("least_axis", "f8"),
         ("direction", "f8", 3),  # of the first; zero until it is known
         ("has_heading", "i8"),  # whether its last detection gave that
     ]
 )
+TRACK = np.dtype((np.record, _FIELDS))  # so that fields are attributes without Numba too
 
 
 def extended(tracks: np.ndarray, count: int) -> np.ndarray:

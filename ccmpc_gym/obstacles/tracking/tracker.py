@@ -212,7 +212,7 @@ class Tracker(FixedSettings):
             squared_speeds = np.sort((tracks["state"][sure, 1] ** 2).sum(axis=1))
             speed_var = max(speed_var, squared_speeds[(len(squared_speeds) - 1) // 2] / self._dim)
         if sensor_sd is None:
-            sensor_sd = _FIRST_SD * tracks["size"].min()
+            sensor_sd = _FIRST_SD * tracks["least_axis"].min()
         return sightings.Scene(
             now, max(sensor_sd**2, 1e-12), self.position_sd is not None, self.sensor_sd is None,
             speed_var, self._repeats.usual, calibration.region(self._dim),

@@ -40,7 +40,7 @@ class Guarded:
             if isinstance(cause, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             cause = cause.__cause__
-        _log.debug("the %s solver failed", self.name, exc_info=True)
+        _log.debug("the %s solver failed", self.name, exc_info=error)
         reason = " ".join(f"{type(error).__name__}: {error}".split())
         self.trouble = f"the {self.name} solver failed with {reason:.300}"
 
@@ -64,10 +64,10 @@ class QPSolver(Guarded, ABC):
         search: Search,
         iteration: int,
     ) -> Step:
-        """In the model's blocks of stages, and stage by stage where those leave no solution."""
+        """In the model's blocks of stages, and if `thorough`, stage by stage where those leave no solution."""
         model = problem.model
         step, infeasible = self._step(problem, objective, about, search, iteration, model.blocks)
-        if infeasible and model.blocks is not model.stages:
+        if infeasible and model.blocks is not model.stages and search.thorough:
             rest = Subset(np.array(infeasible))
             own, _ = self._step(
                 *rest.take(problem, objective, about), search, iteration, model.stages
@@ -96,12 +96,13 @@ class QPSolver(Guarded, ABC):
                 )
                 if answer is None:
                     infeasible.append(plan)
-                elif answer.dot(answer) < np.inf:
-                    changes[plan], solved[plan] = answer[:size], True
                 else:
-                    raise FloatingPointError("the solver returned NaN or infinity")
+                    changes[plan], solved[plan] = answer[:size], True
             except Exception as error:
                 self.note(error)
+        if not np.vdot(changes, changes) < np.inf:
+            self.note(FloatingPointError("the solver returned NaN or infinity"))
+            solved &= np.isfinite(changes).all(axis=1)
         inputs = about.inputs + changes.take(blocks.variables, axis=1)
         return Step(inputs, solved, solved if batch.exact else None), infeasible
 
