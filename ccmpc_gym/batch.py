@@ -1,12 +1,15 @@
 """Working on some rows of a batch.
 
-A batched value is an array whose first axis is the batch, or a named tuple of batched values. Any
+A batched value is an array whose first axis is the batch, or a tuple of batched values. Any
 other member of such a tuple is shared by all rows. An `if` on a batch then reads
 
     if failed := where(~found):
         plans = failed.put(plans, try_again(*failed.take(problem, plans)))
+
+or, for short, `plans = update(~found, plans, try_again, problem, plans)`.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
@@ -44,10 +47,19 @@ class Subset:
         return inner if self._whole else Subset(self.rows[inner.rows])
 
 
+ALONE = Subset(np.arange(1), whole=True)  # all of a batch of one
+
+
 def where(mask: np.ndarray) -> Subset | None:
     """The rows in which `mask` (B,) is true, or None if there are none."""
     (rows,) = mask.nonzero()
     return Subset(rows, len(rows) == len(mask)) if len(rows) else None
+
+
+def update(mask: np.ndarray, old: Value, function: Callable[..., Value], *arguments: Any) -> Value:
+    """`old`, but where `mask` (B,) is true, `function` of those rows of the `arguments`."""
+    rows = where(mask)
+    return rows.put(old, function(*rows.take(*arguments))) if rows else old
 
 
 def repeated(count: int, times: int) -> Subset:
@@ -66,7 +78,7 @@ def _take(value: Any, rows: np.ndarray) -> Any:
     if isinstance(value, np.ndarray):
         return value.take(rows, axis=0)
     if isinstance(value, tuple):
-        return type(value)(*[_take(member, rows) for member in value])
+        return tuple.__new__(type(value), [_take(member, rows) for member in value])
     return value
 
 
@@ -75,7 +87,6 @@ def _put(value: Any, rows: np.ndarray, part: Any, copy: bool = True) -> Any:
         value = value.copy() if copy else value
         value[rows] = part
     elif isinstance(value, tuple):
-        return type(value)(
-            *[_put(old, rows, new, copy) for old, new in zip(value, part, strict=True)]
-        )
+        members = [_put(old, rows, new, copy) for old, new in zip(value, part, strict=True)]
+        return tuple.__new__(type(value), members)
     return value

@@ -72,8 +72,8 @@ def after_each_correction(monkeypatch, note):
     """Calls `note(problem, objective, solution)` for each search from the last plan."""
     solve = recovery.solve
 
-    def noted(problem, objective, guess):
-        note(problem, objective, solution := solve(problem, objective, guess))
+    def noted(problem, objective, guess, *search):
+        note(problem, objective, solution := solve(problem, objective, guess, *search))
         return solution
 
     monkeypatch.setattr(recovery, "solve", noted)

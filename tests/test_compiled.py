@@ -123,7 +123,7 @@ def test_new_types_are_compiled_and_no_number_is_rounded(kernel):
 WITHOUT_NUMBA = """
 import casadi, gymnasium as gym, numpy as np, ccmpc_gym as cg
 def show(status, position): print(status, *position)
-tasks = {"MovingObstacles-v0": lambda seen: 4 * seen[6:9], "CrowdCrossing-v0": lambda seen: seen[4:6]}
+tasks = {"MovingObstacles-v0": lambda x: 4 * x[6:9], "CrowdCrossing-v0": lambda x: x[4:6]}
 for name, policy in tasks.items():
     env = gym.make(name, **{"detector_ids": False} if "Crowd" in name else {"motor_lag": 0.05})
     env = cg.SafetyFilter(env, solver="daqp")
@@ -133,7 +133,8 @@ for name, policy in tasks.items():
         show(info["filter_status"], info["position"][:2])
 x, state, robot = casadi.SX.sym("x", 3), np.zeros(3), cg.unicycle(0.1, (-1, 1), radius=0.1)
 barrier = cg.Barrier(x, [1 / x[1] ** 2 - 1, casadi.log(x[0] + 1) + 5])
-safety = cg.PredictiveFilter(robot, solver="daqp", constraints=[cg.Walls.from_grid([[1]], 1, (0.4, -0.3)), barrier])
+block = cg.Walls.from_grid([[1]], 1, (0.4, -0.3))
+safety = cg.PredictiveFilter(robot, solver="daqp", constraints=[block, barrier])
 for _ in range(4):
     result = safety.step(state, None, [1, 0.1])
     show(result.status, (state := robot.step(state, result.input))[:2])

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.batch import Subset
+from ccmpc_gym.batch import ALONE, Subset
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.decision import Actions, decide
 from ccmpc_gym.filtering.delay import UnderWay
 from ccmpc_gym.filtering.diagnosis import Alarm, FallbackWarning
+from ccmpc_gym.filtering.intent import Steering
 from ccmpc_gym.filtering.look_ahead import Level, LookAhead
 from ccmpc_gym.filtering.model_error import ModelWatch
 from ccmpc_gym.filtering.plan import Plan
@@ -51,7 +52,9 @@ class FilterCore:
         self.solver = make_solver(solver)
         warns = named.look_ahead > 0 and not settings.look_ahead
         self.look_ahead = LookAhead(dynamics, settings, conditions, count, warns)
-        self.under_way = UnderWay(dynamics, settings, conditions, count) if settings.delay else None
+        self._under_way = (
+            UnderWay(dynamics, settings, conditions, count) if settings.delay else None
+        )
         self.watch, self._alarm = ModelWatch(dynamics, count), Alarm(dynamics, settings.delay)
         self._fallbacks = FallbackWarning()
 
@@ -62,7 +65,6 @@ class FilterCore:
         at_rest = rollout(model, self._moves, self.warm_start.inputs)
         self.outcome = Outcome(at_rest, self.warm_start.status)  # of the last step
         self._numbers = self.look_ahead.numbers.copy()  # of the levels that decided it
-        self._everyone = Subset(np.arange(count), whole=True)
 
     @property
     def steps_ahead(self) -> int:
@@ -74,7 +76,7 @@ class FilterCore:
         return self.look_ahead.level(self._numbers[robot])
 
     def reset(self, robots: np.ndarray) -> None:
-        for memory in (self.look_ahead, self.under_way, self.watch, self._margins):
+        for memory in (self.look_ahead, self._under_way, self.watch, self._margins):
             if memory is not None:
                 memory.reset(robots)
         fresh = WarmStart.fresh(self.look_ahead.level(0).model, len(robots))
@@ -93,51 +95,39 @@ class FilterCore:
 
         `in_episode` says that each state follows the last one, unless `reset` came between.
         """
-        settings, under_way = self.settings, self.under_way
-        deadline = settings.deadline()
+        settings, deadline = self.settings, self.settings.deadline()
         offer = offer if settings.use_plan else None
         self._refuse_misfits(forecasts, added, offer)
 
         drifting = self.watch.compare(states, in_episode) if settings.watch_model else set()
-        before = under_way.until_arrival(states) if under_way else None
-        starts = states
-        if before is not None:
-            starts = np.where(before.finite[:, None], before.motion.knots[:, -1], states)
+        delayed, starts = None, states
+        if self._under_way:
+            delayed, starts = self._under_way.until_arrival(states)
         self.look_ahead.make_room_to_stop(starts, self._moves, self.warm_start)
         margins = self._margins.at(starts)
 
         outcome, warm = self.outcome, self.warm_start
-        for level, drifts, group in self._groups(forecasts, drifting):
-            model, obstacles = level.model, obstacles_of(forecasts, group)
+        for (model, surroundings, steering), drifts, group in self._groups(forecasts, drifting):
             own_starts, own_margins, first, own_warm = group.take(starts, margins, proposed, warm)
-            if under_way and before:
-                clear = under_way.is_clear(group.of(before), obstacles, added)
-                obstacles = obstacles and under_way.on_arrival(obstacles)
-            drift = (
-                self.watch.drift(group.rows, model.frame.samples, settings.delay)
-                if drifts
-                else None
-            )
-            constraints = level.surroundings.constraints(obstacles, added, own_margins, drift)
-            robots = self._everyone.rows[: len(first)]
-            problem = Problem(
-                model, self.solver, constraints, model.reserved, deadline, robots, own_starts
-            )
-            decided, own_warm = decide(problem, _actions(level, own_starts, first, offer), own_warm)
-            if under_way:
+            obstacles, drift = obstacles_of(forecasts, group), None
+            if self._under_way and delayed:
+                clear, obstacles = self._under_way.wait(group.of(delayed), obstacles, added)
+            if drifts:
+                drift = self.watch.drift(group.rows, model.frame.samples, settings.delay)
+            constraints = surroundings.constraints(obstacles, added, own_margins, drift)
+            problem = Problem.of(model, self.solver, constraints, own_starts, deadline)
+            decided, own_warm = decide(problem, _actions(problem, steering, first, offer), own_warm)
+            if delayed:  # the inputs under way may lead into something
                 decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
             outcome, warm = group.put(outcome, decided), group.put(warm, own_warm)
 
-        plans, self.outcome, self.warm_start = outcome.plans, outcome, warm
-        self._moves, self._numbers = (
-            plans.motion.knots[:, 2] - starts,
-            self.look_ahead.numbers.copy(),
-        )
+        self.outcome, self.warm_start, self._numbers = outcome, warm, self.look_ahead.numbers.copy()
+        self._moves = outcome.plans.motion.knots[:, 2] - starts
         self.look_ahead.stretch_if_stuck(warm)
-        if under_way:
-            under_way.send(plans.inputs[:, 0])
+        if self._under_way:
+            self._under_way.send(outcome.plans.inputs[:, 0])
         if settings.watch_model:
-            self.watch.record(states, before or plans)
+            self.watch.record(states, delayed or outcome.plans)
             for robot in drifting:
                 self._alarm.consider(self.watch, robot)
         self._fallbacks.consider(outcome, self.solver)
@@ -160,7 +150,7 @@ class FilterCore:
         """
         numbers = self.look_ahead.numbers
         if self.count == 1:
-            return [(self.look_ahead.level(numbers[0]), bool(drifting), self._everyone)]
+            return [(self.look_ahead.level(numbers[0]), bool(drifting), ALONE)]
         points = [points_of(one) for one in forecasts] if isinstance(forecasts, list) else 0
         drifts = np.zeros(self.count, bool)
         drifts[list(drifting)] = True
@@ -176,12 +166,11 @@ class FilterCore:
         return groups
 
 
-def _actions(level: Level, states: Array, proposed: Array, offer: Plan | None) -> Actions:
-    model, _, steering = level
+def _actions(problem: Problem, steering: Steering, proposed: Array, offer: Plan | None) -> Actions:
     if offer is not None:
         offers = steering.offers
         return Actions(proposed, steering, offers.inputs(offer, proposed[0]), offers.cost(offer))
-    if steering.guesser and model.settings.guess_plan == "always":
+    if steering.guesser and problem.model.settings.guess_plan == "always":
         guesser = steering.guesser
-        return Actions(proposed, steering, guesser.guess(states, proposed), guesser.cost)
+        return Actions(proposed, steering, guesser.guess(problem.states, proposed), guesser.cost)
     return Actions(proposed, steering)

@@ -33,20 +33,21 @@ class UnderWay:
     def send(self, inputs: Array) -> None:
         self._inputs = np.concatenate([self._inputs[:, 1:], inputs[:, None]], axis=1)
 
-    def until_arrival(self, states: Array) -> Trajectory:
-        """What the robots will do before the next input reaches them."""
-        return rollout(self._model, states, self._inputs)
+    def until_arrival(self, states: Array) -> tuple[Trajectory, Array]:
+        """What the robots will do before the next input reaches them, and where that ends."""
+        plans = rollout(self._model, states, self._inputs)
+        return plans, np.where(plans.finite[:, None], plans.states[:, -1], states)
 
-    def is_clear(
+    def wait(
         self, plans: Trajectory, obstacles: Obstacles | None, added: tuple[Condition, ...]
-    ) -> np.ndarray:
-        model, constraints = self._model, self._surroundings.constraints(obstacles, added)
-        robots = np.arange(len(plans.inputs))
-        return check(
-            Problem(model, None, constraints, model.full, 0.0, robots, plans.states[:, 0]), plans
-        )
+    ) -> tuple[np.ndarray, Obstacles | None]:
+        """Which of those `plans` are safe, and the obstacles after them.
 
-    def on_arrival(self, obstacles: Obstacles) -> Obstacles:
-        """Their spread stays as it is seen from now."""
+        Their spread stays as it is seen from now.
+        """
+        constraints = self._surroundings.constraints(obstacles, added)
+        safe = check(Problem.of(self._model, None, constraints, plans.states[:, 0]), plans)
+        if obstacles is None:
+            return safe, None
         steps = self._model.horizon + np.arange(obstacles.forecast.means.shape[2])
-        return Obstacles(retimed(obstacles.forecast, steps), obstacles.counts)
+        return safe, Obstacles(retimed(obstacles.forecast, steps), obstacles.counts)

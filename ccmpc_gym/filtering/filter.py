@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
+from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.core import FilterCore
@@ -116,7 +117,7 @@ class PredictiveFilter(_Filter):
 
     def reset(self) -> None:
         """Forget the last plan, the inputs under way and the model's error."""
-        self.core.reset(np.arange(1))
+        self.core.reset(ALONE.rows)
 
     def step(
         self,

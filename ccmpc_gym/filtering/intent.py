@@ -14,6 +14,7 @@ from ccmpc_gym.planning.objective import Cost
 from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.robots.agility import Agility
 from ccmpc_gym.robots.dynamics import least_squares
+from ccmpc_gym.robots.scaling import Scaling
 
 _MOMENT = 0.5  # seconds
 # To be off by what the robot can cover in these seconds costs as much as a full input.
@@ -23,7 +24,19 @@ _NO_LEVERAGE = 0.01  # against the input that has most
 _TAIL_WEIGHT = 1e-4  # of the later inputs against the first: just enough for a unique plan
 
 
-def first_input_cost(model: Model) -> Cost:
+class Steering:
+    """What the corrections for one `Model` go by."""
+
+    def __init__(self, model: Model, agility: Agility | None) -> None:
+        settings, dynamics, self.nearest = model.settings, model.dynamics, _first_input_cost(model)
+        guesses = settings.guess_plan != "never"
+        self.guesser = Guesser(model, agility) if agility and guesses else None
+        self.offers = Offers(model, self.guesser.held if self.guesser else False)
+        scales = settings.scale_inputs and not dynamics.linear
+        self.scaling = Scaling(dynamics, self.guesser.held) if self.guesser and scales else None
+
+
+def _first_input_cost(model: Model) -> Cost:
     """With no guess at the plan, a correction is the nearest safe input."""
     weights = np.tile(_TAIL_WEIGHT / model.half_range**2, (model.horizon, 1))
     weights[0] /= _TAIL_WEIGHT

@@ -10,7 +10,7 @@ from ccmpc_gym.batch import where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiling
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.decision import Steering
+from ccmpc_gym.filtering.intent import Steering
 from ccmpc_gym.filtering.surroundings import Surroundings
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.settings import Settings

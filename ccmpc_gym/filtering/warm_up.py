@@ -1,12 +1,10 @@
 """Doing in advance all that a filter does only once: compiling, and building models and solvers."""
 
-import math
-
 import casadi
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.batch import Subset
+from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier.constraint import Barrier
 from ccmpc_gym.constraints.interface import Condition
@@ -21,8 +19,6 @@ from ccmpc_gym.planning.problem import Problem, Search, rollout, tried
 from ccmpc_gym.planning.subproblem import shortfalls, subproblem
 from ccmpc_gym.robots.dynamics import Dynamics
 
-_ALONE = Subset(np.arange(1), whole=True)
-
 
 def warm_up(core: FilterCore, obstacles: int) -> None:
     """It works on a made-up problem, and leaves the robots' memory alone."""
@@ -31,7 +27,7 @@ def warm_up(core: FilterCore, obstacles: int) -> None:
     states = np.clip(0.0, dynamics.state_low, dynamics.state_high)[None]
     forecast = Forecast(np.ones((count, levels[0].model.steps + 1, dynamics.dim)), radii=0.1)
     levels[0].surroundings.require_fit(forecast)
-    moving = obstacles_of(forecast, _ALONE)
+    moving = obstacles_of(forecast, ALONE)
 
     # Every length of plan has solvers of its own.
     for level in levels:
@@ -47,15 +43,10 @@ def warm_up(core: FilterCore, obstacles: int) -> None:
     problem = _problem(core, levels[0], states, moving, _each_kind(dynamics), drift)
     plans, _ = tried(problem, model.resting(1))
     if plans.finite:
-        subproblem(
-            problem,
-            _objectives(levels[0], plans.states, plans.inputs)[0],
-            plans,
-            Search(),
-            0,
-            model.stages,
-        )
+        objective, *_ = _objectives(levels[0], plans.states, plans.inputs)
+        subproblem(problem, objective, plans, Search(), 0, model.stages)
         shortfalls(problem, plans)
+    model.shifted(plans.inputs)
     watch = ModelWatch(dynamics, 1)
     for nudge in (0.0, 1e-3):
         watch.compare(states + nudge, in_episode=True)
@@ -71,7 +62,7 @@ def _problem(
     drift: Array | None = None,
 ) -> Problem:
     model, constraints = level.model, level.surroundings.constraints(obstacles, added, drift=drift)
-    return Problem(model, core.solver, constraints, model.reserved, math.inf, _ALONE.rows, states)
+    return Problem.of(model, core.solver, constraints, states)
 
 
 def _objectives(level: Level, states: Array, inputs: Array) -> list[Objective]:

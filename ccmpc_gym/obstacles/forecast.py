@@ -53,7 +53,7 @@ class Forecast:
         *robots, count, stages, dim = centres.shape
         checks.integer("the number of obstacles", count, 0, MAX_OBSTACLES)
         if robots:
-            radii = _batch_radii(radii, *robots, count, dim)
+            radii = _batch_radii(radii, robots[0], count, dim)
         # One that is given for each robot gives them all the leading axis.
         given = (radii, 3), (covariances, 5), (rotations, 4)
         lead = robots if robots and any(_axes(one) == axes for one, axes in given) else ()

@@ -1,1 +1,1 @@
-"""The planning problem, the ladder and the solvers."""
+"""The planning problem, its search, the recovery and the solvers."""

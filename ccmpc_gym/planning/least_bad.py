@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ccmpc_gym.batch import cheapest, repeated, where
+from ccmpc_gym.batch import cheapest, repeated, update, where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Constraint, Rank
 from ccmpc_gym.planning.braking import braking
@@ -25,15 +25,13 @@ _TOUCH = 2e-3  # metres; rows ask for a little more than the check does
 
 
 def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
-    """Found unless the solver fails from every start."""
-    settings = problem.model.settings
-    cores = [core for one in problem.constraints if (core := one.core())]
-    solid = problem._replace(
-        constraints=_ranked(problem.constraints + cores, Rank.BODY, Rank.SOLID)
-    )
+    """Found unless the solver fails from every start. Out of time, it is the best start."""
+    settings, cores = problem.model.settings, [one.core() for one in problem.constraints]
+    everything = problem.constraints + [core for core in cores if core]
+    solid = problem._replace(constraints=_ranked(everything, Rank.BODY, Rank.SOLID))
     if not (settings.give_way or settings.margin):  # as in the paper, obstacles are only margins
-        cores = [core for core in cores if core.rank is not Rank.BODY]
-    soft = problem._replace(constraints=problem.constraints + cores)
+        everything = _ranked(everything, Rank.MARGIN, Rank.BOUND, Rank.SOLID)
+    soft = problem._replace(constraints=everything)
     starts = np.concatenate([guess.inputs[:, None], _at_limits(problem)], axis=1)
     if settings.other_sides:
         starts = np.concatenate([starts, other_sides(problem, objective)], axis=1)
@@ -43,43 +41,47 @@ def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
         return best
     # The bounds give way only to avoid a touch. If they did for each margin that is entered, a
     # hostile policy could leave the arena.
-    if found := where(best.found):
-        depths = found.put(np.zeros(len(starts)), _depth(*found.take(solid, best.plans)))
-        if touching := where(depths > _TOUCH):
-            starts[:, 0] = best.plans.inputs
-            past = _cheapest_from(*touching.take(soft, objective, starts), _DROPPED_PRICE)
-            gain = touching.of(depths) - _depth(touching.of(solid), past.plans)
-            if better := where(past.found & (gain > _TOUCH)):
-                best = touching.then(better).put(best, better.of(past))
+    depths = update(best.found, np.zeros(len(starts)), _depth, solid, best.plans)
+    if touching := where(depths > _TOUCH):
+        starts[:, 0] = best.plans.inputs
+        past = _cheapest_from(*touching.take(soft, objective, starts), _DROPPED_PRICE)
+        gain = touching.of(depths) - _depth(touching.of(solid), past.plans)
+        if better := where(past.found & (gain > _TOUCH)):
+            best = touching.then(better).put(best, better.of(past))
     return best
 
 
 def _cheapest_from(
     problem: Problem, objective: Objective, starts: Array, bound_price: float
 ) -> Solution:
-    """Search from the first of `starts` (B, C, N, m) and from the cheapest of them. Iterations stay
-    on the side that they start on, and cannot see past a clamp, so that start may itself be best."""
-    count, search = len(starts), Search(prices=_prices(problem, bound_price))
-    many, plans = candidates(problem, starts)
-    escape = cheapest(_price(many, search, plans), count).of(plans.inputs)
-    pairs, plans = candidates(problem, np.stack([starts[:, 0], escape], axis=1))
-    plans, found = solve(pairs, repeated(count, 2).of(objective), plans, search)
-    answers = np.concatenate(
-        [plans.inputs.reshape(count, 2, *escape.shape[1:]), escape[:, None]], 1
-    )
-    many, plans = candidates(problem, answers)
-    best = cheapest(_price(many, search, plans), count).of(plans)
-    return Solution(
-        best, best.finite & (found.reshape(count, 2).any(axis=1) | (problem.seconds_left() <= 0))
-    )
+    """Search from the first of `starts` (B, C, N, m), and from the cheapest of them as an escape.
+
+    Iterations cannot see past a clamp, so that start may itself be the best.
+    """
+    ranks = tuple((one.rank, one.slacks) for one in problem.constraints)
+    count, prices = len(starts), _prices(ranks, bound_price, problem.model.settings.give_way)
+    escape = _cheapest_of(problem, starts, prices).inputs[:, None]
+    pairs, guesses = candidates(problem, np.hstack([starts[:, :1], escape]))
+    plans, found = solve(pairs, repeated(count, 2).of(objective), guesses, Search(prices=prices))
+    answers = plans.inputs.reshape(count, 2, *starts.shape[2:])
+    best = _cheapest_of(problem, np.hstack([answers, escape]), prices)
+    answered = found.reshape(count, 2).any(axis=1) | (problem.seconds_left() <= 0)
+    return Solution(best, best.finite & answered)
+
+
+def _cheapest_of(problem: Problem, inputs: Array, prices: Prices) -> Trajectory:
+    """For each robot, the one of `inputs` (B, C, N, m) whose violations cost least."""
+    many, plans = candidates(problem, inputs)
+    slack = shortfalls(many, plans)
+    costs = (slack * (prices.linear + prices.quadratic * slack / 2)).sum(axis=1)
+    return cheapest(np.where(plans.finite, costs, np.inf), len(inputs)).of(plans)
 
 
 def _at_limits(problem: Problem) -> Array:
     """Plans (B, 2 m + 1, N, m) that hold one input at one of its limits, and one that brakes."""
     model, count = problem.model, len(problem.states)
-    pushes = np.vstack(
-        [np.diag(one[0, 0] - model.rest) for one in (model.full.low, model.full.high)]
-    )
+    limits = model.full.low[0, 0], model.full.high[0, 0]
+    pushes = np.vstack([np.diag(limit - model.rest) for limit in limits])
     shares = np.ones((count, 1)) if problem.shares is None else problem.shares.working
     held = (model.rest + shares[:, None] * pushes)[:, :, None].repeat(model.horizon, axis=2)
     return np.concatenate([held, braking(problem)[:, None]], axis=1)
@@ -98,19 +100,8 @@ def _ranked(constraints: list[Constraint], *ranks: Rank) -> list[Constraint]:
     return [one for one in constraints if one.rank in ranks]
 
 
-def _price(problem: Problem, search: Search, plans: Trajectory) -> Array:
-    assert search.prices is not None
-    slack, (linear, quadratic) = shortfalls(problem, plans), search.prices
-    return np.where(plans.finite, (slack * (linear + quadratic * slack / 2)).sum(axis=1), np.inf)
-
-
-def _prices(problem: Problem, bound_price: float) -> Prices:
-    ranks = tuple((one.rank, one.slacks) for one in problem.constraints)
-    return _prices_of(ranks, bound_price, problem.model.settings.give_way)
-
-
 @lru_cache(maxsize=64)
-def _prices_of(ranks: tuple[tuple[Rank, int], ...], bound_price: float, give_way: bool) -> Prices:
+def _prices(ranks: tuple[tuple[Rank, int], ...], bound_price: float, give_way: bool) -> Prices:
     parts = [np.empty((0, 2))]
     for rank, slacks in ranks:
         if rank is Rank.MARGIN:

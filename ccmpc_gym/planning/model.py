@@ -15,7 +15,7 @@ MAX_PLAN_INPUTS = 1000
 class Model:
     """One filter's robot, stages and input limits. It holds buffers, so it is not shared.
 
-    Its `horizon` stages cover at least `steps` steps. Unless `steered`, it only checks given inputs.
+    Its `horizon` stages cover at least `steps` steps. Unless `steered`, it only checks inputs.
     """
 
     def __init__(

@@ -8,11 +8,13 @@ Solvers only propose inputs: `check` alone decides whether they are safe.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ccmpc_gym.batch import update
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import running_time
 from ccmpc_gym.constraints.interface import Constraint
@@ -42,6 +44,14 @@ class Solution(NamedTuple):
     @staticmethod
     def none(plans: Trajectory) -> "Solution":
         return Solution(plans, np.zeros(len(plans.finite), bool))
+
+    def or_else(
+        self, attempt: Callable[..., "Solution"], *arguments: Any, only: np.ndarray | None = None
+    ) -> "Solution":
+        """Where no plan is found yet, and `only` is true, `attempt` with those rows."""
+        return update(
+            ~self.found if only is None else only & ~self.found, self, attempt, *arguments
+        )
 
 
 class Prices(NamedTuple):
@@ -93,6 +103,18 @@ class Problem(NamedTuple):
     robots: np.ndarray  # (B,) the constraints' numbers for them
     states: Array  # (B, n)
     shares: Shares | None = None  # of a fast robot's inputs
+
+    @staticmethod
+    def of(
+        model: Model,
+        solver: Any,
+        constraints: list[Constraint],
+        states: Array,
+        deadline: float = math.inf,
+    ) -> "Problem":
+        """For the robots that the `constraints` were made for. A `check` needs no solver."""
+        robots = np.arange(len(states))
+        return Problem(model, solver, constraints, model.reserved, deadline, robots, states)
 
     def seconds_left(self) -> float:
         return self.deadline - running_time() if self.deadline < math.inf else math.inf

@@ -10,7 +10,7 @@ from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, tried
 
 _SAME_FIRST_INPUT = 2e-3  # of half its range
-_RELAXED_SHORTCUT = 2  # iterations
+_RELAXED_SHORTCUT = 2  # the iterations with soft constraints; the next step goes on from there
 _BEST = Search()
 
 

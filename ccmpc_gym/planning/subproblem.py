@@ -181,12 +181,8 @@ def _append(
     for plan in range(len(knots)):
         at, slopes = all_at[plan % len(all_at)], all_slopes[plan % len(all_slopes)]
         effects, span = all_effects[plan % len(all_effects)], spans[plan % len(spans)]
-        least, values, play, count = (
-            bounds[plan % len(bounds)],
-            knots[plan],
-            slop[plan],
-            counts[plan],
-        )
+        least, values, play = bounds[plan % len(bounds)], knots[plan], slop[plan]
+        count = counts[plan]
         for entry in range(INDEX(len(values) if count >= 0 else 0)):
             total = 0.0
             for v in range(INDEX(aims.shape[1])):
@@ -218,9 +214,8 @@ def _append(
             if max(spare / share, room) >= reach - middle or weight == 0:
                 continue
             if size > inputs:
-                matrix[
-                    plan, count, min(first_slack + slacks[plan % len(slacks), row], last_slack)
-                ] = 1
+                slack = first_slack + slacks[plan % len(slacks), row]
+                matrix[plan, count, min(slack, last_slack)] = 1
             elif room + middle + reach < -_SOLVER_TOLERANCE:
                 count = -1
                 break

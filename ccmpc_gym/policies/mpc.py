@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
-from ccmpc_gym.batch import Subset
+from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.task import Task
@@ -31,7 +31,6 @@ _KEYWORDS = (
     "solver", "state_weights", "input_weights", "terminal_weights", "terminal_bounds", "goal",
     "lyapunov_rate", "lyapunov_weight",
 )  # fmt: skip
-_ALONE = Subset(np.arange(1), whole=True)
 
 
 def task_of(env: Any) -> Task:
@@ -123,11 +122,9 @@ class _TrackingMPC(FixedSettings, ABC):
             margins = BoundMargins(surroundings.bounds, *states.shape)
             self._memories[row] = WarmStart.fresh(model, 1), margins
         warm, margins = self._memories[row]
-        obstacles = obstacles_of(self._obstacles(observation), _ALONE)
+        obstacles = obstacles_of(self._obstacles(observation), ALONE)
         constraints = surroundings.constraints(obstacles, margins=margins.at(states))
-        problem = Problem(
-            model, self._solver, constraints, model.reserved, deadline, _ALONE.rows, states
-        )
+        problem = Problem.of(model, self._solver, constraints, states, deadline)
         objective = Objective(self._cost, *(one[None].copy() for one in self._targets(observation)))
         outcome, warm = optimise(problem, objective, rollout(model, states, warm.inputs), warm)
         self._memories[row] = warm.after(model, outcome), margins

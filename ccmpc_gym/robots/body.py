@@ -18,7 +18,7 @@ class Body(Protocol):
         """That of the `sweep`."""
 
     def steerable(self, states: np.ndarray) -> np.ndarray:
-        """Which entries (knots, S, d) of a sweep can move, if these (knots, n) of the states can."""
+        """Which entries (knots, S, d) of a sweep can move, from those (knots, n) of the states."""
 
     def centres(self, state: Any) -> Any:
         """(d, S), for a state of CasADi symbols."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.fixed import fix
+from ccmpc_gym.fixed import fix, frozen
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
 from ccmpc_gym.robots.motion import (
     PROBE_UNIT,
@@ -104,9 +104,14 @@ class LinearDynamics(Dynamics):
         by_inputs = np.abs(self.B[position] * (self.input_high - self.input_low) / 2).max()
         return float(np.clip(by_states or by_inputs, 1e-4, 100))
 
-    def brakes(self) -> Callable[[Array], Array]:
+    @cached_property
+    def stopping_law(self) -> Array:
+        """`stopping_input` is this matrix times the state and a 1."""
         at_zero, *others = super().brakes()(np.eye(self.state_dim + 1)[:, 1:].copy())
-        return partial(_affine, np.array(others) - at_zero, at_zero)
+        return frozen(np.column_stack([*(np.array(others) - at_zero), at_zero]))
+
+    def brakes(self) -> Callable[[Array], Array]:
+        return partial(_affine, self.stopping_law[:, :-1].T.copy(), self.stopping_law[:, -1])
 
     def predictor(self, lengths: tuple[int, ...]) -> Predictor:
         each = [self.stage(steps).maps for steps in lengths]

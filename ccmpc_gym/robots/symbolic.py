@@ -164,7 +164,7 @@ class SymbolicPredictor:
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, np.ndarray]:
         both = self._roll(states, inputs)
-        finite = np.isfinite(both.reshape(len(both), -1)).all(axis=1)
+        finite = np.asarray(np.isfinite(both.reshape(len(both), -1)).all(axis=1))
         return Motion(np.ascontiguousarray(both[:, 0]), np.ascontiguousarray(both[:, 1])), finite
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:

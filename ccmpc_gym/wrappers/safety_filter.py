@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
+from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import running_time
 from ccmpc_gym.constraints.interface import Condition
@@ -156,7 +157,7 @@ class SafetyFilter(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self._actions.reset(np.arange(1))
+        self._actions.reset(ALONE.rows)
         if self.own_forecaster is not None:
             self.own_forecaster.reset()
         if isinstance(self._base, RobotEnv):

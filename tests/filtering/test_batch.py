@@ -97,7 +97,7 @@ def test_a_batch_that_is_taken_in_parts(monkeypatch):
     assert "corrected" in side_by_side(ROBOTS["puck"], 8)
 
 
-@pytest.mark.parametrize("radii", [0.9, [0.9], [[0.5], [1], [0.9]], [[[0.9, 0.4]]] * 3])
+@pytest.mark.parametrize("radii", [0.9, [0.9], [[0.5], [1], [0.9]], [[[0.9, 0.8]]] * 3])
 @pytest.mark.parametrize("own_spread", [False, True])
 def test_one_forecast_for_the_batch_is_read_as_a_list_is(radii, own_spread):
     means = np.array([[2, 0.1], [9, 9], [2.2, -0.3]])[:, None, None].repeat(16, axis=2)

@@ -114,7 +114,8 @@ env.warm_up(obstacles=30), forbid()
 print(cg.evaluate(lambda seen: seen[4:6], lambda: env, 3).episodes)
 """,
     "fleet": """
-envs = gym.make_vec("MovingObstacles-v0", 9, motor_lag=0.1, delay=1, max_steps=40, start=(4.99, 0, 0))
+flaws = {"motor_lag": 0.1, "delay": 1}
+envs = gym.make_vec("MovingObstacles-v0", 9, max_steps=40, start=(4.99, 0, 0), **flaws)
 envs = cg.VectorSafetyFilter(envs, solver="daqp", delay=1)
 envs.warm_up(obstacles=2), forbid(), envs.reset(seed=0)
 for _ in range(60):

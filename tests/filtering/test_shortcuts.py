@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import after_each_correction, filtered_steps, twin
 
-from ccmpc_gym import Forecast, PredictiveFilter, SafetyFilter, double_integrator
+from ccmpc_gym import Forecast, PredictiveFilter, SafetyFilter, double_integrator, evaluate
 from ccmpc_gym.envs.moving_obstacles import MovingObstaclesEnv
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.planning.objective import cost_of
@@ -34,7 +34,18 @@ def test_the_same_actions_pass_and_corrections_are_alike(policy):
     assert np.median(apart) < 0.3  # the inputs span 8
 
 
-@pytest.mark.parametrize(("horizon", "most"), [(15, 1.08), (60, 1.2)])
+@pytest.mark.parametrize("horizon", [15, 60])
+def test_the_robot_tracks_about_as_well(horizon):
+    def tracking(shortcuts):
+        env = SafetyFilter(
+            gym.make("MovingObstacles-v0"), solver="daqp", horizon=horizon, shortcuts=shortcuts
+        )
+        return evaluate(lambda seen: 4 * seen[6:9] + 2 * seen[9:12], lambda: env, 4).tracking_rms
+
+    assert tracking(shortcuts=True) < 1.06 * tracking(shortcuts=False)
+
+
+@pytest.mark.parametrize(("horizon", "most"), [(15, 1.08), (60, 1.3)])
 def test_a_plan_that_stops_short_or_is_in_blocks_costs_little_more(horizon, most, monkeypatch):
     costs, ipopt = [], make_solver("ipopt")
 

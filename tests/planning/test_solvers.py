@@ -20,9 +20,11 @@ from ccmpc_gym.planning.solvers.base import QP
 def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
     acted, costs, asked = 0, [], []
     after_each_correction(monkeypatch, lambda *search: asked.append(search))
-    clarabel, ipopt = PredictiveFilter(Scenario().dynamics), make_solver("ipopt")
+    thorough = {"shortcuts": False}  # with them, a search ends before it has converged
+    clarabel, ipopt = PredictiveFilter(Scenario().dynamics, **thorough), make_solver("ipopt")
     for seed in range(10):
-        for _, before, arguments, result in filtered_steps(policy, seed=seed, max_steps=120):
+        steps = filtered_steps(policy, seed=seed, settings=thorough, max_steps=120)
+        for _, before, arguments, result in steps:
             if result.status == "passed" or acted >= 120:
                 continue
             acted += 1

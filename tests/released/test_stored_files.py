@@ -83,3 +83,26 @@ def test_the_journal_carries_on_where_its_episodes_replay(stored, cli):
     assert cli(f"{line} --resume journal.jsonl") == cli(line)
     assert Path("journal.jsonl").read_text().startswith((STORED / "journal.jsonl").read_text())
     assert f"Row 3: From release {__version__}" in cli("report journal.jsonl")[1]
+
+
+LATER = Path(__file__).with_name("0a4bab1")
+
+
+@pytest.mark.parametrize("name", ["report.json", "report.csv", "journal.jsonl"])
+def test_a_report_with_a_metric_prints_its_rows(cli, name):
+    code, table, _ = cli("report", LATER / name)
+    counts = [line.split()[3] for line in table.splitlines() if "/6" in line]
+    assert (code, counts, "clearance" in table) == (0, ["6/6", "0/6"] * 2, True)
+
+
+@pytest.mark.parametrize("name", ["stress.json", "stress.csv", "stress.jsonl"])
+def test_a_stress_report_prints_its_bound(cli, name):
+    code, table, _ = cli("report", LATER / name)
+    assert code == 0 and "follow paper 0.1 - 0.00021 to 0.17 1 1.0 48" in " ".join(table.split())
+
+
+def test_the_crowds_spec_builds_the_same_stack():
+    env = gym.make(gym.envs.registration.EnvSpec.from_json((LATER / "env-spec.json").read_text()))
+    env.reset(seed=0)
+    assert env.step([0, 0])[4]["filter_status"] in ("passed", "corrected", "relaxed")
+    assert (env.env.settings.margin, env.env.settings.guess_plan) == (0.2, "always")

@@ -35,14 +35,14 @@ class ChanceConstraint(Constraint):
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
         safe = candidates.copy()
-        loops.check(robots, *motion, *self._given, safe)
+        loops.check(robots, motion.knots, motion.slop, *self._given, safe)
         return safe
 
     def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
         _, spheres, count, _, _ = self.ellipsoids.tables.shape
         capacity = spheres * count * self.slacks * loops.ROWS_PER_STAGE
         rows = no_rows(len(robots), capacity, 2 * self.centres.shape[3])
-        loops.linearise(robots, *motion, *self._given, rows)
+        loops.linearise(robots, motion.knots, motion.slop, *self._given, rows)
         return rows
 
     def eased(self) -> "ChanceConstraint":

@@ -36,7 +36,7 @@ class Ellipsoids:
 
     Args:
         drift: the metres (B, N + 1) to grow them by. What later stages add counts as inflation.
-        is_eased: with less caution far ahead, and the present estimate's error not counted as noise.
+        is_eased: less caution far ahead, and the present estimate's error is not noise.
     """
 
     def __init__(

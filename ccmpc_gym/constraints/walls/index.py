@@ -44,7 +44,7 @@ class SegmentIndex:
         return found[meets.all(axis=1)]
 
     def covering(self, box: Array, known: tuple[Array, Array] | None) -> tuple[Array, Array]:
-        """A box that holds `box`, and the segments `within` it: the `known` pair, if that will do."""
+        """A box that holds `box`, and the segments `within` it: `known`, if that will do."""
         box = np.nan_to_num(box).clip(-_FAR, _FAR)
         size = (box[1] - box[0]).max()
         if known is not None:

@@ -102,7 +102,8 @@ def check(
     dim, ones = walls.shape[2], (1.0, 1.0, 1.0)
     box, nearby = np.empty((2, dim)), np.empty((len(walls), 2, 3))
     for plan, sphere in np.ndindex(len(knots), len(radii)):
-        points, play, least = knots[plan, :, sphere], slop[plan, :, sphere], radii[sphere] + TOUCH
+        points, play = knots[plan, :, sphere], slop[plan, :, sphere]
+        least = float(radii[sphere]) + TOUCH
         if not safe[plan] or is_occupied(points[0], occupied, placing):
             safe[plan] = False
             continue
@@ -126,7 +127,7 @@ def linearise(
     dim, (counts, at, slopes, bounds, slacks) = walls.shape[2], rows
     box, nearby, gaps = np.empty((2, dim)), np.empty((len(walls), 2, 3)), np.empty(len(walls))
     for plan, sphere in np.ndindex(len(knots), len(radii)):
-        points, play, radius = knots[plan, :, sphere], slop[plan, :, sphere], radii[sphere]
+        points, play, radius = knots[plan, :, sphere], slop[plan, :, sphere], float(radii[sphere])
         lookout = surround(points, play, radius, box)
         count, end, said = _meeting(walls, box, nearby), point(points, 0, dim), counts[plan]
         for start in range(0, len(points) - 1, 2):

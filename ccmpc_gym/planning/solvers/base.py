@@ -64,15 +64,13 @@ class QPSolver(Guarded, ABC):
         search: Search,
         iteration: int,
     ) -> Step:
-        """In the model's blocks of stages, and if `thorough`, stage by stage where those leave no solution."""
+        """In the model's blocks; if `thorough`, stage by stage where those leave no solution."""
         model = problem.model
         step, infeasible = self._step(problem, objective, about, search, iteration, model.blocks)
         if infeasible and model.blocks is not model.stages and search.thorough:
             rest = Subset(np.array(infeasible))
-            own, _ = self._step(
-                *rest.take(problem, objective, about), search, iteration, model.stages
-            )
-            step = rest.put(step, own)
+            given = rest.take(problem, objective, about)
+            step = rest.put(step, self._step(*given, search, iteration, model.stages)[0])
         return step
 
     def _step(
@@ -88,13 +86,14 @@ class QPSolver(Guarded, ABC):
         changes, solved = np.zeros((len(batch.counts), size)), np.zeros(len(batch.counts), bool)
         infeasible = []
         for plan, count in enumerate(batch.counts.tolist()):
-            if count < 0 or (seconds := problem.seconds_left()) <= 0:
+            if (seconds := problem.seconds_left()) <= 0:
+                break
+            if count < 0:
+                infeasible.append(plan)
                 continue
             try:
-                answer = self.minimise(
-                    _one_of(batch, plan, count, objective.cost, search.prices), seconds
-                )
-                if answer is None:
+                qp = _one_of(batch, plan, count, objective.cost, search.prices)
+                if (answer := self.minimise(qp, seconds)) is None:
                     infeasible.append(plan)
                 else:
                     changes[plan], solved[plan] = answer[:size], True
