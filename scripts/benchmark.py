@@ -12,11 +12,14 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import benchmark_filter
 import benchmark_peers
+import benchmark_real_time
 import benchmark_scenes
 import benchmark_throughput
 import benchmark_tracker
 
 PARTS = {
+    "time-limit": benchmark_real_time.time_limit,
+    "changing-obstacles": benchmark_real_time.changing_obstacles,
     "ipopt": benchmark_peers.ipopt,
     "cbfpy": benchmark_peers.cbfpy,
     "vector": benchmark_peers.vector,

@@ -71,7 +71,7 @@ def test_the_walks_exact_rates_agree_with_sampling_and_their_table_is_made(
 
 
 def test_tilted_noise_finds_the_rate_that_a_count_gives(root, python):
-    """The count, of 10,000 episodes, is in docs/rare-collisions.md."""
+    """The count, of 10,000 episodes, is in docs/results.md."""
     line = "--policy chase --filter paper --episodes 15"
     table = python(root / "scripts/tilted_noise.py", *line.split())
     low, high = map(float, re.search(r"(\S+) to (\S+)", table).groups())
@@ -166,3 +166,18 @@ def test_the_unicycle_gets_past_posts_with_gaps(root):
     scene = next(iter(posts["SCENES"]))
     report = evaluate(posts["drive_to_goal"], lambda: posts["make_env"](scene, "robust"), 8, seed=3)
     assert (report.collisions, report.success_rate) == (0, 1)
+
+
+def test_the_results_script_rewrites_one_part_and_the_page_has_them_all(
+    root, python, tmp_path, monkeypatch
+):
+    page, around = tmp_path / "page.md", "Before.\n<!-- time-tracker -->\n{}<!-- end -->\nAfter.\n"
+    page.write_text(around.format("Old.\n"))
+    python(root / "scripts/results.py", "--only", "time-tracker", "--page", page)
+    new = re.fullmatch(around.format("(.*)"), page.read_text(), re.DOTALL)[1]
+    assert new.startswith("```sh\npython scripts/benchmark.py --only tracker\n```\n\n| Obstacles")
+
+    monkeypatch.syspath_prepend(root / "scripts")
+    parts = runpy.run_path(root / "scripts/results_parts.py")["PARTS"]
+    places = re.findall(r"<!-- (?!end)(\S+) -->", (root / "docs/results.md").read_text())
+    assert sorted(places) == sorted(parts)
