@@ -79,10 +79,10 @@ def _cheapest_of(problem: Problem, inputs: Array, prices: Prices) -> Trajectory:
 
 def _at_limits(problem: Problem) -> Array:
     """Plans (B, 2 m + 1, N, m) that hold one input at one of its limits, and one that brakes."""
-    model, count = problem.model, len(problem.states)
+    model = problem.model
     limits = model.full.low[0, 0], model.full.high[0, 0]
     pushes = np.vstack([np.diag(limit - model.rest) for limit in limits])
-    shares = np.ones((count, 1)) if problem.shares is None else problem.shares.working
+    shares = problem.working_shares()
     held = (model.rest + shares[:, None] * pushes)[:, :, None].repeat(model.horizon, axis=2)
     return np.concatenate([held, braking(problem)[:, None]], axis=1)
 

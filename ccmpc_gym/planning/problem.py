@@ -119,6 +119,10 @@ class Problem(NamedTuple):
     def seconds_left(self) -> float:
         return self.deadline - running_time() if self.deadline < math.inf else math.inf
 
+    def working_shares(self) -> Array:
+        """(B, m) of each input's range, or (B, 1) if all are whole."""
+        return np.ones((len(self.states), 1)) if self.shares is None else self.shares.working
+
     def input_limits(self) -> Limits:
         """`limits`, cut down to the `shares` after the first input."""
         limits = self.limits
@@ -137,13 +141,18 @@ def rollout(model: Model, states: Array, inputs: Array) -> Trajectory:
 
 def check(problem: Problem, plans: Trajectory) -> np.ndarray:
     """Which plans (B,) keep every constraint at every instant. Every status rests on this alone."""
-    frame, states, safe = problem.model.frame, plans.motion, plans.finite
+    motions, safe = motions_of(problem, plans), plans.finite
+    for constraint in problem.constraints:
+        safe = constraint.check(problem.robots, motions[constraint.on_spheres], safe)
+    return safe
+
+
+def motions_of(problem: Problem, plans: Trajectory) -> tuple[Motion, Motion]:
+    """Of the states and of the body's spheres, with the stop if a constraint needs it."""
+    frame, states = problem.model.frame, plans.motion
     if needs_stop(problem) and frame.stop:
         states = frame.stop.extend(states)
-    spheres = frame.body.sweep(states)
-    for constraint in problem.constraints:
-        safe = constraint.check(problem.robots, spheres if constraint.on_spheres else states, safe)
-    return safe
+    return states, frame.body.sweep(states)
 
 
 def needs_stop(problem: Problem) -> bool:

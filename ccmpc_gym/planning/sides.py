@@ -27,7 +27,7 @@ def other_sides(problem: Problem, objective: Objective) -> Array:
     """
     model, count = problem.model, len(problem.states)
     wanted = rollout(model, problem.states, model.full.clip(objective.input_targets))
-    shares = np.ones((count, 1)) if problem.shares is None else problem.shares.working
+    shares = problem.working_shares()
     if model.dynamics.linear and model not in _linear_gains:
         _linear_gains[model] = _gains(model, wanted, shares[:1])
     gains, reach = _linear_gains.get(model) or _gains(model, wanted, shares)

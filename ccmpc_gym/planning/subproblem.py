@@ -9,7 +9,7 @@ from ccmpc_gym.compiled import compiled, helper, vectorised
 from ccmpc_gym.constraints.interface import INDEX
 from ccmpc_gym.planning.ball import ball_rows, write_ball
 from ccmpc_gym.planning.objective import Objective, Quadratic, quadratic
-from ccmpc_gym.planning.problem import Problem, Search, Trajectory, needs_stop
+from ccmpc_gym.planning.problem import Problem, Search, Trajectory, motions_of, needs_stop
 from ccmpc_gym.planning.stages import Blocks
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 
@@ -94,10 +94,7 @@ def shortfalls(problem: Problem, plans: Trajectory) -> Array:
 
     Rows that no input can move do not count.
     """
-    frame, states = problem.model.frame, plans.motion
-    if needs_stop(problem) and frame.stop:
-        states = frame.stop.extend(states)
-    motions = states, frame.body.sweep(states)
+    frame, motions = problem.model.frame, motions_of(problem, plans)
     steerable = frame.steerable, frame.body.steerable(frame.steerable)
     worst, first = np.zeros((len(plans.inputs), sum(one.slacks for one in problem.constraints))), 0
     for one in problem.constraints:

@@ -68,7 +68,7 @@ class QPSolver(Guarded, ABC):
         model = problem.model
         step, infeasible = self._step(problem, objective, about, search, iteration, model.blocks)
         if infeasible and model.blocks is not model.stages and search.thorough:
-            rest = Subset(np.array(infeasible))
+            rest = Subset(np.array(infeasible), whole=len(infeasible) == len(step.solved))
             given = rest.take(problem, objective, about)
             step = rest.put(step, self._step(*given, search, iteration, model.stages)[0])
         return step

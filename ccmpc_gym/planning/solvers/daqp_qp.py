@@ -17,21 +17,8 @@ _SETTINGS = {"iter_limit": 5000}
 # episode would depend on another. It is kept for `_afresh`, which has no workspace.
 _NO_MEMORY = {"eps_prox": 0.0}
 _FINER = {"sing_tol": 1e-14}
-_CAPACITIES = (
-    4,
-    8,
-    12,
-    16,
-    24,
-    32,
-    48,
-    64,
-    96,
-    128,
-    160,
-    200,
-    256,
-)  # rows; a blank one costs as much as any
+# In rows; a blank one costs as much as any.
+_CAPACITIES = 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160, 200, 256
 _MOST_COSTS = 64  # a policy may change its weights at every step
 
 
