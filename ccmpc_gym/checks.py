@@ -36,7 +36,8 @@ def number(name: str, value: Any, low: float, high: float = LARGEST) -> float:
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
     """`value` as an int in [low, high]."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+    is_whole = isinstance(value, int | Integral) and not isinstance(value, bool)
+    if not (is_whole and low <= int(value) <= high):
         raise ValueError(f"{name} must be a whole number from {low} to {high}, got {value!r}")
     return int(value)
 
@@ -79,7 +80,7 @@ def finite(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array
     result = numbers(name, value)
     if shape is not None and result.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {result.shape}")
-    if not np.isfinite(result).all():
+    if np.count_nonzero(np.isfinite(result)) < result.size:
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     return result
 

@@ -5,6 +5,7 @@ each kernel gets a folder whose name covers those, and whose files are checked b
 """
 
 import functools
+import gc
 import hashlib
 import inspect
 import logging
@@ -62,13 +63,16 @@ def _kernel(function: Function, options: dict[str, Any]) -> Function:
             return machine_code(*arguments)
         except TypeError:
             pass
-        with compiling(), _one_at_a_time:
+        with compiling(), _one_at_a_time, _garbage_left():
             if (signature := _signature(function, arguments)) not in signatures:
                 machine_code = _load_or_compile(function, [*signatures, signature], options)
                 signatures.append(signature)
         return machine_code(*arguments)
 
-    overload(kernel, jit_options=options, strict=False)(lambda *_: function)  # for other kernels
+    # Other kernels may call it. If it inherited `forceinline`, it would be compiled once for each.
+    overload(kernel, jit_options=options | {"forceinline": False}, strict=False)(
+        lambda *_: function
+    )
     return cast(Function, kernel)
 
 
@@ -85,6 +89,18 @@ def compiling() -> Iterator[None]:
 def running_time() -> float:
     """A clock in seconds that stands still while this thread is `compiling`."""
     return time.perf_counter() - getattr(_spent, "seconds", 0.0)
+
+
+@contextmanager
+def _garbage_left() -> Iterator[None]:
+    """Numba makes so many objects that collecting them would take a tenth of its time."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 def _not_compiled(*_: Any) -> None:

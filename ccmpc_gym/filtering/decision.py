@@ -15,6 +15,7 @@ from ccmpc_gym.planning.objective import Cost, Objective
 from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, rollout, tried
 from ccmpc_gym.planning.recovery import optimise
 from ccmpc_gym.planning.search import solve
+from ccmpc_gym.planning.subproblem import subproblem
 from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, RELAXED, Outcome, WarmStart
 
 # As shares of half an input's range: a smaller correction is solver noise, or may not be needed.
@@ -69,8 +70,7 @@ def continuation(
     solution = solution.or_else(_keeping_the_action, problem, actions, unsafe)
     if actions.steering.guesser:  # the search is local, so it tries more before a first correction
         first = warm.status != CORRECTED
-        solution = solution.or_else(_from_braking, problem, actions, only=first)
-        solution = solution.or_else(_by_the_nearest, problem, actions, unsafe, only=first)
+        solution = solution.or_else(_from_other_starts, problem, actions, unsafe, only=first)
     return solution
 
 
@@ -103,6 +103,20 @@ def _dodging_harder(problem: Problem, plans: Trajectory) -> Solution:
 
 def _keeping_the_action(problem: Problem, actions: Actions, guess: Trajectory) -> Solution:
     return solve(problem, _nearest(problem, actions), guess, _ANY_CONTINUATION)
+
+
+def _from_other_starts(problem: Problem, actions: Actions, unsafe: Trajectory) -> Solution:
+    solution = Solution.none(unsafe)
+    hopeful = update(unsafe.finite, ~solution.found, _may_be_saved, problem, actions, unsafe)
+    solution = solution.or_else(_from_braking, problem, actions, only=hopeful)
+    return solution.or_else(_by_the_nearest, problem, actions, unsafe, only=hopeful)
+
+
+def _may_be_saved(problem: Problem, actions: Actions, unsafe: Trajectory) -> np.ndarray:
+    """Not if the action's own stage is unsafe, or if a linear robot's next one has to be."""
+    model, objective = problem.model, _nearest(problem, actions)
+    rows = subproblem(problem, objective, unsafe, _ANY_CONTINUATION, 0, model.blocks)
+    return rows.out_of_reach > (1 if model.shortcuts else 0)
 
 
 def _from_braking(problem: Problem, actions: Actions) -> Solution:

@@ -68,7 +68,7 @@ def obstacles_of(forecasts: Forecasts, robots: Subset) -> Obstacles | None:
 def _rows_of(forecast: Forecast, robots: Subset) -> Obstacles:
     means, count = forecast.means, len(robots.rows)
     means = robots.of(means) if means.ndim == 4 else means[None].repeat(count, axis=0)
-    counts = np.array([means.shape[1]]).repeat(count)
+    counts = np.array([means.shape[1]] * count)
     if forecast.semi_axes.ndim == 2:
         return Obstacles(forecast.moved(means), counts)
     return Obstacles(unchecked_forecast(means, *robots.take(*forecast.batched_constants())), counts)

@@ -1,5 +1,6 @@
 """Where obstacles are expected to be, and how sure that is."""
 
+import math
 from functools import cache
 from typing import Any
 
@@ -68,9 +69,11 @@ class Forecast:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Copies come through here too, and would otherwise be writable."""
-        constants = {name: frozen(state[name]) for name in _CONSTANTS}
-        key = (state["covariances"].shape, *[state[name].tobytes() for name in _CONSTANTS])
-        vars(self).update(constants, means=state["means"], key=key)
+        key, own = [state["covariances"].shape], vars(self)
+        for name in _CONSTANTS:
+            key.append(content := state[name].tobytes())
+            own[name] = np.ndarray(state[name].shape, state[name].dtype, content)
+        own.update(means=state["means"], key=tuple(key))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*_CONSTANTS, "means")}
@@ -166,7 +169,7 @@ def _covariances(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
 def _rotations(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     identity = _identity(shape[-1])
     if given is None:
-        return np.full(shape, identity)
+        return identity[None].repeat(math.prod(shape[:-2]), axis=0).reshape(shape)
     result = _matrices("rotations", given, shape)
     if np.abs(result @ result.swapaxes(-1, -2) - identity).max(initial=0) > 1e-5:
         raise ValueError("rotations must be orthonormal matrices")

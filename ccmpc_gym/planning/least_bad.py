@@ -12,7 +12,7 @@ from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Prices, Problem, Search, Solution, Trajectory
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.sides import candidates, other_sides
-from ccmpc_gym.planning.subproblem import shortfalls
+from ccmpc_gym.planning.subproblem import BEYOND_CHECK, shortfalls
 
 # Prices of a metre of slack, against a cost of order one.
 _MARGIN_PRICES = (1e3, 10.0), (1e4, 100.0)  # linear and quadratic, at the first and last stage
@@ -21,7 +21,6 @@ _PRICES_GIVING_WAY = (10.0, 3.0), (1e4, 3e3)
 _FIRST_BODY_PRICE, _BODY_DISCOUNT = 1e5, 0.5  # a touch now is certain, and a later one a guess
 _KEPT_PRICE, _DROPPED_PRICE = 1e6, 0.1
 _SOON = 1.0  # seconds; further ahead, a moving thing may well be elsewhere
-_TOUCH = 2e-3  # metres; rows ask for a little more than the check does
 
 
 def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
@@ -42,11 +41,11 @@ def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
     # The bounds give way only to avoid a touch. If they did for each margin that is entered, a
     # hostile policy could leave the arena.
     depths = update(best.found, np.zeros(len(starts)), _depth, solid, best.plans)
-    if touching := where(depths > _TOUCH):
+    if touching := where(depths > BEYOND_CHECK):
         starts[:, 0] = best.plans.inputs
         past = _cheapest_from(*touching.take(soft, objective, starts), _DROPPED_PRICE)
         gain = touching.of(depths) - _depth(touching.of(solid), past.plans)
-        if better := where(past.found & (gain > _TOUCH)):
+        if better := where(past.found & (gain > BEYOND_CHECK)):
             best = touching.then(better).put(best, better.of(past))
     return best
 

@@ -13,15 +13,20 @@ from ccmpc_gym.planning.stall import look_round
 from ccmpc_gym.planning.warm_start import CORRECTED, FALLBACK, RELAXED, Outcome, WarmStart
 
 _SIDES = 2  # the most promising are searched
+_HASTY = Search(thorough=False)
 
 
 def optimise(
     problem: Problem, objective: Objective, guess: Trajectory, warm: WarmStart
 ) -> tuple[Outcome, WarmStart]:
     """A plan for every robot: the best safe one that can be found, or else the least bad."""
-    (plans, found), warm = look_round(problem, objective, solve(problem, objective, guess), warm)
+    # A robot that is giving way likely has no safe plan, so it spends less on looking for one.
+    given, giving_way = (problem, objective, guess), warm.status == RELAXED
+    solution = Solution.none(guess).or_else(solve, *given, only=~giving_way)
+    solution = solution.or_else(solve, *given, _HASTY, only=giving_way)
+    (plans, found), warm = look_round(problem, objective, solution, warm)
     outcome = Outcome.of(plans, CORRECTED)
-    return update(~found, (outcome, warm), recover, problem, objective, guess, warm)
+    return update(~found, (outcome, warm), recover, *given, warm)
 
 
 def recover(
@@ -67,7 +72,7 @@ def _by_braking(problem: Problem) -> Solution:
 def _on_any_side(
     problem: Problem, objective: Objective, guess: Trajectory, warm: WarmStart
 ) -> tuple[Solution, WarmStart]:
-    solution = solve(problem, objective, guess, Search(thorough=False))
+    solution = solve(problem, objective, guess, _HASTY)
     solution, warm = look_round(problem, objective, solution, warm)
     if problem.model.settings.other_sides:
         solution = solution.or_else(from_other_sides, problem, objective, _SIDES)

@@ -5,12 +5,11 @@ All plans of a batch move in lockstep, and each leaves the loop when its own sea
 
 import numpy as np
 
-from ccmpc_gym.batch import where
+from ccmpc_gym.batch import update, where
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, tried
 
-_SAME_FIRST_INPUT = 2e-3  # of half its range
-_RELAXED_SHORTCUT = 2  # the iterations with soft constraints; the next step goes on from there
+_SAME_FIRST_INPUT, _SAME_PLAN = 2e-3, 1e-3  # of half an input's range
 _BEST = Search()
 
 
@@ -37,18 +36,33 @@ def solve(
         if better := where(usable):
             best = live.then(better).put(best, better.of(Solution(plans, usable)))
 
-        if search.any_safe or (model.shortcuts and not relaxed):
-            done = safe
-        elif model.shortcuts and iteration + 1 >= _RELAXED_SHORTCUT:
-            break
-        else:
-            done = usable & _settled(problem, before, plans, iteration > 0 and not relaxed)
-            done |= safe & (final is not None and going.of(final))
+        done = _ended(problem, search, iteration, before, Solution(plans, usable))
+        if final is not None:
+            done = done | (safe & going.of(final))
         if not (going := where(plans.finite & ~done)):
             break
         live = live.then(going)
         problem, objective, plans = going.take(problem, objective, plans)
     return best
+
+
+def _ended(
+    problem: Problem, search: Search, iteration: int, before: Trajectory, after: Solution
+) -> np.ndarray:
+    """Which searches (B,) end with this iteration. The next step goes on from a shortcut's plan."""
+    model, (plans, usable), later = problem.model, after, iteration > 0
+    if search.prices is not None:
+        return usable if model.shortcuts and later else _settled(problem, before, plans, False)
+    # A non-linear robot's first iteration is a rough one, as its slopes are those of the guess.
+    any_safe = search.any_safe or model.shortcuts or (model.settings.shortcuts and later)
+    done = usable if any_safe else usable & _settled(problem, before, plans, later)
+    return update(~usable, done, _unmoved, problem, before, plans)
+
+
+def _unmoved(problem: Problem, before: Trajectory, after: Trajectory) -> np.ndarray:
+    """Rows cannot mend every unsafe plan: none helps if the robot starts inside something."""
+    change = np.abs(after.inputs - before.inputs) / problem.model.half_range
+    return change.max(axis=(1, 2)) <= _SAME_PLAN
 
 
 def _settled(problem: Problem, before: Trajectory, after: Trajectory, by_input: bool) -> np.ndarray:

@@ -1,6 +1,7 @@
 """How a plan's few stages cover many steps."""
 
 import math
+from itertools import takewhile
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Blocks:
         self.lengths, self.of_stage = np.array(lengths), np.arange(len(lengths)).repeat(lengths)
         self.starts, self.size = np.cumsum([0, *lengths[:-1]]), len(lengths) * width
         self.variables = width * self.of_stage[:, None] + np.arange(width)  # (N, m) of each input
+        self.single_stages = len(list(takewhile(lambda length: length == 1, lengths)))  # at first
 
     def merged(self, slopes: Array) -> Array:
         """From slopes (..., N m) by the inputs to those by the variables."""

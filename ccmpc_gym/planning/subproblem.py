@@ -14,8 +14,9 @@ from ccmpc_gym.planning.stages import Blocks
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 
 UNBOUNDED = 1e30
+NO_STAGE = 10**9
 _SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the next plan's differs
-_SOLVER_TOLERANCE = 1e-5
+BEYOND_CHECK = 2e-3  # metres; rows ask for up to about this much more than the check does
 # A row is left out if it holds for this share of the way to any inputs. That is sound, as every
 # answer is checked, and a row that it violates is in the next subproblem.
 # A non-linear robot keeps them all: it may have no way back from where a step without them leads.
@@ -35,7 +36,8 @@ class Subproblem(NamedTuple):
     matrix: Array  # (B, R, V + S)
     lower: Array  # (B, V + S + R)
     upper: Array  # (B, V + S)
-    counts: np.ndarray  # (B,) the rows in use; -1 if the input limits alone rule one out
+    counts: np.ndarray  # (B,) the rows in use
+    out_of_reach: np.ndarray  # (B,) the first stage with a row that no `x` comes near, or NO_STAGE
     exact: bool  # whether nothing had to be linearised
 
 
@@ -65,15 +67,16 @@ def subproblem(
     size = blocks.size + (0 if search.prices is None else len(search.prices.linear))
     matrix, counts = np.empty((plans, capacity, size)), np.zeros(plans, np.int64)
     lower, upper = np.empty((plans, size + capacity)), np.empty((plans, size))
-    aims, box = np.zeros((plans, blocks.size)), (limits.low, limits.high, search.pinned)
+    aims, box = np.empty((plans, blocks.size)), (limits.low, limits.high, search.pinned)
     _write_box(about.inputs, objective.input_targets, *box, blocks.variables, lower, upper, aims)
+    out_of_reach = counts + NO_STAGE
     if has_ball:
         write_ball(about.inputs, limits.norms, blocks.starts, matrix, lower, upper, counts)
     near, first_slack = _NEAR if model.dynamics.linear else 1.0, blocks.size
     for constraint, rows in zip(problem.constraints, all_rows, strict=True):
         given = _flat(motions[constraint.on_spheres], sensitivities[constraint.on_spheres])
         slacks = first_slack, first_slack + constraint.slacks - 1
-        _append(*rows, *given, aims, *slacks, near, matrix, lower, upper, counts)
+        _append(*rows, *given, aims, *slacks, near, matrix, lower, upper, counts, out_of_reach)
         first_slack += constraint.slacks
 
     cost = quadratic(problem, objective, about, sensitivities[0].slopes, blocks)
@@ -81,7 +84,7 @@ def subproblem(
         cost = cost._replace(gradients=share * cost.gradients)
     exact = cost.constant and share == 1 and not (has_ball or model.shortcuts)
     exact = exact and all(one.is_bound and not one.needs_stop for one in problem.constraints)
-    return Subproblem(cost, matrix, lower, upper, counts, exact)
+    return Subproblem(cost, matrix, lower, upper, counts, out_of_reach, exact)
 
 
 def pull(iteration: int) -> float:
@@ -106,11 +109,11 @@ def shortfalls(problem: Problem, plans: Trajectory) -> Array:
     return worst
 
 
-def _flat(motion: Motion, sensitivity: Sensitivity) -> tuple[Array, Array, Array, Array]:
-    """With one axis for all entries of the knots."""
+def _flat(motion: Motion, sensitivity: Sensitivity) -> tuple[Array, Array, Array, Array, int]:
+    """With one axis for all entries of the knots, and how many knots there are."""
     (knots, slop), (slopes, span), plans = motion, sensitivity, len(motion.knots)
-    effects = slopes.reshape(len(slopes), -1, slopes.shape[-1])
-    return knots.reshape(plans, -1), slop.reshape(plans, -1), effects, span.reshape(len(span), -1)
+    effects, spans = slopes.reshape(len(slopes), -1, slopes.shape[-1]), span.reshape(len(span), -1)
+    return knots.reshape(plans, -1), slop.reshape(plans, -1), effects, spans, knots.shape[1]
 
 
 @compiled
@@ -159,6 +162,7 @@ def _append(
     slop: Array,
     all_effects: Array,
     spans: Array,
+    knot_count: int,
     aims: Array,
     first_slack: int,
     last_slack: int,
@@ -167,6 +171,7 @@ def _append(
     lower: Array,
     upper: Array,
     counts: np.ndarray,
+    out_of_reach: np.ndarray,
 ) -> None:
     """Turn one constraint's `Rows` on the knots into rows on the inputs, by the chain rule.
 
@@ -180,12 +185,12 @@ def _append(
         effects, span = all_effects[plan % len(all_effects)], spans[plan % len(spans)]
         least, values, play = bounds[plan % len(bounds)], knots[plan], slop[plan]
         count = counts[plan]
-        for entry in range(INDEX(len(values) if count >= 0 else 0)):
+        for entry in range(INDEX(len(values))):
             total = 0.0
             for v in range(INDEX(aims.shape[1])):
                 total += effects[entry, v] * aims[plan, v]
             moved[0, entry] = total
-        for row in range(INDEX(row_counts[plan % len(row_counts)] if count >= 0 else 0)):
+        for row in range(INDEX(row_counts[plan % len(row_counts)])):
             room, swing, aimed = -least[row], 0.0, 0.0
             for term in range(INDEX(at.shape[1])):
                 slope, entry = slopes[row, term], at[row, term]
@@ -213,9 +218,9 @@ def _append(
             if size > inputs:
                 slack = first_slack + slacks[plan % len(slacks), row]
                 matrix[plan, count, min(slack, last_slack)] = 1
-            elif room + middle + reach < -_SOLVER_TOLERANCE:
-                count = -1
-                break
+            elif room + middle + reach < -BEYOND_CHECK:
+                knot = at[row, -1] * knot_count // len(values)
+                out_of_reach[plan] = min(out_of_reach[plan], (knot - 1) // 2)
             lower[plan, size + count] = -room
             count += 1
         counts[plan] = count

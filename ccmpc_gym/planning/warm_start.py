@@ -19,7 +19,7 @@ class Outcome(NamedTuple):
 
     @staticmethod
     def of(plans: Trajectory, status: int) -> "Outcome":
-        return Outcome(plans, np.array([status]).repeat(len(plans.finite)))
+        return Outcome(plans, np.array([status] * len(plans.finite)))
 
 
 class WarmStart(NamedTuple):

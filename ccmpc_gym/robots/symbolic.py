@@ -1,5 +1,6 @@
 """The steps of a robot that is written in CasADi, and plans of them."""
 
+import math
 import threading
 from collections.abc import Callable
 from functools import lru_cache, reduce
@@ -10,6 +11,7 @@ import casadi
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 from ccmpc_gym.robots.motion import (
     PROBE_UNIT,
     PROBES,
@@ -163,16 +165,24 @@ class SymbolicPredictor:
         return SymbolicPredictor, (self._stages, self._input_range)  # a copy gets its own buffers
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, np.ndarray]:
-        both = self._roll(states, inputs)
-        finite = np.asarray(np.isfinite(both.reshape(len(both), -1)).all(axis=1))
+        both, finite = self._roll(states, inputs), np.empty(len(states), bool)
+        _mark_finite(both, finite)
         return Motion(np.ascontiguousarray(both[:, 0]), np.ascontiguousarray(both[:, 1])), finite
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
         starts = motion.knots[:, :-1:2]
         jacobians = self._jacobians(starts, inputs)
-        if not np.isfinite(jacobians).all():
+        if np.count_nonzero(np.isfinite(jacobians)) < jacobians.size:
             # A norm or a root has no derivative at zero, but it has one just beside.
             aside = self._jacobians(starts + _ASIDE, inputs + _ASIDE * self._input_range)
             jacobians = np.where(np.isfinite(jacobians), jacobians, aside)
             jacobians[~np.isfinite(jacobians)] = 0.0
         return chained(jacobians, self._input_range)
+
+
+@compiled
+def _mark_finite(batch: Array, finite: np.ndarray) -> None:
+    for row in range(len(batch)):
+        finite[row] = True
+        for value in batch[row].flat:
+            finite[row] &= math.isfinite(value)

@@ -70,8 +70,8 @@ class People:
         for row, velocity in enumerate(wanted.tolist()):
             simulator.set_agent_pref_velocity(row, velocity)
         simulator.do_step()
-        for row in range(count):
-            self._velocities[row] = simulator.get_agent_velocity(row).to_tuple()
+        chosen = [simulator.get_agent_velocity(row).to_tuple() for row in range(count)]
+        self._velocities = np.array(chosen).reshape(count, 2)
         self.positions = self.positions + self._dt * self._velocities
         self._steps += 1
 

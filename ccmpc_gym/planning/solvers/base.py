@@ -11,7 +11,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.objective import Cost, Objective
 from ccmpc_gym.planning.problem import Prices, Problem, Search, Step, Trajectory
 from ccmpc_gym.planning.stages import Blocks
-from ccmpc_gym.planning.subproblem import Subproblem, subproblem
+from ccmpc_gym.planning.subproblem import NO_STAGE, Subproblem, subproblem
 
 _log = logging.getLogger("ccmpc_gym")
 
@@ -82,18 +82,18 @@ class QPSolver(Guarded, ABC):
         iteration: int,
         blocks: Blocks,
     ) -> tuple[Step, list[int]]:
+        """The step, and the plans for which smaller blocks might have a solution."""
         batch, size = subproblem(problem, objective, about, search, iteration, blocks), blocks.size
         changes, solved = np.zeros((len(batch.counts), size)), np.zeros(len(batch.counts), bool)
         infeasible = []
-        for plan, count in enumerate(batch.counts.tolist()):
+        for plan, stage in enumerate(batch.out_of_reach.tolist()):
+            if stage < blocks.single_stages:
+                continue
             if (seconds := problem.seconds_left()) <= 0:
                 break
-            if count < 0:
-                infeasible.append(plan)
-                continue
             try:
-                qp = _one_of(batch, plan, count, objective.cost, search.prices)
-                if (answer := self.minimise(qp, seconds)) is None:
+                qp = _one_of(batch, plan, objective.cost, search.prices)
+                if stage != NO_STAGE or (answer := self.minimise(qp, seconds)) is None:
                     infeasible.append(plan)
                 else:
                     changes[plan], solved[plan] = answer[:size], True
@@ -106,8 +106,8 @@ class QPSolver(Guarded, ABC):
         return Step(inputs, solved, solved if batch.exact else None), infeasible
 
 
-def _one_of(batch: Subproblem, plan: int, count: int, cost: Cost, prices: Prices | None) -> QP:
-    hessians, gradients, _, constant = batch.cost
+def _one_of(batch: Subproblem, plan: int, cost: Cost, prices: Prices | None) -> QP:
+    (hessians, gradients, _, constant), count = batch.cost, batch.counts.item(plan)
     hessian, gradient, upper = hessians[plan % len(hessians)], gradients[plan], batch.upper[plan]
     if prices is not None:
         by_inputs, size = hessian, len(gradient)

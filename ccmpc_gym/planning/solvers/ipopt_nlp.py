@@ -23,7 +23,7 @@ from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Objective, input_weights
 from ccmpc_gym.planning.problem import Problem, Search, Step, Trajectory, rollout
 from ccmpc_gym.planning.solvers.base import Guarded
-from ccmpc_gym.planning.subproblem import pull, subproblem
+from ccmpc_gym.planning.subproblem import NO_STAGE, pull, subproblem
 
 _OPTIONS = {
     "print_time": False,
@@ -104,9 +104,9 @@ class Ipopt(Guarded):
         model, stages, start = problem.model, problem.model.horizon, about.inputs.ravel()
         formula, first_slack, linear = _split(problem, about)
         qp = subproblem(linear, objective, about, search, iteration, model.stages)
-        if (count := qp.counts.item()) < 0:
+        if qp.out_of_reach.item() != NO_STAGE:
             return None
-        conditions = 0 if formula is None else formula.parameters.shape[1]
+        count, conditions = qp.counts.item(), 0 if formula is None else formula.parameters.shape[1]
         fits = (
             one for one in _SIZES if one.conditions >= conditions and one.rows * stages >= count
         )
