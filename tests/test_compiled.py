@@ -115,6 +115,12 @@ def test_the_bounds_check_takes_effect_and_does_not_stick(kernel):
     assert answers == ["5.0", "IndexError"] * 2
 
 
+def test_compiling_leaves_the_garbage_collector_as_it_was(kernel):
+    after = "{}, scaled({}, 2, 3.0), __import__('gc').isenabled()"
+    assert kernel(after.format(None, "values"))[-1] == "None 6.0 True"
+    assert kernel(after.format("__import__('gc').disable()", "np.arange(9)"))[-1].endswith("False")
+
+
 def test_new_types_are_compiled_and_no_number_is_rounded(kernel):
     calls = "scaled(values, 2, 1), scaled(values, 2, 0.25), scaled(np.arange(9), 3, 0.5)"
     assert kernel(calls)[-1] == "2.0 0.5 1.5"
