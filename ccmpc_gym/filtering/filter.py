@@ -22,12 +22,19 @@ from ccmpc_gym.robots.dynamics import Dynamics
 
 
 class FilterResult(NamedTuple):
-    """From a `BatchFilter`, each field has a leading axis for the robots."""
+    """One step's answer. From a `BatchFilter`, each field has a leading axis for the robots.
 
-    input: Array  # (m,) what to apply
-    status: Any  # "passed", "corrected", "relaxed" or "fallback"
-    plan: Array  # (horizon, m) the plan's first inputs, a step apart, `input` first
-    states: Array  # (horizon + 1, n) what the plan leads through, from when `input` arrives
+    Args:
+        input: (m,) what to apply.
+        status: "passed", "corrected", "relaxed" or "fallback". The last two promise nothing.
+        plan: (horizon, m) the plan's first inputs, a step apart, `input` first.
+        states: (horizon + 1, n) what the plan leads through, from when `input` arrives.
+    """
+
+    input: Array
+    status: Any
+    plan: Array
+    states: Array
 
 
 class _Filter(FixedSettings):
