@@ -82,7 +82,8 @@ def varied(run: Run, shared: str, variants: Iterable[str]) -> list[Row]:
     """The rows of one command for each of `variants`, which the table's "Options" show."""
     rows = []
     for own in variants:
-        shown = f"`{own}`".replace(f"`{_POOR}", "Poor detector `").replace("``", "").strip()
+        rest = own.removeprefix(_POOR).strip()
+        shown = ("Poor detector " * own.startswith(_POOR) + (rest and f"`{rest}`")).strip()
         rows += [row | {"options": shown} for row in run.rows(f"{shared} {own}")]
         run.commands.pop()
     run.commands.append(f"ccmpc-gym evaluate {shared} OPTIONS")
