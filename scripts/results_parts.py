@@ -253,6 +253,7 @@ def pictures(run: Run) -> str:
 def printed(command: str, parallel: bool, run: Run) -> str:
     """A program's own table, or else its lines as they are."""
     text = re.sub("^## .*\n+", "", run(command, parallel=parallel))
+    text = re.sub("Failed to use .* backend.*\n", "", text)  # ir-sim, where there is no display
     return text if text.startswith("|") else f"```text\n{text}\n```"
 
 
