@@ -75,7 +75,7 @@ def test_tilted_noise_finds_the_rate_that_a_count_gives(root, python):
     line = "--policy chase --filter paper --episodes 15"
     table = python(root / "scripts/tilted_noise.py", *line.split())
     low, high = map(float, re.search(r"(\S+) to (\S+)", table).groups())
-    assert 1e-3 < low < 6.8e-3 < high < 3e-2
+    assert 1e-3 < low < 7.2e-3 < high < 3e-2
 
 
 @pytest.fixture
