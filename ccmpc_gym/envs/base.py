@@ -1,5 +1,6 @@
 """What the environments have in common."""
 
+import copy
 from abc import abstractmethod
 from collections import deque
 from typing import TYPE_CHECKING, Any
@@ -11,8 +12,9 @@ from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.picture import Overlay, Picture, Scene
 from ccmpc_gym.envs.task import OBSERVATION_LIMIT, Task
-from ccmpc_gym.fixed import FixedSettings
+from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.robots.dynamics import Dynamics
 
 if TYPE_CHECKING:
     from ccmpc_gym.constraints.walls.constraint import Walls
@@ -38,8 +40,10 @@ def unit_actions(actions: Any, shape: tuple[int, ...]) -> Array:
 
 
 class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
-    """A robot among obstacles, which a `SafetyFilter` can read with no further help."""
+    """A robot among obstacles, which describes itself to a filter as any environment can."""
 
+    dynamics: Dynamics
+    action_scale: float
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 
     def __init__(self, task: Task, render_mode: str | None) -> None:
@@ -48,7 +52,7 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
         self.task, self.render_mode = task, render_mode
         self.metadata = {**self.metadata, "render_fps": round(1 / task.dt)}
         self.observation_space, self.action_space = spaces(task)
-        self.steps_taken = 0  # ever, so that a filter can tell if it was bypassed
+        fix(self, dynamics=task.dynamics, action_scale=task.action_scale)
         self._overlay: Overlay | None = None
         self._walls: tuple[Walls, ...] = ()
         self.last_action = np.zeros(task.dynamics.input_dim)
@@ -83,8 +87,15 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
     def step(self, action: np.ndarray) -> Step:
         self.require_reset()
         self.last_action = unit_actions(action, self.last_action.shape)
-        self.steps_taken += 1
         return self._record(self._advance(self.last_action))
+
+    def warm_up(self) -> None:
+        """Compile all that an episode needs, on a copy."""
+        twin = copy.deepcopy(self)
+        twin.render_mode = None
+        twin.reset(seed=0)
+        twin.step(np.zeros_like(self.last_action))
+        twin.sense(1)
 
     def require_reset(self) -> None:
         if not self.trail:
@@ -96,7 +107,7 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
             self.render()
         return step
 
-    def show(self, overlay: Overlay) -> None:
+    def show_filter(self, overlay: Overlay) -> None:
         """Add a filter's step to the frames that follow."""
         self._overlay = overlay
 

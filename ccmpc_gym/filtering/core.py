@@ -1,13 +1,14 @@
 """One step of the filter for a batch of robots. Every public filter and wrapper runs this."""
 
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.batch import ALONE, Subset
+from ccmpc_gym.batch import ALONE, Subset, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import Condition
+from ccmpc_gym.filtering import discrete
 from ccmpc_gym.filtering.decision import Actions, decide
 from ccmpc_gym.filtering.delay import UnderWay
 from ccmpc_gym.filtering.diagnosis import Alarm, FallbackWarning
@@ -16,22 +17,36 @@ from ccmpc_gym.filtering.look_ahead import Level, LookAhead
 from ccmpc_gym.filtering.model_error import ModelWatch
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.filtering.surroundings import BoundMargins
+from ccmpc_gym.filtering.surroundings import Added, BoundMargins, joined
 from ccmpc_gym.obstacles.batches import Forecasts, each_of, obstacles_of, points_of
-from ccmpc_gym.planning.problem import Problem, rollout
+from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
 from ccmpc_gym.planning.settings import override
 from ccmpc_gym.planning.solvers import make_solver
 from ccmpc_gym.planning.warm_start import RELAXED, Outcome, WarmStart
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.table import box_inside
 
 MAX_ROBOTS = 100_000
 _ENTRIES_AT_ONCE = 2_000_000  # robots x obstacles x stages x inputs of a plan; it bounds memory
 _ROBOTS_AT_ONCE = 256
-_FORMS = 100, 2, 10**9  # more than there are of levels, drifts and points
+_FORMS = 100, 2, 10**9, MAX_ROBOTS  # more than there are of levels, drifts, points and conditions
+
+
+class _Group(NamedTuple):
+    """Robots whose problems have the same form."""
+
+    robots: Subset
+    problem: Problem
+    steering: Steering
+    under_way: Trajectory | None  # what a delay leaves them to do first
+    clear: np.ndarray | None  # whether that is safe
 
 
 class FilterCore:
-    """Holds all that `count` robots remember. Its callers check the arguments' types and shapes."""
+    """Holds all that `count` robots remember. Its callers check the arguments' types and shapes.
+
+    With a `table` (n, m), the robots can apply only its rows.
+    """
 
     def __init__(
         self,
@@ -39,8 +54,9 @@ class FilterCore:
         count: int,
         preset: str,
         solver: str,
-        conditions: tuple[Condition, ...],
+        conditions: Added,
         overrides: dict[str, Any],
+        table: Array | None = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise ValueError(
@@ -50,6 +66,10 @@ class FilterCore:
         self.settings = settings = override(named, {"delay": dynamics.delay, **overrides})
         self.dynamics, self.count = dynamics, checks.integer("count", count, 1, MAX_ROBOTS)
         self.solver = make_solver(solver)
+        self.table, self.for_each = table, conditions if isinstance(conditions, list) else ()
+        conditions = () if isinstance(conditions, list) else conditions
+        if table is not None:
+            dynamics = dynamics.narrowed(box_inside(dynamics, table))
         warns = named.look_ahead > 0 and not settings.look_ahead
         self.look_ahead = LookAhead(dynamics, settings, conditions, count, warns)
         self._under_way = (
@@ -61,10 +81,12 @@ class FilterCore:
         model, self._first, _ = self.look_ahead.level(0)
         self._margins = BoundMargins(self._first.bounds, count, dynamics.state_dim)
         self._moves = np.zeros((count, dynamics.state_dim))  # in the last plan's first step
+        self._proposed = np.tile(model.rest, (count, 1))  # at the last step, if it was a row
         self.warm_start = WarmStart.fresh(model, count)
         at_rest = rollout(model, self._moves, self.warm_start.inputs)
         self.outcome = Outcome(at_rest, self.warm_start.status)  # of the last step
         self._numbers = self.look_ahead.numbers.copy()  # of the levels that decided it
+        self._refuse_misfits(None, self.for_each, None)
 
     @property
     def steps_ahead(self) -> int:
@@ -81,85 +103,147 @@ class FilterCore:
                 memory.reset(robots)
         fresh = WarmStart.fresh(self.look_ahead.level(0).model, len(robots))
         self.warm_start, self._moves[robots] = Subset(robots).put(self.warm_start, fresh), 0.0
+        self._proposed[robots] = self.dynamics.rest_input
+
+    def amend(self, applied: Array) -> None:
+        """The robots were sent `applied` (B, m) at their last step, whatever that had decided."""
+        plans, started = self.outcome.plans, self.warm_start.step > 0
+        if other := where(started & (applied != plans.inputs[:, 0]).any(axis=1)):
+            inputs, starts = other.take(applied, plans.states[:, 0])
+            if self._under_way:
+                self._under_way.resend(other.rows, inputs)
+            elif self.settings.watch_model:
+                self.watch.amend(other.rows, inputs)
+            held = inputs[:, None].repeat(self.settings.horizon, axis=1)
+            moved = rollout(self.look_ahead.level(0).model, starts.copy(), held).states[:, 1]
+            self._moves[other.rows] = np.nan_to_num(moved - starts)
 
     def step(
         self,
         states: Array,
         forecasts: Forecasts,
         proposed: Array,
-        added: tuple[Condition, ...] = (),
+        added: Added = (),
         offer: Plan | None = None,
         in_episode: bool = False,
+        applied: Array | None = None,
+        valid: np.ndarray | None = None,
     ) -> Outcome:
         """Only a lone robot can `offer` a plan. If the step is refused, nothing has changed.
 
         `in_episode` says that each state follows the last one, unless `reset` came between.
+        `valid` (B, n) are the rows of the table that may take an unsafe one's place.
         """
-        settings, deadline = self.settings, self.settings.deadline()
-        offer = offer if settings.use_plan else None
+        offer, added = offer if self.settings.use_plan else None, joined(self.for_each, added)
         self._refuse_misfits(forecasts, added, offer)
+        if applied is not None:
+            self.amend(applied)
+        outcome, warm, delayed = self.outcome, self.warm_start, None
+        for group in self._groups(states, forecasts, added, in_episode):
+            robots, problem, steering, delayed, clear = group
+            first, own_warm = robots.take(proposed, warm)
+            if self.table is None:
+                actions = _actions(problem, steering, first, offer)
+                decided, own_warm = decide(problem, actions, own_warm)
+            else:
+                decided, own_warm = discrete.choose(
+                    problem, self._choice(group, valid), first, own_warm
+                )
+            if clear is not None:  # the inputs under way may lead into something
+                decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
+            outcome, warm = robots.put(outcome, decided), robots.put(warm, own_warm)
 
-        drifting = self.watch.compare(states, in_episode) if settings.watch_model else set()
-        delayed, starts = None, states
+        self.outcome, self.warm_start, self._numbers = outcome, warm, self.look_ahead.numbers.copy()
+        knots, self._proposed[:] = outcome.plans.motion.knots, proposed
+        self._moves = knots[:, 2] - knots[:, 0]
+        self.look_ahead.stretch_if_stuck(warm)
+        if self._under_way:
+            self._under_way.send(outcome.plans.inputs[:, 0])
+        if self.settings.watch_model:
+            self.watch.record(states, delayed or outcome.plans)
+            for robot in self.watch.drifting():
+                self._alarm.consider(self.watch, robot)
+        self._fallbacks.consider(outcome, self.solver)
+        return outcome
+
+    def allowed(
+        self, states: Array, forecasts: Forecasts, added: Added, valid: np.ndarray
+    ) -> np.ndarray:
+        """The rows of the table (B, n) that a `step` with these arguments would leave as they are.
+
+        That step's result is the same whether this was called or not.
+        """
+        added = joined(self.for_each, added)
+        self._refuse_misfits(forecasts, added, None)
+        masks = np.empty((self.count, self._candidates), bool)
+        for group in self._groups(states, forecasts, added, in_episode=True):
+            warm, choice = group.robots.of(self.warm_start), self._choice(group, valid)
+            masks[group.robots.rows] = discrete.allowed(group.problem, choice, warm)
+        return masks & valid
+
+    @property
+    def _candidates(self) -> int:
+        return 1 if self.table is None else len(self.table)
+
+    def _choice(self, group: _Group, valid: np.ndarray | None) -> discrete.Choice:
+        assert self.table is not None and valid is not None
+        valid, earlier = group.robots.take(valid, self._proposed)
+        numbers = np.where(valid, np.arange(len(self.table)), valid.argmax(axis=1)[:, None])
+        return discrete.Choice(self.table[numbers], group.steering, earlier)
+
+    def _refuse_misfits(self, forecasts: Forecasts, added: Added, offer: Plan | None) -> None:
+        for forecast in each_of(forecasts):
+            self._first.require_fit(forecast)
+        for own in added if isinstance(added, list) else (added,):
+            self._first.bound(own)
+        if offer is not None:
+            self.look_ahead.level(0).steering.offers.cost(offer)
+
+    def _groups(
+        self, states: Array, forecasts: Forecasts, added: Added, in_episode: bool
+    ) -> Iterator[_Group]:
+        """Take in the robots' new states, and set up their problems."""
+        settings, deadline = self.settings, self.settings.deadline()
+        if settings.watch_model:
+            self.watch.compare(states, in_episode)
+        delayed, starts, clear = None, states, None
         if self._under_way:
             delayed, starts = self._under_way.until_arrival(states)
         self.look_ahead.make_room_to_stop(starts, self._moves, self.warm_start)
         margins = self._margins.at(starts)
 
-        outcome, warm = self.outcome, self.warm_start
-        for (model, surroundings, steering), drifts, group in self._groups(forecasts, drifting):
-            own_starts, own_margins, first, own_warm = group.take(starts, margins, proposed, warm)
-            obstacles, drift = obstacles_of(forecasts, group), None
+        for (model, surroundings, steering), drifts, robots in self._alike(forecasts, added):
+            own_starts, own_margins = robots.take(starts, margins)
+            obstacles, drift = obstacles_of(forecasts, robots), None
+            own = [added[row] for row in robots.rows] if isinstance(added, list) else added
             if self._under_way and delayed:
-                clear, obstacles = self._under_way.wait(group.of(delayed), obstacles, added)
+                clear, obstacles = self._under_way.wait(robots.of(delayed), obstacles, own)
             if drifts:
-                drift = self.watch.drift(group.rows, model.frame.samples, settings.delay)
-            constraints = surroundings.constraints(obstacles, added, own_margins, drift)
+                drift = self.watch.drift(robots.rows, model.frame.samples, settings.delay)
+            constraints = surroundings.constraints(obstacles, own, own_margins, drift)
             problem = Problem.of(model, self.solver, constraints, own_starts, deadline)
-            decided, own_warm = decide(problem, _actions(problem, steering, first, offer), own_warm)
-            if delayed:  # the inputs under way may lead into something
-                decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
-            outcome, warm = group.put(outcome, decided), group.put(warm, own_warm)
+            yield _Group(robots, problem, steering, delayed, clear)
 
-        self.outcome, self.warm_start, self._numbers = outcome, warm, self.look_ahead.numbers.copy()
-        self._moves = outcome.plans.motion.knots[:, 2] - starts
-        self.look_ahead.stretch_if_stuck(warm)
-        if self._under_way:
-            self._under_way.send(outcome.plans.inputs[:, 0])
-        if settings.watch_model:
-            self.watch.record(states, delayed or outcome.plans)
-            for robot in drifting:
-                self._alarm.consider(self.watch, robot)
-        self._fallbacks.consider(outcome, self.solver)
-        return outcome
-
-    def _refuse_misfits(
-        self, forecasts: Forecasts, added: tuple[Condition, ...], offer: Plan | None
-    ) -> None:
-        for forecast in each_of(forecasts):
-            self._first.require_fit(forecast)
-        if added:
-            self._first.bound(added)
-        if offer is not None:
-            self.look_ahead.level(0).steering.offers.cost(offer)
-
-    def _groups(self, forecasts: Forecasts, drifting: set[int]) -> list[tuple[Level, bool, Subset]]:
+    def _alike(self, forecasts: Forecasts, added: Added) -> list[tuple[Level, bool, Subset]]:
         """Robots whose problems have the same form, with their level and whether they drift.
 
         So a robot's problem is just what it would be alone.
         """
-        numbers = self.look_ahead.numbers
+        numbers, drifting = self.look_ahead.numbers, self.watch.drifting()
         if self.count == 1:
             return [(self.look_ahead.level(numbers[0]), bool(drifting), ALONE)]
         points = [points_of(one) for one in forecasts] if isinstance(forecasts, list) else 0
-        drifts = np.zeros(self.count, bool)
-        drifts[list(drifting)] = True
-        forms = np.ravel_multi_index(np.broadcast_arrays(numbers, drifts, points), _FORMS)
-        most, groups = max([1, *(one.means.shape[-3] for one in each_of(forecasts))]), []
+        drifts, known = np.zeros(self.count, bool), dict[Hashable, int]()
+        drifts[drifting] = True
+        each = map(self._first.form, added) if isinstance(added, list) else [()]
+        conditions = [known.setdefault(form, len(known)) for form in each]
+        parts = np.broadcast_arrays(numbers, drifts, points, conditions)
+        forms, groups = np.ravel_multi_index(parts, _FORMS), []
+        most = max([1, *(one.means.shape[-3] for one in each_of(forecasts))])
         for form in np.unique(forms):
             robots = np.flatnonzero(forms == form)
             level = self.look_ahead.level(numbers[robots[0]])
-            entries = most * level.model.horizon * level.model.size
+            entries = self._candidates * most * level.model.horizon * level.model.size
             size = min(max(_ENTRIES_AT_ONCE // entries, 1), _ROBOTS_AT_ONCE)
             for rows in np.split(robots, range(size, len(robots), size)):
                 groups.append((level, drifts.item(rows[0]), Subset(rows, len(rows) == self.count)))

@@ -36,7 +36,7 @@ class Actions(NamedTuple):
 
 def decide(problem: Problem, actions: Actions, warm: WarmStart) -> tuple[Outcome, WarmStart]:
     later = warm.inputs if actions.plans is None else actions.plans
-    plans, safe = tried(problem, _starting_with(actions.first, later))
+    plans, safe = tried(problem, starting_with(actions.first, later))
     outcome = Outcome.of(plans, CORRECTED)
     if unsafe := where(~safe):
         corrected, after = _correct(*unsafe.take(problem, actions, plans, warm))
@@ -50,14 +50,20 @@ def decide(problem: Problem, actions: Actions, warm: WarmStart) -> tuple[Outcome
 def _correct(
     problem: Problem, actions: Actions, unsafe: Trajectory, warm: WarmStart
 ) -> tuple[Outcome, WarmStart]:
-    if scaling := actions.steering.scaling:
-        problem = problem._replace(shares=scaling.shares(problem.states, actions.first))
+    problem = scaled(problem, actions)
     if actions.plans is not None:
         return steer(problem, actions, unsafe, warm)
     # A robot that is giving way likely has no safe plan at all, which `steer` finds out.
     given, hopeful = (problem, actions, unsafe, warm), warm.status != RELAXED
     plans, found = update(hopeful, Solution.none(unsafe), continuation, *given)
     return update(~found, (Outcome.of(plans, CORRECTED), warm), steer, *given)
+
+
+def scaled(problem: Problem, actions: Actions) -> Problem:
+    """With the shares of its inputs that suit a fast robot."""
+    if scaling := actions.steering.scaling:
+        return problem._replace(shares=scaling.shares(problem.states, actions.first))
+    return problem
 
 
 def continuation(
@@ -98,7 +104,7 @@ def steer(
 def _dodging_harder(problem: Problem, plans: Trajectory) -> Solution:
     """A policy that puts the last plan's dodge off can often make up for it, with no solve."""
     harder = problem.model.rest + _HARDER * (plans.inputs - problem.model.rest)
-    return tried(problem, _starting_with(plans.inputs[:, 0], harder))
+    return tried(problem, starting_with(plans.inputs[:, 0], harder))
 
 
 def _keeping_the_action(problem: Problem, actions: Actions, guess: Trajectory) -> Solution:
@@ -139,14 +145,14 @@ def _with_the_action(
     change = np.abs(safe.plans.inputs[:, 0] - actions.first) / problem.model.half_range
     if near := where(safe.found & (change.max(axis=1) < within)):
         problem, actions, inputs = near.take(problem, actions, safe.plans.inputs)
-        own = tried(problem, _starting_with(actions.first, inputs))
+        own = tried(problem, starting_with(actions.first, inputs))
         own = own.or_else(_keeping_the_action, problem, actions, own.plans)
         if found := where(own.found):
             solution = near.then(found).put(solution, found.of(own))
     return solution
 
 
-def _starting_with(first: Array, inputs: Array) -> Array:
+def starting_with(first: Array, inputs: Array) -> Array:
     inputs = inputs.copy()
     inputs[:, 0] = first
     return inputs

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.filtering.surroundings import Surroundings
+from ccmpc_gym.filtering.surroundings import Added, Surroundings
 from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.obstacles.staging import retimed
 from ccmpc_gym.planning.model import Model
@@ -33,13 +33,17 @@ class UnderWay:
     def send(self, inputs: Array) -> None:
         self._inputs = np.concatenate([self._inputs[:, 1:], inputs[:, None]], axis=1)
 
+    def resend(self, robots: np.ndarray, inputs: Array) -> None:
+        """These took the place of the last ones."""
+        self._inputs[robots, -1] = inputs
+
     def until_arrival(self, states: Array) -> tuple[Trajectory, Array]:
         """What the robots will do before the next input reaches them, and where that ends."""
         plans = rollout(self._model, states, self._inputs)
         return plans, np.where(plans.finite[:, None], plans.states[:, -1], states)
 
     def wait(
-        self, plans: Trajectory, obstacles: Obstacles | None, added: tuple[Condition, ...]
+        self, plans: Trajectory, obstacles: Obstacles | None, added: Added
     ) -> tuple[np.ndarray, Obstacles | None]:
         """Which of those `plans` are safe, and the obstacles after them.
 

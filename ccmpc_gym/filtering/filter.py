@@ -1,5 +1,6 @@
 """The predictive safety filters as users call them: arguments checked, and results copied."""
 
+from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -9,10 +10,9 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
+from ccmpc_gym.filtering.surroundings import Added, Conditions, checked_conditions, checked_for_each
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast, checked_forecasts
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -43,7 +43,7 @@ class _Filter(FixedSettings):
     solver: str
     settings: Settings
     horizon: int
-    constraints: tuple[Condition, ...]
+    constraints: Added
 
     def __init__(
         self,
@@ -51,11 +51,11 @@ class _Filter(FixedSettings):
         count: int,
         preset: str,
         solver: str,
-        constraints: Conditions,
+        conditions: Added,
         overrides: dict[str, Any],
     ) -> None:
-        conditions = checked_conditions(constraints)
-        self.core = FilterCore(dynamics, count, preset, solver, conditions, overrides)
+        table = overrides.pop("_table", None)  # from a wrapper with discrete actions
+        self.core = FilterCore(dynamics, count, preset, solver, conditions, overrides, table)
         fix(
             self, (setting.name for setting in fields(Settings)),
             dynamics=dynamics, preset=preset, solver=solver, settings=self.core.settings,
@@ -110,7 +110,7 @@ class PredictiveFilter(_Filter):
         constraints: Conditions = None,
         **overrides: Any,
     ) -> None:
-        super().__init__(dynamics, 1, preset, solver, constraints, overrides)
+        super().__init__(dynamics, 1, preset, solver, checked_conditions(constraints), overrides)
 
     @property
     def steps_ahead(self) -> int:
@@ -134,11 +134,18 @@ class PredictiveFilter(_Filter):
         plan: Plan | None = None,
         *,
         constraints: Conditions = None,
+        applied: ArrayLike | None = None,
     ) -> FilterResult:
         """Filter `proposed` (m,) at `state` (n,). Bad arguments raise and change nothing.
 
-        `forecast` is None if nothing moves. `constraints` are added for this step alone.
+        Args:
+            forecast: None if nothing moves.
+            constraints: added for this step alone.
+            applied: (m,) what the robot was really sent at the last step, if that was not the
+                filter's input. The difference then does not count as the model's error.
         """
+        if applied is not None:
+            applied = checks.finite("applied", applied, (self.dynamics.input_dim,))[None]
         state = checks.finite("state", state, (self.dynamics.state_dim,))
         proposed = checks.finite("the proposed input", proposed, (self.dynamics.input_dim,))
         if plan is not None and not isinstance(plan, Plan):
@@ -146,7 +153,9 @@ class PredictiveFilter(_Filter):
                 f"plan must be a Plan, such as Plan(inputs), got {type(plan).__name__}"
             )
         forecast, added = checked_forecast(forecast), checked_conditions(constraints)
-        outcome = self.core.step(state[None], forecast, proposed[None], added, plan)
+        outcome = self.core.step(
+            state[None], forecast, proposed[None], added, plan, applied=applied
+        )
         (inputs,), (states,) = self._plans()
         return FilterResult(inputs[0].copy(), STATUSES[outcome.status.item()], inputs, states)
 
@@ -163,7 +172,7 @@ class BatchFilter(_Filter):
     """A `PredictiveFilter` for each of `count` separate robots, in far less time than a loop.
 
     The robots do not see each other, and each does what it would do alone. A `time_limit` is for
-    the whole batch.
+    the whole batch. `constraints` are one list for all, or a list for each robot.
 
     >>> import numpy as np
     >>> from ccmpc_gym import Forecast, double_integrator
@@ -182,10 +191,11 @@ class BatchFilter(_Filter):
         preset: str = "robust",
         solver: str = "clarabel",
         *,
-        constraints: Conditions = None,
+        constraints: Conditions | Iterable[Conditions] = None,
         **overrides: Any,
     ) -> None:
-        super().__init__(dynamics, count, preset, solver, constraints, overrides)
+        conditions = checked_for_each(constraints, count)
+        super().__init__(dynamics, count, preset, solver, conditions, overrides)
         fix(self, count=self.core.count)
 
     @property
@@ -213,20 +223,25 @@ class BatchFilter(_Filter):
         forecasts: Forecasts,
         proposed: ArrayLike,
         *,
-        constraints: Conditions = None,
+        constraints: Conditions | Iterable[Conditions] = None,
+        applied: ArrayLike | None = None,
     ) -> FilterResult:
         """Filter `proposed` (count, m) at `states` (count, n). Bad arguments change nothing.
 
         Args:
             forecasts: one `Forecast` with means (count, M, N + 1, d); or a list with a `Forecast`
                 or None for each robot; or one plain `Forecast`, or None, for all.
-            constraints: added for this step alone, for every robot.
+            constraints: added for this step alone: one list for all, or a list for each robot.
+            applied: (count, m) as for a `PredictiveFilter`. After a reset, a row is ignored.
         """
         states = checks.finite("states", states, (self.count, self.dynamics.state_dim))
         proposed = checks.finite(
             "the proposed inputs", proposed, (self.count, self.dynamics.input_dim)
         )
-        forecasts, added = checked_forecasts(forecasts, self.count), checked_conditions(constraints)
-        outcome = self.core.step(states, forecasts, proposed, added)
+        if applied is not None:
+            applied = checks.finite("applied", applied, proposed.shape)
+        forecasts = checked_forecasts(forecasts, self.count)
+        added = checked_for_each(constraints, self.count)
+        outcome = self.core.step(states, forecasts, proposed, added, applied=applied)
         inputs, states = self._plans()
         return FilterResult(inputs[:, 0].copy(), np.take(STATUSES, outcome.status), inputs, states)

@@ -43,6 +43,7 @@ class ModelWatch:
         self._expected, self._by_age = np.zeros((count, size)), np.zeros((count, ages))
         self._misses, self._jumped = np.zeros(count, np.int64), np.zeros(count, bool)
         self._replays: dict[int, Array | None] = {}  # of the robots that the model has missed
+        self._compared: set[int] = set()  # of those, at this step
 
     def reset(self, robots: np.ndarray) -> None:
         self.steps[robots], self._jumped[robots] = -1, False
@@ -56,8 +57,15 @@ class ModelWatch:
         rows = self._history[robot, np.arange(max(end - most, 0), end) % _HISTORY]
         return rows[:, :size], rows[:, size:]
 
-    def compare(self, states: Array, in_episode: bool) -> set[int]:
-        """The robots that may drift from their plans.
+    def amend(self, robots: np.ndarray, inputs: Array) -> None:
+        """These `inputs` reached the robots, in place of those that were last recorded."""
+        size, last = self._dynamics.state_dim, self.steps[robots] % _HISTORY
+        self._history[robots, last, size:] = inputs
+        motion, _ = self._one_step.predict(self._history[robots, last, :size], inputs[:, None])
+        self._expected[robots] = motion.knots[:, 2]
+
+    def compare(self, states: Array, in_episode: bool) -> None:
+        """Called twice at one step, it counts once.
 
         `in_episode` says that each state follows the last one, unless the robot was picked up.
         """
@@ -65,15 +73,20 @@ class ModelWatch:
         if _mark_missed(states, self._expected, self.steps, missed):
             self._replays = dict.fromkeys(missed.nonzero()[0].tolist()) | self._replays
         for robot in self._replays:
-            if self.steps[robot] >= 0:
+            if self.steps[robot] >= 0 and robot not in self._compared:
+                self._compared.add(robot)
                 self._compare(robot, states[robot], missed[robot], in_episode)
             trusted = in_episode or self._misses[robot] >= _MISSES_TO_TRUST
             self.errors[robot] = self._by_age[robot, -1] * trusted
-        return {robot for robot in self._replays if self.errors[robot]}
+
+    def drifting(self) -> list[int]:
+        """The robots that may drift from their plans."""
+        return [robot for robot in self._replays if self.errors[robot]]
 
     def record(self, states: Array, plans: Trajectory) -> None:
         """`plans` start with the inputs that now reach the robots."""
         _record(states, plans.inputs, plans.motion.knots, self.steps, self._history, self._expected)
+        self._compared.clear()
 
     def drift(self, robots: np.ndarray, samples: np.ndarray, delay: int) -> Array:
         """The metres (B, N + 1) that plans which start after `delay` steps must allow for.

@@ -1,7 +1,8 @@
 """From what a user passes to the constraints of one step."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ccmpc_gym.constraints.bounds import StateBounds
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
 from ccmpc_gym.constraints.interface import Condition, Constraint
+from ccmpc_gym.constraints.per_robot import form_of, per_robot
 from ccmpc_gym.constraints.widened import Widened
 from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -26,6 +28,7 @@ _SECONDS_TO_FALL = 0.1
 _SURE_SECONDS = 1.5
 
 Conditions = Iterable[Condition] | Condition | None
+Added = tuple[Condition, ...] | list[tuple[Condition, ...]]  # for all robots, or for each
 
 
 def checked_conditions(given: Any) -> tuple[Condition, ...]:
@@ -43,6 +46,24 @@ def checked_conditions(given: Any) -> tuple[Condition, ...]:
             f"number of segments"
         )
     return conditions
+
+
+def checked_for_each(given: Any, count: int) -> Added:
+    """A list of conditions is for all robots, and a list of such lists has one for each."""
+    listed = list(given) if isinstance(given, Iterable) else given
+    if not isinstance(listed, list) or all(isinstance(one, Condition) for one in listed):
+        return checked_conditions(listed)
+    each = [checked_conditions(own) for own in listed]
+    if len(each) != count:
+        raise ValueError(f"the filter has {count} robots, but the constraints are for {len(each)}")
+    return each
+
+
+def joined(one: Added, other: Added) -> Added:
+    if isinstance(one, list):
+        others = other if isinstance(other, list) else [other] * len(one)
+        return [own + more for own, more in zip(one, others, strict=True)]
+    return one + other if isinstance(other, tuple) else [one + more for more in other]
 
 
 class Surroundings:
@@ -69,8 +90,14 @@ class Surroundings:
         margin = settings.bounds_margin if settings.keep_bounds else None
         self.bounds = StateBounds(frame, margin, terminal_bounds)
         self._kept = [condition.bind(frame) for condition in conditions]
-        self._added: dict[Condition, Constraint] = {}
+        self._added = WeakKeyDictionary[Condition, Constraint]()
         self._last: Ellipsoids | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_added": dict(self._added)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _added=WeakKeyDictionary(state["_added"]))
 
     def require_fit(self, forecast: Forecast) -> None:
         model, (count, points, dim) = self._model, forecast.covariances.shape[-4:-1]
@@ -88,16 +115,22 @@ class Surroundings:
                 f"got {count} obstacles at horizon {model.horizon}"
             )
 
-    def bound(self, added: tuple[Condition, ...]) -> list[Constraint]:
-        """Raises if a condition does not fit the robot."""
-        frame = self._model.frame
-        self._added = {one: self._added.get(one) or one.bind(frame) for one in added}
-        return list(self._added.values())
+    def bound(self, added: Added) -> list[Constraint]:
+        """Raises if a condition does not fit the robot. Each robot's must have one `form`."""
+        if isinstance(added, list):
+            return [per_robot(each) for each in zip(*map(self.bound, added), strict=True)]
+        for one in added:
+            if one not in self._added:
+                self._added[one] = one.bind(self._model.frame)
+        return [self._added[one] for one in added]
+
+    def form(self, added: tuple[Condition, ...]) -> Hashable:
+        return tuple(map(form_of, self.bound(added)))
 
     def constraints(
         self,
         obstacles: Obstacles | None,
-        added: tuple[Condition, ...] = (),
+        added: Added = (),
         margins: Array | None = None,
         drift: Array | None = None,
     ) -> list[Constraint]:

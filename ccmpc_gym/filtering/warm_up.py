@@ -1,5 +1,8 @@
 """Doing in advance all that a filter does only once: compiling, and building models and solvers."""
 
+import itertools
+from collections.abc import Sequence
+
 import casadi
 import numpy as np
 
@@ -12,6 +15,7 @@ from ccmpc_gym.constraints.walls.constraint import Walls
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.look_ahead import Level
 from ccmpc_gym.filtering.model_error import ModelWatch
+from ccmpc_gym.filtering.surroundings import Added, joined
 from ccmpc_gym.obstacles.batches import Obstacles, obstacles_of
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast
 from ccmpc_gym.planning.objective import Objective
@@ -20,20 +24,25 @@ from ccmpc_gym.planning.subproblem import shortfalls, subproblem
 from ccmpc_gym.robots.dynamics import Dynamics
 
 
-def warm_up(core: FilterCore, obstacles: int) -> None:
-    """It works on a made-up problem, and leaves the robots' memory alone."""
+def warm_up(core: FilterCore, obstacles: int, expected: Sequence[Added] = ()) -> None:
+    """It works on a made-up problem, and leaves the robots' memory alone.
+
+    `expected` are conditions that steps will add.
+    """
     dynamics, levels = core.dynamics, core.look_ahead.all_levels()
     count = checks.integer("obstacles", obstacles, 0, MAX_OBSTACLES)
     states = np.clip(0.0, dynamics.state_low, dynamics.state_high)[None]
     forecast = Forecast(np.ones((count, levels[0].model.steps + 1, dynamics.dim)), radii=0.1)
     levels[0].surroundings.require_fit(forecast)
     moving = obstacles_of(forecast, ALONE)
+    every = [joined(core.for_each, one) for one in expected or [()]]
+    sets = dict.fromkeys(own for one in every for own in (one if isinstance(one, list) else [one]))
 
     # Every length of plan has solvers of its own.
     for level in levels:
         _ = level.model.frame.stop
-        for present in (None, moving) if moving else (None,):
-            problem = _problem(core, level, states, present)
+        for present, added in itertools.product((None, moving) if moving else (None,), sets):
+            problem = _problem(core, level, states, present, added)
             plans, _ = tried(problem, level.model.resting(1))
             for objective in _objectives(level, plans.states, plans.inputs) if plans.finite else ():
                 core.solver.warm_up(problem, objective, plans)

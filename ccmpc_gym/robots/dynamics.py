@@ -1,5 +1,6 @@
 """What the filter needs to know about a robot."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -43,6 +44,7 @@ class Dynamics(FixedSettings, ABC):
     radius: float
     max_input_norm: float | None
     delay = 0  # steps; what a filter takes for its own unless it is told
+    _later: Array | None = None  # (2, m) a narrower box for a plan's inputs after the first
 
     def __init__(
         self,
@@ -117,11 +119,35 @@ class Dynamics(FixedSettings, ABC):
         rest, shortest = self.rest_input.copy(), np.linalg.norm(self.rest_input)
         box = np.array([self.input_low, self.input_high])[:, None].repeat(stages, axis=1)
         norms = np.full(stages, self.max_input_norm or np.inf)
+        if self._later is not None:
+            box[:, 1:] = self._later[:, None]
         if fraction < 1:
-            box[:, 1:] = rest + fraction * (box[:, 1:] - rest)
+            centre = rest.clip(*box[:, -1])
+            box[:, 1:] = centre + fraction * (box[:, 1:] - centre)
             norms[1:] = shortest + fraction * (norms[1:] - shortest)
         low, high = box.clip(-norms[:, None], norms[:, None])
         return Limits(low[None], high[None], norms, rest)
+
+    def narrowed(self, later: Array) -> "Dynamics":
+        """The same robot, if a plan's inputs after the first must lie in the box `later` (2, m)."""
+        other, room = copy.copy(self), np.array([self.input_low, self.input_high]) - self.rest_input
+        shares = np.divide(later - self.rest_input, room, out=np.ones(room.shape), where=room != 0)
+        reads = self.stage(1).dependencies[-1, list(self.velocity_indices), self.state_dim :]
+        braking = np.where(reads, shares.min(axis=0).clip(0, 1), 1.0).min(axis=1)
+        fix(other, _later=later, deceleration=braking * self.deceleration)
+        return other
+
+    def same_as(self, other: "Dynamics") -> bool:
+        """Whether they have the same settings, and make the same step from a few states."""
+        if other is self:
+            return True
+        names = {name for name in (*vars(self), *vars(other)) if not name.startswith("_")}
+        settings = ([getattr(one, name, 0) for one in (self, other)] for name in names - {"report"})
+        points = np.random.default_rng(0).normal(size=(3, self.state_dim + self.input_dim))
+        return all(np.array_equal(own, others) for own, others in settings) and all(
+            np.array_equal(self.step(*given), other.step(*given), equal_nan=True)
+            for given in zip(*np.hsplit(points, [self.state_dim]), strict=True)
+        )
 
     def rollout(self, state: ArrayLike, inputs: ArrayLike) -> Array:
         """The states (N + 1, n) that `inputs` (N, m) lead through, `state` first."""

@@ -1,4 +1,4 @@
-"""The filter's inputs and outcomes in the units of an action space, with each episode's totals."""
+"""What both wrappers do for a batch: read the robots, filter their actions, and report on it."""
 
 from typing import Any
 
@@ -7,82 +7,167 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.batch import where
-from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.walls.constraint import Walls
+from ccmpc_gym.envs.picture import Overlay
 from ccmpc_gym.filtering.core import FilterCore
-from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, STATUSES, Outcome
+from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
+from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, STATUSES
+from ccmpc_gym.wrappers.layers import owner_of
+from ccmpc_gym.wrappers.sensing import Reading, Sensor, read_each
+from ccmpc_gym.wrappers.spaces import BoxActions, TableActions
 
-_FLOAT32_ROUNDING = 3e-7
 _STATUSES = np.array(STATUSES, dtype=object)
+
+Infos = dict[str, np.ndarray]
 
 
 class ActionFilter:
-    """A robot's input is its action times `scale`."""
+    """`sensors` has one for all robots, or one for each. `lead` is the shape of the batch, as the
+    wrapper's actions have it."""
 
-    def __init__(self, core: FilterCore, space: gym.Space, scale: Any) -> None:
-        dynamics, width = core.dynamics, core.dynamics.input_dim
-        if (
-            not isinstance(space, gym.spaces.Box)
-            or space.shape != (width,)
-            or space.dtype.kind != "f"
-        ):
-            raise ValueError(
-                f"the action space must be a float Box of shape {(width,)}, one entry for each "
-                f"input of the dynamics; got {space}"
-            )
-        self._core, self._dtype = core, space.dtype
-        scale = checks.spread("action_scale", scale, (width,), 1e-9)
-        low, high = space.low.astype(np.float64), space.high.astype(np.float64)
-        rounding = 1e-6 * (dynamics.input_high - dynamics.input_low)
-        excess = np.maximum(low * scale - dynamics.input_low, dynamics.input_high - high * scale)
-        if (excess > rounding).any():
-            raise ValueError(
-                f"input_bounds {dynamics.input_low} to {dynamics.input_high} reach past the "
-                f"action space {space}; narrow them, or pass action_scale if the input is a "
-                f"multiple of the action"
-            )
-        # A float32 bound such as 0.1 lies a hair past the same bound in float64. That must not
-        # turn a saturated action into a correction.
-        snapped = (
-            np.where(np.abs(limit - edge * scale) <= rounding, limit, edge * scale)
-            for limit, edge in ((dynamics.input_low, low), (dynamics.input_high, high))
-        )
-        self._scale, self._space, self._limits = scale, (low, high), tuple(snapped)
+    def __init__(
+        self,
+        core: FilterCore,
+        actions: BoxActions | TableActions,
+        sensors: list[Sensor],
+        lead: tuple[int, ...],
+        enforce: bool,
+    ) -> None:
+        self.core, self.actions, self.sensors, self._lead = core, actions, sensors, lead
+        self.enforce = checks.flag("enforce", enforce)
+        self.idle = np.zeros(core.count, bool)  # robots whose next step only resets them
         self._interventions, self._relaxed = np.zeros((2, core.count), np.int64)
+        self._allowed: np.ndarray | None = None  # by this step's masks
+        self._started = False
+        screens = (one.description.owner("show_filter") for one in sensors)
+        self._screens = [
+            pair for pair in enumerate(screens) if getattr(pair[1], "render_mode", None)
+        ]
+        self._masked = [owner_of(one.description.layers, "action_masks") for one in sensors]
 
     def reset(self, robots: np.ndarray) -> None:
-        self._core.reset(robots)
-        self._interventions[robots] = self._relaxed[robots] = 0
+        """After the environment has reset them."""
+        self.core.reset(robots)
+        self._interventions[robots] = self._relaxed[robots] = self.idle[robots] = 0
+        self._allowed, self._started = None, True
+        if len(self.sensors) == 1:
+            self.sensors[0].reset(robots.tolist())
+        for robot in robots.tolist() if len(self.sensors) > 1 else ():
+            self.sensors[robot].reset([0])
 
-    def read(self, actions: Array) -> tuple[np.ndarray, Array]:
-        """Finite `actions` (B, m) as the space has them, and the inputs that they ask for."""
-        proposed, (low, high) = self._in_space(actions), self._limits
-        inputs = np.minimum(np.maximum(proposed * self._scale, low), high)
-        if norm := self._core.dynamics.max_input_norm:  # rounding must not count here either
-            lengths = np.sqrt((inputs * inputs).sum(axis=1))
-            rounded = (norm < lengths) & (lengths <= (1 + _FLOAT32_ROUNDING) * norm)
-            inputs[rounded] *= norm / lengths[rounded, None]
-        return proposed, inputs
+    def pause(self, robots: np.ndarray) -> None:
+        """Their episodes have ended. They stay in the batch until their reset, with no memory."""
+        self.core.reset(robots)
+        self.idle[robots] = True
 
-    def infos(self, proposed: np.ndarray, outcome: Outcome) -> dict[str, np.ndarray]:
-        """The filter's entries for a batch. Call it once for each step."""
-        applied, status, changed = proposed.copy(), outcome.status, np.zeros(len(proposed), bool)
-        if acted := where(status):
-            applied = acted.put(
-                applied, self._in_space(acted.of(outcome.plans.inputs)[:, 0] / self._scale)
-            )
-            changed = (applied != proposed).any(axis=1)
-            status = np.where(changed | (status > CORRECTED), status, PASSED)  # rounded away
-            self._interventions += changed
-            self._relaxed += status > CORRECTED
-        return {
-            "proposed_action": proposed,
+    def warm_up(self, obstacles: int) -> None:
+        from ccmpc_gym.filtering.warm_up import warm_up  # it imports CasADi, for barriers
+
+        first = self.sensors[0]
+        warm_up(self.core, obstacles, [one.constraints() for one in self.sensors])
+        for kind in FORECASTERS:
+            if isinstance(first.description.forecaster, kind):
+                rehearse(kind, self.core.dynamics.dim)
+        if (layer := first.description.owner("warm_up")) is not None:
+            layer.warm_up()
+
+    def masks(self) -> np.ndarray:
+        assert isinstance(self.actions, TableActions)
+        if self._allowed is None:
+            reading, valid = self._read(keep=True), self._valid(self.actions)
+            self._allowed = self.core.allowed(*reading, valid) | self.idle[:, None]
+        return self.actions.masks(self._allowed).reshape(*self._lead, -1)
+
+    def step(self, action: Any, proposed: Any, offer: Plan | None = None) -> tuple[Any, Infos]:
+        """A batch of actions for the environment, and the filter's entries for `info`."""
+        if proposed is not None and self.enforce:
+            raise ValueError("proposed= is for a filter with enforce=False, which only advises")
+        actions, core = self.actions, self.core
+        applied, own_inputs = asked, inputs = actions.read(action, self._lead)
+        if proposed is not None:
+            asked, inputs = actions.read(proposed, self._lead)
+        reading, valid = self._read(keep=False), None
+        if isinstance(actions, TableActions):
+            valid = self._valid(actions, asked)
+        states, forecasts, added = reading
+        plans, status = core.step(states, forecasts, inputs, added, offer, True, valid=valid)
+        for sensor in self.sensors:
+            sensor.move_on()
+        self._allowed = None
+
+        safe, differs = asked.copy(), np.zeros(core.count, bool)
+        if acted := where((plans.inputs[:, 0] != inputs).any(axis=1)):
+            safe = acted.put(safe, actions.for_inputs(*acted.take(plans.inputs[:, 0], valid)))
+            differs = (safe != asked).reshape(core.count, -1).any(axis=1)
+            status = np.where(differs | (status > CORRECTED), status, PASSED)  # rounded away
+        advice = {}
+        if self.enforce:
+            applied = safe
+        else:
+            core.amend(own_inputs)
+            advice = {"safe_action": safe, "would_intervene": differs}
+            applied, differs = applied.copy(), np.zeros(core.count, bool)
+        self._interventions += differs
+        self._relaxed += status > CORRECTED
+        for robot, screen in self._screens:
+            screen.show_filter(self._overlay(robot, reading, asked, status[robot]))
+        infos = {
+            "proposed_action": asked,
             "applied_action": applied,
-            "intervened": changed,
+            "intervened": differs,
             "filter_status": _STATUSES.take(status),
             "episode_interventions": self._interventions.copy(),
             "episode_relaxed": self._relaxed.copy(),
-            "model_error": self._core.watch.errors.copy(),
+            "model_error": core.watch.errors.copy(),
+            **advice,
         }
+        if isinstance(actions, TableActions) and actions.box:
+            return actions.box.for_inputs(actions.rows[actions.numbers(applied)]), infos
+        return applied.copy() if self.enforce else None, infos
 
-    def _in_space(self, actions: Array) -> np.ndarray:
-        return np.minimum(np.maximum(actions, self._space[0]), self._space[1]).astype(self._dtype)
+    def squared_correction(self, info: dict[str, Any]) -> float:
+        """Of one robot's step: from the proposed action to the safe one."""
+        if not (info.get("intervened") or info.get("would_intervene")):
+            return 0.0
+        safe, proposed = info.get("safe_action", info["applied_action"]), info["proposed_action"]
+        (correction,) = self.actions.as_vectors(safe) - self.actions.as_vectors(proposed)
+        return float(correction @ correction)
+
+    def _read(self, keep: bool) -> Reading:
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset() on the filtered environment first")
+        if len(self.sensors) == 1:
+            return self.sensors[0].read(self.core.steps_ahead, keep)
+        return read_each(self.sensors, self.core.steps_ahead, keep, self.idle)
+
+    def _valid(self, actions: TableActions, asked: np.ndarray | None = None) -> np.ndarray:
+        """The rows (B, n) that the environment's own `action_masks()` leave to choose from."""
+        valid = np.ones((self.core.count, len(actions.rows)), bool)
+        if all(layer is not None for layer in self._masked):
+            valid = np.vstack([actions.rows_in(layer.action_masks()) for layer in self._masked])
+            valid |= ~valid.any(axis=1, keepdims=True)
+        timed = self.core.settings.time_limit is not None
+        if timed and asked is not None and self._allowed is not None:
+            # A second search may get further than the mask's did, and must not overrule it.
+            chosen = actions.numbers(asked)[:, None] == np.arange(len(actions.rows))
+            valid = np.where((chosen & self._allowed).any(axis=1, keepdims=True), chosen, valid)
+        return valid
+
+    def _overlay(self, robot: int, reading: Reading, asked: np.ndarray, status: int) -> Overlay:
+        forecast: Any
+        forecast, added = (one[robot] if isinstance(one, list) else one for one in reading[1:])
+        centres = margins = np.empty((0, self.core.dynamics.dim))
+        if forecast is not None:
+            ellipsoids = self.core.level_of(robot).surroundings.ellipsoids(forecast)
+            centres, margins = forecast.means[:, 1].copy(), ellipsoids.margins()
+        wanted, states = (
+            self.actions.as_vectors(asked)[robot],
+            self.core.outcome.plans.states[robot],
+        )
+        drawn = wanted.copy(), states.copy(), centres, margins, walls_among(added)
+        return Overlay(STATUSES[status], *drawn)
+
+
+def walls_among(conditions: Any) -> tuple[Walls, ...]:
+    return tuple(condition for condition in conditions if isinstance(condition, Walls))

@@ -16,6 +16,7 @@ from ccmpc_gym.envs.task import single_outcome
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
+from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
 
 _USUAL_RADIUS = 0.4  # metres; each person brings their own
@@ -51,6 +52,11 @@ class CrowdCrossingEnv(RobotEnv):
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
         return self._state[:2].copy(), self._perception.forecast(horizon, 2)
+
+    def warm_up(self) -> None:
+        super().warm_up()
+        for kind in FORECASTERS:
+            rehearse(kind, self.dynamics.dim)
 
     def scene(self) -> Scene:
         return Scene(

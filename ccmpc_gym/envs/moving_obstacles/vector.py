@@ -1,5 +1,6 @@
 """MovingObstacles-v0 for many robots at once."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,29 +11,16 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.base import spaces, unit_actions
 from ccmpc_gym.envs.moving_obstacles.env import AdjustableNoise
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.moving_obstacles.world import World
+from ccmpc_gym.envs.vector_info import VectorStep, only, reset_mask, with_masks
 from ccmpc_gym.fixed import FixedSettings, fix
+from ccmpc_gym.obstacles.forecast import Forecast
 
 MAX_BODIES = 300_000  # robots and obstacles, over all sub-environments
-
-VectorStep = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
-
-
-def with_masks(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
-    """Gymnasium's vector info: beside each key, `_key` says which sub-environments gave it."""
-    return info | {f"_{key}": present.copy() for key in info}
-
-
-def only(info: dict[str, np.ndarray], present: np.ndarray) -> dict[str, Any]:
-    """`with_masks`, and with zeros or None for the others, as Gymnasium leaves them."""
-    if not present.all():
-        info = {key: batch.copy() for key, batch in info.items()}
-        for batch in info.values():
-            batch[~present] = None if batch.dtype == object else 0
-    return with_masks(info, present)
 
 
 class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
@@ -62,6 +50,8 @@ class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
             self,
             ["max_episode_steps"],
             autoreset_mode=autoreset_mode,
+            dynamics=self.task.dynamics,
+            action_scale=self.task.action_scale,
             **Scenario.fixed_keywords(keywords),
         )
         most = MAX_BODIES // (self.task.orbits.count + 1)
@@ -72,8 +62,6 @@ class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.finished = np.zeros(num_envs, dtype=bool)  # and not yet reset
         self.restarted = np.zeros(num_envs, dtype=bool)  # by the last step
-        self.last_actions = np.zeros((num_envs, 3))
-        self.steps_taken = 0
         self._generators: dict[int, np.random.Generator] = {}
 
     def reset(
@@ -90,7 +78,7 @@ class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
             seed = range(seed, seed + self.num_envs)
         if len(seed) != self.num_envs:
             raise ValueError(f"seed must be one integer or {self.num_envs}, got {len(seed)}")
-        chosen = self.reset_mask(options)
+        chosen = reset_mask(options, self.num_envs)
         rows = np.flatnonzero(chosen).tolist()
         for row in rows:
             if seed[row] is not None or row not in self._generators:
@@ -100,11 +88,16 @@ class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
         observations, *_, info = self.world.report()
         return observations, with_masks(info, chosen)
 
-    def reset_mask(self, options: dict[str, Any] | None) -> np.ndarray:
-        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
-        if mask.shape != (self.num_envs,) or mask.dtype != bool or not mask.any():
-            raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one true")
-        return mask
+    def sense(self, horizon: int) -> tuple[Array, Forecast]:
+        """The robots' states, and one forecast for all their obstacles."""
+        self.require_reset()
+        return self.world.sensed.copy(), self.world.orbits.forecast(self.world.means(horizon))
+
+    def warm_up(self) -> None:
+        """Compile all that an episode needs, on a copy."""
+        twin = copy.deepcopy(self)
+        twin.reset(seed=0)
+        twin.step(np.zeros((self.num_envs, 3)))
 
     def require_reset(self) -> None:
         if len(self._generators) < self.num_envs:
@@ -117,9 +110,7 @@ class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
 
     def step(self, actions: np.ndarray) -> VectorStep:
         self.require_reset()
-        self.last_actions = unit_actions(actions, self.last_actions.shape)
-        self.steps_taken += 1
-        self.world.advance(self.last_actions)
+        self.world.advance(unit_actions(actions, (self.num_envs, 3)))
         self._restart_finished()
         observations, rewards, terminated, truncated, info = self.world.report()
         rewards[self.restarted], terminated[self.restarted] = 0.0, False

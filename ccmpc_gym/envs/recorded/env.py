@@ -18,6 +18,7 @@ from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.groups import with_standing_pairs
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
+from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
 from ccmpc_gym.tracks.doubts import doubts_about, with_keywords
 from ccmpc_gym.tracks.reader import Source, read_tracks
@@ -85,6 +86,11 @@ class RecordedObstaclesEnv(RobotEnv):
         dim = self.tracks.dim
         forecast = self._perception.forecast(horizon, dim)
         return self._state.copy(), with_standing_pairs(forecast, self._state[:dim])
+
+    def warm_up(self) -> None:
+        super().warm_up()
+        for kind in FORECASTERS:
+            rehearse(kind, self.dynamics.dim)
 
     def scene(self) -> Scene:
         route = self._route

@@ -1,29 +1,15 @@
-"""Compiling the kernels of an environment or a forecaster, on a stand-in."""
-
-import copy
-from typing import Any
+"""Compiling the kernels of a forecaster, on a stand-in."""
 
 import numpy as np
 
-from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
 
+FORECASTERS = Tracker, KalmanForecaster
 _FRAMES = 8  # enough for a track to be confirmed, and for one to be lost
 
 
-def rehearse_env(env: Any) -> None:
-    """For a built-in environment, alone or a vector of them."""
-    twin = copy.deepcopy(env)
-    vars(twin)["render_mode"] = None
-    twin.reset(seed=0)
-    twin.step(np.zeros(twin.action_space.shape))
-    if not isinstance(twin.task, Scenario):  # the others track what they detect
-        for kind in (Tracker, KalmanForecaster):
-            rehearse_forecaster(kind, twin.task.dynamics.dim)
-
-
-def rehearse_forecaster(kind: type[Tracker | KalmanForecaster], dim: int) -> None:
+def rehearse(kind: type[Tracker | KalmanForecaster], dim: int) -> None:
     """On made-up walkers, who pass close by each other and go missing."""
     generator = np.random.default_rng(0)
     starts, speeds = generator.normal(0, 1, (2, 6, dim))

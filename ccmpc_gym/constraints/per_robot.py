@@ -1,0 +1,57 @@
+"""Constraints of one form, a different one for each robot, as a single constraint of the batch."""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from ccmpc_gym.constraints.interface import Constraint, Rows, no_rows
+from ccmpc_gym.robots.motion import Motion
+
+
+def form_of(constraint: Constraint) -> Hashable:
+    """Equal for constraints that can share a batch."""
+    return type(constraint), constraint.rank, constraint.slacks, constraint.needs_stop
+
+
+def per_robot(each: Sequence[Constraint]) -> Constraint:
+    return each[0] if len(set(each)) == 1 else _PerRobot(each)
+
+
+class _PerRobot(Constraint):
+    def __init__(self, each: Sequence[Constraint]) -> None:
+        self._each, first = each, each[0]
+        self.rank, self.slacks, self.on_spheres = first.rank, first.slacks, first.on_spheres
+        self.is_bound, self.needs_stop = first.is_bound, first.needs_stop
+
+    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+        safe = candidates.copy()
+        for plans, own, own_motion in self._split(robots, motion):
+            safe[plans] = own.check(robots[plans], own_motion, safe[plans])
+        return safe
+
+    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
+        parts = [
+            (plans, own.linearise(robots[plans], own_motion))
+            for plans, own, own_motion in self._split(robots, motion)
+        ]
+        rows = no_rows(len(robots), *np.max([part.at.shape[1:] for _, part in parts], axis=0))
+        rows.at[:] = rows.slopes[:] = 0  # a row with fewer terms starts with some that are zero
+        for plans, part in parts:
+            _, count, terms = part.at.shape
+            rows.at[plans, :count, -terms:], rows.slopes[plans, :count, -terms:] = part[1:3]
+            rows.bounds[plans, :count], rows.slacks[plans, :count] = part.bounds, part.slacks
+            rows.counts[plans] = part.counts
+        return rows
+
+    def core(self) -> Constraint | None:
+        cores = [core for own in self._each if (core := own.core())]
+        return per_robot(cores) if cores else None
+
+    def _split(
+        self, robots: np.ndarray, motion: Motion
+    ) -> Iterator[tuple[slice, Constraint, Motion]]:
+        """Each run of plans that are one robot's."""
+        starts = np.flatnonzero(np.diff(robots, prepend=-1)).tolist()
+        for plans in map(slice, starts, [*starts[1:], None]):
+            own = self._each[robots[plans.start]]
+            yield plans, own, Motion(motion.knots[plans], motion.slop[plans])

@@ -1,0 +1,85 @@
+"""What `SafetyFilter` and `VectorSafetyFilter` have in common: how they are built, and methods."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import gymnasium as gym
+import numpy as np
+
+from ccmpc_gym.filtering.filter import BatchFilter, PredictiveFilter
+from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
+from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.wrappers.action_filter import ActionFilter, walls_among
+from ccmpc_gym.wrappers.beneath import Receipts, refuse_wrappers
+from ccmpc_gym.wrappers.description import Arguments, Description
+from ccmpc_gym.wrappers.sensing import Sensor
+from ccmpc_gym.wrappers.spaces import TableActions, actions_of
+
+Filter = TypeVar("Filter", PredictiveFilter, BatchFilter)
+
+
+class FilterWrapper(FixedSettings):
+    settings: Settings
+    enforce: bool
+
+    def _attach(
+        self,
+        stacks: list[list[Any]],
+        space: gym.Space,
+        given: Arguments,
+        enforce: bool,
+        build: Callable[..., Filter],
+    ) -> Filter:
+        """`stacks` has the layers down to the environment, or down to each sub-environment."""
+        outermost = stacks[0][0]
+        descriptions = [Description(layers, space, given, outermost.unwrapped) for layers in stacks]
+        first = descriptions[0]
+        for description in descriptions:
+            refuse_wrappers(description)
+            description.require_like(first)
+        actions = actions_of(space, first)
+        table = {"_table": actions.rows} if isinstance(actions, TableActions) else {}
+        built = build(first.dynamics, constraints=given.constraints, **table)
+
+        self._receipts = [Receipts(one, actions, built.settings.delay) for one in descriptions]
+        lead = (outermost.num_envs,) if isinstance(outermost, gym.vector.VectorEnv) else ()
+        if lead and not isinstance(first.senser, gym.Env):
+            sensors = [Sensor(first, self._receipts[0], *lead)]
+        else:
+            sensors = [
+                Sensor(*pair, None) for pair in zip(descriptions, self._receipts, strict=True)
+            ]
+        self._filter = ActionFilter(built.core, actions, sensors, lead, enforce)
+        for robot, description in enumerate(descriptions):
+            if (screen := description.owner("show_walls")) is not None:
+                kept = built.constraints
+                screen.show_walls(walls_among(kept[robot] if isinstance(kept, list) else kept))
+
+        # Assigned to the wrapper, the environment's settings would do nothing.
+        names = {*Arguments._fields} | fixed_names(built) | fixed_names(first.layers[-1])
+        names |= {"noise_var"} if first.owner("noise_var") is not None else set()
+        fix(self, names, settings=built.settings, enforce=enforce)
+        return built
+
+    @property
+    def action_masks(self) -> Callable[[], np.ndarray]:
+        """With discrete actions, `action_masks()` is true for those that would not be changed.
+
+        It is never empty, and changes nothing. For a `MultiDiscrete` space it has the values of
+        each part in turn, as MaskablePPO takes them, and allows all their combinations.
+        """
+        if not isinstance(self._filter.actions, TableActions):
+            raise AttributeError("only a filter with discrete actions has action_masks")
+        return self._filter.masks
+
+    def warm_up(self, obstacles: int = 0) -> None:
+        """Do now what would else make some step slow. It changes no result.
+
+        Afterwards, no step with up to that many `obstacles` compiles or builds anything, in the
+        filter or its forecaster. The environment's own `warm_up()` is called too, if it has one.
+        """
+        self._filter.warm_up(obstacles)
+
+    def squared_correction(self, info: dict[str, Any]) -> float:
+        """From one robot's `info`: the squared distance of its action from the safe one."""
+        return self._filter.squared_correction(info)
