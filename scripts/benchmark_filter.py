@@ -73,7 +73,7 @@ def look_ahead(effort: float) -> str:
     }
     cases["`follow`, `smooth`, `dt=0.1`"] = Case("follow", "smooth")
     for preset in ("robust", "smooth"):
-        crowd = Case("straight", preset, overrides={"margin": 0.2}, crowd=True)
+        crowd = Case("straight", preset, overrides={"margin": 0.2}, task="crowd")
         cases[f"The crowd, `{preset}`, `margin=0.2`"] = crowd
     players = [(case.make_actor(), case.make_env()) for case in cases.values()]
     _, *rounds = (  # the first builds the solvers

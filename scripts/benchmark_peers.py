@@ -30,7 +30,7 @@ class Run(NamedTuple):
 
 
 def _run(actor: Any, env: Any, seed: int) -> Run:
-    steps = [(1e6 * env.filter_seconds, info) for _, _, info in play(actor, env, seed)][1:]
+    steps = [(1e6 * env.filter_seconds, info) for *_, info in play(actor, env, seed)][1:]
     infos = [info for _, info in steps]
     changes = np.diff([info["applied_action"] for info in infos], axis=0)
     return Run(

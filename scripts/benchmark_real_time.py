@@ -32,7 +32,9 @@ print(slowest, *sizes)
 
 
 def _crowd_row(solver: str, limit: float | None, episodes: int) -> list[str]:
-    case = Case("straight", "robust", solver, {}, {"margin": 0.2, "time_limit": limit}, crowd=True)
+    case = Case(
+        "straight", "robust", solver, {}, {"margin": 0.2, "time_limit": limit}, task="crowd"
+    )
     env = case.make_env()
     if safety := find_filter(env):
         safety.warm_up(obstacles=20)

@@ -10,6 +10,7 @@ from tables import markdown
 
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.rollout import episode_seeds, play, run_episode
+from ccmpc_gym.evaluation.tasks import BUILT_IN
 
 SEED = 2
 _FRAMES = 60
@@ -53,14 +54,14 @@ def scenes(effort: float) -> str:
         _write_walkers(path := Path(folder, "walkers.csv"))
         walkers = {"tracks": path, "fps": 10, "columns": "frame,id,x,y"}
         for name, policy, keywords, margin in (
-            ("MovingObstacles-v0", "follow", {}, 0.0),
-            ("RecordedObstacles-v0", "straight", walkers, 0.0),
-            ("CrowdCrossing-v0", "straight", {}, 0.2),
+            ("orbits", "follow", {}, 0.0),
+            ("tracks", "straight", walkers, 0.0),
+            ("crowd", "straight", {}, 0.2),
         ):
             bare, filtered = (
-                Case(policy, preset, "daqp", keywords, {"margin": margin}, name.startswith("Crowd"))
+                Case(policy, preset, "daqp", keywords, {"margin": margin}, name)
                 for preset in ("none", "robust")
             )
             figures = _step_ms(bare, episodes), _step_ms(filtered, episodes), _frame_ms(filtered)
-            rows.append([f"`{name}`", *(f"{ms:.2g}" for ms in figures)])
+            rows.append([f"`{BUILT_IN[name]}`", *(f"{ms:.2g}" for ms in figures)])
     return markdown(["Environment", "A step, ms", "With `robust`", "A frame"], rows)

@@ -2,14 +2,16 @@
 
 import itertools
 from argparse import Namespace
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from ccmpc_gym.cli.terminal import note
 from ccmpc_gym.evaluation import output
 from ccmpc_gym.evaluation.cases import Case
+from ccmpc_gym.evaluation.tasks import BUILT_IN, make_task
 from ccmpc_gym.planning.settings import Settings, override
-from ccmpc_gym.policies.named import runs_users_code
+from ccmpc_gym.policies.named import default_policy, runs_users_code
 
 _SOLVER = "daqp"
 _READER_OPTIONS = ("fps", "time_unit", "columns", "scale")
@@ -20,11 +22,18 @@ def given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: vars(options)[name] for name in names if vars(options).get(name) is not None}
 
 
+def is_users(task: Any) -> bool:
+    """Whether building it runs code from outside the package."""
+    return task not in (None, "orbits", "crowd")
+
+
 def _environments(options: Namespace) -> list[dict[str, Any]]:
     keywords = dict(options.env)
-    for name in ("noise_var", "tracks", *_READER_OPTIONS):
+    for name in ("noise_var", *(() if is_users(options.task) else ("tracks", *_READER_OPTIONS))):
         if name in keywords:
             raise ValueError(f"give {name} as --{name.replace('_', '-')}, not in --env")
+    if options.task == "tracks":
+        raise ValueError("for recorded obstacles, give --tracks FILE in place of --task")
     if options.task and options.tracks is not None:
         raise ValueError("--task does not go with --tracks, which is a task of its own")
     if options.noise_var and (options.tracks is not None or options.task == "crowd"):
@@ -33,7 +42,7 @@ def _environments(options: Namespace) -> list[dict[str, Any]]:
     if options.tracks is None:
         for name in given(options, _READER_OPTIONS + _CROSSING_OPTIONS):
             raise ValueError(f"--{name.replace('_', '-')} needs --tracks")
-        if options.task == "crowd":
+        if options.task not in (None, "orbits") and not options.noise_var:
             return [keywords]
         return [{**keywords, "noise_var": noise} for noise in options.noise_var or [0.1]]
     from ccmpc_gym.tracks.reader import read_tracks
@@ -45,17 +54,23 @@ def _environments(options: Namespace) -> list[dict[str, Any]]:
 def cases_of(options: Namespace) -> list[Case]:
     overrides = dict(options.set)
     override(Settings(), overrides)  # refuses a bad setting even if no row uses it
-    crowd = options.task == "crowd"
-    policies = options.policy or ["straight" if crowd else "mpc"]
+    task, environments = options.task or "orbits", _environments(options)
+    task = task if options.tracks is None else "tracks"
+    policies = options.policy or [_default_policy(task, environments[0])]
     if options.normalization not in (None, "none") and not any(map(runs_users_code, policies)):
         raise ValueError("--normalization is for a saved model, and no --policy is one")
-    rows = itertools.product(policies, _environments(options), options.filter or ["none", "robust"])
+    rows = itertools.product(policies, environments, options.filter or ["none", "robust"])
     return [
-        Case(
-            policy, preset, options.solver or _SOLVER, env, overrides, crowd, options.normalization
-        )
+        Case(policy, preset, options.solver or _SOLVER, env, overrides, task, options.normalization)
         for policy, env, preset in rows
     ]
+
+
+def _default_policy(task: str, keywords: dict[str, Any]) -> str:
+    if task in BUILT_IN:
+        return "straight" if task == "crowd" else "mpc"
+    with closing(make_task(task, keywords)) as env:
+        return default_policy(env)
 
 
 def label_of(case: Case) -> dict[str, Any]:
@@ -64,7 +79,7 @@ def label_of(case: Case) -> dict[str, Any]:
 
 
 def say_how_tracks_were_read(case: Case) -> None:
-    if "tracks" in case.env_keywords:
+    if case.task == "tracks":
         from ccmpc_gym.envs.recorded.crossing import USUAL_SPEED
         from ccmpc_gym.tracks.doubts import doubts_about
 
@@ -92,7 +107,7 @@ def settings_of(options: Namespace) -> dict[str, Any]:
         "env": dict(options.env),
         "set": dict(options.set),
     }
-    if options.task == "crowd":  # the default stays unnamed, as it is in older journals
+    if options.task not in (None, "orbits"):  # older journals do not name the default
         settings["task"] = options.task
     if options.tracks is not None:
         settings |= {"tracks": str(options.tracks)}

@@ -43,16 +43,15 @@ def _add_case_options(parser: argparse.ArgumentParser) -> None:
 
     parser.add_argument(
         "--task",
-        choices=["orbits", "crowd"],
-        help="MovingObstacles-v0 (default) or CrowdCrossing-v0",
+        help="orbits (default), crowd, or your own environment: package:Name-v0 or module:function",
     )
     several(
         "--policy",
-        "mpc (default), follow, straight (default in the crowd), random, chase, cc-mpc-cbf, "
-        "mpc-cbf, cc-mpc-dc, MODEL.zip or module:object",
+        "mpc (default), follow, straight (default in the crowd), random (default in your own "
+        "environment), chase, cc-mpc-cbf, mpc-cbf, cc-mpc-dc, MODEL.zip or module:object",
     )
     several("--filter", "default: none robust", choices=["none", *PRESETS])
-    several("--noise-var", "default: 0.1", type=float, metavar="X")
+    several("--noise-var", "default: 0.1 on the orbits", type=float, metavar="X")
     pairs = {"type": _keyword, "metavar": "NAME=VALUE", "default": []}
     several("--env", "keywords of the environment, such as dt=0.05", **pairs)
     several("--set", "settings of the filter and one-shot controllers, such as margin=0.2", **pairs)
@@ -100,6 +99,7 @@ def _add_render_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("which episode").add_argument
     add("--seed", type=int, metavar="N", help="its own seed, as reported (default: 0)")
     add("--branches", nargs="+", type=_branch, metavar="STEP:SEED", help="as stress reports them")
+    add("--lean", type=float, metavar="X", help="of the noise after the last branch, likewise")
     text = "a collision in this JSON report or journal, with the options that it stores"
     add("--from", dest="source", type=_path, metavar="FILE", help=text)
     add("--row", type=int, metavar="N", help="from 1 (default: the first with a collision)")

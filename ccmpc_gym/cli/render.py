@@ -23,11 +23,12 @@ def main(options: Namespace) -> int:
     checks.integer("--every", options.every, 1, 10**6)
     if options.step is not None:
         checks.integer("--step", options.step, 0, 10**8)
+    lean = checks.number("--lean", options.lean or 0.0, -100, 100)
     cases = cases_of(options)
     checks.integer("the number of episodes side by side", len(cases), 1, _MAX_PANELS)
     with output.replacing(options.output) as draft:
         episodes = render_episodes(
-            cases, seed, draft, branches=tuple(options.branches or ()),
+            cases, seed, draft, branches=tuple(options.branches or ()), lean=lean,
             deterministic=not options.stochastic, last_step=options.step, every=options.every,
         )  # fmt: skip
     say_how_tracks_were_read(cases[0])

@@ -5,13 +5,13 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import closing
 
-import numpy as np
 from rich.progress import MofNCompleteColumn, Progress
 
 from ccmpc_gym import checks
 from ccmpc_gym.cli.cases import check_outputs, given, settings_of
 from ccmpc_gym.cli.terminal import make_console, note
 from ccmpc_gym.evaluation import output
+from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.rare.stress import Stress
 from ccmpc_gym.evaluation.run import Run
 from ccmpc_gym.evaluation.workers import check_workers
@@ -22,6 +22,16 @@ def check_run_options(options: Namespace) -> None:
     if options.plot is not None:
         checks.choice("the ending of --plot", options.plot.suffix.lower(), (".png", ".svg", ".pdf"))
     check_workers(options.jobs, options.scheduler)
+
+
+def note_other_rows(runs: Sequence[Run | Stress], journal: Journal) -> None:
+    """Each set of options is a row of its own in a journal, which a slip in them must not hide."""
+    others = journal.runs.keys() - {run.name for run in runs}
+    if others and (new := sum(run.name not in journal.runs for run in runs)):
+        note(
+            f"{journal.path} holds {len(others)} row(s) with other options. They stay as they are, "
+            f"and {new} row(s) start beside them; `ccmpc-gym report {journal.path}` prints all."
+        )
 
 
 def complete_all(runs: Sequence[Run | Stress], episodes: int, options: Namespace) -> None:
@@ -35,7 +45,7 @@ def complete_all(runs: Sequence[Run | Stress], episodes: int, options: Namespace
             if options.jobs != 1 and options.scheduler is None:
                 with closing(run.make_env()) as env:  # workers could not say that they compile
                     env.reset(seed=0)
-                    env.step(np.zeros(env.action_space.shape or ()))
+                    env.step(env.action_space.sample())
             if run.complete(options.jobs, options.scheduler, lambda _: progress.advance(bar)):
                 break
 

@@ -2,10 +2,12 @@
 
 import shlex
 from argparse import Namespace
+from typing import Any
 
 from ccmpc_gym import checks
-from ccmpc_gym.cli.cases import as_options, given
+from ccmpc_gym.cli.cases import as_options, given, is_users
 from ccmpc_gym.cli.options import make_parser
+from ccmpc_gym.cli.terminal import printable
 from ccmpc_gym.evaluation.rare.stored import collisions_in
 from ccmpc_gym.evaluation.stored import read_stored
 from ccmpc_gym.policies.named import runs_users_code
@@ -13,7 +15,7 @@ from ccmpc_gym.policies.named import runs_users_code
 
 def with_stored_episode(options: Namespace) -> Namespace:
     """The options on the command line go before the stored ones."""
-    for name in given(options, ("seed", "branches")):
+    for name in given(options, ("seed", "branches", "lean")):
         raise ValueError(f"--{name} does not go with --from, which gives the episode")
     path = options.source
     rows, _, settings = read_stored(path)
@@ -33,11 +35,7 @@ def with_stored_episode(options: Namespace) -> Namespace:
             f"{path} was made from Python, so its environment cannot be built here. Play the "
             f"collision there: with `estimate.failures[0].replay(policy, env)`, or a record's seed"
         )
-    if options.policy is None and runs_users_code(row["policy"]):
-        raise ValueError(
-            f"loading the policy of {path} runs code, which a file alone may not ask for. If you "
-            f"trust it, add --policy {shlex.quote(row['policy'])}"
-        )
+    _refuse_unnamed_code(options, row["policy"], settings[number - 1].get("task"))
     try:
         stored = make_parser().parse_args(["render", *as_options(row, settings[number - 1])])
     except (AttributeError, ValueError) as error:
@@ -46,3 +44,19 @@ def with_stored_episode(options: Namespace) -> Namespace:
     own |= {name: getattr(stored, name) + own[name] for name in ("env", "set")}
     own["stochastic"] |= stored.stochastic
     return Namespace(**vars(stored) | own | script._asdict())
+
+
+def _refuse_unnamed_code(options: Namespace, policy: str, task: Any) -> None:
+    """A module that the user names for the policy is trusted with the task too."""
+    named = {name.partition(":")[0] for name in options.policy or () if ":" in name}
+    needed = {}
+    if options.task is None and is_users(task) and str(task).partition(":")[0] not in named:
+        needed["task"] = str(task)
+    if options.policy is None and runs_users_code(policy):
+        needed["policy"] = policy
+    if needed:
+        words = " ".join(f"--{name} {shlex.quote(printable(one))}" for name, one in needed.items())
+        raise ValueError(
+            f"loading the {' and '.join(needed)} of {options.source} runs code, which a file alone "
+            f"may not ask for. If you trust it, add {words}"
+        )

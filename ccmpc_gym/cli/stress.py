@@ -7,11 +7,12 @@ from ccmpc_gym import __version__
 from ccmpc_gym.cli.cases import (
     as_options,
     cases_of,
+    is_users,
     label_of,
     say_how_tracks_were_read,
     settings_of,
 )
-from ccmpc_gym.cli.running import check_run_options, complete_all, write_files
+from ccmpc_gym.cli.running import check_run_options, complete_all, note_other_rows, write_files
 from ccmpc_gym.cli.tables import estimate_table
 from ccmpc_gym.cli.terminal import make_console, note, printable
 from ccmpc_gym.evaluation.journal import Journal
@@ -34,7 +35,8 @@ def main(options: Namespace) -> int:
     for run in runs:
         run.check()
     if options.resume is not None:
-        resume_stress(runs, Journal(options.resume))
+        resume_stress(runs, journal := Journal(options.resume))
+        note_other_rows(runs, journal)
     say_how_tracks_were_read(cases[0])
     try:
         complete_all(runs, runs[0].budget, options)
@@ -59,8 +61,10 @@ def main(options: Namespace) -> int:
 def _to_draw(row: Row, number: int, options: Namespace) -> list[str]:
     if options.json is not None:
         policy = [f"--policy={row['policy']}"] * runs_users_code(row["policy"])
-        return [f"--from={options.json}", *policy, f"--row={number}", "--failure=1"]
+        task = [f"--task={options.task}"] * is_users(options.task)
+        return [f"--from={options.json}", *task, *policy, f"--row={number}", "--failure=1"]
     failure = row["failures"][0]
     words = [*as_options(row, settings_of(options)), f"--seed={failure['seed']}"]
+    words += [f"--lean={failure['lean']}"] * bool(failure["lean"])
     branches = [f"{step}:{seed}" for step, seed in failure["branches"]]
     return [*words, "--branches", *branches] if branches else words

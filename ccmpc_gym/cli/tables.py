@@ -1,6 +1,6 @@
 """Rows as the commands print them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from statistics import fmean
 
 from rich import box
@@ -10,12 +10,16 @@ from rich.text import Text
 
 from ccmpc_gym.cli.terminal import printable
 from ccmpc_gym.evaluation.output import Row, name_of
+from ccmpc_gym.evaluation.report import exact_interval
 
 _Columns = dict[str, Callable[[Row], str]]
 
 
-def count_table(rows: Sequence[Row], dt: float | None = None) -> Table:
-    """With the seconds `dt` of a step, it also says how long a successful crossing took."""
+def count_table(rows: Sequence[Row], keys: Collection[str] = (), dt: float | None = None) -> Table:
+    """With the columns that the rows have figures for, or that the `keys` of an `info` call for.
+
+    With the seconds `dt` of a step, it also says how long a successful crossing took.
+    """
 
     def seconds(row: Row) -> float | None:
         steps = [episode["steps"] for episode in row["records"] if episode["success"]]
@@ -36,14 +40,24 @@ def count_table(rows: Sequence[Row], dt: float | None = None) -> Table:
         "filter\nms": lambda row: _shown(row["filter_ms_mean"], ".2f"),
         "model\nerror m": lambda row: _shown(row["model_error"], ".2f"),
     }
-    if not any(row["model_error"] for row in rows):
-        del columns["model\nerror m"]
-    crossing = all(row["noise_var"] is None for row in rows)
-    if not crossing:
-        del columns["unfair"], columns["success"]
-    if not (crossing and dt):
-        del columns["time\ns"]
-    return _table(rows, columns)
+
+    def has(figure: str, key: str = "") -> bool:
+        return key in keys or any(row[figure] for row in rows)
+
+    tracks = any(row["tracking_rms"] is not None for row in rows)
+    # To follow a reference for a whole episode is no more than not to collide or leave.
+    arrives = has("success_rate", "is_success") and not (
+        tracks and rows[0]["noise_var"] is not None
+    )
+    shown = {
+        "unfair": has("unfair_collisions", "unfair_collision"),
+        "success": arrives,
+        "time\ns": arrives and dt,
+        "exits": tracks or has("out_of_bounds", "out_of_bounds"),
+        "RMS\nm": tracks,
+        "model\nerror m": has("model_error"),
+    }
+    return _table(rows, {name: cell for name, cell in columns.items() if shown.get(name, True)})
 
 
 def estimate_table(rows: Sequence[Row]) -> Group:
@@ -54,6 +68,10 @@ def estimate_table(rows: Sequence[Row]) -> Group:
         "found": lambda row: str(row["found"]),
         "ancestors": lambda row: f"{row['ancestors']:.1f}",
         "episodes": lambda row: str(row["episodes"]),
+        "counted": lambda row: f"{row['counted_collisions']}/{row['counted_episodes']}",
+        "bound": lambda row: "{1:.2g}".format(
+            *exact_interval(row["counted_collisions"], row["counted_episodes"])
+        ),
     }
     notes = (
         f"{name_of(row)}{' (not finished)' if row['interrupted'] else ''}: {row['note']}"

@@ -59,7 +59,7 @@ class Actor:
         }
         self._first = False
         result = self.policy.predict(observation, **{name: given[name] for name in self._keywords})
-        if isinstance(result, tuple) and len(result) == 2 and np.ndim(result[0]) > 0:
+        if isinstance(result, tuple) and len(result) == 2 and not all(map(np.isscalar, result)):
             result, self._state = result
         return result
 

@@ -12,6 +12,7 @@ from ccmpc_gym.evaluation.report import Episode
 from ccmpc_gym.evaluation.rollout import Branches, play, run_episode
 
 MAX_FRAMES = 2000
+_USUAL_FPS = 10
 
 
 def render_episodes(
@@ -20,6 +21,7 @@ def render_episodes(
     path: Path,
     *,
     branches: Branches = (),
+    lean: float = 0.0,
     deterministic: bool = True,
     last_step: int | None = None,
     every: int = 1,
@@ -29,15 +31,15 @@ def render_episodes(
     for case in cases:
         actor = case.make_actor(deterministic)
         with case.make_env("rgb_array") as env:
-            episodes.append(run_episode(actor, env, seed, branches=branches))
+            episodes.append(run_episode(actor, env, seed, branches=branches, lean=lean))
             end = episodes[-1].steps if last_step is None else min(last_step, episodes[-1].steps)
             wanted = {end} | set(range(0, end, every) if path.suffix.lower() == ".gif" else ())
             if len(wanted) > MAX_FRAMES:
                 raise ValueError(f"a GIF holds at most {MAX_FRAMES} frames; use --every or --step")
-            steps = enumerate(islice(play(actor, env, seed, branches), end + 1))
-            label = f"{case.policy[-24:]} + {case.preset}"
+            steps = enumerate(islice(play(actor, env, seed, branches, lean), end + 1))
+            label = f"{case.policy[-24:]} + {case.preset}" * (len(cases) > 1)
             films.append([_labelled(env.render(), label) for step, _ in steps if step in wanted])
-            step_ms = 1000 * every / env.metadata["render_fps"]
+            step_ms = 1000 * every / (env.metadata.get("render_fps") or _USUAL_FPS)
     # An episode that ends early stays on its last frame.
     frames = [
         _side_by_side([film[min(index, len(film) - 1)] for film in films])
@@ -57,9 +59,17 @@ def render_episodes(
     return episodes
 
 
-def _labelled(pixels: object, label: str) -> Image.Image:
-    image = Image.fromarray(np.asarray(pixels))
-    ImageDraw.Draw(image).text((8, 7), label, fill="black", font_size=14)
+def _labelled(frame: object, label: str) -> Image.Image:
+    pixels = np.asarray(frame)
+    if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,), (4,)):
+        raise ValueError(
+            f"the environment's render() must return a frame of uint8 with the shape (height, "
+            f"width, 3); got {f'{pixels.dtype} {pixels.shape}' if pixels.ndim else frame}"
+        )
+    image = Image.fromarray(pixels).convert("RGB")
+    pen = ImageDraw.Draw(image)
+    if 8 + pen.textlength(label, font_size=14) < image.width:  # else it would hide a small frame
+        pen.text((8, 7), label, "black", font_size=14, stroke_width=2, stroke_fill="white")
     return image
 
 

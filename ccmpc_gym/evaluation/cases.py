@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from ccmpc_gym.evaluation.actor import Actor
+from ccmpc_gym.evaluation.tasks import make_task
 from ccmpc_gym.policies.named import make_policy
 from ccmpc_gym.wrappers.safety_filter import SafetyFilter
 
@@ -18,13 +19,11 @@ class Case:
     solver: str = "daqp"
     env_keywords: dict[str, Any] = field(default_factory=dict)
     overrides: dict[str, Any] = field(default_factory=dict)
-    crowd: bool = False
+    task: str = "orbits"
     normalization: str | None = None
 
     def make_env(self, render_mode: str | None = None) -> gym.Env:
-        name = "RecordedObstacles-v0" if "tracks" in self.env_keywords else "MovingObstacles-v0"
-        name = "CrowdCrossing-v0" if self.crowd else name
-        env = gym.make(name, render_mode=render_mode, disable_env_checker=True, **self.env_keywords)
+        env = make_task(self.task, self.env_keywords, render_mode)
         if self.preset == "none":
             return env
         return SafetyFilter(env, self.preset, self.solver, **self.overrides)

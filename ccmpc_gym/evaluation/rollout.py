@@ -4,8 +4,8 @@ import math
 import random
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -14,9 +14,11 @@ from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.metrics import add_metrics
 from ccmpc_gym.evaluation.report import Episode
 from ccmpc_gym.wrappers.beneath import checked_step
+from ccmpc_gym.wrappers.layers import layers_of, owner_of
 from ccmpc_gym.wrappers.penalty import find_filter
 
 MAX_EPISODE_STEPS = 1_000_000
+_PLAIN = nullcontext()
 
 # (step, seed): once that many steps are taken, all further noise comes from that seed.
 Branches = tuple[tuple[int, int], ...]
@@ -51,39 +53,84 @@ def _seed_policy(actor: Actor, env: gym.Env, seed: int) -> int:
     return policy_seed
 
 
+def leaner_of(env: gym.Env) -> Any:
+    """The layer of `env` whose noise can be leaned toward a collision, or None."""
+    return owner_of(layers_of(env), "noise_lean")
+
+
+class Step(NamedTuple):
+    observation: Any
+    action: Any
+    reward: float
+    ended: bool
+    info: dict[str, Any]
+
+
 def play(
-    actor: Actor, env: gym.Env, seed: int, branches: Branches = ()
-) -> Iterator[tuple[Any, float, dict[str, Any]]]:
-    """The action, reward and info of each step; first (None, 0, info) for the reset."""
+    actor: Actor, env: gym.Env, seed: int, branches: Branches = (), lean: float = 0.0
+) -> Iterator[Step]:
+    """The reset, with no action, and then each step. The noise leans from the last branch on."""
     actor.start(_seed_policy(actor, env, seed))
     observation, info = env.reset(seed=seed)
-    yield None, 0.0, info
-    fresh_seeds = dict(branches)
-    for step in range(MAX_EPISODE_STEPS):
+    yield Step(observation, None, 0.0, False, info)
+    yield from play_on(actor, env, observation, 0, branches, lean)
+
+
+def play_on(
+    actor: Actor, env: gym.Env, observation: Any, steps: int, branches: Branches, lean: float
+) -> Iterator[Step]:
+    """`play`, for an episode that has had so many `steps`."""
+    fresh_seeds, leaner = dict(branches), leaner_of(env) if lean else None
+    if lean and leaner is None:
+        raise ValueError("this episode has leaned noise, and the environment has no noise_lean")
+    for step in range(steps, MAX_EPISODE_STEPS):
         if step in fresh_seeds:
             env.unwrapped.np_random = np.random.default_rng(fresh_seeds[step])
             actor.reseed(_seed_policy(actor, env, fresh_seeds[step]))
         action = actor(observation, env)
-        observation, reward, terminated, truncated, info = checked_step(env, action)
-        yield action, float(reward), info
+        with _leaning(leaner, lean) if lean and step >= max(fresh_seeds, default=0) else _PLAIN:
+            observation, reward, terminated, truncated, info = checked_step(env, action)
+        yield Step(observation, action, float(reward), terminated or truncated, info)
         if terminated or truncated:
             return
     raise ValueError(f"an episode passed {MAX_EPISODE_STEPS:,} steps; add a TimeLimit wrapper")
 
 
+@contextmanager
+def _leaning(leaner: Any, lean: float) -> Iterator[None]:
+    leaner.noise_lean = lean
+    try:
+        yield
+    finally:
+        leaner.noise_lean = 0.0
+
+
+def require_collision(info: dict[str, Any]) -> None:
+    if "collision" not in info:
+        raise ValueError(
+            "the environment must give info['collision'] at every step, true if the robot has "
+            f"touched something. Add it in step(), or in a gym.Wrapper. Its keys are: "
+            f"{', '.join(map(str, info)) or 'none':.300}"
+        )
+
+
 def run_episode(
-    actor: Actor, env: gym.Env, seed: int, metrics: Sequence[str] = (), branches: Branches = ()
+    actor: Actor,
+    env: gym.Env,
+    seed: int,
+    metrics: Sequence[str] = (),
+    branches: Branches = (),
+    lean: float = 0.0,
 ) -> Episode:
     safety = find_filter(env)
     actions, filter_ms, squared_errors, statuses = [], [], [], []
     total_reward, clearance, interventions, model_error = 0.0, math.inf, 0, 0.0
     happened = dict.fromkeys(("collision", "out_of_bounds", "unfair_collision"), False)
     sums = dict.fromkeys(metrics, 0.0)
-    steps = play(actor, env, seed, branches)
+    steps = play(actor, env, seed, branches, lean)
     next(steps)
-    for action, reward, info in steps:
-        if "collision" not in info:
-            raise ValueError("evaluate needs info['collision'] from the environment at every step")
+    for _, action, reward, _, info in steps:
+        require_collision(info)
         for name in happened:
             happened[name] |= bool(info.get(name))
         add_metrics(sums, info)

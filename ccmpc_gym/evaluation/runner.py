@@ -81,8 +81,9 @@ def estimate_risk(
     """Estimate a collision rate that is too small to count; see docs/rare-collisions.md.
 
     The arguments are those of `evaluate`, with `episodes` as the budget. The environment must
-    give `info["clearance"]`, and draw its noise from `np_random`. If only the interval holds,
-    `estimate.reliable` is false, and a warning says why.
+    give `info["clearance"]`, and draw its noise from `np_random`. One that has `noise_lean` and
+    `noise_drawn` gets importance sampling, and any other splitting. If only the interval
+    holds, `estimate.reliable` is false, and a warning says why.
     """
     check_workers(jobs, scheduler)
     actor = actor_for(make_env, policy, deterministic, normalization)

@@ -88,6 +88,8 @@ def _filter(safety: SafetyFilter) -> Setup:
         "solver": predictive.solver,
         "dynamics": _attributes(predictive.dynamics),
         "forecaster": "none" if forecaster is None else _attributes(forecaster),
+        "enforce": safety.enforce,
+        "actions": _text(predictive.core.table),
         "constraints": [_call(type(one).__name__, _public(one)) for one in predictive.constraints],
     }
 

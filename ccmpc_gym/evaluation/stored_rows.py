@@ -21,7 +21,7 @@ _OF_A_COUNT = {
 }  # fmt: skip
 _OF_AN_ESTIMATE = {
     "rate": NUMBER, "reliable": FLAG, "found": COUNT, "ancestors": NUMBER, "note": TEXT,
-    "interrupted": FLAG,
+    "interrupted": FLAG, "counted_episodes": COUNT, "counted_collisions": COUNT,
 }  # fmt: skip
 KINDS = _SHARED | _OF_A_COUNT | _OF_AN_ESTIMATE
 

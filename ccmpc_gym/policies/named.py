@@ -1,5 +1,6 @@
 """Policies by name: the built-in ones, saved models and `module:object`."""
 
+import copy
 import os
 import pkgutil
 import sys
@@ -20,17 +21,21 @@ ONE_SHOT: dict[str, dict[str, Any]] = {
 
 
 class RandomPolicy:
-    """Uniform actions."""
+    """Uniform actions, or else as the action space samples them."""
 
     def __init__(self, env: gym.Env) -> None:
-        self._size = task_of(env).dynamics.input_dim
+        self._space: Any = copy.deepcopy(env.action_space)
         self.reset(0)
 
     def reset(self, seed: int) -> None:
         self.np_random = np.random.default_rng(seed)
 
-    def __call__(self, observation: np.ndarray) -> np.ndarray:
-        return self.np_random.uniform(-1, 1, self._size).astype(np.float32)
+    def __call__(self, observation: Any) -> Any:
+        space = self._space
+        if isinstance(space, gym.spaces.Box) and space.dtype.kind == "f" and space.is_bounded():
+            return self.np_random.uniform(space.low, space.high, space.shape).astype(space.dtype)
+        space.seed(int(self.np_random.integers(2**31)))
+        return space.sample()
 
 
 class ChasePolicy:
@@ -98,6 +103,11 @@ def make_policy(
     name: str, env: gym.Env, solver: str, overrides: dict[str, Any], normalization: Any = None
 ) -> Any:
     """`solver` and `overrides` reach only the one-shot controllers, and `normalization` models."""
+    if name in (*_PLAIN, *ONE_SHOT) and name != "random" and default_policy(env) == "random":
+        raise ValueError(
+            f"the policy {name} reads the observations of this package's environments; for your "
+            f"own, use random, MODEL.zip or module:object"
+        )
     if name in _PLAIN:
         return _PLAIN[name](env)
     if name in ONE_SHOT:
@@ -106,6 +116,19 @@ def make_policy(
         known = ", ".join([*_PLAIN, *ONE_SHOT])
         raise ValueError(f"unknown policy {name!r}; use {known}, MODEL.zip or module:object")
     return fitted_to(env, name if is_model(name) else _imported(name), normalization)
+
+
+def default_policy(env: gym.Env) -> str:
+    """The built-in one that can do most with it."""
+    try:
+        task = task_of(env)
+    except ValueError:
+        return "random"
+    if env.action_space.shape != (task.dynamics.input_dim,) or not isinstance(
+        env.action_space, gym.spaces.Box
+    ):
+        return "random"
+    return "mpc" if isinstance(task, Scenario) else "straight"
 
 
 def runs_users_code(name: str) -> bool:

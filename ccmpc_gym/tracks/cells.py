@@ -1,4 +1,4 @@
-"""Numbers and ids from a table's cells."""
+"""Numbers from a table's cells."""
 
 import re
 
@@ -66,18 +66,3 @@ def refuse_thousands(cells: pd.DataFrame, columns: list[int]) -> None:
                         f"{place(cells.index, label)}: the {mark!r} in {cells[index][label]!r} may "
                         f"separate thousands, to judge by the other numbers; {NO_THOUSANDS}"
                     )
-
-
-def track_numbers(cells: pd.Series) -> np.ndarray:
-    """A number for each id; 1, 1.0 and 1e0 are the same one."""
-    is_text = cells.dtype.kind not in "iuf"
-    for label in cells.index[cells.str.lower().isin(["", "nan"]) if is_text else cells.isna()][:1]:
-        raise ValueError(f"{place(cells.index, label)}: the id is missing")
-    codes, spellings = pd.factorize(cells)
-    if not is_text:
-        return codes
-    names = pd.Series(spellings, dtype=object)
-    values = as_floats(names)
-    whole = (np.abs(values) < 2**53) & (values == np.trunc(values)) & ~names.str.contains("_")
-    names[whole] = [str(int(value)) for value in values[whole]]
-    return pd.factorize(names)[0][codes]

@@ -9,10 +9,11 @@ import pandas as pd
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.tracks.cells import as_floats, numbers, refuse_thousands, track_numbers
+from ccmpc_gym.tracks.cells import as_floats, numbers, refuse_thousands
 from ccmpc_gym.tracks.columns import HOW_TO_NAME, METRES, SECONDS, chosen_columns, name_and_unit
 from ccmpc_gym.tracks.doubts import is_only_height, mean_stride
 from ccmpc_gym.tracks.formats import read_text, refuse_markup
+from ccmpc_gym.tracks.names import track_numbers
 from ccmpc_gym.tracks.replay import Tracks
 from ccmpc_gym.tracks.roles import roles_in
 from ccmpc_gym.tracks.table import Table, from_data_frame, place
@@ -85,7 +86,9 @@ def _tracks(table: Table, options: _Options) -> Tracks:
     clock = "frame" if "frame" in roles else "time"
     axes = [axis for axis in "xyz" if axis in roles]
     values = numbers(cells, {role: roles[role] for role in (clock, *axes)})
-    ids = track_numbers(cells[roles["id"]]) if "id" in roles else np.zeros(len(cells), int)
+    ids, notices = np.zeros(len(cells), int), list[str]()
+    if "id" in roles:
+        ids, notices = track_numbers(cells[roles["id"]], values)
     refuse_thousands(cells, [roles[role] for role in (clock, *axes, "id") if role in roles])
 
     ticks, unit = values[:, 0], "s" if roles[clock] in table.in_seconds else None
@@ -105,7 +108,7 @@ def _tracks(table: Table, options: _Options) -> Tracks:
     )
     read_as += "" if "id" in roles else ", and no id, as one object"
     description = f"Read {read_as}; {pace}; 1 unit = {metres[0]:g} m. "
-    notices = _contradictions(table, options, roles, values)
+    notices += _contradictions(table, options, roles, values)
     if len(axes) == 3:
         named = "z" in chosen_columns(options.columns or "", table.header, cells.shape[1])
         constant, height = np.ptp(points[:, 2]) == 0, is_only_height(ids[keep], points[:, 2])

@@ -215,7 +215,7 @@ def test_ctrl_c_gives_what_holds_and_the_resumed_run_is_the_uninterrupted_one(tm
         Case("follow", "robust"),
         Case("follow", "paper", env_keywords={"noise_model": "measurement"}),
         Case("random", "none", env_keywords={"noise_var": 0.0}),
-        Case("straight", "smooth", crowd=True, env_keywords={"detector_noise": 0.05}),
+        Case("straight", "smooth", task="crowd", env_keywords={"detector_noise": 0.05}),
     ],
 )
 def test_in_our_scenes_a_branch_keeps_the_past_and_changes_the_future(case):

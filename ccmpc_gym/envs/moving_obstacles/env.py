@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.base import RobotEnv, Step
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
@@ -34,6 +35,25 @@ class MovingObstaclesEnv(AdjustableNoise, RobotEnv):
         self.world = World(Scenario.from_keywords(keywords), 1)
         super().__init__(self.world.scenario, render_mode)
         fix(self, **Scenario.fixed_keywords(keywords))
+        self._lean = 0.0
+
+    @property
+    def noise_lean(self) -> float | None:
+        """Standard deviations by which the nearest obstacle's noise is shifted toward the robot.
+
+        None if no obstacle is moved by noise.
+        """
+        orbits = self.world.orbits
+        return self._lean if orbits.drifts and orbits.count and np.any(self.noise_var) else None
+
+    @noise_lean.setter
+    def noise_lean(self, lean: float) -> None:
+        self._lean = checks.number("noise_lean", lean, -100, 100)
+
+    @property
+    def noise_drawn(self) -> float:
+        """That part of the last step's noise, the lean included."""
+        return self.world.noise_toward().item()
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
         world = self.world
@@ -60,7 +80,7 @@ class MovingObstaclesEnv(AdjustableNoise, RobotEnv):
         if self.np_random is not self._followed:  # replaced within the episode
             self._followed = self.np_random
             self.world.reseed(0, self._followed)
-        self.world.advance(action[None])
+        self.world.advance(action[None], self._lean)
         return self._report()
 
     def _report(self) -> Step:

@@ -13,6 +13,7 @@ from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.task import outcome
 
 _NOISE_BLOCK = 64  # steps drawn at a time, so that a step needs no loop over generators
+_TINY = 1e-12
 
 
 class World:
@@ -32,6 +33,7 @@ class World:
         self._noise = np.zeros((size, _NOISE_BLOCK, count, 3))
         self._generators: dict[int, np.random.Generator] = {}
         self._flaws = Flaws(scenario, size)
+        self._normal, self._before = self._noise[:, 0].copy(), (self.states, self.positions)
 
     def reset(self, generators: dict[int, np.random.Generator]) -> None:
         """Start new episodes in the given rows, each from its own generator."""
@@ -58,13 +60,19 @@ class World:
         self._generators[row].standard_normal(out=self._noise[row])
         self._flaws.reseed(row, seed)
 
-    def advance(self, actions: Array) -> None:
-        """Move everything one step. `actions` (size, 3) lie in [-1, 1]."""
+    def advance(self, actions: Array, lean: float = 0.0) -> None:
+        """Move everything one step. `actions` (size, 3) lie in [-1, 1].
+
+        `lean` is added to the noise of each robot's nearest obstacle, in the robot's direction.
+        """
         slots, dynamics = self.steps % _NOISE_BLOCK, self.scenario.dynamics
         if spent := where(slots == 0):
             for row in spent.rows.tolist():
                 self._generators[row].standard_normal(out=self._noise[row])
-        self.orbits.advance(self.angles, self.errors, self._noise[self._rows, slots])
+        self._normal, self._before = self._noise[self._rows, slots], (self.states, self.positions)
+        if lean:
+            self._normal += lean * self._toward()
+        self.orbits.advance(self.angles, self.errors, self._normal)
         positions, states = (
             self.orbits.positions(self.angles, self.errors),
             np.empty(self.states.shape),
@@ -75,6 +83,20 @@ class World:
         self.states, self.positions = states, positions
         self.sensed = self._flaws.sensed(states)
         self.steps += 1
+
+    def noise_toward(self) -> Array:
+        """The part (size,) of the last step's standard normal noise that a lean shifts."""
+        return (self._normal * self._toward()).sum(axis=(1, 2))
+
+    def _toward(self) -> Array:
+        """(size, M, 3), zero but for a unit vector: from the nearest obstacle, before the step."""
+        states, positions = self._before
+        offsets = states[:, None, :3] - positions + _TINY
+        ways = offsets / self.orbits.semi_axes**2  # across its surface
+        lengths = np.linalg.norm(ways, axis=2, keepdims=True)
+        scaled = np.linalg.norm(offsets / self.orbits.semi_axes, axis=2, keepdims=True)
+        nearest = (scaled * (scaled - 1) / lengths).argmin(axis=1, keepdims=True)
+        return ways / lengths * (np.arange(self.orbits.count)[:, None] == nearest)
 
     def _least_gap(self, start: Array, end: Array, before: Array, after: Array) -> Array:
         gaps = swept_gaps(start, end, self.scenario.dt, before, after, self.orbits.semi_axes)

@@ -1,11 +1,20 @@
-"""From the episodes of a splitting run to the claims that they bear."""
+"""From the episodes of a `stress` run to the claims that they bear."""
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+
 from ccmpc_gym.evaluation.metrics import mean_metrics
-from ccmpc_gym.evaluation.rare.estimate import FEWEST_ANCESTORS, Estimate, Failure, Level
+from ccmpc_gym.evaluation.rare.estimate import (
+    FEWEST_ANCESTORS,
+    Estimate,
+    Failure,
+    Level,
+    deepest_reliable,
+    no_surer,
+    weighed,
+)
 from ccmpc_gym.evaluation.rare.population import Population
 from ccmpc_gym.evaluation.rare.splitting import Splitting
 from ccmpc_gym.evaluation.rare.trial import Trial
@@ -29,7 +38,7 @@ def conclude(splitting: Splitting, unfinished: Sequence[Trial]) -> Estimate:
         counted += [trial for trial in unfinished if not trial.branches]
         population = Population.counted(counted)
     collisions = sum(trial.collision for trial in counted)
-    levels = tuple(accumulate((*splitting.passed, *population.levels()), _no_surer))
+    levels = splitting.levels(population)
     if splitting.branching:
         claim = _split(population, levels, exact_interval(collisions, len(counted)))
         claim = _with_advice(claim, splitting.played)
@@ -41,6 +50,13 @@ def conclude(splitting: Splitting, unfinished: Sequence[Trial]) -> Estimate:
         for trial in found
         if trial.collision_step is not None
     )
+    if splitting.leans:
+        claim = _leaned(counted, claim)
+        leaned = sorted(((one.leaned, one.seed) for one in counted if one.leaned), reverse=True)
+        failures += tuple(
+            Failure(seed, ((one.start, one.seed),), one.step, one.status, one.lean)
+            for one, seed in leaned
+        )
     return Estimate(
         **claim._asdict(),
         failures=_ancestors_first(failures),
@@ -50,19 +66,6 @@ def conclude(splitting: Splitting, unfinished: Sequence[Trial]) -> Estimate:
         counted_collisions=collisions,
         metrics=mean_metrics([trial.metrics for trial in counted]),
         interrupted=bool(splitting.scripts),
-    )
-
-
-def _no_surer(above: Level, level: Level) -> Level:
-    """A level is known no better than the one above it.
-
-    Where it seems to be, a heavy family has died out by chance, and the estimate is too low.
-    """
-    share = level.probability / above.probability
-    return level._replace(
-        low=min(level.low, share * above.low),
-        high=max(level.high, share * above.high),
-        ancestors=min(level.ancestors, above.ancestors),
     )
 
 
@@ -83,13 +86,36 @@ def _count(collisions: int, episodes: int, why: str) -> _Claim:
     return _Claim(collisions / max(episodes, 1), interval, collisions > 0, collisions, note)
 
 
+def _leaned(trials: Sequence[Trial], count: _Claim) -> _Claim:
+    """By importance sampling, unless the `count` of the same episodes says more."""
+    weights = np.array([trial.weight for trial in trials], float) / max(len(trials), 1)
+    if not weights.any():
+        return count._replace(note=f"{count.note} Nor did any copy with leaned noise.")
+    level = weighed(0.0, np.arange(len(trials)), weights)
+    (_, rate, low, high, ancestors), (least, most) = level, count.interval
+    if count.reliable and not (level.reliable and high - low < most - least):
+        return count
+    if level.reliable:
+        note = (
+            f"The rate is estimated from copies with leaned noise, whose collisions are worth "
+            f"{ancestors:.0f} independent ancestors."
+        )
+        high = high if count.reliable else min(high, max(most, rate))
+        return _Claim(rate, (low, high), True, ancestors, note)
+    note = (
+        f"{count.note} Copies with leaned noise did, but are worth fewer than "
+        f"{FEWEST_ANCESTORS:.0f} independent ancestors, which is too few for a rate."
+    )
+    return _Claim(rate, (_TAIL * rate, max(most, rate)), False, ancestors, note)
+
+
 def _split(population: Population, levels: Sequence[Level], count: tuple[float, float]) -> _Claim:
     """`count` is the exact interval of the first round."""
     if not population.collided.any():
         high, reason = _upper_bound(levels, count[1])
         note = f"No episode collided, so only the upper bound holds: {reason}."
         return _Claim(0.0, (0.0, high), False, 0.0, note)
-    collided = _no_surer(levels[-1], population.weigh_collisions())
+    collided = no_surer(levels[-1], population.weigh_collisions())
     _, rate, low, high, ancestors = collided
     if collided.reliable:
         note = f"The collisions are worth {ancestors:.0f} independent ancestors."
@@ -116,7 +142,7 @@ def _with_advice(claim: _Claim, episodes: int) -> _Claim:
 
 def _upper_bound(levels: Sequence[Level], by_count: float) -> tuple[float, str]:
     """A collision passes every level, so the probability of any level bounds its rate."""
-    deepest = next((level for level in reversed(levels) if level.reliable), None)
+    deepest = deepest_reliable(levels)
     if deepest is None or deepest.high >= by_count:
         return by_count, "it is that of the plain episodes"
     return deepest.high, f"it is that of a clearance under {deepest.clearance:.3g}"

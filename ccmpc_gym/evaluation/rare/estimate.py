@@ -1,6 +1,6 @@
-"""What splitting found, and what may be claimed from it."""
+"""What `stress` found, and what may be claimed from it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from scipy.stats import gamma
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.evaluation.actor import Actor
+from ccmpc_gym.evaluation.report import exact_interval
 from ccmpc_gym.evaluation.rollout import Branches, play, preserved_global_randomness
 from ccmpc_gym.policies.model import fitted_to
 
@@ -47,6 +48,23 @@ def weighed(clearance: float, seeds: np.ndarray, weights: Array) -> Level:
     return Level(clearance, probability, low, high, float(1 / squares))
 
 
+def no_surer(above: Level, level: Level) -> Level:
+    """A level is known no better than the one above it.
+
+    Where it seems to be, a heavy family has died out by chance, and the estimate is too low.
+    """
+    share = level.probability / above.probability
+    return level._replace(
+        low=min(level.low, share * above.low),
+        high=max(level.high, share * above.high),
+        ancestors=min(level.ancestors, above.ancestors),
+    )
+
+
+def deepest_reliable(levels: Sequence[Level]) -> Level | None:
+    return next((level for level in reversed(levels) if level.reliable), None)
+
+
 @dataclass(frozen=True)
 class Failure:
     """An episode that collides. After each (step, seed) of `branches`, its noise is that seed's."""
@@ -55,6 +73,7 @@ class Failure:
     branches: Branches
     step: int  # of the collision
     status: str | None  # the filter's, or a controller's own, at that step
+    lean: float = 0.0  # of the noise after the last branch, in standard deviations
 
     def replay(
         self, policy: Any, env: gym.Env, *, deterministic: bool = True, normalization: Any = None
@@ -62,7 +81,7 @@ class Failure:
         """Play it in `env`, and give the `info` of the reset and of each step as it happens."""
         actor = Actor(fitted_to(env, policy, normalization), deterministic)
         with preserved_global_randomness():
-            for *_, info in play(actor, env, self.seed, self.branches):
+            for *_, info in play(actor, env, self.seed, self.branches, self.lean):
                 yield info
 
 
@@ -83,6 +102,11 @@ class Estimate:
     metrics: dict[str, float]
     interrupted: bool
 
+    @property
+    def bound(self) -> float:
+        """The exact upper end of the plain episodes' 95% interval. It assumes nothing."""
+        return exact_interval(self.counted_collisions, self.counted_episodes)[1]
+
     def __repr__(self) -> str:
         rate = f"{self.rate:.2g} an episode" if self.reliable else "no reliable rate"
         low, high = self.interval
@@ -91,7 +115,7 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """A row of the JSON file, less the settings that produced it."""
         names = (
-            "reliable", "ancestors", "episodes", "counted_episodes", "counted_collisions",
+            "reliable", "ancestors", "episodes", "counted_episodes", "counted_collisions", "bound",
             "interrupted", "note",
         )  # fmt: skip
         return {

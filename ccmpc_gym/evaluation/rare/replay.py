@@ -1,21 +1,25 @@
-"""Whether episodes replay, which splitting cannot do without."""
+"""Whether episodes replay, which `stress` cannot do without."""
 
+import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
+from ccmpc_gym import checks
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.metrics import add_metrics
+from ccmpc_gym.evaluation.rare.leaning import drawn
 from ccmpc_gym.evaluation.rare.trial import Trial, read_clearance, same_clearance
-from ccmpc_gym.evaluation.rollout import play
+from ccmpc_gym.evaluation.rollout import Step, leaner_of, play, play_on, preserved_global_randomness
 
 CHECK_EPISODES = 3
+_TRIED_STEPS, _TRIED_LEAN, _MOST_NOISE = 10, 20.0, 7.0  # the last two in standard deviations
 
 _ENVIRONMENT = (
     "The environment must call super().reset(seed=seed), draw all its noise from self.np_random, "
@@ -82,6 +86,46 @@ def check_replay(
         f"{f'at step {step}' if step else 'at the reset'}. "
         f"{_POLICY if kind == 'action' else _ENVIRONMENT}. `evaluate` needs no replays"
     )
+
+
+def can_lean(actor: Actor, make_env: Callable[[], gym.Env], seed: int) -> bool:
+    """Whether the environment offers to lean its noise, and an episode can be copied midway."""
+    with closing(make_env()) as env:
+        if (leaner := leaner_of(env)) is None:
+            return False
+        for lean in (0.0, _TRIED_LEAN):
+            list(islice(play(actor, env, seed, (), lean), 2))
+            if abs(drawn(leaner) - lean) > _MOST_NOISE:
+                raise ValueError(
+                    f"with noise_lean = {lean:g}, a step set noise_drawn to {drawn(leaner):.3g}. "
+                    f"It must be a standard normal draw plus noise_lean"
+                )
+        try:
+            problem = "" if _copies_replay(actor, env, seed) else "a copy plays differently"
+        except (TypeError, RuntimeError, RecursionError, copy.Error) as error:
+            problem = f"{type(error).__name__}: {error}"
+    if problem:
+        checks.warn(
+            f"the noise is not leaned, since copy.deepcopy of the policy and the environment does "
+            f"not carry an episode on ({problem}). Keep all their memory in attributes"
+        )
+    return not problem
+
+
+def _copies_replay(actor: Actor, env: gym.Env, seed: int) -> bool:
+    def clearances(steps: Iterable[Step]) -> list[float]:
+        return [read_clearance(step.info) for step in islice(steps, _TRIED_STEPS)]
+
+    start = (len(list(islice(play(actor, env, seed), 2 * _TRIED_STEPS))) - 1) // 2
+    branches, steps = ((start, seed),), play(actor, env, seed)
+    *_, last = islice(steps, start + 1)
+    with preserved_global_randomness():
+        twins = copy.deepcopy((actor, env, last.observation))
+        found = clearances(play_on(*twins, start, branches, 1.0))
+    found += clearances(steps)
+    replayed = clearances(islice(play(actor, env, seed, branches, 1.0), start + 1, None))
+    replayed += clearances(islice(play(actor, env, seed), start + 1, None))
+    return len(found) == len(replayed) and all(map(same_clearance, found, replayed))
 
 
 def check_branch(child: Trial, step: int, clearance: float) -> None:

@@ -3,20 +3,23 @@
 The first round is a plain count. Each later round keeps the episodes that came nearer than a new
 level, and plays them again with fresh noise from the step at which they passed it. An episode
 shares its weight with its branches, so the weight of those that collide is the collision rate.
+Where the noise can be leaned, the count is the only round.
 """
 
 import copy
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import norm
 
-from ccmpc_gym.evaluation.rare.estimate import Level
+from ccmpc_gym.evaluation.rare.estimate import Level, deepest_reliable, no_surer
 from ccmpc_gym.evaluation.rare.population import Population
-from ccmpc_gym.evaluation.rare.replay import check_branch
+from ccmpc_gym.evaluation.rare.replay import CHECK_EPISODES, check_branch
 from ccmpc_gym.evaluation.rare.trial import Script, Trial
+from ccmpc_gym.evaluation.report import exact_interval
 from ccmpc_gym.evaluation.rollout import episode_seeds
 
 _COUNTED_SHARE = 0.2  # of the budget, for the first round
@@ -27,6 +30,7 @@ _DEEPEST = 1e-4  # collisions in a count of the whole budget: no plan reaches fo
 _FREQUENT = "That is enough to count, which is exact."
 _NO_LEVELS = "The clearance shows no near miss from which to branch, so all were counted."
 _IN_VAIN = "Fresh noise from np_random changed no episode, so the rest were counted."
+_UNBEATEN = "The count was completed, since {:,} branches found none and gave no lower bound."
 
 
 class _Round(NamedTuple):
@@ -37,15 +41,16 @@ class _Round(NamedTuple):
 class Splitting:
     """The state between two rounds. `scripts` are the next round's, and empty at the end."""
 
-    def __init__(self, budget: int, seed: int) -> None:
-        self._budget, self._seed, self.played = budget, seed, 0
+    def __init__(self, episodes: int, seed: int, leans: bool) -> None:
+        self._episodes, self._budget = episodes, episodes - CHECK_EPISODES
+        self._seed, self.played, self.leans = seed, 0, leans
         self.scripts: list[Script] = []
         self.counted: tuple[Trial, ...] = ()
         self.population = Population.counted([])
         self.passed: tuple[Level, ...] = ()  # the levels down to the population's
         self.branching, self.why_counted = False, ""
         self._round: _Round | None = None
-        self._plan_count(math.ceil(_COUNTED_SHARE * budget))
+        self._plan_count(episodes if leans else math.ceil(_COUNTED_SHARE * self._budget))
 
     def after(self, trials: Sequence[Trial]) -> "Splitting":
         """The next state, from the trials of `scripts`. A copy, so Ctrl-C leaves no half of it."""
@@ -60,6 +65,21 @@ class Splitting:
             self._take_count(trials)
         else:
             self._take_branches(trials, *self._round)
+        if not self.scripts and self._loses_to_a_count():
+            why = _UNBEATEN.format(self.played - len(self.counted)) if self.branching else ""
+            self.played, self.branching, self.passed = len(self.counted), False, ()
+            self._plan_count(self._episodes - self.played, why or self.why_counted)
+
+    def levels(self, population: Population) -> tuple[Level, ...]:
+        """Those that were passed, and then those of the `population`."""
+        return tuple(accumulate((*self.passed, *population.levels()), no_surer))
+
+    def _loses_to_a_count(self) -> bool:
+        """Whether nothing has collided, and counting the whole budget would give a lower bound."""
+        if self.population.collided.any() or len(self.counted) == self._episodes:
+            return False
+        deepest = deepest_reliable(self.levels(self.population)) if self.branching else None
+        return deepest is None or deepest.high > exact_interval(0, self._episodes)[1]
 
     @property
     def _left(self) -> int:
@@ -69,7 +89,7 @@ class Splitting:
         self.counted += tuple(trials)
         self.population = Population.counted(self.counted)
         self._median = self.population.median()
-        if self.why_counted:
+        if self.why_counted or self.leans:
             return
         if self.population.collided.sum() >= _ENOUGH_TO_COUNT:
             self._plan_count(self._left, _FREQUENT)

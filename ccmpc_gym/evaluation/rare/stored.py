@@ -1,11 +1,13 @@
-"""Reading back what a splitting run stored."""
+"""Reading back what a `stress` run stored."""
 
 from numbers import Real
 from typing import Any
 
+from ccmpc_gym import checks
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.metrics import stored_metrics
 from ccmpc_gym.evaluation.output import Row
+from ccmpc_gym.evaluation.rare.leaning import Leaned
 from ccmpc_gym.evaluation.rare.trial import Script, Trial
 from ccmpc_gym.evaluation.rollout import Branches
 
@@ -18,11 +20,13 @@ def trials_in(journal: Journal, run: str) -> list[Trial]:
 
 
 def collisions_in(row: Row) -> list[Script]:
-    """The colliding episodes of a row, whether they were counted or found by splitting."""
+    """The colliding episodes of a row, whether they were counted or sought."""
     try:
         counted = (record for record in row.get("records", ()) if record["collision"])
         return [
-            Script(_whole(one["seed"]), _branches(one.get("branches", ())))
+            Script(
+                _whole(one["seed"]), _branches(one.get("branches", ())), _lean(one.get("lean", 0))
+            )
             for one in row.get("failures", counted)
         ]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -31,6 +35,7 @@ def collisions_in(row: Row) -> list[Script]:
 
 def _trial(result: dict[str, Any]) -> Trial:
     collision_step, status = result["collision_step"], result["status"]
+    weight, leaned = result.get("weight"), result.get("leaned")
     return Trial(
         _whole(result["seed"]),
         _branches(result["branches"]),
@@ -39,7 +44,19 @@ def _trial(result: dict[str, Any]) -> Trial:
         None if collision_step is None else _whole(collision_step),
         None if status is None else str(status),
         stored_metrics(result["metrics"]),
+        None if weight is None else checks.number("weight", weight, 0),
+        None if leaned is None else _leaned(Leaned(*leaned)),
     )
+
+
+def _leaned(one: Leaned) -> Leaned:
+    origin = _whole(one.start), _whole(one.seed), _lean(one.lean)
+    status = None if one.status is None else str(one.status)
+    return Leaned(checks.number("weight", one.weight, 0), *origin, _whole(one.step), status)
+
+
+def _lean(value: Any) -> float:
+    return checks.number("lean", value, -100, 100)
 
 
 def _whole(value: Any) -> int:

@@ -1,8 +1,9 @@
-"""A splitting run: its rounds on the workers, and what it concludes."""
+"""A `stress` run: its rounds on the workers, and what it concludes."""
 
 import json
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
+from functools import partial
 from threading import Event
 from typing import Any
 
@@ -12,7 +13,7 @@ from ccmpc_gym import checks
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.rare.conclusion import conclude
 from ccmpc_gym.evaluation.rare.estimate import Estimate
-from ccmpc_gym.evaluation.rare.replay import CHECK_EPISODES, check_replay
+from ccmpc_gym.evaluation.rare.replay import can_lean, check_replay
 from ccmpc_gym.evaluation.rare.splitting import Splitting
 from ccmpc_gym.evaluation.rare.trial import Script, Trial, run_trial
 from ccmpc_gym.evaluation.run import MAX_SEED, BaseRun, undisturbed
@@ -38,17 +39,21 @@ class Stress(BaseRun):
         # The rounds depend on the budget and the seed, so those name the run in a journal too.
         name = {**(label or {}), "stress": True, "episodes": episodes, "seed": seed}
         super().__init__(actor, make_env, metrics, json.dumps(name, sort_keys=True))
-        self.budget = episodes - CHECK_EPISODES
-        self._splitting = Splitting(self.budget, seed)
+        self.budget, self._seed = episodes, seed
+        self._splitting = Splitting(episodes, seed, leans=False)
         self.finished: dict[Script, Trial] = {}
 
     def take_up(self, stored: Iterable[Trial]) -> None:
         self.finished = {trial.script: trial for trial in stored}
+        if any(trial.weight is None for trial in self.finished.values()):  # it began by splitting
+            self._splitting = Splitting(self.budget, self._seed, leans=False)
 
     def check(self) -> None:
-        """Refuse an environment or a policy that does not replay."""
+        """Refuse an environment or a policy that does not replay, and choose the method."""
+        given = self.actor, self.make_env, self._splitting.scripts[0].seed
         with undisturbed():
-            check_replay(self.actor, self.make_env, self._splitting.scripts[0].seed, self.metrics)
+            check_replay(*given, self.metrics)
+            self._splitting = Splitting(self.budget, self._seed, can_lean(*given))
 
     def estimate(self) -> Estimate:
         wanted = self._splitting.scripts
@@ -77,7 +82,9 @@ class Stress(BaseRun):
                     self._store_estimate()
 
         try:
-            return self._with_workers(run_trial, jobs, scheduler, work)
+            return self._with_workers(
+                partial(run_trial, leans=self._splitting.leans), jobs, scheduler, work
+            )
         finally:
             self._store_estimate()
 

@@ -1,4 +1,4 @@
-"""An episode as splitting sees it: how to play it again, and how near it came."""
+"""An episode as `stress` sees it: how to play it again, and how near it came."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,8 @@ import gymnasium as gym
 
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.metrics import add_metrics, as_number
-from ccmpc_gym.evaluation.rollout import Branches, play
+from ccmpc_gym.evaluation.rare import leaning
+from ccmpc_gym.evaluation.rollout import Branches, play, require_collision
 
 
 def same_clearance(one: float, other: float) -> bool:
@@ -22,6 +23,7 @@ class Script(NamedTuple):
 
     seed: int
     branches: Branches = ()
+    lean: float = 0.0  # of the noise, from the last branch on
 
     def branch(self, step: int, seed: int) -> "Script":
         """The same for `step` steps, and then with noise from `seed`."""
@@ -40,6 +42,9 @@ class Trial:
     collision_step: int | None
     status: str | None  # the filter's, or a controller's own, at the collision
     metrics: dict[str, float] = field(hash=False)
+    # Where copies with leaned noise were played: the weight of all collisions, and the heaviest.
+    weight: float | None = None
+    leaned: leaning.Leaned | None = None
 
     @property
     def script(self) -> Script:
@@ -67,9 +72,12 @@ class Trial:
 
 
 def read_clearance(info: dict[str, Any]) -> float:
-    for key in ("collision", "clearance"):
-        if key not in info:
-            raise ValueError(f"splitting needs info['{key}'] from the environment at every step")
+    require_collision(info)
+    if "clearance" not in info:
+        raise ValueError(
+            "stress needs info['clearance'] from the environment at every step: the distance from "
+            "a collision. Add it in step(), or in a gym.Wrapper; `evaluate` does without"
+        )
     clearance = info["clearance"]
     if type(clearance) is not float:
         clearance = as_number(clearance)
@@ -81,23 +89,30 @@ def read_clearance(info: dict[str, Any]) -> float:
     return clearance
 
 
-def run_trial(actor: Actor, env: gym.Env, script: Script, metrics: Sequence[str] = ()) -> Trial:
+def run_trial(
+    actor: Actor, env: gym.Env, script: Script, metrics: Sequence[str] = (), leans: bool = False
+) -> Trial:
     branched = script.branches[-1][0] if script.branches else 0
     lows, lowest, collision_step, status = [], math.inf, None, None
-    sums = dict.fromkeys(metrics, 0.0)
-    steps = play(actor, env, *script)
-    next(steps)
-    for step, (_, _, info) in enumerate(steps, 1):
-        clearance = read_clearance(info)
-        add_metrics(sums, info)
-        if collision_step is not None:
-            continue
-        if info["collision"]:
-            collision_step = step
-            status = info.get("filter_status", getattr(actor.policy, "status", None))
-        elif clearance < lowest:
-            lowest = clearance
-            if step >= branched:
-                lows.append((step, clearance))
-    status = status if isinstance(status, str) else None
-    return Trial(*script, step, tuple(lows), collision_step, status, sums)
+    sums, own, leaned = dict.fromkeys(metrics, 0.0), 0.0, list[leaning.Leaned]()
+    copies = leaning.Copies(actor, env, script.seed) if leans else None
+    for step, (observation, _, _, ended, info) in enumerate(play(actor, env, *script)):
+        if step:
+            clearance = read_clearance(info)
+            add_metrics(sums, info)
+            if collision_step is not None:
+                continue
+            if copies:
+                copies.note_step()
+            if info["collision"]:
+                collision_step, status = step, leaning.status_of(actor, info)
+                own = leaning.weight(copies.draws) if copies else 0.0
+                continue
+            if clearance < lowest:
+                lowest = clearance
+                lows += [(step, clearance)] * (step >= branched)
+        if copies and not ended:
+            leaned += copies.collisions(observation)
+    weight = own + sum(one.weight for one in leaned) if leans else None
+    found = tuple(lows), collision_step, status, sums, weight, max(leaned, default=None)
+    return Trial(script.seed, script.branches, step, *found)

@@ -1,5 +1,6 @@
 """Quadratic programmes handed to DAQP, an active-set solver."""
 
+from bisect import bisect_left
 from typing import Any
 
 import daqp
@@ -48,26 +49,34 @@ class DAQP(QPSolver):
     name = "daqp"
 
     def __init__(self) -> None:
-        self._workspaces: dict[tuple[Cost, int], list[_Workspace]] = {}  # by the count of rows
+        self._workspaces: dict[tuple[Cost, int], dict[int, _Workspace]] = {}  # by capacity
+        self._warmed_up = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return DAQP, ()
 
+    def warm_up(self, *arguments: Any) -> None:
+        self._workspaces, self._warmed_up = self._workspaces if self._warmed_up else {}, True
+        super().warm_up(*arguments)
+
     def minimise(self, qp: QP, seconds: float) -> Array | None:
         count, size = qp.matrix.shape
         if qp.cost is not None and count <= _CAPACITIES[-1]:
-            workspaces = self._workspaces.get((qp.cost, size)) or self._set_up(qp.cost, qp.hessian)
-            answer, status = workspaces[count].solve(qp)
+            capacity = _CAPACITIES[bisect_left(_CAPACITIES, count)]
+            known = self._workspaces.get((qp.cost, size), {}).get(capacity)
+            answer, status = (known or self._set_up(qp.cost, qp.hessian, capacity)).solve(qp)
             if status in (_OPTIMAL, _INFEASIBLE):
                 return answer if status == _OPTIMAL else None
         return _afresh(qp, seconds)
 
-    def _set_up(self, cost: Cost, hessian: Array) -> list[_Workspace]:
+    def _set_up(self, cost: Cost, hessian: Array, capacity: int) -> _Workspace:
+        """For a real-time loop, all capacities at once. A short-lived copy needs only a few."""
         if len(self._workspaces) >= _MOST_COSTS:
             self._workspaces.clear()
-        each = [_Workspace(hessian, capacity) for capacity in _CAPACITIES]
-        least = np.searchsorted(_CAPACITIES, range(_CAPACITIES[-1] + 1))
-        return self._workspaces.setdefault((cost, len(hessian)), [each[index] for index in least])
+        known = self._workspaces.setdefault((cost, len(hessian)), {})
+        for one in _CAPACITIES if self._warmed_up else (capacity,):
+            known[one] = _Workspace(hessian, one)
+        return known[capacity]
 
 
 def _afresh(qp: QP, seconds: float) -> Array | None:
