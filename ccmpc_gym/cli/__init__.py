@@ -1,6 +1,7 @@
 """The `ccmpc-gym` command, with errors and warnings as one line each."""
 
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,8 @@ from ccmpc_gym.cli.options import make_parser
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print("ccmpc-gym: warning:", *str(message).split(), file=sys.stderr)
+    plain = re.sub(r"\x1b\[\d+m|WARN: ", "", str(message))  # Gymnasium's come coloured
+    print("ccmpc-gym: warning:", *plain.split(), file=sys.stderr)
 
 
 class _CompileNote(logging.Handler):

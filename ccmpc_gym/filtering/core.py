@@ -81,7 +81,7 @@ class FilterCore:
         model, self._first, _ = self.look_ahead.level(0)
         self._margins = BoundMargins(self._first.bounds, count, dynamics.state_dim)
         self._moves = np.zeros((count, dynamics.state_dim))  # in the last plan's first step
-        self._proposed = np.tile(model.rest, (count, 1))  # at the last step, if it was a row
+        self._chosen = discrete.Memory(*np.tile([[model.rest], [0 * model.rest]], (1, count, 1)))
         self.warm_start = WarmStart.fresh(model, count)
         at_rest = rollout(model, self._moves, self.warm_start.inputs)
         self.outcome = Outcome(at_rest, self.warm_start.status)  # of the last step
@@ -103,7 +103,7 @@ class FilterCore:
                 memory.reset(robots)
         fresh = WarmStart.fresh(self.look_ahead.level(0).model, len(robots))
         self.warm_start, self._moves[robots] = Subset(robots).put(self.warm_start, fresh), 0.0
-        self._proposed[robots] = self.dynamics.rest_input
+        self._chosen.proposed[robots], self._chosen.remainder[robots] = self.dynamics.rest_input, 0
 
     def amend(self, applied: Array) -> None:
         """The robots were sent `applied` (B, m) at their last step, whatever that had decided."""
@@ -146,15 +146,15 @@ class FilterCore:
                 actions = _actions(problem, steering, first, offer)
                 decided, own_warm = decide(problem, actions, own_warm)
             else:
-                decided, own_warm = discrete.choose(
-                    problem, self._choice(group, valid), first, own_warm
-                )
+                choice = self._choice(group, valid)
+                decided, own_warm, chosen = discrete.choose(problem, choice, first, own_warm)
+                self._chosen = robots.put(self._chosen, chosen)
             if clear is not None:  # the inputs under way may lead into something
                 decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
             outcome, warm = robots.put(outcome, decided), robots.put(warm, own_warm)
 
         self.outcome, self.warm_start, self._numbers = outcome, warm, self.look_ahead.numbers.copy()
-        knots, self._proposed[:] = outcome.plans.motion.knots, proposed
+        knots = outcome.plans.motion.knots
         self._moves = knots[:, 2] - knots[:, 0]
         self.look_ahead.stretch_if_stuck(warm)
         if self._under_way:
@@ -187,9 +187,9 @@ class FilterCore:
 
     def _choice(self, group: _Group, valid: np.ndarray | None) -> discrete.Choice:
         assert self.table is not None and valid is not None
-        valid, earlier = group.robots.take(valid, self._proposed)
+        valid, last = group.robots.take(valid, self._chosen)
         numbers = np.where(valid, np.arange(len(self.table)), valid.argmax(axis=1)[:, None])
-        return discrete.Choice(self.table[numbers], group.steering, earlier)
+        return discrete.Choice(self.table[numbers], group.steering, last)
 
     def _refuse_misfits(self, forecasts: Forecasts, added: Added, offer: Plan | None) -> None:
         for forecast in each_of(forecasts):
