@@ -106,3 +106,38 @@ def test_the_crowd_trains_and_its_folder_is_not_resumed_on_another_task(train, c
     assert cli(line, folder / "model.zip")[0] == 0
     with pytest.raises(SystemExit, match="other settings"):
         train("--steps 1024")
+
+
+def test_dqn_and_maskable_ppo_train_on_pushes_with_no_collision(root):
+    example = runpy.run_path(str(root / "examples/discrete_actions.py"))
+    dqn, masked = (example["train"](algorithm, 1600, 0) for algorithm in example["ALGORITHMS"])
+    for model in (dqn, masked):
+        assert model.safety_totals == {"collisions": 0, "out_of_bounds": 0, "episodes": 8}
+    assert masked.logger.name_to_value["safety/intervention_rate"] == 0
+    assert dqn.logger.name_to_value["safety/intervention_rate"] > 0
+
+
+@pytest.mark.parametrize(
+    ("task", "teacher"), [("Aisle-v0", "ahead"), ("Buttons-v0", "press"), ("Levers-v0", "pull")]
+)
+def test_a_student_learns_to_dodge_alone_in_a_users_environment(
+    root, cli, monkeypatch, task, teacher
+):
+    line = f"s.zip --task aisle:{task} --teacher aisle:{teacher} --envs 16 --steps 60 --margin 0.3"
+    monkeypatch.setattr(sys, "argv", ["distill.py", *line.split()])
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    runpy.run_path(str(root / "agents/distill.py"))["main"]()
+    cli(
+        f"evaluate --task {task} --filter none --episodes 10 --json r.json --policy s.zip aisle:{teacher}"
+    )
+    student, blind = json.loads(Path("r.json").read_text())["rows"]
+    assert (blind["collisions"], student["success_rate"] >= 0.7) == (10, True)
+
+
+def test_the_shipped_student_tracks_and_dodges_with_no_filter(root, cli):
+    cli(
+        "evaluate --filter none --episodes 20 --json r.json --policy",
+        root / "agents/trained/distilled.zip",
+    )
+    (row,) = json.loads(Path("r.json").read_text())["rows"]
+    assert (row["success_rate"], row["tracking_rms"] < 0.7) == (1, True)

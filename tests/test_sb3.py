@@ -3,10 +3,13 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
+from aisle import Aisle, Aisles
 from gymnasium.utils.env_checker import data_equivalence
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.wrappers import vector
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
 from ccmpc_gym import InterventionPenalty, SafetyFilter, VectorSafetyFilter
@@ -64,9 +67,8 @@ def test_attributes_reach_the_layer_that_has_them_and_are_shared():
 
 
 def test_what_it_cannot_serve_is_refused_with_the_fix():
-    for other in (gym.make(ENV), gym.make_vec(ENV, 2, "sync")):
-        with pytest.raises(ValueError, match="give make_vec_env a function"):
-            NativeVecEnv(other)
+    with pytest.raises(ValueError, match="give make_vec_env a function"):
+        NativeVecEnv(gym.make(ENV))
     with pytest.raises(ValueError, match="needs a filter"):
         NativeVecEnv(gym.make_vec(ENV, 2), penalty=0.1)
 
@@ -76,3 +78,98 @@ def test_a_model_trains_and_is_scored_through_sb3s_own_wrappers():
     model = PPO("MlpPolicy", env, n_steps=64, seed=0).learn(192)
     assert [episode["l"] for episode in model.ep_info_buffer] == [30] * 6
     assert evaluate_policy(model, env, 3, return_episode_rewards=True)[1] == [30] * 3
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("batch", ["sync", "native"])
+def test_a_users_batch_gives_the_episodes_and_statistics_of_a_dummy_vec_env(batch, mode):
+    bare = (
+        Aisles(3, mode)
+        if batch == "native"
+        else SyncVectorEnv([Aisle] * 3, copy=False, autoreset_mode=mode)
+    )
+    ours = NativeVecEnv(vector.RecordEpisodeStatistics(VectorSafetyFilter(bare, solver="daqp")))
+    theirs = DummyVecEnv([lambda: Monitor(SafetyFilter(Aisle(), solver="daqp"))] * 3)
+    lengths, actions = [], np.float32([[1, 0], [0.8, 0], [0.6, 0]])
+    for env in (ours, theirs):
+        env.seed(1), env.reset()
+    for _ in range(75):
+        own, other = ours.step(actions), theirs.step(actions)
+        assert data_equivalence(own[:3], other[:3], exact=True)
+        for info, wanted in zip(own[3], other[3], strict=True):
+            assert info.keys() == wanted.keys()
+            if "episode" in info:
+                lengths.append(wanted["episode"]["l"])
+                assert (info["episode"]["l"], info["episode"]["r"]) == (lengths[-1],) * 2
+                assert np.array_equal(info["terminal_observation"], wanted["terminal_observation"])
+    assert len(set(lengths)) > 2
+
+
+def test_normalising_wrappers_keep_what_they_know_of_the_other_robots():
+    observed = vector.NormalizeObservation(gym.make_vec("Aisle-v0", 2))
+    env = NativeVecEnv(rewarded := vector.NormalizeReward(observed, gamma=1))
+    env.reset()
+    steps, dones = 0, [False]
+    while not dones[0]:
+        observations, _, dones, _ = env.step(np.float32([[1, 0], [0, 1]]))
+        steps += 1
+    assert rewarded.accumulated_reward.tolist() == [0, steps]
+    assert observed.obs_rms.count == pytest.approx(2 * (steps + 1), abs=0.01)
+    start = -observed.obs_rms.mean[0] / observed.obs_rms.var[0] ** 0.5
+    assert observations[0, 0] == pytest.approx(start, rel=1e-4)
+
+
+def test_nested_observations_and_each_robots_options_reach_their_places():
+    def nested(env):
+        space = gym.spaces.Dict({"all": env.observation_space})
+        return gym.wrappers.TransformObservation(env, lambda seen: {"all": seen}, space)
+
+    env = NativeVecEnv(gym.make_vec("Aisle-v0", 2, wrappers=[nested]))
+    env.set_options([{"start": (0.0, 3.0)}, {"start": (3.95, 5.0)}])
+    assert env.reset()["all"][:, 1].tolist() == [3, 5]
+    observations, *_, infos = env.step(np.float32([[1, 0]] * 2))
+    assert observations["all"][:, 1].tolist() == [3, 0]
+    assert infos[1]["terminal_observation"]["all"][1] == 5
+
+
+@pytest.mark.parametrize("mode", ["sync", "async", "vector_entry_point"])
+def test_attributes_answer_as_a_dummy_vec_envs_do(mode):
+    ours, theirs = (
+        NativeVecEnv(gym.make_vec(ENV, 2, mode)),
+        DummyVecEnv([partial(gym.make, ENV)] * 2),
+    )
+    for call in (
+        ("set_wrapper_attr", "noise_var", 0.2),
+        ("get_wrapper_attr", "noise_var"),
+        ("get_wrapper_attr", "action_space"),
+        ("get_wrapper_attr", "observation_space"),
+        ("has_wrapper_attr", "dt"),
+        ("has_wrapper_attr", "level"),
+    ):
+        assert ours.env_method(*call) == theirs.env_method(*call), call
+    for force in (False, True):
+        answers = [
+            env.env_method("set_wrapper_attr", "level", 3, force=force) for env in (ours, theirs)
+        ]
+        assert answers == [[force] * 2] * 2 and ours.has_attr("level") == force
+    assert ours.get_attr("level", 1) == [3]
+    ours.close()
+
+
+def test_each_robot_of_a_sync_batch_has_its_own_attributes_and_mask():
+    envs = VectorSafetyFilter(gym.make_vec("Buttons-v0", 2, render_mode="rgb_array"), solver="daqp")
+    env = NativeVecEnv(envs)
+    env.seed(0), env.reset()
+    env.set_attr("position", env.get_attr("trolley", 1)[0] - [0.7, 0], indices=1)
+    assert [mask.all() for mask in env.env_method("action_masks")] == [True, False]
+    assert not env.get_attr("action_masks", 1)[0]().all()
+    assert env.env_is_wrapped(gym.wrappers.TimeLimit) == [True] * 2 and len(env.get_images()) == 2
+
+
+def test_a_batch_that_ignores_the_reset_mask_is_refused():
+    deaf = type("Deaf", (Aisles,), {"reset": lambda self, seed, options: Aisles.reset(self, 0)})
+    env = NativeVecEnv(deaf(2))
+    env.reset()
+    with pytest.raises(ValueError, match="ignores options"):
+        for _ in range(30):
+            env.step(np.float32([[1, 0], [0, 1]]))

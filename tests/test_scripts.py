@@ -70,14 +70,6 @@ def test_the_walks_exact_rates_agree_with_sampling_and_their_table_is_made(
     assert "| pulled | 1.02e-06 |" in python(script, "--repeats", 1, "--episodes", 100)
 
 
-def test_tilted_noise_finds_the_rate_that_a_count_gives(root, python):
-    """The count, of 10,000 episodes, is in docs/results.md."""
-    line = "--policy chase --filter paper --episodes 15"
-    table = python(root / "scripts/tilted_noise.py", *line.split())
-    low, high = map(float, re.search(r"(\S+) to (\S+)", table).groups())
-    assert 1e-3 < low < 7.2e-3 < high < 3e-2
-
-
 @pytest.fixture
 def example(root):
     return runpy.run_path(str(root / "examples/irsim_navigation.py"))

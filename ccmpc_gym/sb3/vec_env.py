@@ -182,9 +182,8 @@ class NativeVecEnv(VecEnv):
 
 def _last_and_first(info: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """From the step in which a robot has reset itself: the infos of its two episodes."""
-    last = info.pop("final_info") if "final_info" in info else dict(info)
-    if "final_obs" in info:
-        last["terminal_observation"] = info.pop("final_obs")
+    seen = {"terminal_observation": info.pop("final_obs")} if "final_obs" in info else {}
+    last = (info.pop("final_info") if "final_info" in info else info) | seen
     # A vector RecordEpisodeStatistics writes beside the next episode's info.
     statistics = [key for key, one in info.items() if isinstance(one, dict) and {*"rl"} <= set(one)]
     return last | {key: info.pop(key) for key in statistics}, info

@@ -36,8 +36,9 @@ class FilterWrapper(FixedSettings):
         first = descriptions[0]
         for description in descriptions:
             refuse_wrappers(description)
-            description.require_like(first)
         actions = actions_of(space, first)
+        for description in descriptions[1:]:
+            description.require_like(first)
         table = {"_table": actions.rows} if isinstance(actions, TableActions) else {}
         built = build(first.dynamics, constraints=given.constraints, **table)
 

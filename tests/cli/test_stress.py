@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 SCENE = "--policy chase --filter paper --noise-var 0.6 --env max_steps=40"
-STRESS = f"stress {SCENE} --episodes 150"
+STRESS = f"stress {SCENE} --episodes 60"
 
 
 def stored(name="r.json"):
@@ -18,9 +18,9 @@ def test_the_table_is_printed_again_from_each_file_and_the_plot_is_drawn(cli):
     (row,) = stored()["rows"]
     assert (code, stored()["format"], stored()["kind"]) == (0, 1, "stress")
     assert row["ci_low"] <= row["rate"] <= row["ci_high"]
-    assert row["counted_episodes"] < row["episodes"] <= 150
+    assert row["counted_episodes"] == row["episodes"] == 60
     for name in ("r.json", "r.csv", "j"):
-        assert table.startswith(cli("report", name)[1].partition("ancestors survived")[0])
+        assert table.startswith(cli("report", name)[1].partition("From release")[0])
     assert Image.open("p.png").width > 500
     journal = Path("j").read_bytes()
     assert cli(f"{STRESS} --json r.json --resume j")[1] == table

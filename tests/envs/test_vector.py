@@ -97,8 +97,6 @@ def test_one_bad_action_moves_no_robot():
 
 
 def test_the_vector_filter_refuses_what_it_cannot_guard():
-    with pytest.raises(ValueError, match="each sub-environment with SafetyFilter"):
-        VectorSafetyFilter(gym.make_vec(ENV, 2, "sync"))
     with pytest.raises(ValueError, match=r"RescaleAction\(VectorSafetyFilter\(env\)\)"):
         VectorSafetyFilter(
             gym.wrappers.vector.RescaleAction(gym.make_vec(ENV, 2), np.float32(0), np.float32(1))

@@ -116,6 +116,14 @@ def test_where_none_can_collide_only_an_upper_bound_is_claimed():
     assert 0 < estimate.interval[1] < exact_interval(0, estimate.counted_episodes)[1]
 
 
+@pytest.mark.parametrize("episodes", [10, 60, 400])
+def test_with_no_collision_the_bound_is_never_looser_than_a_counts(episodes):
+    estimate = estimate_risk(still, partial(Ladder, rungs=STEPS + 1), episodes)
+    assert estimate.interval[1] <= exact_interval(0, episodes)[1]
+    assert estimate.episodes <= episodes
+    assert ("count was completed" in estimate.note) == (estimate.counted_episodes == episodes)
+
+
 def test_collisions_of_few_ancestors_are_given_but_no_rate_is_claimed():
     with pytest.warns(UserWarning, match="Too few ancestors"):
         estimate = estimate_risk(still, Ladder, 800)
@@ -185,8 +193,7 @@ def test_the_budget_has_limits(episodes):
 
 
 def test_one_seed_gives_one_answer_on_any_workers():
-    case = Case("chase", "paper", env_keywords={"max_steps": 25, "noise_var": 0.3})
-    run = partial(estimate_risk, case.make_actor().policy, case.make_env, 60)
+    run = partial(estimate_risk, lambda _: np.zeros(1), partial(Ladder, rungs=7), 200)
     here = run()
     assert here.counted_episodes < here.episodes
     with local_cluster() as cluster:

@@ -159,3 +159,36 @@ def test_the_real_recordings_have_their_published_counts():
     assert (len(crowd.first), crowd.most_at_once, crowd.dim) == (204, 20, 2)
     swarm = read_tracks(SHARED / "swarm_2022_06_23.csv", columns="id=oldobject")
     assert (len(swarm.first), swarm.most_at_once, swarm.dim) == (83, 14, 3)
+
+
+def named(names):
+    """Person 2 has the first name on even steps and the second on odd ones; person 3 the third."""
+    called = {"1": ["bo"] * 2, "2": names[:2], "3": [names[2]] * 2}
+    return text([[row[0], called[row[1]][int(row[0]) // 10 % 2], *row[2:]] for row in ROWS])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("anna", "Anna"),
+        ("Zo\u00eb", "Zoe\u0308"),
+        ("\u00c9VA", "e\u0301va"),
+        ("Stra\u00dfe", "STRASSE"),
+    ],
+)
+def test_one_name_typed_in_two_ways_is_one_track_unless_they_are_in_two_places(read, names):
+    clean, mixed = read(text(), fps=25), read(named((*names, "cy")), fps=25)
+    assert (mixed.points.tolist(), mixed.first.tolist()) == (clean.points.tolist(), [0] * 3)
+    assert mixed.notices == ()
+    two = read(named((names[0], *names)), fps=25)
+    assert two.points.tolist() == clean.points.tolist()
+    assert all(name in two.notices[0] or ascii(name) in two.notices[0] for name in names)
+
+
+def test_two_spellings_that_take_turns_far_apart_are_two_tracks(read):
+    rows = [
+        [str(step), "aB" if step % 2 else "Ab", str(step / 10), str(step % 2 * 9)]
+        for step in range(9)
+    ]
+    tracks = read(text(rows), fps=10)
+    assert len(tracks.first) == 2 and "'Ab' and 'aB'" in tracks.notices[0]
