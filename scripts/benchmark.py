@@ -11,6 +11,7 @@ import warnings
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import benchmark_filter
+import benchmark_own_env
 import benchmark_peers
 import benchmark_real_time
 import benchmark_scenes
@@ -23,6 +24,8 @@ PARTS = {
     "ipopt": benchmark_peers.ipopt,
     "cbfpy": benchmark_peers.cbfpy,
     "vector": benchmark_peers.vector,
+    "batches": benchmark_own_env.batches,
+    "masks": benchmark_own_env.masks,
     "training": benchmark_throughput.training,
     "horizon": benchmark_peers.horizon,
     "scaling": benchmark_filter.scaling,

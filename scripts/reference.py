@@ -29,6 +29,7 @@ and B robots.
 _INTERNAL = {
     "bind", "within", "predictor", "stage", "limits", "brakes", "steps_in", "step_seconds",
     "batched_constants", "of_spheres", "of_round_spread", "set_wrapper_attr",
+    "narrowed", "same_as", "squared_correction",
 }  # fmt: skip
 
 

@@ -7,9 +7,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
+from statistics import fmean, stdev
 from typing import Any
 
 from learning_curves import history
@@ -56,6 +58,7 @@ COLUMNS: dict[str, str | Callable[[Row], str]] = {
     "Options": "{options}",
     "Collisions": "{collisions}",
     "Collisions (95% interval)": "{collisions} ({ci_low:.1%} to {ci_high:.1%})",
+    "Minutes to train": "{minutes:.1f}",
     "Exits": "{out_of_bounds}",
     "Unfair": "{unfair_collisions}",
     "Arrive": lambda row: f"{row['success_rate'] or 0:.1%}",
@@ -190,48 +193,65 @@ def penalty(run: Run) -> str:
     return table(rows, "Policy", "Filter", "Collisions", *_TRACKING)
 
 
+def distilled(run: Run) -> str:
+    """A timed part. The shipped model is that of seed 0."""
+    minutes = {}
+    for seed in range(3):
+        path, began = f"runs/distilled-{seed}.zip", time.perf_counter()
+        run(f"python agents/distill.py {path} --seed {seed}")
+        minutes[path] = (time.perf_counter() - began) / 60
+    rows = run.rows(f"--seed 61 --episodes 5000 --filter none --policy {' '.join(minutes)}")
+    columns = "Policy", "Collisions", "Exits", _TRACKING[0], "Minutes to train"
+    return table((row | {"minutes": minutes[row["policy"]]} for row in rows), *columns)
+
+
 def _rate(row: Row) -> str:
     if not row["reliable"]:
-        return f"Under {row['ci_high']:.1e}"
+        return f"None; under {row['ci_high']:.1e}"
     return f"{row['rate']:.1e} ({row['ci_low']:.1e} to {row['ci_high']:.1e})"
 
 
 def stress(run: Run) -> str:
-    default = "--seed 51 --policy mpc --filter"
-    chase = "--seed 51 --policy chase --noise-var 0.6 --filter paper robust smooth"
-    scenes = {
-        "`mpc`, noise 0.1": f"{default} paper robust --episodes 4000",
-        "`chase`, noise 0.6": f"{chase} --episodes 4000 --plot docs/images/levels.png",
-        "The crowd": "--seed 51 --task crowd --set margin=0.2 --filter paper robust smooth",
-    }
-    rows = [
-        [scene, f"`{row['filter']}`", _rate(row), row["found"]]
-        for scene, options in scenes.items()
-        for row in run.rows(options, "stress")
-    ]
-    return markdown(["Scene", "Filter", "Rate by `stress`", "Collisions found"], rows)
-
-
-def importance(run: Run) -> str:
-    variants = "--policy mpc --filter paper", "--policy mpc --filter robust --episodes 1000"
     chase = "--policy chase --noise-var 0.6 --filter paper robust smooth"
-    command = "python scripts/tilted_noise.py --seed 51"
-    first, *others = (run(f"{command} {one}", parallel=True) for one in (*variants, chase))
-    return "\n".join([first, *(line for text in others for line in text.splitlines()[2:])])
+    scenes = {
+        "`mpc`, noise 0.1": "--policy mpc --filter paper robust",
+        "`chase`, noise 0.6": f"{chase} --plot docs/images/levels.png",
+        "The crowd": "--task crowd --set margin=0.2 --filter paper robust smooth",
+    }
+    counted = "{counted_collisions} in {counted_episodes:,}"
+    rows = [
+        [
+            scene,
+            f"`{row['filter']}`",
+            _rate(row),
+            row["found"],
+            counted.format(**row),
+            f"{row['bound']:.1e}",
+        ]
+        for scene, options in scenes.items()
+        for row in run.rows(f"--seed 51 {options}", "stress")
+    ]
+    header = ["Scene", "Filter", "Estimate (95% interval)", "Found", "Counted", "The count's bound"]
+    return markdown(header, rows)
 
 
 def stress_against_a_count(run: Run) -> str:
     shared = "--policy chase --filter paper"
     (count,) = run.rows(f"{shared} --episodes 10000 --seed 52")
     rows = [
-        run.rows(f"{shared} --episodes 500 --seed {seed}", "stress")[0] for seed in range(101, 121)
+        run.rows(f"{shared} --episodes 100 --seed {seed}", "stress")[0] for seed in range(101, 121)
     ]
-    run.commands[1:] = [f"ccmpc-gym stress {shared} --episodes 500 --seed S  # 101 to 120"]
+    run.commands[1:] = [f"ccmpc-gym stress {shared} --episodes 100 --seed S  # 101 to 120"]
     holding = sum(row["ci_low"] <= count["collision_rate"] <= row["ci_high"] for row in rows)
     counted = "{collision_rate:.2%} ({ci_low:.2%} to {ci_high:.2%})".format(**count)
-    mean = sum(row["rate"] for row in rows) / len(rows)
-    header = ["Counted", "Mean `rate` of 20 runs", "Their intervals that hold the count"]
-    return markdown(header, [[counted, f"{mean:.2%}", holding]])
+    rates = [row["rate"] for row in rows]
+    mean = f"{fmean(rates):.2%} ({stdev(rates) / len(rates) ** 0.5:.2%})"
+    header = [
+        "Counted",
+        "Mean of 20 runs (standard error)",
+        "Intervals that hold the count",
+    ]
+    return markdown(header, [[counted, mean, holding]])
 
 
 def paper(run: Run) -> str:
@@ -258,7 +278,7 @@ def printed(command: str, parallel: bool, run: Run) -> str:
 
 
 _BENCHMARKS = (
-    "time-limit changing-obstacles ipopt cbfpy vector training jobs horizon scaling look-ahead "
+    "time-limit changing-obstacles ipopt cbfpy vector batches masks training jobs horizon scaling look-ahead "
     "walls tracker scenes start-up memory tracks"
 )
 PARTS: dict[str, Callable[[Run], str]] = {
@@ -277,9 +297,12 @@ PARTS: dict[str, Callable[[Run], str]] = {
     "drone": partial(printed, "python examples/quadrotor.py --episodes 100 --seed 41", True),
     "training": training,
     "penalty": penalty,
+    "distilled": distilled,
+    "pushes": partial(printed, "python scripts/discrete_pushes.py --episodes 1000 --seed 1", True),
+    "discrete-training": partial(printed, "python examples/discrete_actions.py", False),
     "stress": stress,
-    "importance": importance,
-    "splitting": partial(printed, "python scripts/prove_splitting.py", True),
+    "leaning": partial(printed, "python scripts/prove_stress.py --lean --episodes 2000", True),
+    "splitting": partial(printed, "python scripts/prove_stress.py", True),
     "stress-against-a-count": stress_against_a_count,
     "paper": paper,
     "pictures": pictures,

@@ -127,9 +127,8 @@ def test_a_student_learns_to_dodge_alone_in_a_users_environment(
     monkeypatch.setattr(sys, "argv", ["distill.py", *line.split()])
     monkeypatch.setattr(sys, "path", sys.path.copy())
     runpy.run_path(str(root / "agents/distill.py"))["main"]()
-    cli(
-        f"evaluate --task {task} --filter none --episodes 10 --json r.json --policy s.zip aisle:{teacher}"
-    )
+    policies = f"--policy s.zip aisle:{teacher}"
+    cli(f"evaluate --task {task} --filter none --episodes 10 --json r.json {policies}")
     student, blind = json.loads(Path("r.json").read_text())["rows"]
     assert (blind["collisions"], student["success_rate"] >= 0.7) == (10, True)
 

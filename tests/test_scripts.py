@@ -60,7 +60,7 @@ def test_the_trackers_region_holds_smooth_walkers_and_widens_with_noise(root, py
 def test_the_walks_exact_rates_agree_with_sampling_and_their_table_is_made(
     root, python, monkeypatch
 ):
-    script = root / "scripts/prove_splitting.py"
+    script = root / "scripts/prove_stress.py"
     monkeypatch.syspath_prepend(script.parent)
     exact_rate = runpy.run_path(str(script))["exact_rate"]
     noise = np.random.default_rng(0).normal(size=(100_000, 50))

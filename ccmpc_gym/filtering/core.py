@@ -24,7 +24,7 @@ from ccmpc_gym.planning.settings import override
 from ccmpc_gym.planning.solvers import make_solver
 from ccmpc_gym.planning.warm_start import RELAXED, Outcome, WarmStart
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.table import box_inside
+from ccmpc_gym.robots.table import box_inside, checked_table, rows_for
 
 MAX_ROBOTS = 100_000
 _ENTRIES_AT_ONCE = 2_000_000  # robots x obstacles x stages x inputs of a plan; it bounds memory
@@ -56,7 +56,7 @@ class FilterCore:
         solver: str,
         conditions: Added,
         overrides: dict[str, Any],
-        table: Array | None = None,
+        table: Any = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise ValueError(
@@ -66,10 +66,11 @@ class FilterCore:
         self.settings = settings = override(named, {"delay": dynamics.delay, **overrides})
         self.dynamics, self.count = dynamics, checks.integer("count", count, 1, MAX_ROBOTS)
         self.solver = make_solver(solver)
-        self.table, self.for_each = table, conditions if isinstance(conditions, list) else ()
+        self.table = None if table is None else checked_table(dynamics, table)
+        self.for_each = conditions if isinstance(conditions, list) else ()
         conditions = () if isinstance(conditions, list) else conditions
-        if table is not None:
-            dynamics = dynamics.narrowed(box_inside(dynamics, table))
+        if self.table is not None:
+            dynamics = dynamics.narrowed(box_inside(dynamics, self.table))
         warns = named.look_ahead > 0 and not settings.look_ahead
         self.look_ahead = LookAhead(dynamics, settings, conditions, count, warns)
         self._under_way = (
@@ -136,6 +137,8 @@ class FilterCore:
         """
         offer, added = offer if self.settings.use_plan else None, joined(self.for_each, added)
         self._refuse_misfits(forecasts, added, offer)
+        if self.table is not None:
+            proposed = rows_for(self.dynamics, self.table, proposed)
         if applied is not None:
             self.amend(applied)
         outcome, warm, delayed = self.outcome, self.warm_start, None
@@ -186,7 +189,8 @@ class FilterCore:
         return 1 if self.table is None else len(self.table)
 
     def _choice(self, group: _Group, valid: np.ndarray | None) -> discrete.Choice:
-        assert self.table is not None and valid is not None
+        assert self.table is not None
+        valid = np.ones((self.count, len(self.table)), bool) if valid is None else valid
         valid, last = group.robots.take(valid, self._chosen)
         numbers = np.where(valid, np.arange(len(self.table)), valid.argmax(axis=1)[:, None])
         return discrete.Choice(self.table[numbers], group.steering, last)

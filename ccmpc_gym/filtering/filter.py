@@ -52,10 +52,10 @@ class _Filter(FixedSettings):
         preset: str,
         solver: str,
         conditions: Added,
+        actions: ArrayLike | None,
         overrides: dict[str, Any],
     ) -> None:
-        table = overrides.pop("_table", None)  # from a wrapper with discrete actions
-        self.core = FilterCore(dynamics, count, preset, solver, conditions, overrides, table)
+        self.core = FilterCore(dynamics, count, preset, solver, conditions, overrides, actions)
         fix(
             self, (setting.name for setting in fields(Settings)),
             dynamics=dynamics, preset=preset, solver=solver, settings=self.core.settings,
@@ -88,7 +88,8 @@ class PredictiveFilter(_Filter):
     """Passes a proposed input that has a safe plan, and steers where it has none.
 
     It starts each step from its last plan, so call `reset` between episodes.
-    `constraints` are `Walls` and `Barrier`s to keep at every step.
+    `constraints` are `Walls` and `Barrier`s to keep at every step. With `actions` (n, m), the
+    proposed input must be one of those rows, and so is the result's.
 
     >>> import numpy as np
     >>> from ccmpc_gym import Forecast, double_integrator
@@ -108,9 +109,12 @@ class PredictiveFilter(_Filter):
         solver: str = "clarabel",
         *,
         constraints: Conditions = None,
+        actions: ArrayLike | None = None,
         **overrides: Any,
     ) -> None:
-        super().__init__(dynamics, 1, preset, solver, checked_conditions(constraints), overrides)
+        super().__init__(
+            dynamics, 1, preset, solver, checked_conditions(constraints), actions, overrides
+        )
 
     @property
     def steps_ahead(self) -> int:
@@ -192,10 +196,11 @@ class BatchFilter(_Filter):
         solver: str = "clarabel",
         *,
         constraints: Conditions | Iterable[Conditions] = None,
+        actions: ArrayLike | None = None,
         **overrides: Any,
     ) -> None:
         conditions = checked_for_each(constraints, count)
-        super().__init__(dynamics, count, preset, solver, conditions, overrides)
+        super().__init__(dynamics, count, preset, solver, conditions, actions, overrides)
         fix(self, count=self.core.count)
 
     @property

@@ -1,7 +1,6 @@
 """Doing in advance all that a filter does only once: compiling, and building models and solvers."""
 
 import itertools
-from collections.abc import Sequence
 
 import casadi
 import numpy as np
@@ -24,7 +23,7 @@ from ccmpc_gym.planning.subproblem import shortfalls, subproblem
 from ccmpc_gym.robots.dynamics import Dynamics
 
 
-def warm_up(core: FilterCore, obstacles: int, expected: Sequence[Added] = ()) -> None:
+def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
     """It works on a made-up problem, and leaves the robots' memory alone.
 
     `expected` are conditions that steps will add.
@@ -35,8 +34,8 @@ def warm_up(core: FilterCore, obstacles: int, expected: Sequence[Added] = ()) ->
     forecast = Forecast(np.ones((count, levels[0].model.steps + 1, dynamics.dim)), radii=0.1)
     levels[0].surroundings.require_fit(forecast)
     moving = obstacles_of(forecast, ALONE)
-    every = [joined(core.for_each, one) for one in expected or [()]]
-    sets = dict.fromkeys(own for one in every for own in (one if isinstance(one, list) else [one]))
+    every = joined(core.for_each, expected)
+    sets = dict.fromkeys(every if isinstance(every, list) else [every])
 
     # Every length of plan has solvers of its own.
     for level in levels:

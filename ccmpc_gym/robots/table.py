@@ -19,8 +19,11 @@ _MOST_CORNERS = 64  # that are tried
 _ROUNDING = 1e-6  # of an input's range
 
 
-def checked_table(dynamics: Dynamics, table: Array) -> Array:
+def checked_table(dynamics: Dynamics, given: Any) -> Array:
     """The rows (n, m), with any that rounding has put past a limit brought inside it."""
+    table = checks.finite("actions", given)
+    if table.shape[1:] != (dynamics.input_dim,):
+        raise ValueError(f"actions must have shape (n, {dynamics.input_dim}), got {table.shape}")
     checks.integer("the number of actions", len(table), 1, MAX_ROWS)
     rows = dynamics.limits(1).clip(table[:, None])[:, 0]
     past = np.abs(rows - table) > _ROUNDING * (dynamics.input_high - dynamics.input_low)
@@ -31,6 +34,14 @@ def checked_table(dynamics: Dynamics, table: Array) -> Array:
             f"{dynamics.input_low} to {dynamics.input_high}{norm}"
         )
     return rows
+
+
+def rows_for(dynamics: Dynamics, rows: Array, inputs: Array) -> Array:
+    """Those that the `inputs` (B, m) are, but for rounding."""
+    gaps = (np.abs(rows - inputs[:, None]) / (dynamics.input_high - dynamics.input_low)).max(axis=2)
+    for robot in np.flatnonzero(gaps.min(axis=1) > _ROUNDING)[:1]:
+        raise ValueError(f"the proposed input must be a row of actions, got {inputs[robot]}")
+    return rows[gaps.argmin(axis=1)]
 
 
 def box_inside(dynamics: Dynamics, rows: Array) -> Array:

@@ -7,14 +7,14 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.batch import where
+from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.walls.constraint import Walls
 from ccmpc_gym.envs.picture import Overlay
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
 from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, STATUSES
-from ccmpc_gym.wrappers.layers import owner_of
-from ccmpc_gym.wrappers.sensing import Reading, Sensor, read_each
+from ccmpc_gym.wrappers.sensing import Reading, Sensors
 from ccmpc_gym.wrappers.spaces import BoxActions, TableActions
 
 _STATUSES = np.array(STATUSES, dtype=object)
@@ -23,14 +23,13 @@ Infos = dict[str, np.ndarray]
 
 
 class ActionFilter:
-    """`sensors` has one for all robots, or one for each. `lead` is the shape of the batch, as the
-    wrapper's actions have it."""
+    """`lead` is the shape of the batch in the wrapper's actions: () for a single environment."""
 
     def __init__(
         self,
         core: FilterCore,
         actions: BoxActions | TableActions,
-        sensors: list[Sensor],
+        sensors: Sensors,
         lead: tuple[int, ...],
         enforce: bool,
     ) -> None:
@@ -40,21 +39,15 @@ class ActionFilter:
         self._interventions, self._relaxed = np.zeros((2, core.count), np.int64)
         self._allowed: np.ndarray | None = None  # by this step's masks
         self._started = False
-        screens = (one.description.owner("show_filter") for one in sensors)
-        self._screens = [
-            pair for pair in enumerate(screens) if getattr(pair[1], "render_mode", None)
-        ]
-        self._masked = [owner_of(one.description.layers, "action_masks") for one in sensors]
+        screens = (one.owner("show_filter") for one in sensors.descriptions)
+        self._screens = [(robot, one) for robot, one in enumerate(screens) if one is not None]
 
     def reset(self, robots: np.ndarray) -> None:
         """After the environment has reset them."""
         self.core.reset(robots)
         self._interventions[robots] = self._relaxed[robots] = self.idle[robots] = 0
         self._allowed, self._started = None, True
-        if len(self.sensors) == 1:
-            self.sensors[0].reset(robots.tolist())
-        for robot in robots.tolist() if len(self.sensors) > 1 else ():
-            self.sensors[robot].reset([0])
+        self.sensors.reset(robots.tolist())
 
     def pause(self, robots: np.ndarray) -> None:
         """Their episodes have ended. They stay in the batch until their reset, with no memory."""
@@ -64,12 +57,12 @@ class ActionFilter:
     def warm_up(self, obstacles: int) -> None:
         from ccmpc_gym.filtering.warm_up import warm_up  # it imports CasADi, for barriers
 
-        first = self.sensors[0]
-        warm_up(self.core, obstacles, [one.constraints() for one in self.sensors])
+        first = self.sensors.descriptions[0]
+        warm_up(self.core, obstacles, self.sensors.constraints())
         for kind in FORECASTERS:
-            if isinstance(first.description.forecaster, kind):
+            if isinstance(first.forecaster, kind):
                 rehearse(kind, self.core.dynamics.dim)
-        if (layer := first.description.owner("warm_up")) is not None:
+        if (layer := first.owner("warm_up")) is not None:
             layer.warm_up()
 
     def masks(self) -> np.ndarray:
@@ -80,51 +73,56 @@ class ActionFilter:
         return self.actions.masks(self._allowed).reshape(*self._lead, -1)
 
     def step(self, action: Any, proposed: Any, offer: Plan | None = None) -> tuple[Any, Infos]:
-        """A batch of actions for the environment, and the filter's entries for `info`."""
+        """A batch of actions for the environment, and the filter's entries for `info`.
+
+        The batch is None if `action` is to go through as it came.
+        """
         if proposed is not None and self.enforce:
             raise ValueError("proposed= is for a filter with enforce=False, which only advises")
-        actions, core = self.actions, self.core
-        applied, own_inputs = asked, inputs = actions.read(action, self._lead)
+        actions, advice = self.actions, {}
+        own, own_inputs = asked, inputs = actions.read(action, self._lead)
         if proposed is not None:
             asked, inputs = actions.read(proposed, self._lead)
-        reading, valid = self._read(keep=False), None
-        if isinstance(actions, TableActions):
-            valid = self._valid(actions, asked)
-        states, forecasts, added = reading
-        plans, status = core.step(states, forecasts, inputs, added, offer, True, valid=valid)
-        for sensor in self.sensors:
-            sensor.move_on()
-        self._allowed = None
-
-        safe, differs = asked.copy(), np.zeros(core.count, bool)
-        if acted := where((plans.inputs[:, 0] != inputs).any(axis=1)):
-            safe = acted.put(safe, actions.for_inputs(*acted.take(plans.inputs[:, 0], valid)))
-            differs = (safe != asked).reshape(core.count, -1).any(axis=1)
-            status = np.where(differs | (status > CORRECTED), status, PASSED)  # rounded away
-        advice = {}
-        if self.enforce:
-            applied = safe
-        else:
-            core.amend(own_inputs)
-            advice = {"safe_action": safe, "would_intervene": differs}
-            applied, differs = applied.copy(), np.zeros(core.count, bool)
-        self._interventions += differs
+        applied, changed, status = self._decide(asked, inputs, offer)
+        if not self.enforce:
+            self.core.amend(own_inputs)
+            advice = {"safe_action": applied, "would_intervene": changed}
+            applied, changed = own.copy(), np.zeros_like(changed)
+        self._interventions += changed
         self._relaxed += status > CORRECTED
-        for robot, screen in self._screens:
-            screen.show_filter(self._overlay(robot, reading, asked, status[robot]))
         infos = {
             "proposed_action": asked,
             "applied_action": applied,
-            "intervened": differs,
+            "intervened": changed,
             "filter_status": _STATUSES.take(status),
             "episode_interventions": self._interventions.copy(),
             "episode_relaxed": self._relaxed.copy(),
-            "model_error": core.watch.errors.copy(),
+            "model_error": self.core.watch.errors.copy(),
             **advice,
         }
         if isinstance(actions, TableActions) and actions.box:
             return actions.box.for_inputs(actions.rows[actions.numbers(applied)]), infos
         return applied.copy() if self.enforce else None, infos
+
+    def _decide(
+        self, asked: np.ndarray, inputs: Array, offer: Plan | None
+    ) -> tuple[np.ndarray, ...]:
+        """The safe actions, which of them differ from those `asked` for, and the statuses."""
+        states, forecasts, added = reading = self._read(keep=False)
+        valid = self._valid(self.actions, asked) if isinstance(self.actions, TableActions) else None
+        plans, status = self.core.step(states, forecasts, inputs, added, offer, True, valid=valid)
+        self.sensors.move_on()
+        self._allowed = None
+
+        safe, changed, first = asked.copy(), np.zeros(len(asked), bool), plans.inputs[:, 0]
+        if acted := where(status) and where((first != inputs).any(axis=1)):
+            safe = acted.put(safe, self.actions.for_inputs(*acted.take(first, valid)))
+            changed = (safe != asked).reshape(len(asked), -1).any(axis=1)
+            status = np.where(changed | (status > CORRECTED), status, PASSED)  # rounded away
+        for robot, screen in self._screens:
+            if screen.render_mode is not None:
+                screen.show_filter(self._overlay(robot, reading, asked, status[robot]))
+        return safe, changed, status
 
     def squared_correction(self, info: dict[str, Any]) -> float:
         """Of one robot's step: from the proposed action to the safe one."""
@@ -137,15 +135,13 @@ class ActionFilter:
     def _read(self, keep: bool) -> Reading:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() on the filtered environment first")
-        if len(self.sensors) == 1:
-            return self.sensors[0].read(self.core.steps_ahead, keep)
-        return read_each(self.sensors, self.core.steps_ahead, keep, self.idle)
+        return self.sensors.read(self.core.steps_ahead, keep, self.idle)
 
     def _valid(self, actions: TableActions, asked: np.ndarray | None = None) -> np.ndarray:
         """The rows (B, n) that the environment's own `action_masks()` leave to choose from."""
         valid = np.ones((self.core.count, len(actions.rows)), bool)
-        if all(layer is not None for layer in self._masked):
-            valid = np.vstack([actions.rows_in(layer.action_masks()) for layer in self._masked])
+        if own := self.sensors.own_masks():
+            valid = actions.rows_in(own)
             valid |= ~valid.any(axis=1, keepdims=True)
         timed = self.core.settings.time_limit is not None
         if timed and asked is not None and self._allowed is not None:
@@ -161,10 +157,8 @@ class ActionFilter:
         if forecast is not None:
             ellipsoids = self.core.level_of(robot).surroundings.ellipsoids(forecast)
             centres, margins = forecast.means[:, 1].copy(), ellipsoids.margins()
-        wanted, states = (
-            self.actions.as_vectors(asked)[robot],
-            self.core.outcome.plans.states[robot],
-        )
+        wanted = self.actions.as_vectors(asked)[robot]
+        states = self.core.outcome.plans.states[robot]
         drawn = wanted.copy(), states.copy(), centres, margins, walls_among(added)
         return Overlay(STATUSES[status], *drawn)
 

@@ -10,9 +10,10 @@ from ccmpc_gym.filtering.filter import BatchFilter, PredictiveFilter
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.wrappers.action_filter import ActionFilter, walls_among
-from ccmpc_gym.wrappers.beneath import Receipts, refuse_wrappers
+from ccmpc_gym.wrappers.beneath import refuse_wrappers
 from ccmpc_gym.wrappers.description import Arguments, Description
-from ccmpc_gym.wrappers.sensing import Sensor
+from ccmpc_gym.wrappers.receipts import Receipts
+from ccmpc_gym.wrappers.sensing import Sensors
 from ccmpc_gym.wrappers.spaces import TableActions, actions_of
 
 Filter = TypeVar("Filter", PredictiveFilter, BatchFilter)
@@ -39,17 +40,12 @@ class FilterWrapper(FixedSettings):
         actions = actions_of(space, first)
         for description in descriptions[1:]:
             description.require_like(first)
-        table = {"_table": actions.rows} if isinstance(actions, TableActions) else {}
-        built = build(first.dynamics, constraints=given.constraints, **table)
+        table = actions.rows if isinstance(actions, TableActions) else None
+        built = build(first.dynamics, constraints=given.constraints, actions=table)
 
         self._receipts = [Receipts(one, actions, built.settings.delay) for one in descriptions]
         lead = (outermost.num_envs,) if isinstance(outermost, gym.vector.VectorEnv) else ()
-        if lead and not isinstance(first.senser, gym.Env):
-            sensors = [Sensor(first, self._receipts[0], *lead)]
-        else:
-            sensors = [
-                Sensor(*pair, None) for pair in zip(descriptions, self._receipts, strict=True)
-            ]
+        sensors = Sensors(descriptions, self._receipts, built.core.count)
         self._filter = ActionFilter(built.core, actions, sensors, lead, enforce)
         for robot, description in enumerate(descriptions):
             if (screen := description.owner("show_walls")) is not None:

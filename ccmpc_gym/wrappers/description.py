@@ -57,25 +57,21 @@ class Description:
         """`bare` is what a `sense` argument is called with."""
         self.layers, self.given = layers, given
         robot: Any = next((one for one in layers if _dynamics_of(one)), None)
-        senser: Any = next((one for one in layers if callable(getattr(one, "sense", None))), None)
-        _require_both(given, robot, senser, layers[-1])
-        self.own_dynamics, self.senser = (
-            _dynamics_of(robot),
-            senser if given.sense is None else None,
-        )
+        sensing: Any = next((one for one in layers if callable(getattr(one, "sense", None))), None)
+        _require_both(given, robot, sensing, layers[-1])
+        self.own_dynamics = _dynamics_of(robot)
+        self.sensing = sensing if given.sense is None else None  # the layer whose `sense` is used
         self.dynamics: Dynamics = self.own_dynamics if given.dynamics is None else given.dynamics
         self.sense: Callable[[int], Any] = (
-            senser.sense if given.sense is None else partial(given.sense, bare)
+            sensing.sense if given.sense is None else partial(given.sense, bare)
         )
         # The layer that takes the action as the environment describes it, if that is relied on.
         self.receiver: Any = robot if given.dynamics is None or given.sense is None else None
-        has_both = robot is not None and senser is not None
+        has_both = robot is not None and sensing is not None
         self._describes_itself = has_both or given.dynamics is None or given.sense is None
 
-        self.forecaster, self.action_scale = (
-            self._optional("forecaster"),
-            self._optional("action_scale"),
-        )
+        self.forecaster = self._optional("forecaster")
+        self.action_scale = self._optional("action_scale")
         self.actions = self._optional("actions") if isinstance(space, DISCRETE) else given.actions
         self._refuse_misfits()
 
@@ -149,11 +145,11 @@ def _layout(dynamics: Dynamics) -> tuple[int, tuple[int, ...]]:
     return dynamics.state_dim, dynamics.position_indices
 
 
-def _require_both(given: Arguments, robot: Any, senser: Any, env: Any) -> None:
+def _require_both(given: Arguments, robot: Any, sensing: Any, env: Any) -> None:
     if given.sense is not None and not callable(given.sense):
         raise ValueError(f"sense must be a function of (env, horizon), got {given.sense!r:.80}")
     missing = ["`dynamics` of this package"] * (given.dynamics is None and robot is None)
-    missing += ["`sense` method"] * (given.sense is None and senser is None)
+    missing += ["`sense` method"] * (given.sense is None and sensing is None)
     if missing and isinstance(env, gym.vector.AsyncVectorEnv):
         raise ValueError(
             "the robots of an AsyncVectorEnv are in other processes, where the filter cannot see "

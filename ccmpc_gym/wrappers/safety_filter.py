@@ -81,7 +81,7 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
         )
         if self._filter.actions.space is not env.action_space:
             self.action_space = self._filter.actions.space
-        self.own_forecaster = next(iter(self._filter.sensors[0].forecasters), None)
+        self.own_forecaster = next(iter(self._filter.sensors.each[0].forecasters), None)
         self.filter_seconds = 0.0  # not in `info`, which must be the same for the same seed
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
@@ -95,6 +95,7 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
     ) -> tuple[Any, dict[str, Any]]:
         result = self.env.reset(seed=seed, options=options)
         self._filter.reset(ALONE.rows)
+        self._receipts[0].reset(ALONE.rows)
         return result
 
     def step(

@@ -3,6 +3,7 @@
 import copy
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import checks
@@ -11,14 +12,84 @@ from ccmpc_gym.filtering.surroundings import Added, checked_conditions, checked_
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast, checked_forecasts
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import retimed
-from ccmpc_gym.wrappers.beneath import Receipts
 from ccmpc_gym.wrappers.description import Description
+from ccmpc_gym.wrappers.layers import owner_of
+from ccmpc_gym.wrappers.receipts import Receipts
 
 
 class Reading(NamedTuple):
     states: Array  # (B, n)
     forecasts: Forecasts
     added: Added
+
+
+class Sensors:
+    """For the `count` robots of a wrapper, with a description of each environment beneath it."""
+
+    def __init__(
+        self, descriptions: list[Description], receipts: list[Receipts], count: int
+    ) -> None:
+        self.descriptions, self._count = descriptions, count
+        first = descriptions[0]
+        self._batched = _is_batch(first.layers[0]) and not isinstance(first.sensing, gym.Env)
+        pairs = list(zip(descriptions, receipts, strict=True))
+        self.each = (
+            [Sensor(*pairs[0], count)] if self._batched else [Sensor(*one, None) for one in pairs]
+        )
+        self._constrained = [one.constrained() for one in descriptions]
+
+    def reset(self, robots: list[int]) -> None:
+        """After the environment's reset, which may have given it new constraints."""
+        for row in robots if len(self.descriptions) > 1 else [0]:
+            self.descriptions[row].require_same_robot()
+            self._constrained[row] = self.descriptions[row].constrained()
+        if self._batched:
+            self.each[0].reset(robots)
+        for robot in () if self._batched else robots:
+            self.each[robot].reset([0])
+
+    def move_on(self) -> None:
+        """The step that was last read is over."""
+        for sensor in self.each:
+            sensor.move_on()
+
+    def read(self, horizon: int, keep: bool, idle: np.ndarray) -> Reading:
+        """With `keep`, the step gets this same reading, as `sense` may draw noise.
+
+        A sub-environment that is `idle` is not asked, and gets another's reading.
+        """
+        if len(self.each) == 1:
+            reading = self.each[0].read(horizon, keep)
+        else:
+            rows = np.flatnonzero(~idle).tolist() or [0]
+            read = {row: self.each[row].read(horizon, keep) for row in rows}
+            each = (read.get(row) or read[rows[0]] for row in range(self._count))
+            states, forecasts, added = zip(*each, strict=True)
+            reading = Reading(
+                np.concatenate(states), list(forecasts), list(added) if any(added) else ()
+            )
+        own = self.constraints()
+        return reading._replace(added=joined(own, reading.added)) if own else reading
+
+    def constraints(self) -> Added:
+        """The environment's own, as they now are."""
+        first = self._constrained[0]
+        if _is_batch(first):
+            return checked_for_each(first.constraints, self._count)
+        each = [
+            () if one is None else checked_conditions(one.constraints) for one in self._constrained
+        ]
+        return each if len(each) > 1 and any(each) else each[0]
+
+    def own_masks(self) -> list[Any]:
+        """What the environment's own `action_masks()` give, if it has that."""
+        owners = [owner_of(one.layers, "action_masks") for one in self.descriptions]
+        owners = owners[:1] if _is_batch(owners[0]) else owners
+        return [] if any(one is None for one in owners) else [one.action_masks() for one in owners]
+
+
+def _is_batch(layer: Any) -> bool:
+    return isinstance(layer, gym.vector.VectorEnv)
 
 
 class Sensor:
@@ -32,25 +103,18 @@ class Sensor:
         self.forecasters = [copy.deepcopy(forecaster) for _ in range(robots)]
         self._fed: set[int] = set()  # the forecasters that have had this step's frame
         self._kept: Reading | None = None
-        self._constrained: Any = None  # the layer whose `constraints` count
 
     def reset(self, robots: list[int]) -> None:
-        """After the environment's reset, which may have given it new constraints."""
         for robot in robots if self.forecasters else ():
             self.forecasters[robot].reset()
         self._fed.difference_update(robots)
         self._kept = None
-        self._constrained = self.description.constrained()
-        self._receipts.reset()
-        self.description.require_same_robot()
 
     def move_on(self) -> None:
-        """The step that was last read is over."""
         self._kept = None
         self._fed.clear()
 
     def read(self, horizon: int, keep: bool) -> Reading:
-        """With `keep`, the step gets this same reading, as `sense` may draw noise."""
         if self._kept is not None:
             return self._kept
         skip = 1 if self.forecasters else self._receipts.skip
@@ -66,18 +130,12 @@ class Sensor:
         else:
             states = checks.finite("the states from sense", sensed[0], (count, size))
         added = self._checked(sensed[2]) if len(sensed) == 3 else ()
-        if self._constrained is not None:
-            added = joined(self._checked(self._constrained.constraints), added)
         forecasts = self._forecasts(sensed[1], horizon)
         if skip > 1:
             forecasts = _every(forecasts, skip * np.arange(horizon + 1))
         reading = Reading(states, forecasts, added)
         self._kept = reading if keep else None
         return reading
-
-    def constraints(self) -> Added:
-        """The environment's own, as they now are."""
-        return self._checked(getattr(self.description.constrained(), "constraints", None))
 
     def _checked(self, given: Any) -> Added:
         count = self._count
@@ -114,12 +172,3 @@ def _every(forecasts: Forecasts, steps: np.ndarray) -> Forecasts:
     if forecasts is None or isinstance(forecasts, Forecast):
         return forecasts and retimed(forecasts, steps)
     return [one and retimed(one, steps) for one in forecasts]
-
-
-def read_each(sensors: list[Sensor], horizon: int, keep: bool, idle: np.ndarray) -> Reading:
-    """From a sensor for each robot. One that is `idle` is not asked, and gets another's reading."""
-    rows = np.flatnonzero(~idle).tolist() or [0]
-    read = {row: sensors[row].read(horizon, keep) for row in rows}
-    each = (read.get(row) or read[rows[0]] for row in range(len(sensors)))
-    states, forecasts, added = zip(*each, strict=True)
-    return Reading(np.concatenate(states), list(forecasts), list(added) if any(added) else ())

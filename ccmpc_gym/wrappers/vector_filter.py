@@ -12,17 +12,17 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrap
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from ccmpc_gym.batch import where
+from ccmpc_gym.batch import ALONE, where
 from ccmpc_gym.envs.vector_info import VectorStep, only, reset_mask
 from ccmpc_gym.filtering.filter import BatchFilter
 from ccmpc_gym.filtering.surroundings import Conditions, checked_for_each
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.wrappers.beneath import Receipts
 from ccmpc_gym.wrappers.common import FilterWrapper
 from ccmpc_gym.wrappers.description import Arguments
 from ccmpc_gym.wrappers.layers import autoreset_mode, layers_of
+from ccmpc_gym.wrappers.receipts import Receipts
 
 _SPEC_FIELDS = (
     "id",
@@ -113,7 +113,7 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
     ) -> tuple[Any, dict[str, Any]]:
         chosen = reset_mask(options, self.num_envs)
         result = self.env.reset(seed=seed, options=options)
-        self._filter.reset(np.flatnonzero(chosen))
+        self._restart(np.flatnonzero(chosen))
         self._ended[chosen] = False
         return result
 
@@ -132,7 +132,7 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
         if self._mode is AutoresetMode.SAME_STEP:
             restarted, self._ended = self._ended, restarted
         if robots := where(restarted):
-            self._filter.reset(robots.rows)
+            self._restart(robots.rows)
         if ended := where(self._ended):
             self._filter.pause(ended.rows)
         if "final_info" in info and self._mode is AutoresetMode.SAME_STEP:
@@ -141,11 +141,20 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
             restarted = np.zeros_like(restarted)
         return observations, rewards, terminated, truncated, info | only(added, ~restarted)
 
+    def _restart(self, robots: np.ndarray) -> None:
+        self._filter.reset(robots)
+        if not isinstance(self._receipts[0].receiver, gym.Env):
+            self._receipts[0].reset(robots)
+        else:
+            for robot in robots:
+                self._receipts[robot].reset(ALONE.rows)
+
     def _step_beneath(self, actions: Any, applied: np.ndarray) -> Any:
         each = self._receipts
         checked: list[tuple[Receipts, Any]]
         if isinstance(each[0].receiver, gym.Env):  # those that have ended are only reset
-            checked = [(each[row], row) for row in np.flatnonzero(~self._ended) if each[row].needed]
+            moving = np.flatnonzero(~self._ended).tolist()
+            checked = [(each[row], [row]) for row in moving if each[row].needed]
         else:
             checked = [(each[0], slice(None))] * each[0].needed
         with ExitStack() as stack:

@@ -10,6 +10,7 @@ from scipy.spatial import Delaunay
 from ccmpc_gym import (
     Forecast,
     InterventionPenalty,
+    PredictiveFilter,
     SafetyFilter,
     VectorSafetyFilter,
     Walls,
@@ -195,6 +196,15 @@ def test_the_spec_holds_the_table_and_the_penalty_counts_by_its_rows():
         change = (MOVES[info["applied_action"]] - MOVES[AHEAD]) / 1.5
         assert reward == pytest.approx(1 - 0.1 * change @ change)
     assert info["episode_interventions"] and not hasattr(safe(Aisle()), "action_masks")
+
+
+def test_without_gymnasium_the_result_is_a_row_too():
+    safety = PredictiveFilter(Aisle().dynamics, solver="daqp", actions=MOVES)
+    post = Forecast(np.tile([0.8, 0.1], (1, 16, 1)), radii=0.4)
+    result = safety.step([0, 0], post, np.float32(MOVES[AHEAD]))
+    assert result.status == "corrected" and result.input.tolist() in MOVES.tolist()
+    with pytest.raises(ValueError, match="must be a row"):
+        safety.step([0, 0], post, [1, 0])
 
 
 def test_a_batch_chooses_and_masks_as_single_filters_do():

@@ -84,11 +84,12 @@ def fence(x):
     return [Walls([[(x, -9), (x, 9)]])]
 
 
-@pytest.mark.parametrize("way", ["argument", "sense", "attribute"])
+@pytest.mark.parametrize("way", ["argument", "sense", "attribute", "attribute, one sense"])
 def test_each_robot_keeps_its_own_constraints(way):
     each = [fence(0.6), None, fence(0.9)]
-    if way == "attribute":
-        envs = safe_batch(SyncVectorEnv([Aisle] * 3))
+    if way.startswith("attribute"):
+        sense = None if way == "attribute" else lambda envs, _: (envs.get_attr("position"), None)
+        envs = safe_batch(SyncVectorEnv([Aisle] * 3), sense=sense)
         envs.unwrapped.set_attr("constraints", each)
     elif way == "sense":
         envs = safe_batch(Aisles(3), sense=lambda env, horizon: (*env.sense(horizon), each))
