@@ -33,6 +33,8 @@ def load_teacher(name: str, envs: gym.vector.VectorEnv) -> Callable[[Any], Any]:
     """For a batch: a PPO model, or the function of one observation that `module:name` gives."""
     if name.endswith(".zip"):
         model = PPO.load(name, device="cpu", custom_objects={"lr_schedule": 0.0})
+        if model.observation_space != envs.single_observation_space:
+            raise ValueError(f"{name} was trained on other observations; give your own --teacher")
         return lambda observations: model.predict(observations, deterministic=True)[0]
     teacher, space = pkgutil.resolve_name(name), envs.observation_space
     return lambda observations: np.array([teacher(one) for one in iterate(space, observations)])
@@ -40,6 +42,8 @@ def load_teacher(name: str, envs: gym.vector.VectorEnv) -> Callable[[Any], Any]:
 
 def distill(envs: VectorSafetyFilter, teacher: Callable[[Any], Any], steps: int, seed: int) -> PPO:
     """`envs` has `enforce=False`. PPO only holds the network, so that `evaluate` can load it."""
+    if np.any(getattr(envs.single_action_space, "start", 0)):
+        raise ValueError("Stable-Baselines3 needs discrete actions that start at 0")
     kind = "MultiInput" if isinstance(envs.single_observation_space, gym.spaces.Dict) else "Mlp"
     network = NETWORK | {"log_std_init": NOISE}
     model = PPO(f"{kind}Policy", NativeVecEnv(envs), policy_kwargs=network, device="cpu")
@@ -47,14 +51,13 @@ def distill(envs: VectorSafetyFilter, teacher: Callable[[Any], Any], steps: int,
     weights = [one for name, one in student.named_parameters() if name != "log_std"]
     optimiser = torch.optim.Adam(weights, LEARNING_RATE, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    flat = () if isinstance(model.action_space, gym.spaces.Discrete) else (-1,)
     lessons = []  # each is one step of all the robots
     observations, _ = envs.reset(seed=int(generator.integers(2**30)))
     for step in range(1, steps + 1):
         seen, actions = student.obs_to_tensor(observations)[0], student.predict(observations)[0]
         observations, *_, info = envs.step(actions, proposed=teacher(observations))
-        labels = (
-            info["safe_action"].reshape(envs.num_envs, -1).squeeze(() if actions.ndim > 1 else 1)
-        )
+        labels = info["safe_action"].reshape(envs.num_envs, *flat)
         # A step that only resets a robot has no label for it.
         lessons.append((seen, torch.as_tensor(labels), torch.as_tensor(info["_safe_action"])))
         for lesson in generator.integers(step, size=UPDATES):
@@ -75,10 +78,10 @@ def main() -> None:
     add("output", type=Path, help="the .zip file to write")
     add("--task", default="MovingObstacles-v0", help="an id, such as package:Name-v0")
     add("--teacher", default=str(Path(__file__).parent / "trained/ppo.zip"), help="or module:name")
-    add("--filter", default="smooth", help="the preset that makes the labels")
-    add("--margin", type=float, default=0.2, help="metres, to allow for the student's errors")
+    add("--filter", default="robust", help="the preset that makes the labels")
+    add("--margin", type=float, default=0.15, help="metres, to allow for the student's errors")
     add("--envs", type=int, default=256, help="robots in the batch")
-    add("--steps", type=int, default=4000, help="of the batch")
+    add("--steps", type=int, default=5000, help="of the batch")
     add("--seed", type=int, default=0)
     options = parser.parse_args()
     torch.set_num_threads(1)  # more only slows networks this small
@@ -93,7 +96,7 @@ def main() -> None:
             bare, options.filter, "daqp", enforce=False, margin=options.margin
         )
         model = distill(envs, load_teacher(options.teacher, envs), options.steps, options.seed)
-    except (ValueError, OSError, ImportError, gym.error.Error) as error:
+    except (ValueError, OSError, ImportError, AttributeError, gym.error.Error) as error:
         sys.exit(f"error: {error}")
     model.save(options.output)
     print(f"Wrote {options.output}")

@@ -278,8 +278,8 @@ def printed(command: str, parallel: bool, run: Run) -> str:
 
 
 _BENCHMARKS = (
-    "time-limit changing-obstacles ipopt cbfpy vector batches masks training jobs horizon scaling look-ahead "
-    "walls tracker scenes start-up memory tracks"
+    "time-limit changing-obstacles ipopt cbfpy vector batches masks training jobs horizon "
+    "scaling look-ahead walls tracker scenes start-up memory tracks"
 )
 PARTS: dict[str, Callable[[Run], str]] = {
     "safety": safety,

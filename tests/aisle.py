@@ -69,8 +69,11 @@ class Buttons(Aisle):
 
 
 class Levers(Aisle):
-    action_space = gym.spaces.MultiDiscrete([3, 3], start=[-1, -1])
+    action_space = gym.spaces.MultiDiscrete([3, 3])
     actions = MOVES.reshape(3, 3, 2)
+
+    def velocity(self, action):
+        return self.actions[tuple(action - self.action_space.start)]
 
 
 class Detected(Aisle):
@@ -128,7 +131,7 @@ def press(observation):
 
 
 def pull(observation):
-    return [1, 0]
+    return [2, 1]
 
 
 def buttons(render_mode=None):

@@ -24,13 +24,7 @@ from ccmpc_gym.wrappers.description import Arguments
 from ccmpc_gym.wrappers.layers import autoreset_mode, layers_of
 from ccmpc_gym.wrappers.receipts import Receipts
 
-_SPEC_FIELDS = (
-    "id",
-    "entry_point",
-    "vector_entry_point",
-    "max_episode_steps",
-    "disable_env_checker",
-)
+_SPEC_FIELDS = "id", "entry_point", "vector_entry_point", "max_episode_steps", "disable_env_checker"
 _OF_MAKE_VEC = ("vectorization_mode", "vector_kwargs", "wrappers")  # it keeps these for itself
 
 
@@ -135,7 +129,7 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
             self._restart(robots.rows)
         if ended := where(self._ended):
             self._filter.pause(ended.rows)
-        if "final_info" in info and self._mode is AutoresetMode.SAME_STEP:
+        if isinstance(info.get("final_info"), dict) and self._mode is AutoresetMode.SAME_STEP:
             info = info | {"final_info": info["final_info"] | only(added, restarted)}
         elif self._mode is AutoresetMode.SAME_STEP:  # there is no other place for the last step's
             restarted = np.zeros_like(restarted)

@@ -33,7 +33,7 @@ def safe(env, **keywords):
 
 @pytest.mark.filterwarnings("ignore:.*different from the unwrapped")
 @pytest.mark.parametrize("preset", ["robust", "smooth"])
-@pytest.mark.parametrize(("name", "action"), [("Buttons-v0", AHEAD), ("Levers-v0", [1, 0])])
+@pytest.mark.parametrize(("name", "action"), [("Buttons-v0", AHEAD), ("Levers-v0", [2, 1])])
 def test_an_unsafe_action_is_replaced_by_one_that_gets_past(name, action, preset):
     check_env(safe(gym.make(name), preset=preset), skip_render_check=True)
     report = evaluate(lambda _: action, lambda: safe(gym.make(name), preset=preset), 3)
@@ -140,7 +140,9 @@ def test_with_no_time_to_search_the_mask_still_holds():
 
 
 def test_every_combination_that_a_multi_discrete_mask_allows_is_safe():
-    levers, buttons, narrowed = safe(Levers()), safe(Buttons()), 0
+    centred = Levers()
+    centred.action_space = gym.spaces.MultiDiscrete([3, 3], start=[-1, -1])
+    levers, buttons, narrowed = safe(centred), safe(Buttons()), 0
     for env in (levers, buttons):
         env.reset(seed=0)
     for _ in range(20):
