@@ -99,6 +99,20 @@ def _batch(bare: gym.vector.VectorEnv) -> Callable[[int], None]:
     return run
 
 
+def _unfiltered(bare: gym.vector.VectorEnv) -> Callable[[int], None]:
+    """What any filter must pay for: the environment's `sense` and `step`."""
+    sensing, horizon = getattr(bare, "envs", [bare]), PredictiveFilter(ROBOT).steps_ahead
+
+    def run(seed: int) -> None:
+        states, _ = bare.reset(seed=seed)
+        for _ in range(STEPS):
+            for env in sensing:
+                env.sense(horizon)
+            states = bare.step(_cruise(states))[0]
+
+    return run
+
+
 def _seconds(work: Callable[..., Any], *arguments: Any) -> float:
     began = time.perf_counter()
     work(*arguments)
@@ -106,26 +120,19 @@ def _seconds(work: Callable[..., Any], *arguments: Any) -> float:
 
 
 def batches(effort: float) -> str:
-    rows = []
+    rows, seeds = [], range(0, ROBOTS * max(round(8 * effort), 2), ROBOTS)
+    plain, with_walls = ([partial(Street, walled)] * ROBOTS for walled in (False, True))
     for name, walled, bare in (
         ("Natively batched", False, Streets()),
-        ("`SyncVectorEnv`", False, gym.vector.SyncVectorEnv([Street] * ROBOTS)),
-        (
-            "The same, each with its own walls",
-            True,
-            gym.vector.SyncVectorEnv([partial(Street, True)] * ROBOTS),
-        ),
+        ("`SyncVectorEnv`", False, gym.vector.SyncVectorEnv(plain)),
+        ("The same, each with its own walls", True, gym.vector.SyncVectorEnv(with_walls)),
     ):
-        runs, seeds = (
-            (_loop(walled), _batch(bare)),
-            range(0, ROBOTS * max(round(6 * effort), 2), ROBOTS),
-        )
+        runs = _loop(walled), _batch(bare), _unfiltered(bare)
         times = [[_seconds(run, seed) for run in runs] for seed in seeds][1:]  # less the compiling
-        loop, batch = 1e6 * np.median(times, axis=0) / ROBOTS / STEPS
-        rows.append([name, f"{loop:.0f}", f"{batch:.0f}", f"{loop / batch:.1f}"])
-    return markdown(
-        [f"{ROBOTS} robots", "A loop, us a robot", "`VectorSafetyFilter`", "Times as quick"], rows
-    )
+        loop, batch, own = 1e6 * np.median(times, axis=0) / ROBOTS / STEPS
+        rows.append([name, f"{loop:.0f}", f"{batch:.0f}", f"{own:.0f}", f"{loop / batch:.1f}"])
+    columns = "A loop, us a robot", "`VectorSafetyFilter`", "Of that, the environment"
+    return markdown([f"{ROBOTS} robots", *columns, "Times as quick"], rows)
 
 
 def masks(effort: float) -> str:

@@ -139,6 +139,8 @@ def _batch_radii(radii: ArrayLike, robots: int, count: int, dim: int) -> Array:
 
 def semi_axes(name: str, radii: ArrayLike, count: int, dim: int) -> Array:
     """(count, dim) semi-axes from one radius, or a radius or semi-axes for each obstacle."""
+    if isinstance(radii, float) and 1e-6 <= radii <= checks.LARGEST:  # as a `sense` often has it
+        return np.full((count, dim), radii)
     if isinstance(radii, list | tuple):
         radii = [checks.spread(name, one, (dim,), 1e-6) for one in radii]
     values = checks.numbers(name, radii)
