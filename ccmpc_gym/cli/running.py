@@ -13,7 +13,8 @@ from ccmpc_gym.cli.terminal import make_console, note
 from ccmpc_gym.evaluation import output
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.rare.stress import Stress
-from ccmpc_gym.evaluation.run import Run
+from ccmpc_gym.evaluation.rollout import play
+from ccmpc_gym.evaluation.run import Run, undisturbed
 from ccmpc_gym.evaluation.workers import check_workers
 
 
@@ -43,9 +44,9 @@ def complete_all(runs: Sequence[Run | Stress], episodes: int, options: Namespace
     with progress:
         for run in runs:
             if options.jobs != 1 and options.scheduler is None:
-                with closing(run.make_env()) as env:  # workers could not say that they compile
-                    env.reset(seed=0)
-                    env.step(env.action_space.sample())
+                # One step here first, as workers could not say that they compile.
+                with undisturbed(), closing(run.make_env()) as env:
+                    list(itertools.islice(play(run.actor, env, 0), 2))
             if run.complete(options.jobs, options.scheduler, lambda _: progress.advance(bar)):
                 break
 
