@@ -25,7 +25,7 @@ def call_for_each(
     """What `method` of the robots in `rows` returns."""
     by_name, base = method in (_GET, _HAS, _SET), envs.unwrapped
     name = (arguments[0] if arguments else keywords["name"]) if by_name else method
-    owner = envs if name in _SPACES else _owner(envs, name)
+    owner: Any = envs if name in _SPACES else _owner(envs, name)
     if owner is None and isinstance(base, SyncVectorEnv):
         return [base.envs[row].get_wrapper_attr(method)(*arguments, **keywords) for row in rows]
     if method not in (_GET, _HAS, "action_masks") and sorted(rows) != list(range(envs.num_envs)):
