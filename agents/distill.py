@@ -81,7 +81,7 @@ def main() -> None:
     add("--filter", default="robust", help="the preset that makes the labels")
     add("--margin", type=float, default=0.15, help="metres, to allow for the student's errors")
     add("--envs", type=int, default=256, help="robots in the batch")
-    add("--steps", type=int, default=5000, help="of the batch")
+    add("--steps", type=int, default=4000, help="of the batch")
     add("--seed", type=int, default=0)
     options = parser.parse_args()
     torch.set_num_threads(1)  # more only slows networks this small
