@@ -16,8 +16,8 @@ _MOST_NAMED = 5
 def track_numbers(cells: pd.Series, samples: Array) -> tuple[np.ndarray, list[str]]:
     """A number for each row's id, and what the user must be told of them.
 
-    1, 1.0 and 1e0 are one id. So are names that differ only in case or in Unicode form, unless
-    their `samples`, each a time and a place, do not join up.
+    1, 1.0 and 1e0 are one id. So are names that differ only in case, Unicode form or a final
+    dot, unless their `samples`, each a time and a place, do not join up.
     """
     is_text = cells.dtype.kind not in "iuf"
     for label in cells.index[cells.str.lower().isin(["", "nan"]) if is_text else cells.isna()][:1]:
@@ -41,14 +41,14 @@ def track_numbers(cells: pd.Series, samples: Array) -> tuple[np.ndarray, list[st
             apart.append(_listed(list(spellings[np.unique(own)])))
     more = f", and {len(apart) - _MOST_NAMED} more" * (len(apart) > _MOST_NAMED)
     notice = (
-        f"These ids differ only in case or Unicode form, but are in different places, so each is a "
+        f"These ids differ only in how they are typed, but are in different places, so each is a "
         f"track of its own: {'; '.join(apart[:_MOST_NAMED])}{more}. Rename them if that is wrong."
     )
     return codes, [notice] * bool(apart)
 
 
 def _folded(name: str) -> str:
-    return unicodedata.normalize("NFD", unicodedata.normalize("NFD", name).casefold())
+    return unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", name).casefold()).rstrip(".")
 
 
 def _listed(names: list[str]) -> str:

@@ -174,6 +174,8 @@ def named(names):
         ("Zo\u00eb", "Zoe\u0308"),
         ("\u00c9VA", "e\u0301va"),
         ("Stra\u00dfe", "STRASSE"),
+        ("ida", "\uff49\uff44\uff41"),
+        ("ida", "ida."),
     ],
 )
 def test_one_name_typed_in_two_ways_is_one_track_unless_they_are_in_two_places(read, names):
