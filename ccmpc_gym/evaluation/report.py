@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
-from scipy.stats import binomtest
+from scipy.stats import beta
 
 from ccmpc_gym.evaluation.metrics import mean_metrics
 
@@ -39,9 +39,8 @@ class Episode:
 
 def exact_interval(count: int, trials: int) -> tuple[float, float]:
     """The 95% Clopper-Pearson interval of a rate."""
-    if trials == 0:
-        return 0.0, 1.0
-    low, high = binomtest(count, trials).proportion_ci(0.95, method="exact")
+    low = beta.ppf(0.025, count, trials - count + 1) if count > 0 else 0.0
+    high = beta.ppf(0.975, count + 1, trials - count) if count < trials else 1.0
     return float(low), float(high)
 
 

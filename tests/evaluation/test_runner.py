@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from distributed import Client
 from helpers import local_cluster
-from scipy.stats import beta
+from scipy.stats import binomtest
 
 from ccmpc_gym import NominalMPC, SafetyFilter, evaluate
 from ccmpc_gym.evaluation.cases import Case
@@ -21,8 +21,10 @@ make_safe = Case("mpc", "robust", env_keywords={"max_steps": 30}).make_env
 
 
 def test_the_interval_is_clopper_pearson():
-    assert exact_interval(3, 40) == pytest.approx((beta.ppf(0.025, 3, 38), beta.ppf(0.975, 4, 37)))
-    assert exact_interval(0, 1000) == pytest.approx((0, 1 - 0.025**0.001))
+    for count in (1, 3, 39, 40):
+        assert exact_interval(count, 40) == pytest.approx(binomtest(count, 40).proportion_ci())
+    assert exact_interval(0, 400) == pytest.approx((0, 1 - 0.025 ** (1 / 400)), abs=1e-15, rel=0)
+    assert exact_interval(0, 0) == (0, 1)
 
 
 def test_the_report_matches_a_loop_written_by_hand():
