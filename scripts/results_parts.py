@@ -211,27 +211,19 @@ def _rate(row: Row) -> str:
     return f"{row['rate']:.1e} ({row['ci_low']:.1e} to {row['ci_high']:.1e})"
 
 
-def stress(run: Run) -> str:
-    chase = "--policy chase --noise-var 0.6 --filter paper robust smooth"
-    scenes = {
-        "`mpc`, noise 0.1": "--policy mpc --filter paper robust",
-        "`chase`, noise 0.6": f"{chase} --plot docs/images/levels.png",
-        "The crowd": "--task crowd --set margin=0.2 --filter paper robust smooth",
-    }
+def stress(options: str, run: Run) -> str:
     counted = "{counted_collisions} in {counted_episodes:,}"
     rows = [
         [
-            scene,
             f"`{row['filter']}`",
             _rate(row),
             row["found"],
             counted.format(**row),
             f"{row['bound']:.1e}",
         ]
-        for scene, options in scenes.items()
         for row in run.rows(f"--seed 51 {options}", "stress")
     ]
-    header = ["Scene", "Filter", "Estimate (95% interval)", "Found", "Counted", "The count's bound"]
+    header = ["Filter", "Estimate (95% interval)", "Found", "Counted", "The count's bound"]
     return markdown(header, rows)
 
 
@@ -300,7 +292,12 @@ PARTS: dict[str, Callable[[Run], str]] = {
     "distilled": distilled,
     "pushes": partial(printed, "python scripts/discrete_pushes.py --episodes 1000 --seed 1", True),
     "discrete-training": partial(printed, "python examples/discrete_actions.py", False),
-    "stress": stress,
+    "stress-mpc": partial(stress, "--policy mpc --filter paper robust"),
+    "stress-chase": partial(
+        stress,
+        "--policy chase --noise-var 0.6 --filter paper robust smooth --plot docs/images/levels.png",
+    ),
+    "stress-crowd": partial(stress, "--task crowd --set margin=0.2 --filter paper robust smooth"),
     "leaning": partial(printed, "python scripts/prove_stress.py --lean --episodes 2000", True),
     "splitting": partial(printed, "python scripts/prove_stress.py", True),
     "stress-against-a-count": stress_against_a_count,
