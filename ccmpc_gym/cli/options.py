@@ -99,7 +99,7 @@ def _add_render_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("which episode").add_argument
     add("--seed", type=int, metavar="N", help="its own seed, as reported (default: 0)")
     add("--branches", nargs="+", type=_branch, metavar="STEP:SEED", help="as stress reports them")
-    add("--lean", type=float, metavar="X", help="of the noise after the last branch, likewise")
+    add("--lean", nargs="+", type=float, metavar="X", help="of the noise after them, likewise")
     text = "a collision in this JSON report or journal, with the options that it stores"
     add("--from", dest="source", type=_path, metavar="FILE", help=text)
     add("--row", type=int, metavar="N", help="from 1 (default: the first with a collision)")

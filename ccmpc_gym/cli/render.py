@@ -8,6 +8,7 @@ from ccmpc_gym.cli.stored_episode import with_stored_episode
 from ccmpc_gym.cli.terminal import make_console
 from ccmpc_gym.evaluation import output
 from ccmpc_gym.evaluation.animation import render_episodes
+from ccmpc_gym.evaluation.rare.stored import as_lean
 
 _MAX_PANELS = 6
 
@@ -23,7 +24,7 @@ def main(options: Namespace) -> int:
     checks.integer("--every", options.every, 1, 10**6)
     if options.step is not None:
         checks.integer("--step", options.step, 0, 10**8)
-    lean = checks.number("--lean", options.lean or 0.0, -100, 100)
+    lean = as_lean(options.lean or (), "--lean")
     cases = cases_of(options)
     checks.integer("the number of episodes side by side", len(cases), 1, _MAX_PANELS)
     with output.replacing(options.output) as draft:

@@ -65,6 +65,6 @@ def _to_draw(row: Row, number: int, options: Namespace) -> list[str]:
         return [f"--from={options.json}", *task, *policy, f"--row={number}", "--failure=1"]
     failure = row["failures"][0]
     words = [*as_options(row, settings_of(options)), f"--seed={failure['seed']}"]
-    words += [f"--lean={failure['lean']}"] * bool(failure["lean"])
+    words += ["--lean", *map(str, failure["lean"])] * bool(failure["lean"])
     branches = [f"{step}:{seed}" for step, seed in failure["branches"]]
     return [*words, "--branches", *branches] if branches else words

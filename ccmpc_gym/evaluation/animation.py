@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.report import Episode
-from ccmpc_gym.evaluation.rollout import Branches, play, run_episode
+from ccmpc_gym.evaluation.rollout import Branches, Lean, play, run_episode
 
 MAX_FRAMES = 2000
 _USUAL_FPS = 10
@@ -21,7 +21,7 @@ def render_episodes(
     path: Path,
     *,
     branches: Branches = (),
-    lean: float = 0.0,
+    lean: Lean = (),
     deterministic: bool = True,
     last_step: int | None = None,
     every: int = 1,

@@ -22,6 +22,8 @@ _PLAIN = nullcontext()
 
 # (step, seed): once that many steps are taken, all further noise comes from that seed.
 Branches = tuple[tuple[int, int], ...]
+# The noise's shift toward a collision at each step, in standard deviations.
+Lean = tuple[float, ...]
 
 
 def episode_seeds(seed: int, episodes: int) -> list[int]:
@@ -67,7 +69,7 @@ class Step(NamedTuple):
 
 
 def play(
-    actor: Actor, env: gym.Env, seed: int, branches: Branches = (), lean: float = 0.0
+    actor: Actor, env: gym.Env, seed: int, branches: Branches = (), lean: Lean = ()
 ) -> Iterator[Step]:
     """The reset, with no action, and then each step. The noise leans from the last branch on."""
     actor.start(_seed_policy(actor, env, seed))
@@ -77,18 +79,19 @@ def play(
 
 
 def play_on(
-    actor: Actor, env: gym.Env, observation: Any, steps: int, branches: Branches, lean: float
+    actor: Actor, env: gym.Env, observation: Any, steps: int, branches: Branches, lean: Lean
 ) -> Iterator[Step]:
     """`play`, for an episode that has had so many `steps`."""
     fresh_seeds, leaner = dict(branches), leaner_of(env) if lean else None
     if lean and leaner is None:
         raise ValueError("this episode has leaned noise, and the environment has no noise_lean")
+    shifts = dict(enumerate(lean, max(fresh_seeds, default=0)))
     for step in range(steps, MAX_EPISODE_STEPS):
         if step in fresh_seeds:
             env.unwrapped.np_random = np.random.default_rng(fresh_seeds[step])
             actor.reseed(_seed_policy(actor, env, fresh_seeds[step]))
         action = actor(observation, env)
-        with _leaning(leaner, lean) if lean and step >= max(fresh_seeds, default=0) else _PLAIN:
+        with _leaning(leaner, shifts[step]) if step in shifts else _PLAIN:
             observation, reward, terminated, truncated, info = checked_step(env, action)
         yield Step(observation, action, float(reward), terminated or truncated, info)
         if terminated or truncated:
@@ -120,7 +123,7 @@ def run_episode(
     seed: int,
     metrics: Sequence[str] = (),
     branches: Branches = (),
-    lean: float = 0.0,
+    lean: Lean = (),
 ) -> Episode:
     safety = find_filter(env)
     actions, filter_ms, squared_errors, statuses = [], [], [], []

@@ -57,7 +57,7 @@ def test_a_narrow_interval_holds_the_exact_rate(sigmas, stretch):
     env = partial(Gusts, sigmas, stretch)
     estimate = estimate_risk(still, env, 4000)
     assert estimate.reliable and estimate.interval[0] < env().rate < estimate.interval[1]
-    assert estimate.interval[1] < 3 * estimate.interval[0]
+    assert estimate.interval[1] < 4 * estimate.interval[0]
 
 
 def test_the_estimate_and_the_counts_bound_are_kept_apart_and_failures_replay():

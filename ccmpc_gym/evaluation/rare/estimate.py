@@ -11,7 +11,7 @@ from scipy.stats import gamma
 from ccmpc_gym.checks import Array
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.report import exact_interval
-from ccmpc_gym.evaluation.rollout import Branches, play, preserved_global_randomness
+from ccmpc_gym.evaluation.rollout import Branches, Lean, play, preserved_global_randomness
 from ccmpc_gym.policies.model import fitted_to
 
 # With fewer, intervals on walks with exact answers cover the truth too seldom.
@@ -73,7 +73,7 @@ class Failure:
     branches: Branches
     step: int  # of the collision
     status: str | None  # the filter's, or a controller's own, at that step
-    lean: float = 0.0  # of the noise after the last branch, in standard deviations
+    lean: Lean = ()  # of the noise after the last branch
 
     def replay(
         self, policy: Any, env: gym.Env, *, deterministic: bool = True, normalization: Any = None

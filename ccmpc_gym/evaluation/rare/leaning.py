@@ -18,13 +18,22 @@ from scipy.special import logsumexp
 
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.metrics import as_number
-from ccmpc_gym.evaluation.rollout import leaner_of, play_on, preserved_global_randomness
+from ccmpc_gym.evaluation.rollout import Lean, leaner_of, play_on, preserved_global_randomness
 
-LEANS = np.array([0.7, 1.0, 1.4, 2.0, 2.8, 4.0])  # standard deviations, at each step
-_REACH = 7.0  # standard deviations, over all the steps of a copy
-_LENGTHS = np.ceil((_REACH / LEANS) ** 2).astype(int)
-_EFFORT, _COPYING = 0.6, 5  # steps of copies for each plain one; and what making a copy costs
-_CHANCES = _EFFORT / len(LEANS) / (_LENGTHS + _COPYING)  # that a step starts a copy with each lean
+# Each is 7 or 8 standard deviations in all. Where old noise fades, or a controller makes up for
+# it, the likeliest way to a collision is a lean that grows.
+LEANS: tuple[Lean, ...] = (
+    (0.7,) * 100,
+    (1.4,) * 25,
+    (2.4,) * 9,
+    (4.0,) * 4,
+    (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.4, 1.5, 1.7, 1.8, 2.0, 2.2, 2.4, 2.7, 2.9, 3.2),
+    (0.7, 0.9, 1.2, 1.5, 2.0, 2.6, 3.4, 4.4),
+    (0.7, 1.1, 1.8, 2.9, 4.6, 4.6),
+    (1.0, 2.1, 4.4, 4.4),
+)
+_EFFORT, _COPYING = 0.1, 5  # steps with each lean for a plain one; and what making a copy costs
+_CHANCES = {lean: _EFFORT / (len(lean) + _COPYING) for lean in LEANS}  # that a step starts it
 
 
 class Leaned(NamedTuple):
@@ -33,7 +42,7 @@ class Leaned(NamedTuple):
     weight: float
     start: int
     seed: int
-    lean: float
+    lean: Lean
     step: int
     status: str | None
 
@@ -50,11 +59,14 @@ def drawn(leaner: Any) -> float:
 
 def weight(draws: list[float]) -> float:
     """Of an episode that collides after these draws."""
-    latest = np.array(draws[: -_LENGTHS.max() - 1 : -1])
-    # For each lean and each start, the logarithm of how much likelier it makes those draws.
-    ratios = (LEANS[:, None] * (latest - LEANS[:, None] / 2)).cumsum(axis=1)
-    chances = _CHANCES[:, None] * (np.arange(len(latest)) < _LENGTHS[:, None])
-    return math.exp(-np.logaddexp(0, logsumexp(ratios, b=chances)))
+    # For each way to those draws: its chance, and the logarithm of how much likelier it makes them.
+    chances, ratios = [1.0], [0.0]
+    for lean, chance in _CHANCES.items():
+        shifts = np.array(lean[: len(draws)])
+        for played in range(1, len(shifts) + 1):
+            chances.append(chance)
+            ratios.append(shifts[:played] @ (draws[-played:] - shifts[:played] / 2))
+    return math.exp(-logsumexp(ratios, b=chances))
 
 
 def status_of(actor: Actor, info: dict[str, Any]) -> str | None:
@@ -75,19 +87,18 @@ class Copies:
 
     def collisions(self, observation: Any) -> Iterator[Leaned]:
         """Of the copies that start now."""
-        for kind in np.flatnonzero(self._generator.random(len(LEANS)) < _CHANCES):
-            start, seed, lean = (
-                len(self.draws),
-                int(self._generator.integers(2**32)),
-                LEANS.item(kind),
-            )
+        for lean, chance in _CHANCES.items():
+            if self._generator.random() >= chance:
+                continue
+            start, seed = len(self.draws), int(self._generator.integers(2**32))
             actor, env, seen = copy.deepcopy((self._actor, self._env, observation))
             draws, leaner = self.draws.copy(), leaner_of(env)
             with preserved_global_randomness():
                 steps = play_on(actor, env, seen, start, ((start, seed),), lean)
-                for step in islice(steps, _LENGTHS[kind]):
+                for step in islice(steps, len(lean)):
                     draws.append(drawn(leaner))
                     if step.info["collision"]:
                         status = status_of(actor, step.info)
-                        yield Leaned(weight(draws), start, seed, lean, len(draws), status)
+                        played = lean[: len(draws) - start]
+                        yield Leaned(weight(draws), start, seed, played, len(draws), status)
                         break

@@ -94,7 +94,7 @@ def can_lean(actor: Actor, make_env: Callable[[], gym.Env], seed: int) -> bool:
         if (leaner := leaner_of(env)) is None:
             return False
         for lean in (0.0, _TRIED_LEAN):
-            list(islice(play(actor, env, seed, (), lean), 2))
+            list(islice(play(actor, env, seed, (), (lean,)), 2))
             if abs(drawn(leaner) - lean) > _MOST_NOISE:
                 raise ValueError(
                     f"with noise_lean = {lean:g}, a step set noise_drawn to {drawn(leaner):.3g}. "
@@ -117,13 +117,13 @@ def _copies_replay(actor: Actor, env: gym.Env, seed: int) -> bool:
         return [read_clearance(step.info) for step in islice(steps, _TRIED_STEPS)]
 
     start = (len(list(islice(play(actor, env, seed), 2 * _TRIED_STEPS))) - 1) // 2
-    branches, steps = ((start, seed),), play(actor, env, seed)
+    branches, lean, steps = ((start, seed),), (1.0,) * _TRIED_STEPS, play(actor, env, seed)
     *_, last = islice(steps, start + 1)
     with preserved_global_randomness():
         twins = copy.deepcopy((actor, env, last.observation))
-        found = clearances(play_on(*twins, start, branches, 1.0))
+        found = clearances(play_on(*twins, start, branches, lean))
     found += clearances(steps)
-    replayed = clearances(islice(play(actor, env, seed, branches, 1.0), start + 1, None))
+    replayed = clearances(islice(play(actor, env, seed, branches, lean), start + 1, None))
     replayed += clearances(islice(play(actor, env, seed), start + 1, None))
     return len(found) == len(replayed) and all(map(same_clearance, found, replayed))
 

@@ -9,7 +9,7 @@ from ccmpc_gym.evaluation.metrics import stored_metrics
 from ccmpc_gym.evaluation.output import Row
 from ccmpc_gym.evaluation.rare.leaning import Leaned
 from ccmpc_gym.evaluation.rare.trial import Script, Trial
-from ccmpc_gym.evaluation.rollout import Branches
+from ccmpc_gym.evaluation.rollout import Branches, Lean
 
 
 def trials_in(journal: Journal, run: str) -> list[Trial]:
@@ -25,7 +25,9 @@ def collisions_in(row: Row) -> list[Script]:
         counted = (record for record in row.get("records", ()) if record["collision"])
         return [
             Script(
-                _whole(one["seed"]), _branches(one.get("branches", ())), _lean(one.get("lean", 0))
+                _whole(one["seed"]),
+                _branches(one.get("branches", ())),
+                as_lean(one.get("lean", ())),
             )
             for one in row.get("failures", counted)
         ]
@@ -50,13 +52,13 @@ def _trial(result: dict[str, Any]) -> Trial:
 
 
 def _leaned(one: Leaned) -> Leaned:
-    origin = _whole(one.start), _whole(one.seed), _lean(one.lean)
+    origin = _whole(one.start), _whole(one.seed), as_lean(one.lean)
     status = None if one.status is None else str(one.status)
     return Leaned(checks.number("weight", one.weight, 0), *origin, _whole(one.step), status)
 
 
-def _lean(value: Any) -> float:
-    return checks.number("lean", value, -100, 100)
+def as_lean(values: Any, name: str = "lean") -> Lean:
+    return tuple(checks.number(name, value, -100, 100) for value in values)
 
 
 def _whole(value: Any) -> int:

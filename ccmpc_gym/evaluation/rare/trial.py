@@ -10,7 +10,7 @@ import gymnasium as gym
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.metrics import add_metrics, as_number
 from ccmpc_gym.evaluation.rare import leaning
-from ccmpc_gym.evaluation.rollout import Branches, play, require_collision
+from ccmpc_gym.evaluation.rollout import Branches, Lean, play, require_collision
 
 
 def same_clearance(one: float, other: float) -> bool:
@@ -23,7 +23,7 @@ class Script(NamedTuple):
 
     seed: int
     branches: Branches = ()
-    lean: float = 0.0  # of the noise, from the last branch on
+    lean: Lean = ()  # of the noise, from the last branch on
 
     def branch(self, step: int, seed: int) -> "Script":
         """The same for `step` steps, and then with noise from `seed`."""
