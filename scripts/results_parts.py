@@ -221,7 +221,7 @@ def stress(options: str, run: Run) -> str:
             counted.format(**row),
             f"{row['bound']:.1e}",
         ]
-        for row in run.rows(f"--seed 51 {options}", "stress")
+        for row in run.rows(options, "stress")
     ]
     header = ["Filter", "Estimate (95% interval)", "Found", "Counted", "The count's bound"]
     return markdown(header, rows)
@@ -297,7 +297,9 @@ PARTS: dict[str, Callable[[Run], str]] = {
         stress,
         "--policy chase --noise-var 0.6 --filter paper robust smooth --plot docs/images/levels.png",
     ),
-    "stress-crowd": partial(stress, "--task crowd --set margin=0.2 --filter paper robust smooth"),
+    "stress-crowd": partial(
+        stress, "--seed 51 --task crowd --set margin=0.2 --filter paper robust smooth"
+    ),
     "leaning": partial(printed, "python scripts/prove_stress.py --lean --episodes 2000", True),
     "splitting": partial(printed, "python scripts/prove_stress.py", True),
     "stress-against-a-count": stress_against_a_count,

@@ -60,6 +60,26 @@ def test_a_narrow_interval_holds_the_exact_rate(sigmas, stretch):
     assert estimate.interval[1] < 4 * estimate.interval[0]
 
 
+class Slips(Gusts):
+    """One episode in 50 is slippery: its second stretch needs less, and promises nothing."""
+
+    def reset(self, *, seed=None, options=None):
+        found = super().reset(seed=seed)
+        self.slippery = self.np_random.random() < 0.02
+        return found
+
+    def step(self, action):
+        self.limit = 8 if self.slippery and 4 <= self.steps < 8 else 60
+        *rest, info = super().step(action)
+        warns = self.slippery and 4 <= self.steps < 8
+        return *rest, info | {"filter_status": "relaxed" if warns else "passed"}
+
+
+def test_risk_that_lies_in_a_few_steps_without_a_promise_is_weighed_rightly():
+    estimate = estimate_risk(still, Slips, 8000)
+    assert estimate.reliable and estimate.interval[0] < 0.02 * norm.sf(4) < estimate.interval[1]
+
+
 def test_the_estimate_and_the_counts_bound_are_kept_apart_and_failures_replay():
     estimate = estimate_risk(still, Gusts, 4000)
     assert estimate.reliable and estimate.interval[1] < 1e-5
@@ -133,5 +153,5 @@ def test_our_scene_leans_the_nearest_obstacle_toward_the_robot_and_says_what_it_
 def test_on_our_scene_it_finds_the_rate_that_a_count_gives():
     """The count, of 10,000 episodes, is in docs/results.md."""
     case = Case("chase", "paper")
-    low, high = estimate_risk(case.make_actor().policy, case.make_env, 25).interval
+    low, high = estimate_risk(case.make_actor().policy, case.make_env, 60).interval
     assert 1e-3 < low < 7.2e-3 < high < 3e-2

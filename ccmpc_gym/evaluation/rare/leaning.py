@@ -9,6 +9,7 @@ how often all these ways together would have come to it (the balance heuristic o
 import copy
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -33,7 +34,8 @@ LEANS: tuple[Lean, ...] = (
     (1.0, 2.1, 4.4, 4.4),
 )
 _EFFORT, _COPYING = 0.1, 5  # steps with each lean for a plain one; and what making a copy costs
-_CHANCES = {lean: _EFFORT / (len(lean) + _COPYING) for lean in LEANS}  # that a step starts it
+# Steps that promise nothing can be rare yet hold much of the risk, so more copies start there.
+_BOOST, _BOOSTED_STEPS = 30, 4
 
 
 class Leaned(NamedTuple):
@@ -57,22 +59,38 @@ def drawn(leaner: Any) -> float:
     return value
 
 
-def weight(draws: list[float]) -> float:
-    """Of an episode that collides after these draws."""
-    # For each way to those draws: its chance, and the logarithm of how much likelier it makes them.
-    chances, ratios = [1.0], [0.0]
-    for lean, chance in _CHANCES.items():
-        shifts = np.array(lean[: len(draws)])
-        for played in range(1, len(shifts) + 1):
-            chances.append(chance)
-            ratios.append(shifts[:played] @ (draws[-played:] - shifts[:played] / 2))
-    return math.exp(-logsumexp(ratios, b=chances))
-
-
 def status_of(actor: Actor, info: dict[str, Any]) -> str | None:
     """The filter's, or a controller's own."""
     status = info.get("filter_status", getattr(actor.policy, "status", None))
     return status if isinstance(status, str) else None
+
+
+@dataclass
+class History:
+    """Of an episode so far: each step's noise, and the first steps that promised nothing."""
+
+    draws: list[float] = field(default_factory=list)
+    unpromised: list[int] = field(default_factory=list)
+
+    def add(self, draw: float, status: str | None) -> None:
+        self.draws.append(draw)
+        if status in ("relaxed", "fallback") and len(self.unpromised) < _BOOSTED_STEPS:
+            self.unpromised.append(len(self.draws))
+
+    def chance(self, lean: Lean, start: int) -> float:
+        """That a copy with this lean leaves after `start` steps."""
+        return _EFFORT / (len(lean) + _COPYING) * (_BOOST if start in self.unpromised else 1)
+
+    def weight(self) -> float:
+        """If the last step collided."""
+        # For each way to these draws: its chance, and the log of how much likelier it makes them.
+        chances, ratios = [1.0], [0.0]
+        for lean in LEANS:
+            shifts = np.array(lean[: len(self.draws)])
+            for played in range(1, len(shifts) + 1):
+                chances.append(self.chance(lean, len(self.draws) - played))
+                ratios.append(shifts[:played] @ (self.draws[-played:] - shifts[:played] / 2))
+        return math.exp(-logsumexp(ratios, b=chances))
 
 
 class Copies:
@@ -80,25 +98,29 @@ class Copies:
 
     def __init__(self, actor: Actor, env: gym.Env, seed: int) -> None:
         self._actor, self._env, self._leaner = actor, env, leaner_of(env)
-        self._generator, self.draws = np.random.default_rng([seed, 2]), list[float]()
+        self._generator, self.history = np.random.default_rng([seed, 2]), History()
 
-    def note_step(self) -> None:
-        self.draws.append(drawn(self._leaner))
+    def note_step(self, info: dict[str, Any]) -> None:
+        self.history.add(drawn(self._leaner), status_of(self._actor, info))
 
     def collisions(self, observation: Any) -> Iterator[Leaned]:
         """Of the copies that start now."""
-        for lean, chance in _CHANCES.items():
-            if self._generator.random() >= chance:
-                continue
-            start, seed = len(self.draws), int(self._generator.integers(2**32))
-            actor, env, seen = copy.deepcopy((self._actor, self._env, observation))
-            draws, leaner = self.draws.copy(), leaner_of(env)
-            with preserved_global_randomness():
-                steps = play_on(actor, env, seen, start, ((start, seed),), lean)
-                for step in islice(steps, len(lean)):
-                    draws.append(drawn(leaner))
-                    if step.info["collision"]:
-                        status = status_of(actor, step.info)
-                        played = lean[: len(draws) - start]
-                        yield Leaned(weight(draws), start, seed, played, len(draws), status)
-                        break
+        start = len(self.history.draws)
+        for lean in LEANS:
+            if self._generator.random() < self.history.chance(lean, start):
+                with preserved_global_randomness():
+                    found = self._play(observation, start, lean)
+                if found:
+                    yield found
+
+    def _play(self, observation: Any, start: int, lean: Lean) -> Leaned | None:
+        actor, env, seen = copy.deepcopy((self._actor, self._env, observation))
+        history = History(self.history.draws.copy(), self.history.unpromised.copy())
+        seed, leaner = int(self._generator.integers(2**32)), leaner_of(env)
+        steps = play_on(actor, env, seen, start, ((start, seed),), lean)
+        for played, step in enumerate(islice(steps, len(lean)), 1):
+            status = status_of(actor, step.info)
+            history.add(drawn(leaner), status)
+            if step.info["collision"]:
+                return Leaned(history.weight(), start, seed, lean[:played], start + played, status)
+        return None

@@ -103,10 +103,10 @@ def run_trial(
             if collision_step is not None:
                 continue
             if copies:
-                copies.note_step()
+                copies.note_step(info)
             if info["collision"]:
                 collision_step, status = step, leaning.status_of(actor, info)
-                own = leaning.weight(copies.draws) if copies else 0.0
+                own = copies.history.weight() if copies else 0.0
                 continue
             if clearance < lowest:
                 lowest = clearance
