@@ -13,6 +13,7 @@ import numpy as np
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.metrics import add_metrics
 from ccmpc_gym.evaluation.report import Episode
+from ccmpc_gym.planning.warm_start import UNPROMISED
 from ccmpc_gym.wrappers.beneath import checked_step
 from ccmpc_gym.wrappers.layers import layers_of, owner_of
 from ccmpc_gym.wrappers.penalty import find_filter
@@ -163,7 +164,7 @@ def run_episode(
         min_clearance=float(clearance) if math.isfinite(clearance) else None,
         tracking_rms=math.sqrt(np.mean(squared_errors)) if squared_errors else None,
         interventions=interventions,
-        relaxed=statuses.count("relaxed") + statuses.count("fallback"),
+        relaxed=sum(status in UNPROMISED for status in statuses),
         fallbacks=statuses.count("fallback"),
         action_change=float(changes.mean()) if len(changes) else 0.0,
         filter_ms=np.array(filter_ms, dtype=np.float32),

@@ -9,7 +9,8 @@ from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Trajectory
 
 PASSED, CORRECTED, RELAXED, FALLBACK, NOT_STARTED = range(5)
-STATUSES = ("passed", "corrected", "relaxed", "fallback")
+UNPROMISED = ("relaxed", "fallback")
+STATUSES = ("passed", "corrected", *UNPROMISED)
 NEVER = -(10**9)
 
 

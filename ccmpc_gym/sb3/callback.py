@@ -4,6 +4,8 @@ from collections import deque
 
 from stable_baselines3.common.callbacks import BaseCallback
 
+from ccmpc_gym.planning.warm_start import UNPROMISED
+
 _RATE_WINDOW = 2000  # steps; SAC ends a rollout at every step, which is too short for a rate
 
 
@@ -34,7 +36,7 @@ class SafetyCallback(BaseCallback):
             self.totals["out_of_bounds"] += bool(info.get("out_of_bounds"))
             self.totals["episodes"] += bool(done)
             self._intervened.append(bool(info.get("intervened")))
-            self._relaxed.append(info.get("filter_status") in ("relaxed", "fallback"))
+            self._relaxed.append(info.get("filter_status") in UNPROMISED)
             self._model_errors.append(info.get("model_error", 0.0))
         if self.locals["dones"].any():
             self._record()  # off-policy algorithms write their log when an episode ends
