@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import casadi as ca
@@ -5,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import PLANAR, cruise, drive, promised
 
-from ccmpc_gym import Barrier, PredictiveFilter, double_integrator, unicycle
+from ccmpc_gym import Barrier, LinearDynamics, PredictiveFilter, double_integrator, unicycle
 from ccmpc_gym.constraints.barrier import intervals
 from ccmpc_gym.planning.settings import SOLVERS
 
@@ -23,10 +24,109 @@ FORMULAS = {
     "root": X[0] ** 0.3,
     "branch": ca.if_else(X[0] > 0, ca.sqrt(X[0]), X[1]),
 }
+OTHERS = {
+    "if_else": lambda a, b, c: ca.if_else(a < b, c, a),
+    "guard": lambda a, b, _: ca.if_else(a >= 0, ca.sqrt(a), b),
+    "any condition": ca.if_else,
+    "and": lambda a, b, _: ca.logic_and(a, b),
+    "or": lambda a, b, _: ca.logic_or(a, b),
+    "negative, inverse and square": lambda a, b, c: ca.fmax(-a, 1 / b) + c**2,
+    "constant power": lambda a, b, c: a**1.5 + b**-3 + ca.constpow(c, ca.SX(101)) * 1e-30,
+}
 
 
 def guarded(h, robot=PLANAR, solver="daqp", x=X, **settings):
     return PredictiveFilter(robot, solver=solver, constraints=[Barrier(x, h)], **settings)
+
+
+def holds(bounds, values):
+    """Undefined bounds claim nothing. Any others claim that each value is defined, too."""
+    slack = 1e-9 * (1 + np.abs(values.clip(-1e300, 1e300)))
+    return (
+        np.isnan(bounds).all()
+        or ((bounds[0] <= values + slack) & (values - slack <= bounds[1])).all()
+    )
+
+
+def at_an_edge(function, box):
+    corners = np.array(list(itertools.product(*box.T)))
+    return np.isnan(function(corners.T).full()).any() or (box.prod(axis=0) <= 0).any()
+
+
+def random_formula(generator, depth):
+    if depth == 0:
+        constant = float(generator.choice([0, 1, 2, -1, 0.5, generator.normal()]))
+        return X[generator.integers(2)] * generator.choice([1, 1, 3]) + constant
+    a, b, c = (random_formula(generator, generator.integers(depth)) for _ in range(3))
+    name = generator.choice([*UNARY.split(), *BINARY.split(), *OTHERS, *OTHERS])
+    if name in OTHERS:
+        return OTHERS[name](a, b, c)
+    return getattr(ca, name)(*(a, b)[: 1 + (name in BINARY.split())])
+
+
+def test_random_formulas_are_bounded_and_never_seem_defined_where_they_are_not():
+    generator, used, undefined = np.random.default_rng(0), set(), []
+    for _ in range(1500):
+        function = ca.Function("f", [X], [ca.densify(random_formula(generator, 4))], {"cse": True})
+        tape, bounds = intervals.record(function), np.zeros((2, 1))
+        used |= set(tape[0][:, 0].tolist())
+        for width in (0.01, 0.3, 3):
+            box = np.sort(generator.normal(0, 1, 4) + generator.normal(0, width, (2, 4)), 0)
+            intervals.enclose(tape, box, np.zeros((len(tape[0]), 2)), bounds)
+            points = np.vstack([box, np.clip(0, *box), generator.uniform(*box, (200, 4))])
+            assert holds(bounds, function(points.T).full()[0]), (function(X), box)
+            undefined.append(np.isnan(bounds).any())
+    # CasADi simplifies the two that are missing into others.
+    assert {intervals._NAMES[code] for code in used} >= set(intervals._NAMES) - {"ASSIGN", "TWICE"}
+    assert 0.1 < np.mean(undefined) < 0.5
+
+
+def test_no_promised_step_crosses_where_a_random_formula_fails():
+    generator, robot, verdicts = (
+        np.random.default_rng(1),
+        LinearDynamics(np.eye(4), np.eye(4) / 2, [0, 1], (-2, 2)),
+        [],
+    )
+    safety = PredictiveFilter(robot, "one-step", "daqp")
+    while len(verdicts) < 300:
+        h, (start, wish) = random_formula(generator, 3) + 0.5, generator.normal(0, 1, (2, 4))
+        if ca.depends_on(h, X) and (barrier := Barrier(X, h)).function(start) > 0:
+            result = safety.step(start, None, wish, constraints=[barrier])
+            values = barrier.function(np.linspace(start, result.states[1], 1000).T).full()
+            assert not promised([result.status]) or (values >= -1e-9).all(), h
+            verdicts.append(result.status)
+    assert min(verdicts.count("passed"), verdicts.count("corrected")) > 30
+
+
+GAP = (X[0] - 2) ** 2 - 0.03**2
+
+
+@pytest.mark.parametrize(
+    "h",
+    [
+        ca.sqrt(GAP), 1 + GAP**1.5, 9 - ca.sqrt(GAP), ca.acos(1 / (1 + GAP)) + 1, ca.log(GAP) ** 2,
+        ca.fmax(ca.sqrt(GAP), 1), ca.if_else(ca.sqrt(GAP) > 1, 1, 2), 1 + ca.floor(ca.sqrt(GAP)),
+    ],
+    ids=str,
+)  # fmt: skip
+def test_a_robot_stops_where_h_ends(h):
+    states, statuses = drive(guarded(h), np.zeros(4), cruise(3, 0), 30)
+    assert promised(statuses)
+    assert 1.9 < states[:, 0].max() < 1.97
+
+
+@pytest.mark.parametrize(
+    "h",
+    [
+        ca.if_else(GAP > 0, 1 + ca.sqrt(GAP), 2) - 0.5,
+        ca.if_else(X[0] < 2, 1, 1 + (X[0] - 2) ** 0.3) - 0.5,
+        ca.if_else(ca.logic_and(X[0] > 1, ca.sqrt(X[0] - 1) > 1), 2, 1),
+        ca.sqrt(ca.fmax(GAP, 0)),
+    ],
+    ids=str,
+)
+def test_a_guarded_root_forbids_nothing(h):
+    assert set(drive(guarded(h), np.zeros(4), cruise(3, 0), 20)[1]) == {"passed"}
 
 
 @pytest.mark.parametrize("name", FORMULAS)
@@ -42,10 +142,8 @@ def test_bounds_hold_every_sampled_value_and_are_exact_at_a_point(name):
         points = generator.uniform(*box, (40, 4))
         values = function(points.T).full()[0]
         intervals.enclose(tape, box, registers, bounds)
-        known = values[np.isfinite(values)]
-        assert (
-            (bounds[0] <= known + 1e-9 * abs(known)) & (known - 1e-9 * abs(known) <= bounds[1])
-        ).all()
+        assert holds(bounds, values)
+        assert np.isnan(values).any() or not np.isnan(bounds).any() or at_an_edge(function, box)
         intervals.enclose(tape, points[[0, 0]], registers, bounds)
         np.testing.assert_allclose(bounds, values[0], rtol=1e-9, atol=1e-12)
 

@@ -77,7 +77,7 @@ def _function(x: Any, h: Any) -> Any:
     except (RuntimeError, NotImplementedError, TypeError) as error:
         raise ValueError("h must be a CasADi expression in x alone, or a list of them") from error
     try:
-        return function.expand()
+        return function.expand("h", {"cse": True})  # so a comparison narrows each use of a term
     except RuntimeError as error:
         raise ValueError(NOT_A_FORMULA) from error
 
@@ -89,7 +89,7 @@ class _BarrierConstraint(Constraint):
 
     def __init__(self, frame: Frame, function: Any, tapes: tuple[Tape, Tape]) -> None:
         dynamics, size, count = frame.dynamics, frame.dynamics.state_dim, function.numel_out(0)
-        registers = np.zeros((max(steps[:, 1:].max() for steps, _ in tapes) + 1, 2))
+        registers = np.zeros((max(len(steps) for steps, _ in tapes), 2))
         self._function = *tapes, registers, np.zeros((2, size)), np.zeros((2, count * (size + 1)))
         self._chosen, self._lines = np.zeros(count, dtype=bool), np.zeros((loops.LINES, size + 1))
 

@@ -160,15 +160,40 @@ def _line_on_this_side(function: Function, row: int, lines: Array, kind: int) ->
 def _find_entry(
     function: Function, robot: Robot, start: int, chosen: np.ndarray, row: int, line: Array
 ) -> bool:
-    """If the step goes from where h holds to where it may not, linearise there."""
-    plan, first = robot[0], (start, 0, _CLEAR)
+    """If the step goes from where h holds to where it may not, linearise there.
+
+    Where h ends, it need not fall to zero. The line then goes through that point, and faces back.
+    """
+    plan, box, first = robot[0], function[3], (start, 0, _CLEAR)
     for path in range(robot[2]):
         share = _first_doubt(function, plan, start, path, chosen)
         if share < first[2]:
             first = (start, path, share)
     if first[2] == _CLEAR or _value(function, plan, first, row) < -ROUNDING:
         return False
-    return _linearise(function, row, line)
+    if not _is_edge(function, plan, first, row):
+        return _linearise(function, row, line)
+    size, onward, length = box.shape[1], 0.0, 0.0
+    sloped = _linearise(function, row, line)
+    for index in range(size):
+        move = plan[0, start + 2, index] - plan[0, start, index]
+        line[index] = line[index] if sloped else move
+        onward, length = onward + line[index] * move, length + line[index] ** 2
+    line[size] = 0.0 if length > 0 else -math.inf
+    for index in range(size if length > 0 else 0):
+        line[index] /= math.copysign(math.sqrt(length), -onward)
+        line[size] += line[index] * box[0, index]
+    return length > 0
+
+
+@compiled
+def _is_edge(function: Function, plan: Array, place: Place, row: int) -> bool:
+    """Whether h may be undefined just after `place`. It leaves that point in the box."""
+    tape, _, registers, box, bounds = function
+    _fill_box(plan, place, _SHORTEST_PIECE, 1.0, box)
+    enclose(tape, box, registers, bounds)
+    _fill_box(plan, place, 0.0, 0.0, box)
+    return math.isnan(bounds[0, row])
 
 
 @compiled
