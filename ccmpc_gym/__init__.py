@@ -7,7 +7,7 @@ import gymnasium
 
 if TYPE_CHECKING:
     from ccmpc_gym.constraints.barrier.constraint import Barrier
-    from ccmpc_gym.constraints.walls.constraint import Walls
+    from ccmpc_gym.constraints.walls.condition import Walls
     from ccmpc_gym.evaluation.runner import estimate_risk, evaluate
     from ccmpc_gym.filtering.filter import BatchFilter, PredictiveFilter
     from ccmpc_gym.filtering.plan import Plan
@@ -70,7 +70,7 @@ _MODULES = {
     "SafetyFilter": "wrappers.safety_filter",
     "Tracker": "obstacles.tracking.tracker",
     "VectorSafetyFilter": "wrappers.vector_filter",
-    "Walls": "constraints.walls.constraint",
+    "Walls": "constraints.walls.condition",
     "bicycle": "robots.vehicles",
     "double_integrator": "robots.integrators",
     "estimate_risk": "evaluation.runner",

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ccmpc_gym.constraints.stopping import Stop, stop_after
+from ccmpc_gym.robots.agility import length_of
 from ccmpc_gym.robots.body import Ball, Body
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import steerable_knots
@@ -29,7 +30,7 @@ class Frame:
         steered: bool = True,
     ) -> None:
         self.dynamics, self.lengths, self.horizon = dynamics, lengths, len(lengths)
-        self.margin, self.braking_share = margin, braking_share
+        self.margin, self.braking_share, self.length = margin, braking_share, length_of(dynamics)
         self.body: Body = Ball(dynamics.position_indices, dynamics.radius)
         self.stages = [dynamics.stage(steps) for steps in lengths]
         self.samples = np.cumsum((0, *lengths))  # the steps at which the stages meet

@@ -28,6 +28,7 @@ class Rank(Enum):
 
     MARGIN = auto()  # first, and its later stages before its earlier ones
     BODY = auto()  # where a moving thing is expected: its later stages far more readily
+    FIRM = auto()  # before anything is entered that the robot is now clear of
     BOUND = auto()  # only to avoid a touch
     SOLID = auto()  # last
 
@@ -93,6 +94,15 @@ class Constraint(ABC):
     def core(self) -> "Constraint | None":
         """For a margin round something: that thing itself, to hold on to when the margin gives."""
         return None
+
+    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+        """Which motions (B,) start inside the thing itself, and not only in its margin."""
+        return np.zeros(len(robots), bool)
+
+    def split(self, robots: np.ndarray, motion: Motion) -> list["Constraint"]:
+        """Parts to take its place for robots that start inside something, ranked so that they
+        enter nothing that is clear in order to leave it."""
+        return [self]
 
 
 class Condition(FixedSettings, ABC):

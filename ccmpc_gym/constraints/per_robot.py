@@ -25,14 +25,14 @@ class _PerRobot(Constraint):
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
         safe = candidates.copy()
-        for plans, own, own_motion in self._split(robots, motion):
+        for plans, own, own_motion in self._by_robot(robots, motion):
             safe[plans] = own.check(robots[plans], own_motion, safe[plans])
         return safe
 
     def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
         parts = [
             (plans, own.linearise(robots[plans], own_motion))
-            for plans, own, own_motion in self._split(robots, motion)
+            for plans, own, own_motion in self._by_robot(robots, motion)
         ]
         rows = no_rows(len(robots), *np.max([part.at.shape[1:] for _, part in parts], axis=0))
         rows.at[:] = rows.slopes[:] = 0  # a row with fewer terms starts with some that are zero
@@ -47,7 +47,15 @@ class _PerRobot(Constraint):
         cores = [core for own in self._each if (core := own.core())]
         return per_robot(cores) if cores else None
 
-    def _split(
+    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+        each = self._by_robot(robots, motion)
+        return np.concatenate([own.entered(robots[plans], part) for plans, own, part in each])
+
+    def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
+        parts = (own.split(robots, motion) for own in self._each)
+        return [per_robot(each) for each in zip(*parts, strict=True)]
+
+    def _by_robot(
         self, robots: np.ndarray, motion: Motion
     ) -> Iterator[tuple[slice, Constraint, Motion]]:
         """Each run of plans that are one robot's."""

@@ -1,5 +1,7 @@
 """A fixed constraint, kept by robots that may be off their plans."""
 
+import copy
+
 import numpy as np
 
 from ccmpc_gym.checks import Array
@@ -44,6 +46,14 @@ class Widened(Constraint):
 
     def core(self) -> Constraint:
         return self._inner.core() or self._inner
+
+    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+        return self._inner.entered(robots, motion)
+
+    def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
+        clear = copy.copy(self)
+        vars(clear).update(_inner=self._inner.split(robots, motion)[0])
+        return [clear]
 
 
 @compiled

@@ -17,7 +17,7 @@ from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.robots.dynamics import Dynamics
 
 if TYPE_CHECKING:
-    from ccmpc_gym.constraints.walls.constraint import Walls
+    from ccmpc_gym.constraints.walls.condition import Walls
     from ccmpc_gym.envs.rendering import Renderer
 
 RENDER_MODES = ["rgb_array", "human"]

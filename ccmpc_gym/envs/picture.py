@@ -7,7 +7,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 
 if TYPE_CHECKING:
-    from ccmpc_gym.constraints.walls.constraint import Walls
+    from ccmpc_gym.constraints.walls.condition import Walls
 
 
 class Scene(NamedTuple):

@@ -7,7 +7,7 @@ from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.lines import Line2D
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.walls.constraint import Walls
+from ccmpc_gym.constraints.walls.condition import Walls
 from ccmpc_gym.envs.picture import Picture
 
 OBSTACLE, _ROBOT, _PLAN, _PROPOSED, _GREY = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#777777"

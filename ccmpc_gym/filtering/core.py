@@ -11,7 +11,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering import discrete
 from ccmpc_gym.filtering.decision import Actions, decide
 from ccmpc_gym.filtering.delay import UnderWay
-from ccmpc_gym.filtering.diagnosis import Alarm, FallbackWarning
+from ccmpc_gym.filtering.diagnosis import Alarm, FallbackWarning, InsideWarning
 from ccmpc_gym.filtering.intent import Steering
 from ccmpc_gym.filtering.look_ahead import Level, LookAhead
 from ccmpc_gym.filtering.model_error import ModelWatch
@@ -77,7 +77,7 @@ class FilterCore:
             UnderWay(dynamics, settings, conditions, count) if settings.delay else None
         )
         self.watch, self._alarm = ModelWatch(dynamics, count), Alarm(dynamics, settings.delay)
-        self._fallbacks = FallbackWarning()
+        self._fallbacks, self._inside = FallbackWarning(), InsideWarning()
 
         model, self._first, _ = self.look_ahead.level(0)
         self._margins = BoundMargins(self._first.bounds, count, dynamics.state_dim)
@@ -152,6 +152,7 @@ class FilterCore:
                 choice = self._choice(group, valid)
                 decided, own_warm, chosen = discrete.choose(problem, choice, first, own_warm)
                 self._chosen = robots.put(self._chosen, chosen)
+            self._inside.consider(problem, decided)
             if clear is not None:  # the inputs under way may lead into something
                 decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
             outcome, warm = robots.put(outcome, decided), robots.put(warm, own_warm)

@@ -16,6 +16,7 @@ from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, ro
 from ccmpc_gym.planning.recovery import optimise
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.subproblem import subproblem
+from ccmpc_gym.planning.turning import keep_turning
 from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, RELAXED, Outcome, WarmStart
 
 # As shares of half an input's range: a smaller correction is solver noise, or may not be needed.
@@ -97,6 +98,10 @@ def steer(
         objective = _nearest(problem, actions)
     (plans, status), warm = optimise(problem, objective, guess, warm)
     warm = warm._replace(correction=plans.inputs, corrected_at=warm.step)
+    if not model.dynamics.linear:
+        plans, warm = keep_turning(
+            problem, actions.first, Solution(plans, status == CORRECTED), warm
+        )
     plans, _ = _with_the_action(problem, actions, Solution(plans, status == CORRECTED), within)
     return Outcome(plans, status), warm
 

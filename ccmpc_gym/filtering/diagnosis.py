@@ -1,4 +1,5 @@
-"""The filter's warnings that its model is far off, or its solver fails, with the likely cause."""
+"""The filter's warnings that its model is far off, the robot is inside something, or its solver
+fails. Each names the likely cause."""
 
 from functools import cached_property
 
@@ -7,8 +8,8 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.model_error import ModelWatch
-from ccmpc_gym.planning.problem import Solver
-from ccmpc_gym.planning.warm_start import FALLBACK, Outcome
+from ccmpc_gym.planning.problem import Problem, Solver, entered
+from ccmpc_gym.planning.warm_start import FALLBACK, RELAXED, Outcome
 from ccmpc_gym.robots.agility import agility
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import REPLAY_SECONDS
@@ -40,6 +41,27 @@ class FallbackWarning:
             checks.warn(
                 f"the status has been 'fallback' more than once, and such steps carry no promise. "
                 f"The cause: {cause}"
+            )
+
+
+class InsideWarning:
+    """Given once, when a robot starts a step inside a wall or an obstacle."""
+
+    def __init__(self) -> None:
+        self._given = False
+
+    def consider(self, problem: Problem, outcome: Outcome) -> None:
+        if self._given or max(outcome.status.tolist()) < RELAXED:
+            return
+        things = problem._replace(
+            constraints=[one for one in problem.constraints if one.on_spheres]
+        )
+        if entered(things, outcome.plans).any():
+            self._given = True
+            checks.warn(
+                "a wall or an obstacle lies inside the robot's body, so its steps read 'relaxed' "
+                "and it is led out. If the sensor sees the robot itself, leave those points out "
+                "(a ScanMap has min_range); else check the radius and the frame of reference"
             )
 
 

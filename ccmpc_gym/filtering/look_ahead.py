@@ -16,11 +16,11 @@ from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.planning.warm_start import WarmStart
-from ccmpc_gym.robots.agility import agility, stopping_share
+from ccmpc_gym.robots.agility import agility, length_of, stopping_share
 from ccmpc_gym.robots.dynamics import Dynamics
 
 MAX_STEPS = 20_000
-_WAY_ROUND = 2.0, 4.0  # in metres, and in the robot's radii: the longer counts
+_WAY_ROUND = 2.0, 4.0  # in the robot's length, and in its radii: the longer counts
 _LONGEST_STOP = 30.0  # seconds
 _GROWTH = 1.5
 _AMPLE = 2.0  # times the way round; longer plans are only coarser, so being stuck adds no more
@@ -54,7 +54,7 @@ class LookAhead:
         tries = seconds or settings.guess_plan != "never"
         self._agility = agility(dynamics, settings.input_fraction) if tries else None
         if seconds and self._agility:
-            way_round = max(_WAY_ROUND[0], _WAY_ROUND[1] * dynamics.radius)
+            way_round = max(_WAY_ROUND[0] * length_of(dynamics), _WAY_ROUND[1] * dynamics.radius)
             round_seconds = self._agility.seconds_to_get_round(way_round)
             seconds = max(seconds, round_seconds)
         grows = seconds and settings.horizon > 1  # the first stage is always a single step

@@ -10,16 +10,17 @@ from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier.constraint import Barrier
 from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.constraints.walls.constraint import Walls
+from ccmpc_gym.constraints.walls.condition import Walls
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.look_ahead import Level
 from ccmpc_gym.filtering.model_error import ModelWatch
 from ccmpc_gym.filtering.surroundings import Added, joined
 from ccmpc_gym.obstacles.batches import Obstacles, obstacles_of
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast
+from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Search, rollout, tried
-from ccmpc_gym.planning.subproblem import shortfalls, subproblem
+from ccmpc_gym.planning.subproblem import subproblem
 from ccmpc_gym.robots.dynamics import Dynamics
 
 
@@ -53,7 +54,7 @@ def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
     if plans.finite:
         objective, *_ = _objectives(levels[0], plans.states, plans.inputs)
         subproblem(problem, objective, plans, Search(), 0, model.stages)
-        shortfalls(problem, plans)
+        least_bad(problem, objective, plans)
     model.shifted(plans.inputs)
     watch = ModelWatch(dynamics, 1)
     for nudge in (0.0, 1e-3):
@@ -81,7 +82,7 @@ def _objectives(level: Level, states: Array, inputs: Array) -> list[Objective]:
 
 def _each_kind(dynamics: Dynamics) -> tuple[Condition, ...]:
     state = casadi.SX.sym("x", dynamics.state_dim)
-    barrier = Barrier(state, 1 + state[dynamics.position_indices[0]] ** 2)
+    barrier = Barrier(state, -1 - state[dynamics.position_indices[0]] ** 2)  # to be led out of
     if dynamics.dim not in (2, 3):
         return (barrier,)
     many = Walls.from_points(np.arange(2000.0).reshape(-1, 2), radius=0.1)

@@ -7,29 +7,68 @@ import numpy as np
 from ccmpc_gym.batch import cheapest, repeated, update, where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.interface import Constraint, Rank
-from ccmpc_gym.planning.braking import braking
+from ccmpc_gym.planning.braking import braking, braking_after
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Prices, Problem, Search, Solution, Trajectory
+from ccmpc_gym.planning.problem import (
+    Prices,
+    Problem,
+    Search,
+    Solution,
+    Trajectory,
+    check,
+    entered,
+    motions_of,
+    tried,
+)
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.sides import candidates, other_sides
 from ccmpc_gym.planning.subproblem import BEYOND_CHECK, shortfalls
 
-# Prices of a metre of slack, against a cost of order one.
+# Prices of the robot's length of slack, against a cost of order one.
 _MARGIN_PRICES = (1e3, 10.0), (1e4, 100.0)  # linear and quadratic, at the first and last stage
 # Mostly quadratic, and nearly level: to enter a margin now is better than a trap later.
 _PRICES_GIVING_WAY = (10.0, 3.0), (1e4, 3e3)
 _FIRST_BODY_PRICE, _BODY_DISCOUNT = 1e5, 0.5  # a touch now is certain, and a later one a guess
-_KEPT_PRICE, _DROPPED_PRICE = 1e6, 0.1
+_KEPT_PRICE, _FIRM_PRICE, _DROPPED_PRICE = 1e6, 3e4, 0.1
+_LEAVING_SHARE = 0.5  # of the later inputs' range; the rest is there to stop with
 _SOON = 1.0  # seconds; further ahead, a moving thing may well be elsewhere
 
 
 def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
     """Found unless the solver fails from every start. Out of time, it is the best start."""
-    settings, cores = problem.model.settings, [one.core() for one in problem.constraints]
-    everything = problem.constraints + [core for core in cores if core]
+    cores = [core for one in problem.constraints if (core := one.core())]
+    inside = entered(problem, guess).any(axis=0)
+    given = problem._replace(constraints=problem.constraints + cores), objective, guess
+    return update(inside, update(~inside, Solution.none(guess), _priced, *given), _leaving, *given)
+
+
+def _leaving(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
+    """What the robot is inside may be a false reading, so nothing clear is entered to leave it."""
+    motions = motions_of(problem, guess)
+    each = (one.split(problem.robots, motions[one.on_spheres]) for one in problem.constraints)
+    problem = problem._replace(constraints=[part for parts in each for part in parts])
+    gentle = problem.model.dynamics.limits(problem.model.horizon, _LEAVING_SHARE)
+    plans, found = _priced(problem._replace(limits=gentle), objective, guess)
+    clear = problem._replace(constraints=_ranked(problem.constraints, Rank.SOLID))
+    kept = Solution(plans, check(clear, plans))  # rows only come near that
+    kept = kept.or_else(_stopping, clear).or_else(tried, clear, guess.inputs)
+    if better := where(kept.found):
+        plans = better.put(plans, better.of(kept.plans))
+    return Solution(plans, found)
+
+
+def _stopping(problem: Problem) -> Solution:
+    count = len(problem.states)
+    return tried(
+        problem, braking_after(problem, problem.model.resting(count), np.zeros(count)).inputs
+    )
+
+
+def _priced(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
+    settings, everything = problem.model.settings, problem.constraints
     solid = problem._replace(constraints=_ranked(everything, Rank.BODY, Rank.SOLID))
     if not (settings.give_way or settings.margin):  # as in the paper, obstacles are only margins
-        everything = _ranked(everything, Rank.MARGIN, Rank.BOUND, Rank.SOLID)
+        everything = _ranked(everything, Rank.MARGIN, Rank.FIRM, Rank.BOUND, Rank.SOLID)
     soft = problem._replace(constraints=everything)
     starts = np.concatenate([guess.inputs[:, None], _at_limits(problem)], axis=1)
     if settings.other_sides:
@@ -58,7 +97,8 @@ def _cheapest_from(
     Iterations cannot see past a clamp, so that start may itself be the best.
     """
     ranks = tuple((one.rank, one.slacks) for one in problem.constraints)
-    count, prices = len(starts), _prices(ranks, bound_price, problem.model.settings.give_way)
+    count, model = len(starts), problem.model
+    prices = _prices(ranks, bound_price, model.settings.give_way, model.frame.length)
     escape = _cheapest_of(problem, starts, prices).inputs[:, None]
     pairs, guesses = candidates(problem, np.hstack([starts[:, :1], escape]))
     plans, found = solve(pairs, repeated(count, 2).of(objective), guesses, Search(prices=prices))
@@ -87,12 +127,12 @@ def _at_limits(problem: Problem) -> Array:
 
 
 def _depth(solid: Problem, plans: Trajectory) -> Array:
-    """The metres (B,) by which plans go into fixed things, and soon into moving ones."""
+    """How far (B,) plans go into fixed things, and soon into moving ones, in the robot's length."""
     model = solid.model
     soon = model.frame.samples[:-1] < model.dynamics.steps_in(_SOON)
     soon |= model.steps <= model.wary_steps
     counted = [soon if one.rank is Rank.BODY else np.ones(one.slacks) for one in solid.constraints]
-    return (shortfalls(solid, plans) * np.concatenate(counted)).sum(axis=1)
+    return (shortfalls(solid, plans) * np.concatenate(counted)).sum(axis=1) / model.frame.length
 
 
 def _ranked(constraints: list[Constraint], *ranks: Rank) -> list[Constraint]:
@@ -100,15 +140,19 @@ def _ranked(constraints: list[Constraint], *ranks: Rank) -> list[Constraint]:
 
 
 @lru_cache(maxsize=64)
-def _prices(ranks: tuple[tuple[Rank, int], ...], bound_price: float, give_way: bool) -> Prices:
+def _prices(
+    ranks: tuple[tuple[Rank, int], ...], bound_price: float, give_way: bool, length: float
+) -> Prices:
     parts = [np.empty((0, 2))]
     for rank, slacks in ranks:
         if rank is Rank.MARGIN:
             first, last = np.transpose(_PRICES_GIVING_WAY if give_way else _MARGIN_PRICES)
             parts.append(np.geomspace(first, last, slacks))
             continue
-        linear = np.full(slacks, bound_price if rank is Rank.BOUND else _KEPT_PRICE)
+        linear = np.full(
+            slacks, {Rank.BOUND: bound_price, Rank.FIRM: _FIRM_PRICE}.get(rank, _KEPT_PRICE)
+        )
         if rank is Rank.BODY:
             linear = (_FIRST_BODY_PRICE * _BODY_DISCOUNT ** np.arange(slacks)).clip(min=1)
         parts.append(np.outer(linear, [1, 10]))
-    return Prices(*np.vstack(parts).T.copy())
+    return Prices(*(np.vstack(parts) / [length, length**2]).T.copy())

@@ -155,6 +155,13 @@ def motions_of(problem: Problem, plans: Trajectory) -> tuple[Motion, Motion]:
     return states, frame.body.sweep(states)
 
 
+def entered(problem: Problem, plans: Trajectory) -> np.ndarray:
+    """For each constraint, which robots (C, B) start inside what it keeps them from."""
+    motions = plans.motion, problem.model.frame.body.sweep(plans.motion)
+    each = [one.entered(problem.robots, motions[one.on_spheres]) for one in problem.constraints]
+    return np.array(each, bool).reshape(len(each), len(problem.robots))
+
+
 def needs_stop(problem: Problem) -> bool:
     return any(constraint.needs_stop for constraint in problem.constraints)
 

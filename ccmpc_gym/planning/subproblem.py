@@ -16,7 +16,7 @@ from ccmpc_gym.robots.motion import Motion, Sensitivity
 UNBOUNDED = 1e30
 NO_STAGE = 10**9
 _SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the next plan's differs
-BEYOND_CHECK = 2e-3  # metres; rows ask for up to about this much more than the check does
+BEYOND_CHECK = 2e-3  # of the robot's length; rows ask for up to about this much more than the check
 # A row is left out if it holds for this share of the way to any inputs. That is sound, as every
 # answer is checked, and a row that it violates is in the next subproblem.
 # A non-linear robot keeps them all: it may have no way back from where a step without them leads.
@@ -73,10 +73,13 @@ def subproblem(
     if has_ball:
         write_ball(about.inputs, limits.norms, blocks.starts, matrix, lower, upper, counts)
     near, first_slack = _NEAR if model.dynamics.linear else 1.0, blocks.size
+    beyond = BEYOND_CHECK * model.frame.length
     for constraint, rows in zip(problem.constraints, all_rows, strict=True):
         given = _flat(motions[constraint.on_spheres], sensitivities[constraint.on_spheres])
         slacks = first_slack, first_slack + constraint.slacks - 1
-        _append(*rows, *given, aims, *slacks, near, matrix, lower, upper, counts, out_of_reach)
+        _append(
+            *rows, *given, aims, *slacks, near, beyond, matrix, lower, upper, counts, out_of_reach
+        )
         first_slack += constraint.slacks
 
     cost = quadratic(problem, objective, about, sensitivities[0].slopes, blocks)
@@ -167,6 +170,7 @@ def _append(
     first_slack: int,
     last_slack: int,
     near: float,
+    beyond_check: float,
     matrix: Array,
     lower: Array,
     upper: Array,
@@ -218,7 +222,7 @@ def _append(
             if size > inputs:
                 slack = first_slack + slacks[plan % len(slacks), row]
                 matrix[plan, count, min(slack, last_slack)] = 1
-            elif room + middle + reach < -BEYOND_CHECK:
+            elif room + middle + reach < -beyond_check:
                 knot = at[row, -1] * knot_count // len(values)
                 out_of_reach[plan] = min(out_of_reach[plan], (knot - 1) // 2)
             lower[plan, size + count] = -room

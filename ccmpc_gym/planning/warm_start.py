@@ -29,20 +29,24 @@ class WarmStart(NamedTuple):
     step: np.ndarray  # of the episode
     inputs: Array  # the last plan
     status: np.ndarray  # of the last step
+    last: Array  # (B, m) its input
     correction: Array  # the last plan that steered; later passes only show that they are safe
     corrected_at: np.ndarray
     next_look: np.ndarray  # when a stalled robot may try other sides again
     pause: np.ndarray  # between such tries
     stuck: np.ndarray  # whether the last try found nothing better than a halt
     brake_at: np.ndarray  # when the last good plan ends, while the solver fails
+    turned_at: np.ndarray  # when the robot last kept only the action's turn
 
     @classmethod
     def fresh(cls, model: Model, count: int) -> "WarmStart":
         step, next_look, pause, brake_at = np.zeros((4, count), np.int64)
         plan, status, never = model.resting(count), step + NOT_STARTED, step + NEVER
-        return cls(step, plan, status, plan.copy(), never, next_look, pause, step < 0, brake_at)
+        later = next_look, pause, step < 0, brake_at, never.copy()
+        return cls(step, plan, status, plan[:, 0].copy(), plan.copy(), never, *later)
 
     def after(self, model: Model, outcome: Outcome) -> "WarmStart":
         """For the next step."""
         inputs, correction = model.shifted(outcome.plans.inputs), model.shifted(self.correction)
-        return WarmStart(self.step + 1, inputs, outcome.status, correction, *self[4:])
+        last = outcome.plans.inputs[:, 0]
+        return WarmStart(self.step + 1, inputs, outcome.status, last, correction, *self[5:])

@@ -1,5 +1,6 @@
 """How quickly a robot can move and stop, and what its inputs command, from its dynamics alone."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ _TRIAL_SECONDS, _TRIAL_STAGES = 6.0, 30
 _MOST_STEPS_A_STAGE = 200
 _SETTLING_SECONDS = 0.6  # a speed loop has mostly answered by then
 _TINY = 1e-9
+_SHORTEST = 0.01  # metres
 
 
 class Agility(NamedTuple):
@@ -26,6 +28,27 @@ class Agility(NamedTuple):
         """That takes two directions. The trial's length, if the robot needs longer."""
         aside = self.reach[:, :2].min(axis=1)
         return float(np.interp(metres, aside, self.seconds)) if aside.any() else 0.0
+
+
+@lru_cache(maxsize=32)
+def length_of(dynamics: Dynamics) -> float:
+    """The metres in which the filter's own distances are counted, so that they suit any robot.
+
+    It is twice what the robot covers in half a second from rest, which is 1 at 1 m/s or at 4 m/s^2.
+    But it stays between 1 and five of its radii, and a robot with no radius has 1.
+    """
+    if not dynamics.radius:
+        return 1.0
+    steps = min(max(dynamics.steps_in(0.5), 2), _MOST_STEPS_A_STAGE)
+    plans = one_at_a_limit(dynamics, 1.0)[:, None]
+    starts = np.tile(np.clip(0.0, dynamics.state_low, dynamics.state_high), (len(plans), 1))
+    states, predictor = starts, dynamics.predictor((1,))
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            states = predictor.predict(states, plans)[0].knots[:, 2].copy()
+        moved = np.linalg.norm((states - starts)[:, dynamics.position_indices], axis=1).max()
+    speed = float(f"{np.nan_to_num(moved) / (steps * dynamics.step_seconds()):.2g}")
+    return sorted([1.0, 5 * dynamics.radius, max(speed, _SHORTEST)])[1]
 
 
 def trial_steps(dynamics: Dynamics) -> int:

@@ -11,11 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.robots.agility import length_of
 from ccmpc_gym.robots.dynamics import Dynamics
 
 _SECONDS, _STAGES = 0.8, 4  # of a trial
 _LEAST, _NUDGE = 2.0**-8, 1e-4  # shares of the range
-_BENT, _HARMLESS = 0.1, 0.5  # off the proportion: as a share of the effect, and in metres
+_BENT, _HARMLESS = (
+    0.1,
+    0.5,
+)  # off the proportion: as a share of the effect, and in the robot's length
 
 
 class Shares(NamedTuple):
@@ -34,6 +38,7 @@ class Scaling:
 
     def __init__(self, dynamics: Dynamics, held: np.ndarray) -> None:
         self._dynamics, self._held = dynamics, held
+        self._harmless = _HARMLESS * length_of(dynamics)
         steps = max(dynamics.steps_in(_SECONDS), 2)
         length = math.ceil(steps / _STAGES)
         self._stages = math.ceil(steps / length)
@@ -62,9 +67,9 @@ class Scaling:
         while share > _LEAST:
             straight = share / _NUDGE * slopes
             bends, sizes = np.linalg.norm([effects - straight, straight], axis=2)
-            too_much = (shares == share) & (bends > np.maximum(_BENT * sizes, _HARMLESS))
+            too_much = (shares == share) & (bends > np.maximum(_BENT * sizes, self._harmless))
             # An input whose effect starts flat, as a square's does, has no proportion to keep.
-            if not (too_much := too_much & (sizes > _HARMLESS)).any():
+            if not (too_much := too_much & (sizes > self._harmless)).any():
                 break
             share = shares[too_much] = share / 2
             effects = self._ends(state, base + share * pushes) - ends[0]

@@ -8,7 +8,7 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.batch import where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.walls.constraint import Walls
+from ccmpc_gym.constraints.walls.condition import Walls
 from ccmpc_gym.envs.picture import Overlay
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.plan import Plan

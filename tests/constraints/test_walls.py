@@ -7,7 +7,7 @@ from helpers import PLANAR, cruise, drive, promised
 from scipy.optimize import lsq_linear
 
 from ccmpc_gym import Forecast, PredictiveFilter, Walls, double_integrator, unicycle
-from ccmpc_gym.constraints.walls import constraint, geometry, index
+from ccmpc_gym.constraints.walls import condition, geometry, index
 from ccmpc_gym.planning.settings import SOLVERS
 
 PUCK = double_integrator(2, 0.1, (-4, 4), radius=0.25)
@@ -208,7 +208,7 @@ def test_bad_geometry_is_refused_with_the_cause(build, named):
 
 
 def test_too_many_segments_are_refused_and_points_with_no_size_are_warned_of(monkeypatch):
-    monkeypatch.setattr(constraint, "MAX_SEGMENTS", 2)
+    monkeypatch.setattr(condition, "MAX_SEGMENTS", 2)
     with pytest.raises(ValueError, match="at most 2 points"):
         Walls.from_points(np.ones((3, 2)))
     with pytest.warns(UserWarning, match="slips past"):

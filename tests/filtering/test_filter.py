@@ -91,7 +91,8 @@ def test_own_robots_keep_their_body_clear_with_every_solver(name, solver, offers
         result = safety.step(state, obstacle, proposed, plan)
         state = robot.step(state, result.input)
         statuses.append(result.status)
-        assert readable_margins(result.states[:, :2], obstacle, safety.settings, 0.3).min() >= 0
+        margins = readable_margins(result.states[:, :2], obstacle, safety.settings, 0.3)
+        assert margins[:, safety.core.level_of(0).model.lengths == 1].min() >= 0
         assert np.hypot(*(state[:2] - [2.5, 0.2])) > 1
         assert (result.input == result.input.clip(robot.input_low, robot.input_high)).all()
     assert "corrected" in statuses

@@ -1,5 +1,6 @@
 """`Barrier`, and the constraint that one filter makes of it."""
 
+import copy
 from typing import Any
 
 import casadi
@@ -7,7 +8,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier import loops
-from ccmpc_gym.constraints.barrier.intervals import NOT_A_FORMULA, Tape, record
+from ccmpc_gym.constraints.barrier.intervals import NOT_A_FORMULA, Tape, enclose, record
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.constraints.interface import INDEX, Condition, Constraint, Rank, Rows
 from ccmpc_gym.fixed import fix
@@ -98,6 +99,8 @@ class _BarrierConstraint(Constraint):
         on_position = ~np.delete(reads, dynamics.position_indices, axis=1).any(axis=1)
         self.slacks, self.needs_stop = count, bool(frame.stop and on_position.any())
         self._stages = frame.horizon + (on_position & self.needs_stop)
+        self._backoff = loops.BACKOFF * frame.length
+        self._broken: bool | None = None  # only the rows that do not hold at the start, or that do
         self._paths = 2 if any(stage.curved.any() for stage in frame.stages) else 1
 
         self._shape = count, self._stages.max(), loops.ROWS_PER_STAGE
@@ -110,7 +113,7 @@ class _BarrierConstraint(Constraint):
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
         safe, plans = candidates.copy(), np.stack(motion, axis=1)
         for plan in np.flatnonzero(candidates):
-            robot = plans[plan], self._stages, self._paths
+            robot = plans[plan], self._stages_from(motion.knots[plan, 0]), self._paths
             safe[plan] = loops.check(robot, self._function, self._chosen)
         return safe
 
@@ -118,8 +121,29 @@ class _BarrierConstraint(Constraint):
         bounds = np.full((len(robots), *self._shape), -np.inf)
         slopes = np.zeros((*bounds.shape, 3, motion.knots.shape[2]))
         for plan, both in enumerate(np.stack(motion, axis=1)):
-            robot, scratch = (both, self._stages, self._paths), (self._chosen, self._lines)
-            loops.linearise(robot, self._function, *scratch, slopes[plan], bounds[plan])
+            robot = both, self._stages_from(both[0, 0]), self._paths
+            given = self._chosen, self._lines, self._backoff
+            loops.linearise(robot, self._function, *given, slopes[plan], bounds[plan])
         _, count, terms = self._at.shape
         slopes, bounds = slopes.reshape(-1, count, terms), bounds.reshape(-1, count)
         return Rows(np.array([count]), self._at, slopes, bounds, self._slacks)
+
+    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+        return np.array([self._broken_at(state).any() for state in motion.knots[:, 0]])
+
+    def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
+        holding, broken = copy.copy(self), copy.copy(self)
+        vars(holding).update(_broken=False)
+        vars(broken).update(_broken=True, rank=Rank.FIRM)
+        return [holding, broken]
+
+    def _broken_at(self, state: Array) -> np.ndarray:
+        tape, _, registers, _, bounds = self._function
+        enclose(tape, np.array([state, state]), registers, bounds)
+        return ~(bounds[0, : len(self._stages)] >= 0)
+
+    def _stages_from(self, state: Array) -> np.ndarray:
+        """How many (H,) each row holds for; -1 for one that is left out."""
+        if self._broken is None:
+            return self._stages
+        return np.where(self._broken_at(state) == self._broken, self._stages, -1)

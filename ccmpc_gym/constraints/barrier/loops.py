@@ -11,9 +11,9 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.barrier.intervals import Tape, enclose
-from ccmpc_gym.constraints.interface import ROUNDING
+from ccmpc_gym.constraints.interface import ROUNDING, TOUCH
 
-BACKOFF = 1e-3  # in the states' units; rows ask for this much more than needed
+BACKOFF = 1e-3  # of the robot's length; rows ask for this much more than needed
 ROWS_PER_STAGE = 6
 LINES = 3
 _OWN, _WORST, _ENTRY = range(LINES)
@@ -30,6 +30,9 @@ Function = tuple[Tape, Tape, Array, Array, Array]
 # many paths a stage has.
 Robot = tuple[Array, np.ndarray, int]
 Place = tuple[int, int, float]  # a step's first knot, 0 for its curve or 1 for its chord, a share
+StageRows = tuple[
+    Array, Array, Array, float
+]  # their slopes and bounds; the present state; a backoff
 
 
 @compiled
@@ -198,7 +201,13 @@ def _is_edge(function: Function, plan: Array, place: Place, row: int) -> bool:
 
 @compiled
 def linearise(
-    robot: Robot, function: Function, chosen: np.ndarray, lines: Array, slopes: Array, bounds: Array
+    robot: Robot,
+    function: Function,
+    chosen: np.ndarray,
+    lines: Array,
+    backoff: float,
+    slopes: Array,
+    bounds: Array,
 ) -> None:
     """`bounds` go by row of h, stage and kind. Their `slopes` (3, n) are by the stage's knots."""
     for row in range(len(chosen)):
@@ -207,13 +216,13 @@ def linearise(
         lines[_ENTRY, -1], entered = -math.inf, False
         for stage in range(robot[1][row]):
             entered = entered or _find_entry(function, robot, 2 * stage, chosen, row, lines[_ENTRY])
-            rows = slopes[row, stage], bounds[row, stage]
+            rows = slopes[row, stage], bounds[row, stage], robot[0][0, 0], backoff
             _step_rows(function, robot, 2 * stage, row, lines, rows)
 
 
 @compiled
 def _step_rows(
-    function: Function, robot: Robot, start: int, row: int, lines: Array, rows: tuple[Array, Array]
+    function: Function, robot: Robot, start: int, row: int, lines: Array, rows: StageRows
 ) -> None:
     """Where h is convex, the worst point's line must have all three knots beyond it. Where it is
     concave, each knot must keep its own. The worst point has a row too, as the first control
@@ -236,12 +245,14 @@ def _step_rows(
 
 
 @compiled
-def _write(
-    line: Array, weights: tuple[float, float, float], rows: tuple[Array, Array], at: int
-) -> None:
-    """The backoff fades toward the step's start, which may lie on the boundary."""
-    slopes, bounds = rows
-    bounds[at] = line[-1] + BACKOFF * weights[2]
+def _write(line: Array, weights: tuple[float, float, float], rows: StageRows, at: int) -> None:
+    """The backoff fades toward the step's start, which may lie on the boundary. And a safe robot
+    may always stand where it is: it may have no reverse."""
+    slopes, bounds, present, backoff = rows
+    room = -line[-1]
+    for index in range(len(present)):
+        room += line[index] * present[index]
+    bounds[at] = line[-1] + (min(room, backoff) if room > TOUCH else backoff) * weights[2]
     for knot in range(3):
         for index in range(len(line) - 1):
             slopes[at, knot, index] = weights[knot] * line[index]

@@ -13,6 +13,7 @@ from ccmpc_gym.constraints.interface import Constraint, Formula, Rank, Rows, no_
 from ccmpc_gym.robots.motion import Motion
 
 _SMOOTHING = 1e-10  # keeps IPOPT's square roots differentiable at zero
+_ALL = np.empty((0, 0), bool)
 
 
 @dataclass(eq=False)
@@ -25,12 +26,14 @@ class ChanceConstraint(Constraint):
     bends: Array  # (B, M, N) the metres by which each leaves the straight line within a stage
     first_stage: int  # the first that an input can move
     rank: Rank = Rank.MARGIN
+    chosen: np.ndarray | None = None  # (B, M) the only obstacles that count
 
     on_spheres = True
 
     def __post_init__(self) -> None:
         self.slacks, axes = self.bends.shape[2], (0,) * self.centres.shape[3]
-        obstacles = self.counts, self.centres, self.bends, self.ellipsoids.tables
+        chosen = _ALL if self.chosen is None else self.chosen
+        obstacles = self.counts, chosen, self.centres, self.bends, self.ellipsoids.tables
         self._given = *obstacles, self.ellipsoids.caution.quantile, self.first_stage, axes
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
@@ -50,12 +53,31 @@ class ChanceConstraint(Constraint):
         return self if eased is None else replace(self, ellipsoids=eased)
 
     def core(self) -> "ChanceConstraint | None":
-        if self.rank is Rank.BODY:
+        if self.rank is not Rank.MARGIN:
             return None
         return replace(self, ellipsoids=self.ellipsoids.bare, rank=Rank.BODY)
 
-    def formula(self, robot: int, motion: Motion) -> Formula | None:
+    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+        return self._overlaps(robots, motion).any(axis=1)
+
+    def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
+        """An obstacle that is entered keeps its margin, with slacks of its own."""
+        entered = np.zeros(self.bends.shape[:2], bool)
+        entered[robots] = self._overlaps(robots, motion)
         if self.rank is Rank.BODY:
+            return [replace(self, chosen=~entered, rank=Rank.SOLID)]
+        return [replace(self, chosen=~entered), replace(self, chosen=entered)]
+
+    def _overlaps(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+        """(B, M) at the start."""
+        semi_axes, _, rotations = self.ellipsoids.forecast.batched_constants()
+        own, radii = robots % len(rotations), self.ellipsoids.frame.body.radii[:, None]
+        offsets = motion.knots[:, None, 0] - self.centres[robots, :, None, 0]
+        scaled = offsets @ rotations[own] / (semi_axes[own, :, None] + radii)
+        return (np.vecdot(scaled, scaled) < 1).any(axis=2)
+
+    def formula(self, robot: int, motion: Motion) -> Formula | None:
+        if self.rank is not Rank.MARGIN or self.chosen is not None:
             return None
         own, count, horizon = self.ellipsoids, self.counts[robot], self.slacks
         shapes = own.shapes[robot % len(own.shapes), :, :count]

@@ -101,6 +101,7 @@ def check(
     knots: Array,
     slop: Array,
     counts: np.ndarray,
+    chosen: np.ndarray,
     centres: Array,
     bends: Array,
     tables: Array,
@@ -116,6 +117,8 @@ def check(
         robot = robots[plan]
         for pair in range(counts[robot] * knots.shape[2] if safe[plan] else 0):
             obstacle, sphere = divmod(pair, knots.shape[2])
+            if chosen.size and not chosen[robot, obstacle]:
+                continue
             table, play = tables[robot % len(tables), sphere, obstacle], slop[plan, :, sphere]
             _fill_offsets(knots[plan], sphere, centres[robot, obstacle], axes, offsets)
             before = present = _squares(offsets, 0, table, 0, axes)[0]
@@ -140,6 +143,7 @@ def linearise(
     knots: Array,
     slop: Array,
     counts: np.ndarray,
+    chosen: np.ndarray,
     centres: Array,
     bends: Array,
     tables: Array,
@@ -154,6 +158,8 @@ def linearise(
         robot = robots[plan]
         for pair in range(counts[robot] * knots.shape[2]):
             obstacle, sphere = divmod(pair, knots.shape[2])
+            if chosen.size and not chosen[robot, obstacle]:
+                continue
             table, path = tables[robot % len(tables), sphere, obstacle], centres[robot, obstacle]
             _fill_offsets(knots[plan], sphere, path, axes, offsets)
             if table[0, SHORTEST] < table[0, LONGEST] or len(axes) == 1:

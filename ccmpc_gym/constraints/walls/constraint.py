@@ -1,130 +1,35 @@
-"""`Walls`, and the constraint that one filter makes of them."""
+"""The constraint that one filter makes of some walls."""
 
-import warnings
+import copy
 from collections.abc import Iterator
-from typing import Any
+from enum import Enum, auto
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import TOUCH, Condition, Constraint, Rank, Rows, no_rows
+from ccmpc_gym.constraints.interface import TOUCH, Constraint, Rank, Rows, no_rows
 from ccmpc_gym.constraints.walls import loops
-from ccmpc_gym.constraints.walls.grid import RODS, checked_grid, outline
+from ccmpc_gym.constraints.walls.grid import Grid
 from ccmpc_gym.constraints.walls.index import SegmentIndex
-from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.motion import Motion
 
-MAX_SEGMENTS = 2_000_000
-
-Grid = tuple[np.ndarray, Array]  # occupied (layers, rows, columns); the origin, then the cell
+Nearby = tuple[Array, Array]  # walls (M, 2, d), and the metres (S, M or 1) to keep from each
 
 
-class Walls(Condition):
-    """Fixed segments that the robot's body must not touch; see docs/walls-and-barriers.md.
+class _Part(Enum):
+    """Of the walls, by whether the robot starts in them."""
 
-    Args:
-        segments: their ends, shape (M, 2, d), in metres. Planar ones stand upright for a 3D
-            robot, and 3D ones are rods.
-        radius: half their thickness. The robot's own radius is added for you.
+    ALL = auto()
+    CLEAR = auto()  # its rows also keep the robot from going deeper into the others
+    ENTERED = auto()
 
-    >>> Walls.from_grid([[1, 1, 0]], cell=0.5, origin=(0, 0)).segments.max(axis=(0, 1)).tolist()
-    [1.0, 0.5]
+
+class WallConstraint(Constraint):
+    """The spheres' centres keep `radii` (S,) from the walls' centre lines.
+
+    With a `core`, these are the walls grown by the margin, which gives way stage by stage.
     """
-
-    segments: Array
-    radius: float
-
-    def __init__(self, segments: ArrayLike, radius: float = 0.0) -> None:
-        ends = _coordinates("segments", segments, (2,))
-        fix(self, segments=ends, radius=checks.number("radius", radius, 0))
-        self._index = SegmentIndex(self.segments)
-        self._grid: Grid = np.zeros((0, 0, 0), dtype=bool), np.ones(3)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Walls":
-        return self  # never changed, large, and copied with every environment's spec
-
-    @classmethod
-    def from_polygon(cls, vertices: ArrayLike, radius: float = 0.0) -> "Walls":
-        """The closed outline through `vertices` (K, d). The robot stays on the side it is on."""
-        corners = _coordinates("vertices", vertices, ())
-        if len(np.unique(corners, axis=0)) < 3:
-            raise ValueError("a polygon needs 3 or more different vertices; for a line, use Walls")
-        return cls(np.stack([corners, np.roll(corners, -1, axis=0)], axis=1), radius)
-
-    @classmethod
-    def from_points(cls, points: ArrayLike, radius: float = 0.0) -> "Walls":
-        """A ball of `radius` at each of `points` (K, d), such as a lidar's returns."""
-        return cls(_coordinates("points", points, ())[:, None].repeat(2, axis=1), radius)
-
-    @classmethod
-    def from_grid(
-        cls, occupied: ArrayLike, cell: float, origin: ArrayLike | None = None, radius: float = 0.0
-    ) -> "Walls":
-        """The solid cells of `occupied[row, column]`, or of `occupied[layer, row, column]`.
-
-        As in a ROS map, x grows with the column, y with the row and z with the layer, and
-        `origin` is the lowest corner of the first cell. `cell` is a cell's side, in metres.
-        """
-        grid, cell = checked_grid(occupied), checks.number("cell", cell, 1e-6)
-        corner = checks.finite(
-            "origin", np.zeros(grid.ndim) if origin is None else origin, (grid.ndim,)
-        )
-        rods = cell / (2 * RODS) if grid.ndim == 3 else 0.0
-        walls = cls(
-            corner + cell * outline(grid, MAX_SEGMENTS), checks.number("radius", radius, 0) + rods
-        )
-        Walls._fill(walls, grid, np.append(corner, cell))
-        return walls
-
-    def _fill(self, grid: np.ndarray, placing: Array) -> None:
-        """The outline alone would call a robot safe that is deep inside a block."""
-        self._grid = np.ascontiguousarray(grid.reshape(-1, *grid.shape[-2:])), placing
-
-    def within(self, box: Array) -> Array:
-        """The segments that meet `box` (2, d), and perhaps some others."""
-        return self._index.within(box)
-
-    def bind(self, frame: Frame) -> Constraint:
-        dim, own = frame.dynamics.dim, self.segments.shape[2]
-        if not own <= dim <= 3:
-            raise ValueError(f"these walls are in {own}D, but the robot's position is in {dim}D")
-        radii, segments = self.radius + frame.body.radii, self.segments
-        thin = radii.min() + frame.margin == 0 and len(segments)
-        if thin and (own == 3 or (segments[:, 0] == segments[:, 1]).all()):
-            warnings.warn(
-                "a robot with no radius slips past points and rods with none; give one a radius",
-                stacklevel=2,
-            )
-        solid = _WallConstraint(frame, self._index, self._grid, radii)
-        if not frame.margin:
-            return solid
-        return _WallConstraint(frame, self._index, self._grid, radii + frame.margin, solid)
-
-
-def _coordinates(name: str, given: ArrayLike, inner: tuple[int, ...]) -> Array:
-    """Checked, with shape (count, *inner, d). An empty list means no walls."""
-    values = checks.numbers(name, given)
-    values = values.reshape(0, *inner, 2) if values.shape == (0,) else values
-    if values.ndim < 2 or values.shape[1:-1] != inner or values.shape[-1] not in (2, 3):
-        wanted = ", ".join(map(str, ("count", *inner, "2 or 3")))
-        raise ValueError(f"{name} must have shape ({wanted}), got {values.shape}")
-    if len(values) > MAX_SEGMENTS:
-        raise ValueError(f"walls may have at most {MAX_SEGMENTS:,} {name}, got {len(values):,}")
-    if not (fine := np.abs(values) <= checks.LARGEST).all():
-        row = int(np.argwhere(~fine)[0, 0])
-        hint = "; leave out the beams that hit nothing" * (name == "points")
-        raise ValueError(
-            f"{name} must be finite and within {checks.LARGEST:g} m, but row {row} is "
-            f"{values[row].tolist()}{hint}"
-        )
-    return values
-
-
-class _WallConstraint(Constraint):
-    """With a `core`, these are the walls grown by the margin, which gives way stage by stage."""
 
     on_spheres = True
 
@@ -136,61 +41,93 @@ class _WallConstraint(Constraint):
         radii: Array,
         core: Constraint | None = None,
     ) -> None:
-        self._index, self._grid, self._radii, self._core = index, grid, radii, core
+        self._index, self._grid, self._radii, self._core = index, grid, radii[:, None], core
         self.rank, self.slacks = (Rank.MARGIN, frame.horizon) if core else (Rank.SOLID, 1)
         self.needs_stop, self._horizon = frame.stop is not None, frame.horizon
+        self._backoff, self._part, self._few = loops.BACKOFF * frame.length, _Part.ALL, index.few
         self._fetched: dict[int, tuple[Array, Array]] = {}  # by robot: a box, and the walls in it
 
     def core(self) -> Constraint | None:
         return self._core
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
-        safe, given = candidates.copy(), (*self._grid, self._radii)
-        if self._index.few is not None:
-            loops.check(*motion, self._index.few, *given, safe)
-        for plan, walls in self._nearby(robots, motion):
-            loops.check(motion.knots[plan], motion.slop[plan], walls, *given, safe[plan])
+        safe = candidates.copy()
+        for plans, (walls, keep) in self._each(robots, motion):
+            if self._part is _Part.CLEAR:
+                keep = np.where(self._gaps(motion, plans, walls) < keep + TOUCH, -np.inf, keep)
+            loops.check(motion.knots[plans], motion.slop[plans], walls, keep, safe[plans])
+        if self._grid.occupied.size:
+            inside = self._in_cells(motion).any(axis=1)
+            safe[inside] = candidates[inside] & (self._part is _Part.CLEAR)
         return safe
 
     def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
         (knots, slop), planes = motion, loops.PLANES[self._index.dim]
         capacity = 3 * planes * (knots.shape[1] // 2) * len(self._radii)
         rows = no_rows(len(robots), capacity, self._index.dim)
-        if self._index.few is not None:
-            loops.linearise(knots, slop, self._index.few, self._radii, planes, rows)
-        for one, walls in self._nearby(robots, motion):
-            own = Rows(*(part[one] for part in rows))
-            loops.linearise(knots[one], slop[one], walls, self._radii, planes, own)
-        for plan in range(len(robots) if self._grid[0].size else 0):
-            for sphere in range(len(self._radii)):
-                if loops.is_occupied(knots[plan, 0, sphere], *self._grid):
-                    self._lead_out(rows, plan, sphere, knots[plan])
+        for plans, (walls, keep) in self._each(robots, motion):
+            if self._part is not _Part.ALL:
+                gaps = self._gaps(motion, plans, walls) - 2 * TOUCH
+                entered = np.where(gaps < keep, keep, -np.inf)
+                keep = entered if self._part is _Part.ENTERED else np.minimum(gaps, keep)
+            own = Rows(*[part[plans] for part in rows])
+            loops.linearise(knots[plans], slop[plans], walls, keep, planes, self._backoff, own)
+        for plan, sphere in np.argwhere(self._in_cells(motion)) if self._grid.occupied.size else ():
+            rows.counts[plan] = 0  # from inside a cell, its walls' planes would keep the robot in
+            if self._part is not _Part.CLEAR:
+                self._lead_out(rows, plan, sphere, knots[plan])
         return rows
 
-    def _nearby(self, robots: np.ndarray, motion: Motion) -> Iterator[tuple[slice, Array]]:
-        """Unless the walls are few: each plan, with all those that can matter to it."""
-        if self._index.few is not None:
+    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+        if self._core:
+            return self._core.entered(robots, motion)
+        starts = motion.knots[:, [0, 0, 0]].copy()
+        return ~self.check(robots, Motion(starts, 0 * starts), np.ones(len(robots), bool))
+
+    def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
+        if self._core:
+            return [self._only(_Part.CLEAR, Rank.FIRM, self._horizon)]
+        entered = self._only(_Part.ENTERED, Rank.MARGIN, self._horizon)
+        return [self._only(_Part.CLEAR, Rank.SOLID, 1), entered]
+
+    def _only(self, part: _Part, rank: Rank, slacks: int) -> Constraint:
+        other = copy.copy(self)
+        vars(other).update(_part=part, _few=None, rank=rank, slacks=slacks)
+        return other
+
+    def _each(self, robots: np.ndarray, motion: Motion) -> Iterator[tuple[slice, Nearby]]:
+        """Each plan with the walls that can matter to it; or all at once, if the walls are few."""
+        if self._few is not None:
+            yield slice(None), (self._few, self._radii)
             return
-        needed, dim = np.empty((2, self._index.dim)), motion.knots.shape[-1]
+        box, dim = np.empty((2, self._index.dim)), motion.knots.shape[-1]
         for plan, robot in enumerate(robots.tolist()):
             knots, slop = (part[plan].reshape(-1, dim) for part in motion)
-            loops.surround(knots, slop, self._radii.max() + TOUCH, needed)
-            self._fetched[robot] = self._index.covering(needed, self._fetched.get(robot))
-            yield slice(plan, plan + 1), self._fetched[robot][1]
+            loops.surround(knots, slop, self._radii.max() + 5 * self._backoff, box)
+            yield slice(plan, plan + 1), self._nearby(robot, motion.knots[plan, 0], box)
+
+    def _nearby(self, robot: int, centres: Array, box: Array) -> Nearby:
+        """Those in `box`, for a robot whose spheres start at `centres`."""
+        self._fetched[robot] = self._index.covering(box, self._fetched.get(robot))
+        return self._fetched[robot][1], self._radii
+
+    def _gaps(self, motion: Motion, plan: slice, walls: Array) -> Array:
+        """(S, M) from the spheres' centres at the start to the walls' centre lines."""
+        return loops.distances(motion.knots[plan.start, 0], motion.knots[plan.start, 0], walls)
+
+    def _in_cells(self, motion: Motion) -> np.ndarray:
+        """(B, S) at the start. The outline alone would call a robot safe that is deep in one."""
+        inside = np.empty(motion.knots.shape[::2], bool)
+        loops.mark_occupied(motion.knots, *self._grid, inside)
+        return inside
 
     def _lead_out(self, rows: Rows, plan: int, sphere: int, knots: Array) -> None:
-        """From inside a solid cell, its walls' own planes would keep the robot in."""
-        *corner, cell = self._grid[1]
-        position, stages = knots[0, sphere, : len(corner)], np.arange(self._horizon)
+        position, stages = knots[0, sphere, : self._index.dim], np.arange(self._horizon)
         exit_ = self._index.nearest_point(position)
-        off_centre = (exit_ - corner) - cell * (np.floor((position - corner) / cell) + 0.5)
-        way = exit_ - position + 1e-6 * off_centre  # the second part decides on the wall itself
+        # The second part decides on the wall itself.
+        way = exit_ - position + 1e-6 * (exit_ - self._grid.centre_of_cell(position))
         way /= np.linalg.norm(way)
         entries = np.arange(knots.size).reshape(knots.shape)[2 * stages + 2, sphere, : len(way)]
-        rows.counts[plan], rows.at[plan, stages], rows.slopes[plan, stages] = (
-            len(stages),
-            entries,
-            way,
-        )
-        rows.bounds[plan, stages] = way @ exit_ + self._radii[sphere] + loops.BACKOFF
-        rows.slacks[plan, stages] = stages
+        rows.counts[plan], rows.slacks[plan, stages] = len(stages), stages
+        rows.at[plan, stages], rows.slopes[plan, stages] = entries, way
+        rows.bounds[plan, stages] = way @ exit_ + self._radii[sphere] + self._backoff

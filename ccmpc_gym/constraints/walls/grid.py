@@ -1,4 +1,6 @@
-"""The outline of an occupancy grid, as few segments."""
+"""An occupancy grid, and its outline as few segments."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,6 +9,19 @@ from ccmpc_gym.checks import Array
 
 MAX_CELLS = 200_000_000
 RODS = 4  # across one face of a voxel
+
+
+class Grid(NamedTuple):
+    occupied: np.ndarray  # (layers, rows, columns)
+    origin: Array  # (d,)
+    to_cells: Array  # (d, d) an offset from the origin, times this, is in cells with x first
+
+    def centre_of_cell(self, point: Array) -> Array:
+        index = np.floor((point - self.origin) @ self.to_cells)
+        return self.origin + np.linalg.solve(self.to_cells.T, index + 0.5)
+
+
+NO_GRID = Grid(np.zeros((0, 0, 0), bool), np.zeros(2), np.eye(2))
 
 
 def checked_grid(occupied: ArrayLike) -> np.ndarray:
@@ -22,7 +37,9 @@ def checked_grid(occupied: ArrayLike) -> np.ndarray:
     if grid.dtype != bool and (grid.dtype.kind not in "fiu" or ((grid != 0) & (grid != 1)).any()):
         raise ValueError(
             "occupied must hold only True and False, or 1 and 0. Say which values are walls, "
-            "unknown cells included: for a ROS map, (data > 50) | (data < 0)"
+            "unknown cells included: for the data of a ROS OccupancyGrid message, "
+            "(data > 50) | (data < 0). In a saved map's image white is free and the rows run the "
+            "other way, so read that with Walls.from_map"
         )
     return grid.astype(bool)
 

@@ -15,10 +15,11 @@ from ccmpc_gym.constraints.interface import TOUCH, Rows
 from ccmpc_gym.constraints.walls import geometry
 from ccmpc_gym.constraints.walls.geometry import Knots, Point, Segment, dot, plus, point, top
 
-BACKOFF = 1e-3  # metres; rows ask for this much more than needed, so that answers pass the check
+BACKOFF = 1e-3  # of the robot's length; rows ask for this much more, so that answers pass the check
 PLANES = {2: 6, 3: 8}  # at most, for each stage, by dimension
 _SLIDES = 3
 _HIDDEN = 0.25  # a wall may stick out of a nearer wall's plane by this share of its own gap
+_KEEP, _COLUMNS = 6, 7  # a nearby wall is a row: its two ends in 3D, and the metres to keep
 
 
 @compiled
@@ -32,23 +33,24 @@ def surround(knots: Array, slop: Array, radius: float, box: Array) -> float:
             box[0, k], box[1, k] = min(box[0, k], knots[knot, k]), max(box[1, k], knots[knot, k])
             play = max(play, slop[knot, k])
         extent = max(extent, box[1, k] - box[0, k])
-    lookout = 2 * radius + 2 * play + extent / 2 + 10 * BACKOFF
+    lookout = 2 * radius + 2 * play + extent / 2
     for k in range(box.shape[1]):
         box[0, k], box[1, k] = box[0, k] - lookout, box[1, k] + lookout
     return lookout
 
 
 @compiled
-def _meeting(walls: Array, box: Array, nearby: Array) -> int:
-    """Copy the walls that may meet `box` to `nearby` (M, 2, 3), and count them."""
+def _meeting(walls: Array, keep: Array, box: Array, nearby: Array) -> int:
+    """Copy the walls that may meet `box` to `nearby`, and count them."""
     count, dim = 0, box.shape[1]
     for wall in range(len(walls)):
-        meets = True
+        nearby[count, _KEEP] = keep[min(wall, len(keep) - 1)]
+        meets = nearby[count, _KEEP] >= 0
         for k in range(dim):
             ends = walls[wall, 0, k], walls[wall, 1, k]
             meets &= min(ends) <= box[1, k] and max(ends) >= box[0, k]
         for k in range(6 if meets else 0):
-            nearby[count, k // 3, k % 3] = walls[wall, k // 3, k % 3] if k % 3 < dim else 0.0
+            nearby[count, k] = walls[wall, k // 3, k % 3] if k % 3 < dim else 0.0
         count += meets
     return count
 
@@ -56,8 +58,8 @@ def _meeting(walls: Array, box: Array, nearby: Array) -> int:
 @helper
 def _segment(walls: Array, wall: int) -> Segment:
     return (
-        (walls[wall, 0, 0], walls[wall, 0, 1], walls[wall, 0, 2]),
-        (walls[wall, 1, 0], walls[wall, 1, 1], walls[wall, 1, 2]),
+        (walls[wall, 0], walls[wall, 1], walls[wall, 2]),
+        (walls[wall, 3], walls[wall, 4], walls[wall, 5]),
     )
 
 
@@ -77,80 +79,96 @@ def _apart(wall: Segment, knots: Knots, by: float) -> bool:
 
 
 @compiled
-def is_occupied(point: Array, occupied: np.ndarray, placing: Array) -> bool:
-    """`occupied` is (layers, rows, columns), and `placing` its origin and then the cell's side."""
-    flat = 0
-    for k in range(len(placing) - 2, -1, -1):
-        index = (point[k] - placing[k]) / placing[-1]
-        if not 0 <= index < occupied.shape[2 - k]:
-            return False
-        flat = flat * occupied.shape[2 - k] + int(index)
-    return occupied.flat[flat]
+def mark_occupied(
+    knots: Array, occupied: np.ndarray, origin: Array, to_cells: Array, inside: np.ndarray
+) -> None:
+    """Which spheres (B, S) start in a solid cell of a `Grid`."""
+    for plan, sphere in np.ndindex(inside.shape):
+        flat, within = 0, True
+        for axis in range(len(origin) - 1, -1, -1):
+            index = 0.0
+            for k in range(len(origin)):
+                index += (knots[plan, 0, sphere, k] - origin[k]) * to_cells[k, axis]
+            within &= 0 <= index < occupied.shape[2 - axis]
+            flat = flat * occupied.shape[2 - axis] + int(index) if within else 0
+        inside[plan, sphere] = within and occupied.flat[flat]
+
+
+def distances(starts: Array, ends: Array, walls: Array) -> Array:
+    """(K, M) from the lines between `starts` and `ends` (K, d) to the walls' centre lines."""
+    found = np.empty((len(starts), len(walls)))
+    _measure(np.ascontiguousarray(starts), np.ascontiguousarray(ends), walls, found)
+    return found
 
 
 @compiled
-def check(
-    knots: Array,
-    slop: Array,
-    walls: Array,
-    occupied: np.ndarray,
-    placing: Array,
-    radii: Array,
-    safe: np.ndarray,
-) -> None:
-    """`radii` (S,) are the distances that the spheres' centres keep from the centre lines."""
+def _measure(starts: Array, ends: Array, walls: Array, found: Array) -> None:
+    dim = walls.shape[2]
+    for line, wall in np.ndindex(found.shape):
+        segment = point(walls[wall], 0, dim), point(walls[wall], 1, dim)
+        start, end = point(starts, line, dim), point(ends, line, dim)
+        found[line, wall] = geometry.shortest_way(segment, start, end)[0]
+
+
+@compiled
+def check(knots: Array, slop: Array, walls: Array, keep: Array, safe: np.ndarray) -> None:
+    """`keep` (S, M or 1) are the metres between the spheres' centres and the walls' centre lines.
+
+    A wall with a negative one is left out.
+    """
     dim, ones = walls.shape[2], (1.0, 1.0, 1.0)
-    box, nearby = np.empty((2, dim)), np.empty((len(walls), 2, 3))
-    for plan, sphere in np.ndindex(len(knots), len(radii)):
-        points, play = knots[plan, :, sphere], slop[plan, :, sphere]
-        least = float(radii[sphere]) + TOUCH
-        if not safe[plan] or is_occupied(points[0], occupied, placing):
-            safe[plan] = False
+    box, nearby = np.empty((2, dim)), np.empty((len(walls), _COLUMNS))
+    for plan, sphere in np.ndindex(len(knots), len(keep)):
+        if not safe[plan]:
             continue
-        surround(points, play, least, box)
-        count = _meeting(walls, box, nearby)
+        points, play = knots[plan, :, sphere], slop[plan, :, sphere]
+        surround(points, play, _largest(keep[sphere]) + TOUCH, box)
+        count = _meeting(walls, keep[sphere], box, nearby)
         for start in range(0, len(points) - 1, 2):
             own, own_slop = _stage(points, start, dim), _stage(play, start, dim)
-            reach = least + dot(ones, own_slop[0]) + dot(ones, own_slop[1]) + dot(ones, own_slop[2])
+            reach = dot(ones, own_slop[0]) + dot(ones, own_slop[1]) + dot(ones, own_slop[2])
             for wall in range(count if safe[plan] else 0):
-                if not _apart(_segment(nearby, wall), own, reach):
-                    safe[plan] &= (
-                        geometry.separate(_segment(nearby, wall), own, own_slop)[0] >= least
-                    )
+                segment, least = _segment(nearby, wall), nearby[wall, _KEEP] + TOUCH
+                if not _apart(segment, own, least + reach):
+                    safe[plan] &= geometry.separate(segment, own, own_slop)[0] >= least
 
 
 @compiled
 def linearise(
-    knots: Array, slop: Array, walls: Array, radii: Array, planes: int, rows: Rows
+    knots: Array, slop: Array, walls: Array, keep: Array, planes: int, backoff: float, rows: Rows
 ) -> None:
     """With up to so many `planes` for each stage."""
     dim, (counts, at, slopes, bounds, slacks) = walls.shape[2], rows
-    box, nearby, gaps = np.empty((2, dim)), np.empty((len(walls), 2, 3)), np.empty(len(walls))
-    for plan, sphere in np.ndindex(len(knots), len(radii)):
-        points, play, radius = knots[plan, :, sphere], slop[plan, :, sphere], float(radii[sphere])
-        lookout = surround(points, play, radius, box)
-        count, end, said = _meeting(walls, box, nearby), point(points, 0, dim), counts[plan]
+    box, nearby, gaps = np.empty((2, dim)), np.empty((len(walls), _COLUMNS)), np.empty(len(walls))
+    for plan, sphere in np.ndindex(len(knots), len(keep)):
+        points, play = knots[plan, :, sphere], slop[plan, :, sphere]
+        lookout = surround(points, play, _largest(keep[sphere]) + 5 * backoff, box)
+        count, said = _meeting(walls, keep[sphere], box, nearby), counts[plan]
+        end = present = point(points, 0, dim)
         for start in range(0, len(points) - 1, 2):
             # Planes about knots on both sides of a wall would contradict each other.
             own, first = _stage(points, start, dim), end
-            end = _slide(nearby, count, first, own[2], radius)
+            end = _slide(nearby, count, first, own[2], backoff)
             if first != own[0] or end != own[2]:
                 own = first, plus(first, 0.5, plus(end, -1.0, first)), end
             for wall in range(count):
                 gaps[wall] = math.inf
                 if not _apart(_segment(nearby, wall), own, lookout):
-                    gaps[wall] = geometry.shortest_way(_segment(nearby, wall), first, end)[0]
+                    way = geometry.shortest_way(_segment(nearby, wall), first, end)[0]
+                    gaps[wall] = way - nearby[wall, _KEEP] if way < lookout else math.inf
             before, said = said, counts[plan]
             for _ in range(planes):
                 own_slop = _stage(play, start, dim)
-                level, normal = _next_plane(nearby, count, gaps, own, own_slop, radius, lookout)
+                level, normal = _next_plane(nearby, count, gaps, own, own_slop, backoff)
                 if level == -math.inf:
                     break
+                # A safe robot may always stand where it is: it may have no reverse.
+                room = dot(normal, present) - level
+                spare = min(room, backoff) if room >= TOUCH else backoff
                 for knot in range(start, start + 3):
-                    entry = (knot * len(radii) + sphere) * knots.shape[3]
-                    bound = level + radius + (BACKOFF / 2 if knot % 2 else BACKOFF)
-                    row = counts[plan]
-                    bounds[plan, row], slacks[plan, row] = bound, start // 2
+                    entry, row = (knot * len(keep) + sphere) * knots.shape[3], counts[plan]
+                    bounds[plan, row] = level + (min(spare, backoff / 2) if knot % 2 else spare)
+                    slacks[plan, row] = start // 2
                     for k in range(dim):
                         at[plan, row, k], slopes[plan, row, k] = entry + k, normal[k]
                     # The stage before may have said it of the knot that they share.
@@ -160,42 +178,52 @@ def linearise(
 
 
 @helper
-def _slide(walls: Array, count: int, start: Point, end: Point, radius: float) -> Point:
+def _largest(keep: Array) -> float:
+    largest = 0.0
+    for one in keep:
+        largest = max(largest, one)
+    return largest
+
+
+@helper
+def _slide(walls: Array, count: int, start: Point, end: Point, backoff: float) -> Point:
     """`end`, moved along each wall that the line to it would go into."""
     for _ in range(_SLIDES + 1):
         first, reached, normal = -1, end, end
         for wall in range(count):
-            if not _apart(_segment(walls, wall), (start, reached, reached), radius + TOUCH):
-                found = geometry.contact(_segment(walls, wall), start, reached, radius + TOUCH)
+            segment, least = _segment(walls, wall), walls[wall, _KEEP] + TOUCH
+            if not _apart(segment, (start, reached, reached), least):
+                found = geometry.contact(segment, start, reached, least)
                 if found[0]:
                     first, reached, normal = wall, found[1], found[2]
         if first < 0:
             return end
-        level = top(normal, _segment(walls, first)) + radius + BACKOFF
+        level = top(normal, _segment(walls, first)) + walls[first, _KEEP] + backoff
         end = plus(end, max(level - dot(normal, end), 0.0), normal)
     return start
 
 
 @helper
 def _next_plane(
-    walls: Array, count: int, gaps: Array, knots: Knots, slop: Knots, radius: float, lookout: float
+    walls: Array, count: int, gaps: Array, knots: Knots, slop: Knots, backoff: float
 ) -> tuple[float, Point]:
-    """The height and normal of the nearest wall's plane; the height is -inf if there is no wall.
+    """The least height along the nearest wall's normal, and that; -inf if there is no wall.
 
-    The walls behind that plane get an infinite gap.
+    The walls that this keeps clear get an infinite gap.
     """
-    nearest, least = -1, lookout
+    nearest, least = -1, math.inf
     for wall in range(count):
         if gaps[wall] < least:
             nearest, least = wall, gaps[wall]
     if nearest < 0:
         return -math.inf, knots[0]
     normal = geometry.separate(_segment(walls, nearest), knots, slop)[1]
-    level = top(normal, _segment(walls, nearest))
+    level = top(normal, _segment(walls, nearest)) + walls[nearest, _KEEP]
     for wall in range(count):
-        allowed = BACKOFF / 4 + _HIDDEN * max(gaps[wall] - radius, 0.0)
-        if gaps[wall] < lookout and top(normal, _segment(walls, wall)) <= level + allowed:
-            gaps[wall] = math.inf
+        if gaps[wall] < math.inf:
+            allowed = backoff / 4 + _HIDDEN * max(gaps[wall], 0.0)
+            if top(normal, _segment(walls, wall)) + walls[wall, _KEEP] <= level + allowed:
+                gaps[wall] = math.inf
     return level, normal
 
 
