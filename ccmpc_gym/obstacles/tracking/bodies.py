@@ -1,4 +1,4 @@
-"""The tracks' sizes, and which way they point."""
+"""The tracks' sizes, the scale of their motion, and which way they point."""
 
 import math
 from typing import Any
@@ -7,10 +7,14 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import helper
-from ccmpc_gym.obstacles.tracking.table import speed_of
+from ccmpc_gym.obstacles.tracking.table import size_of, speed_of
 
 # A direction of travel is believed at this many standard deviations of speed, and these m/s.
 _CLEARLY, _SLOWEST = 4.0, 0.05
+_WALKING, _RUNNING = 0.5, 2.0  # m/s
+_CALMEST = 0.5  # of its size
+_SETTLING_SECONDS, _LONGEST_PAUSE = 1.0, 10.0
+SWAY = 0.1  # of its size, by which a thing that stands may move
 
 
 def resize(tracks: np.ndarray, rows: np.ndarray, semi_axes: Array) -> None:
@@ -26,10 +30,45 @@ def point(tracks: np.ndarray, rows: np.ndarray, headings: Array | None) -> None:
 
 
 @helper
+def rescale(track: Any) -> None:
+    """Its size sets how sharply it may move, but only as far as its speed bears that out.
+
+    A post, or a ship, is calmer than its size, and a ball is wilder.
+    """
+    size, sure_speed = size_of(track), speed_of(track) - 2 * math.sqrt(track.spread[2])
+    track.top_speed = max(track.top_speed, sure_speed)
+    unproven = max(math.exp((track.first_seen - track.time) / _SETTLING_SECONDS), _CALMEST)
+    scale = min(size, max(unproven * size, track.top_speed / _WALKING))
+    scale = max(scale, min(track.top_speed / _RUNNING, 1.0))
+    track.noise, track.scale = track.noise * (scale / track.scale) ** 2, scale
+
+
+@helper
+def settle(track: Any, elapsed: float) -> None:
+    """It stands once it has kept its place for longer than it moved, within limits.
+
+    `elapsed` are the seconds since its last sighting.
+    """
+    squared, seconds = 0.0, track.time - track.since
+    for k in range(3):
+        squared += (track.state[0, k] - track.place[k]) ** 2
+    moved = math.sqrt(squared) > SWAY * track.least_axis + _CLEARLY * math.sqrt(track.spread[0])
+    if moved or speed_of(track) > _CLEARLY * math.sqrt(track.spread[2]) + _SLOWEST * size_of(track):
+        track.since, seconds = track.time, 0.0
+    for k in range(3):
+        track.place[k] += (track.state[0, k] - track.place[k]) * elapsed / (elapsed + seconds)
+    pause = min(max(track.since - track.first_seen, _SETTLING_SECONDS), _LONGEST_PAUSE)
+    track.stands = seconds > pause - 1e-9
+
+
+@helper
 def turn(track: Any) -> None:
     """With the direction of travel. One that stops keeps its last."""
     speed = speed_of(track)
-    if speed > max(_CLEARLY * math.sqrt(track.spread[2]), _SLOWEST) and not track.has_heading:
+    if (
+        speed > max(_CLEARLY * math.sqrt(track.spread[2]), _SLOWEST * track.scale)
+        and not track.has_heading
+    ):
         for k in range(3):
             track.direction[k] = track.state[1, k] / speed
 

@@ -15,6 +15,7 @@ from scipy.special import chdtri
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.obstacles.motion import position_variance, squared_miss
+from ccmpc_gym.obstacles.tracking.bodies import SWAY
 from ccmpc_gym.obstacles.tracking.table import REMEMBERED
 
 MISS_RATE = 0.01
@@ -68,10 +69,11 @@ def _spread(
 ) -> None:
     for row in range(len(rows)):
         track, widest = tracks[rows[row]], -math.inf
+        still = track.sensor_var + track.spread[0] + (SWAY * track.least_axis) ** 2
         for stage in range(leads.shape[1]):
             noise = factors[row, stage] * track.noise
             widest = max(widest, position_variance(track.spread, leads[row, stage], noise))
-            variances[row, stage] = widest
+            variances[row, stage] = still if track.stands else widest
 
 
 @compiled

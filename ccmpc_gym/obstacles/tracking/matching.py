@@ -14,9 +14,9 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.obstacles.motion import position_variance, squared_miss
 from ccmpc_gym.obstacles.tracking import modes
-from ccmpc_gym.obstacles.tracking.table import CONFIRMED, MODES
+from ccmpc_gym.obstacles.tracking.table import CONFIRMED, MODES, PERSON, size_of
 
-FASTEST = 100.0  # m/s
+FASTEST = 100.0  # m/s, or more for what is larger than a person
 _CANDIDATES = 5  # the nearest detections that a track considers
 _FEW_PAIRS = 2500  # up to so many, it is quicker to measure all than to build a tree
 _BLOCK = 200  # options in one assignment, where more can be split
@@ -69,7 +69,8 @@ def _guess(
     if len(free) and len(left):
         starts, seconds = tracks["state"][free, 0, :dim], now - tracks["time"][free, None]
         distances, near = _nearest(positions[left], starts)
-        taken, by = assign(near, (FASTEST * seconds) ** 2 - distances**2)
+        fastest = FASTEST * np.maximum(tracks["least_axis"][free, None] / PERSON, 1)
+        taken, by = assign(near, (fastest * seconds) ** 2 - distances**2)
         guesses[left[taken]] = 0.0
         guesses[left[taken], :dim] = (positions[left[taken]] - starts[by]) / seconds[by]
 
@@ -150,7 +151,9 @@ def _gains(
             squared = squared_miss(track.state, seconds, positions[near[row, column]])
             gain = _log_likelihood(work, squared, dim) + _RARITY + dim * math.log(size)
             gain -= _DOUBT * max(CONFIRMED - track.hits, 0)
-            gains[row, column] = max(gain, 1e-3 / (1 + squared)) if squared < gate**2 else 0.0
+            gains[row, column] = (
+                max(gain, 1e-3 / (1 + squared / size_of(track) ** 2)) if squared < gate**2 else 0.0
+            )
 
 
 @compiled

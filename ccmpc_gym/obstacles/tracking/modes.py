@@ -12,10 +12,10 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.obstacles.motion import kalman_step, position_variance
-from ccmpc_gym.obstacles.tracking.table import MODES, speed_of
+from ccmpc_gym.obstacles.tracking.table import MODES, size_of, speed_of
 
 _JOLT = MODES - 1
-_NOISES = np.array([0.003, 0.05, 0.7, 10.0, 0.0])  # m^2/s^3
+_NOISES = np.array([0.003, 0.05, 0.7, 10.0, 0.0])  # m^2/s^3, for a person
 _USUAL_WEIGHTS = np.array([0.35, 0.45, 0.17, 0.03, 0.0])
 _MODE_SECONDS = 2.0  # how long a mode lasts
 _JOLTS_A_SECOND = 0.05
@@ -37,7 +37,7 @@ def start(track: Any, position: Array, sensor_var: float, speed_var: float) -> N
     for k in range(len(position)):
         track.state[0, k] = position[k]
     track.spread[0], track.spread[1], track.spread[2] = sensor_var, 0.0, speed_var
-    track.noise = 1.5 * _LEAST_NOISE
+    track.noise = 1.5 * _LEAST_NOISE * track.scale**2
     for mode in range(MODES):
         track.weights[mode] = _USUAL_WEIGHTS[mode]
         _copy(track.state, track.spread, track.states[mode], track.spreads[mode])
@@ -65,14 +65,14 @@ def _chances(seconds: float) -> tuple[float, float]:
 
 @helper
 def reversal_speed(track: Any) -> float:
-    return min(speed_of(track), _FASTEST_REVERSAL)
+    return min(speed_of(track), _FASTEST_REVERSAL * max(size_of(track), 1.0))
 
 
 @helper
 def _noise(track: Any, mode: int, seconds: float) -> float:
     if mode != _JOLT:
-        return _NOISES[mode]
-    return (1 + 2 * reversal_speed(track) ** 2) / seconds
+        return _NOISES[mode] * track.scale**2
+    return (max(size_of(track), track.scale) ** 2 + 2 * reversal_speed(track) ** 2) / seconds
 
 
 @compiled
@@ -134,6 +134,6 @@ def correct(track: Any, position: Array, seconds: float, work: Scratch) -> None:
         noise += track.weights[mode] * _NOISES[mode]
         _copy(states[mode], spreads[mode], track.states[mode], track.spreads[mode])
     _merge(track, track.weights, dim, track.state, track.spread)
-    noise = _LEAST_NOISE + _OWN_SHARE * noise
+    noise = (_LEAST_NOISE + _OWN_SHARE * noise) * track.scale**2
     rate = max(seconds / _NOISE_SECONDS, 1 / (track.hits + 2))  # a young track has little to forget
     track.noise += (noise - track.noise) * min(rate, 1.0)

@@ -10,7 +10,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.obstacles.detections import Detections
 
-_LEAST_VARIANCE = 1e-6  # m^2
+LEAST_SD = 1 / 300  # of an obstacle's size
 _SAMPLES = 400  # that the estimate of the noise rests on
 _OWN_SAMPLES = 20  # likewise, for one track
 # Seconds of repeats that are taken for a slow sensor: before its pace is known, and at most.
@@ -26,12 +26,12 @@ class SensorNoise:
         self._samples = np.empty(0)
         self.variance: float | None = None
 
-    def add(self, samples: Array, dim: int) -> None:
+    def add(self, samples: Array, dim: int, size: float) -> None:
         if len(samples):
             self._samples = np.concatenate([samples, self._samples[:_SAMPLES]])
             middle = len(self._samples) // 2
             median = np.partition(self._samples, middle)[middle]
-            self.variance = max(float(median / _of_unit_noise(dim)), _LEAST_VARIANCE)
+            self.variance = max(float(median / _of_unit_noise(dim)), (LEAST_SD * size) ** 2)
 
 
 @cache

@@ -10,7 +10,7 @@ from ccmpc_gym.compiled import compiled
 from ccmpc_gym.obstacles.motion import position_variance, squared_miss
 from ccmpc_gym.obstacles.tracking import bodies, calibration, modes, sensor
 from ccmpc_gym.obstacles.tracking.matching import FASTEST
-from ccmpc_gym.obstacles.tracking.table import CONFIRMED, speed_of
+from ccmpc_gym.obstacles.tracking.table import CONFIRMED, size_of, speed_of
 
 _HARDEST = 50.0  # m/s^2: a jump that needs more is no motion
 
@@ -23,6 +23,7 @@ class Scene(NamedTuple):
     sensor_known: bool  # whether `sensor_var` was given
     sensor_guessed: bool  # whether it is neither given nor yet estimated
     speed_var: float  # of a newcomer, on each axis
+    speed_var_by_size: float  # the least for one of a person's size
     repeated: float  # a newcomer's, as in the table
     region: float  # of calibration
 
@@ -57,9 +58,14 @@ def take_in(
 def _begin(track: Any, position: Array, scene: Scene) -> None:
     for k in range(3):
         track.state[1, k] = 0.0
-    modes.start(track, position, scene.sensor_var, scene.speed_var)
+    track.scale, track.top_speed, track.first_seen = size_of(track), 0.0, scene.now
+    speed_var = max(scene.speed_var, scene.speed_var_by_size * track.scale**2)
+    modes.start(track, position, scene.sensor_var, speed_var)
     sensor.note(track, position, scene.now)
-    track.time = track.changed = scene.now
+    track.time = track.changed = track.since = scene.now
+    track.stands = False
+    for k in range(len(position)):
+        track.place[k] = position[k]
     track.sensor_var, track.own_var, track.repeated = scene.sensor_var, 0.0, scene.repeated
     track.hits, track.stored = 1, 0
 
@@ -80,11 +86,11 @@ def _has_jumped(track: Any, position: Array, now: float) -> bool:
     seconds = now - track.time
     miss = math.sqrt(squared_miss(track.state, seconds, position))
     miss -= 6 * math.sqrt(position_variance(track.spread, seconds, 0.0) + track.sensor_var)
-    miss -= track.least_axis
+    miss, size = miss - track.least_axis, max(size_of(track), 1.0)
     if track.hits > 1:
-        return miss > 2 * speed_of(track) * seconds + _HARDEST * seconds**2 / 2
+        return miss > 2 * speed_of(track) * seconds + size * _HARDEST * seconds**2 / 2
     if math.isnan(track.guess[0]):
-        return miss > FASTEST * seconds
+        return miss > size * FASTEST * seconds
     astray = way = 0.0
     for k in range(len(position)):
         astray += (position[k] - track.state[0, k] - seconds * track.guess[k]) ** 2
@@ -96,6 +102,8 @@ def _has_jumped(track: Any, position: Array, now: float) -> bool:
 def _follow(track: Any, position: Array, scene: Scene, scores: Array, work: modes.Scratch) -> None:
     seconds = scene.now - track.time
     track.sensor_var = max(scene.sensor_var, track.own_var)
+    if scene.sensor_guessed and sensor.is_unchanged(track, position):  # noise never repeats
+        track.sensor_var = (sensor.LEAST_SD * track.least_axis) ** 2
     if track.hits == 1:  # however fast it turns out to be, it is believed
         speed_var = squared_miss(track.state, 0.0, position) - 20 * track.sensor_var
         speed_var = max(4 * speed_var / seconds**2, track.spread[2])
@@ -105,6 +113,8 @@ def _follow(track: Any, position: Array, scene: Scene, scores: Array, work: mode
     sensor.note(track, position, scene.now)
     track.time = scene.now
     track.hits += 1
+    bodies.rescale(track)
+    bodies.settle(track, seconds)
     if track.hits >= CONFIRMED:
         calibration.remember(track)
     bodies.turn(track)

@@ -12,6 +12,7 @@ from ccmpc_gym.compiled import helper
 
 MODES = 5
 REMEMBERED = 24  # earlier estimates
+PERSON = 0.3  # the radius in metres for which the tracker's lengths are written
 CONFIRMED = 3  # the sightings that make a track sure
 
 _FIELDS = np.dtype(
@@ -46,6 +47,12 @@ _FIELDS = np.dtype(
         # Its body.
         ("semi_axes", "f8", 3),
         ("least_axis", "f8"),
+        ("scale", "f8"),  # of its motion, against a person's
+        ("top_speed", "f8"),
+        ("first_seen", "f8"),
+        ("place", "f8", 3),  # the mean of its estimates since it last moved
+        ("since", "f8"),  # when that was
+        ("stands", "i8"),
         ("direction", "f8", 3),  # of the first; zero until it is known
         ("has_heading", "i8"),  # whether its last detection gave that
     ]
@@ -57,6 +64,12 @@ def extended(tracks: np.ndarray, count: int) -> np.ndarray:
     """With `count` more records, of zeros. As bytes, since NumPy joins records field by field."""
     blank = np.zeros(count * TRACK.itemsize, np.uint8)
     return np.concatenate([tracks.view(np.uint8), blank]).view(TRACK)
+
+
+@helper
+def size_of(track: Any) -> float:
+    """Against a person's."""
+    return track.least_axis / PERSON
 
 
 @helper

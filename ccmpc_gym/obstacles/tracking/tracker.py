@@ -15,13 +15,20 @@ from ccmpc_gym.obstacles.detections import Detections, Positions, sizes
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.tracking import bodies, calibration, matching, modes, sensor, sightings
 from ccmpc_gym.obstacles.tracking.roster import Roster
-from ccmpc_gym.obstacles.tracking.table import CONFIRMED
+from ccmpc_gym.obstacles.tracking.table import CONFIRMED, PERSON
 
 _MAX_HORIZON = 1_000_000
 _FIRST_SD = 0.2  # of an obstacle's size: the sensor's error, until there is an estimate
-_NOISY = 0.005**2  # m^2: such a sensor does not give one position twice
-_MOVING = 0.2  # m/s
+_NOISY = 1 / 60  # likewise: such a sensor does not give one position twice
+_MOVING = 0.2  # m/s, for a person
 _SILENCE = 2.0  # seconds with no frame, after which the user is told
+
+
+class _BySize(float):
+    """A value for a person, which others get in proportion to their size."""
+
+
+_USUAL_SPEED_SD = _BySize(1.0)
 
 
 class Tracker(FixedSettings):
@@ -34,7 +41,7 @@ class Tracker(FixedSettings):
             travel; or a mapping from id to either. A detection may bring its own.
         position_sd: the error of a detection on each axis, in metres. None estimates it.
         speed_sd: the spread of a new obstacle's unknown velocity on each axis, in m/s. Among
-            faster obstacles, it is theirs.
+            faster obstacles, it is theirs. Left out, it is 1 for each 0.3 m of radius.
         coast: the seconds for which a track outlives its last detection.
 
     >>> tracker = Tracker(dt=0.1, radius=0.3)
@@ -57,7 +64,7 @@ class Tracker(FixedSettings):
         radius: ArrayLike | Mapping[Any, ArrayLike],
         *,
         position_sd: float | None = None,
-        speed_sd: float = 1.0,
+        speed_sd: float = _USUAL_SPEED_SD,
         coast: float = 0.5,
     ) -> None:
         for one in radius.values() if isinstance(radius, Mapping) else [radius]:
@@ -69,7 +76,7 @@ class Tracker(FixedSettings):
             speed_sd=checks.number("speed_sd", speed_sd, 1e-6, 1e3),
             coast=checks.number("coast", coast, 0, 60),
         )  # fmt: skip
-        self._warned = False
+        self._warned, self._by_size = False, isinstance(speed_sd, _BySize)
         self.reset()
 
     def reset(self) -> None:
@@ -181,8 +188,9 @@ class Tracker(FixedSettings):
         """Whether a new frame would: noise never repeats, and two things seldom stop at once."""
         if len(frame.positions) == 0:
             return False
-        moving = int((np.linalg.norm(self.velocities, axis=1) > _MOVING).sum())
-        return moving > 1 or (self.sensor_sd or 0.0) ** 2 > _NOISY
+        size = self._roster.tracks["least_axis"].min(initial=math.inf)
+        moving = int((np.linalg.norm(self.velocities, axis=1) > _MOVING * size / PERSON).sum())
+        return moving > 1 or (self.sensor_sd or 0.0) > _NOISY * size
 
     def _take_in(self, frame: Detections, semi_axes: Array | None, now: float) -> None:
         roster, positions = self._roster, frame.positions
@@ -201,13 +209,14 @@ class Tracker(FixedSettings):
             scene, jitters = self._scene(now, len(new) > 0), np.full(len(rows), np.nan)
             work = self._calibration.scores, modes.scratch()
             sightings.take_in(tracks, rows, positions, scene, *work, jitters)
-            self._noise.add(jitters[jitters >= 0], self._dim)
+            self._noise.add(jitters[jitters >= 0], self._dim, tracks["least_axis"].min())
         self._calibration.fade(now - self._last_frame)
         roster.review(rows, hits, now)
         self._last_frame = now
 
     def _scene(self, now: float, has_newcomers: bool) -> sightings.Scene:
-        tracks, speed_var, sensor_sd = self._roster.tracks, self.speed_sd**2, self.sensor_sd
+        tracks, sensor_sd, given = self._roster.tracks, self.sensor_sd, self.speed_sd**2
+        speed_var, by_size = (0.0, given) if self._by_size else (given, 0.0)
         if has_newcomers and (sure := tracks["hits"] > CONFIRMED).any():
             squared_speeds = np.sort((tracks["state"][sure, 1] ** 2).sum(axis=1))
             speed_var = max(speed_var, squared_speeds[(len(squared_speeds) - 1) // 2] / self._dim)
@@ -215,7 +224,7 @@ class Tracker(FixedSettings):
             sensor_sd = _FIRST_SD * tracks["least_axis"].min()
         return sightings.Scene(
             now, max(sensor_sd**2, 1e-12), self.position_sd is not None, self.sensor_sd is None,
-            speed_var, self._repeats.usual, calibration.region(self._dim),
+            speed_var, by_size, self._repeats.usual, calibration.region(self._dim),
         )  # fmt: skip
 
 
@@ -228,7 +237,8 @@ def _carry_on(
         track = tracks[rows[row]]
         leads[row, stage] = now - track.time + dt * stage
         for k in range(means.shape[2]):
-            means[row, stage, k] = track.state[0, k] + leads[row, stage] * track.state[1, k]
+            moving = track.state[0, k] + leads[row, stage] * track.state[1, k]
+            means[row, stage, k] = track.place[k] if track.stands else moving
 
 
 def _check_radius(radius: Any) -> None:
