@@ -1,4 +1,4 @@
-"""How far the filter plans: far enough to get round something, and to stop from its speed."""
+"""How far the filter plans: far enough to get round something, and to stop or turn away."""
 
 import math
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.agility import agility, length_of, stopping_share
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.turning import seconds_to_turn_round
 
 MAX_STEPS = 20_000
 _WAY_ROUND = 2.0, 4.0  # in the robot's length, and in its radii: the longer counts
@@ -53,10 +54,17 @@ class LookAhead:
         seconds, round_seconds, self._warns = settings.look_ahead, 0.0, warns
         tries = seconds or settings.guess_plan != "never"
         self._agility = agility(dynamics, settings.input_fraction) if tries else None
+        turn = seconds_to_turn_round(dynamics, settings.input_fraction)
+        if not seconds and dynamics.steps_in(turn) > 3 * settings.horizon:
+            checks.warn(
+                f"horizon={settings.horizon} is too short for this robot, which cannot stop and "
+                f"needs about {dynamics.steps_in(turn)} steps to turn round. With the preset "
+                f"'robust' and no horizon, the filter looks far enough ahead"
+            )
         if seconds and self._agility:
             way_round = max(_WAY_ROUND[0] * length_of(dynamics), _WAY_ROUND[1] * dynamics.radius)
             round_seconds = self._agility.seconds_to_get_round(way_round)
-            seconds = max(seconds, round_seconds)
+            seconds = max(seconds, round_seconds, turn)
         grows = seconds and settings.horizon > 1  # the first stage is always a single step
         self._longest = min(dynamics.steps_in(_LONGEST_STOP), MAX_STEPS) if grows else 0
         self._ample = min(dynamics.steps_in(_AMPLE * round_seconds), self._longest)

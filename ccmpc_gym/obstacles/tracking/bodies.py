@@ -11,8 +11,7 @@ from ccmpc_gym.obstacles.tracking.table import size_of, speed_of
 
 # A direction of travel is believed at this many standard deviations of speed, and these m/s.
 _CLEARLY, _SLOWEST = 4.0, 0.05
-_WALKING, _RUNNING = 0.5, 2.0  # m/s
-_CALMEST = 0.5  # of its size
+_WALKING, _RUNNING = 1.0, 2.0  # m/s
 _SETTLING_SECONDS, _LONGEST_PAUSE = 1.0, 10.0
 SWAY = 0.1  # of its size, by which a thing that stands may move
 
@@ -31,14 +30,14 @@ def point(tracks: np.ndarray, rows: np.ndarray, headings: Array | None) -> None:
 
 @helper
 def rescale(track: Any) -> None:
-    """Its size sets how sharply it may move, but only as far as its speed bears that out.
+    """Its size sets how sharply it may move, unless its speed says that it is more like a person.
 
-    A post, or a ship, is calmer than its size, and a ball is wilder.
+    A ship is calmer than its size, and a ball is wilder.
     """
     size, sure_speed = size_of(track), speed_of(track) - 2 * math.sqrt(track.spread[2])
     track.top_speed = max(track.top_speed, sure_speed)
-    unproven = max(math.exp((track.first_seen - track.time) / _SETTLING_SECONDS), _CALMEST)
-    scale = min(size, max(unproven * size, track.top_speed / _WALKING))
+    unproven = math.exp((track.first_seen - track.time) / _SETTLING_SECONDS)
+    scale = min(size, max(unproven * size, track.top_speed / _WALKING, 1.0))
     scale = max(scale, min(track.top_speed / _RUNNING, 1.0))
     track.noise, track.scale = track.noise * (scale / track.scale) ** 2, scale
 
