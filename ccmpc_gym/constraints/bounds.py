@@ -121,12 +121,14 @@ def _stopping_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
     that is `p + v^2 / 2a <= wall` at the last knot, with the parabola replaced by chords above it.
     """
     dynamics = frame.dynamics
-    for index in () if dynamics.velocity_indices else dynamics.position_indices:
+    for index in () if dynamics.brakes_as_named else dynamics.position_indices:
         for side in (_LOW, _HIGH):
             if np.isfinite(limits[side, index]) and frame.stop:
                 yield _INNER, side, 2 * frame.horizon + 2, index, index, 0.0, 0.0
     axes = (dynamics.position_indices, dynamics.velocity_indices, dynamics.deceleration)
-    for position, velocity, full_braking in zip(*axes, strict=False):
+    for position, velocity, full_braking in (
+        zip(*axes, strict=True) if dynamics.brakes_as_named else ()
+    ):
         braking = frame.braking_share * full_braking
         for side in (_LOW, _HIGH):
             if not (np.isfinite(limits[side, position]) and braking > 0):

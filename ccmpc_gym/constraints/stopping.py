@@ -49,7 +49,7 @@ def stop_after(dynamics: Dynamics, last_steps: int, share: float) -> Stop | None
     """With `share` of the inputs, after a stage of `last_steps`. None if there is no such stop."""
     position, axes = np.array(dynamics.position_indices), range(dynamics.dim)
     velocity = np.zeros((dynamics.dim, 2, dynamics.state_dim))
-    if dynamics.velocity_indices:
+    if dynamics.brakes_as_named:
         brakes = share * dynamics.deceleration > 0
         velocity[axes, 1, dynamics.velocity_indices] = brakes
         deceleration = np.where(brakes, share * dynamics.deceleration, 1.0)

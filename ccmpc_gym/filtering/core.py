@@ -12,6 +12,7 @@ from ccmpc_gym.filtering import discrete
 from ccmpc_gym.filtering.decision import Actions, decide
 from ccmpc_gym.filtering.delay import UnderWay
 from ccmpc_gym.filtering.diagnosis import Alarm, FallbackWarning, InsideWarning
+from ccmpc_gym.filtering.input_rates import InputRates
 from ccmpc_gym.filtering.intent import Steering
 from ccmpc_gym.filtering.look_ahead import Level, LookAhead
 from ccmpc_gym.filtering.model_error import ModelWatch
@@ -77,6 +78,7 @@ class FilterCore:
             UnderWay(dynamics, settings, conditions, count) if settings.delay else None
         )
         self.watch, self._alarm = ModelWatch(dynamics, count), Alarm(dynamics, settings.delay)
+        self.rates = InputRates(dynamics, count)
         self._fallbacks, self._inside = FallbackWarning(), InsideWarning()
 
         model, self._first, _ = self.look_ahead.level(0)
@@ -84,7 +86,7 @@ class FilterCore:
         self._moves = np.zeros((count, dynamics.state_dim))  # in the last plan's first step
         self._chosen = discrete.Memory(*np.tile([[model.rest], [0 * model.rest]], (1, count, 1)))
         self.warm_start = WarmStart.fresh(model, count)
-        at_rest = rollout(model, self._moves, self.warm_start.inputs)
+        at_rest = rollout(Problem.of(model, None, [], self._moves), self.warm_start.inputs)
         self.outcome = Outcome(at_rest, self.warm_start.status)  # of the last step
         self._numbers = self.look_ahead.numbers.copy()  # of the levels that decided it
         self._refuse_misfits(None, self.for_each, None)
@@ -92,14 +94,15 @@ class FilterCore:
     @property
     def steps_ahead(self) -> int:
         """Of the longest plan of the next step."""
-        return self.look_ahead.level(max(self.look_ahead.numbers)).model.steps + self.settings.delay
+        levels = map(self.look_ahead.level, set(self.look_ahead.numbers))
+        return max([level.model.steps for level in levels]) + self.settings.delay
 
     def level_of(self, robot: int) -> Level:
         """The one that decided its last step."""
         return self.look_ahead.level(self._numbers[robot])
 
     def reset(self, robots: np.ndarray) -> None:
-        for memory in (self.look_ahead, self._under_way, self.watch, self._margins):
+        for memory in (self.look_ahead, self._under_way, self.watch, self.rates, self._margins):
             if memory is not None:
                 memory.reset(robots)
         fresh = WarmStart.fresh(self.look_ahead.level(0).model, len(robots))
@@ -113,10 +116,14 @@ class FilterCore:
             inputs, starts = other.take(applied, plans.states[:, 0])
             if self._under_way:
                 self._under_way.resend(other.rows, inputs)
-            elif self.settings.watch_model:
-                self.watch.amend(other.rows, inputs)
+            else:
+                commands, inputs = inputs, self.rates.amend(other, inputs)
+                if self.settings.watch_model:
+                    self.watch.amend(other.rows, commands, inputs)
             held = inputs[:, None].repeat(self.settings.horizon, axis=1)
-            moved = rollout(self.look_ahead.level(0).model, starts.copy(), held).states[:, 1]
+            moved = (
+                self.look_ahead.level(0).model.predictor.predict(starts.copy(), held)[0].knots[:, 2]
+            )
             self._moves[other.rows] = np.nan_to_num(moved - starts)
 
     def step(
@@ -163,12 +170,19 @@ class FilterCore:
         self.look_ahead.stretch_if_stuck(warm)
         if self._under_way:
             self._under_way.send(outcome.plans.inputs[:, 0])
+        arriving = delayed or outcome.plans
+        reached = self.rates.advance(arriving.inputs[:, 0])
         if self.settings.watch_model:
-            self.watch.record(states, delayed or outcome.plans)
+            self.watch.record(states, arriving, reached)
             for robot in self.watch.drifting():
-                self._alarm.consider(self.watch, robot)
+                self._diagnose(robot)
         self._fallbacks.consider(outcome, self.solver)
         return outcome
+
+    def _diagnose(self, robot: int) -> None:
+        if self.watch.errors[robot] > self._alarm.large and self.rates.fit(self.watch, robot):
+            self.look_ahead.note_rates(robot, self.rates.limited[robot], self.warm_start)
+        self._alarm.consider(self.watch, self.rates, robot)
 
     def allowed(
         self, states: Array, forecasts: Forecasts, added: Added, valid: np.ndarray
@@ -211,10 +225,10 @@ class FilterCore:
         settings, deadline = self.settings, self.settings.deadline()
         if settings.watch_model:
             self.watch.compare(states, in_episode)
-        delayed, starts, clear = None, states, None
+        delayed, starts, smoother, clear = None, states, self.rates.smoother, None
         if self._under_way:
-            delayed, starts = self._under_way.until_arrival(states)
-        self.look_ahead.make_room_to_stop(starts, self._moves, self.warm_start)
+            delayed, starts, smoother = self._under_way.until_arrival(states, smoother)
+        self.look_ahead.make_room_to_stop(starts, smoother, self._moves, self.warm_start)
         margins = self._margins.at(starts)
 
         for (model, surroundings, steering), drifts, robots in self._alike(forecasts, added):
@@ -226,7 +240,8 @@ class FilterCore:
             if drifts:
                 drift = self.watch.drift(robots.rows, model.frame.samples, settings.delay)
             constraints = surroundings.constraints(obstacles, own, own_margins, drift)
-            problem = Problem.of(model, self.solver, constraints, own_starts, deadline)
+            limited = robots.of(smoother) if model.ramps else None
+            problem = Problem.of(model, self.solver, constraints, own_starts, deadline, limited)
             yield _Group(robots, problem, steering, delayed, clear)
 
     def _alike(self, forecasts: Forecasts, added: Added) -> list[tuple[Level, bool, Subset]]:

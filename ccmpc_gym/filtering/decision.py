@@ -12,7 +12,15 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.intent import Steering
 from ccmpc_gym.planning.braking import braking
 from ccmpc_gym.planning.objective import Cost, Objective
-from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, rollout, tried
+from ccmpc_gym.planning.problem import (
+    Problem,
+    Search,
+    Solution,
+    Trajectory,
+    as_reached,
+    rollout,
+    tried,
+)
 from ccmpc_gym.planning.recovery import optimise
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.subproblem import subproblem
@@ -89,11 +97,11 @@ def steer(
     within: Array | float = np.where(warm.status == RELAXED, np.inf, _NEAR_INPUT)
     if actions.plans is not None and actions.cost:
         objective = _following(problem, actions.plans, actions.cost)
-        guess, within = rollout(model, problem.states, warm.inputs), _SAME_INPUT
+        guess, within = rollout(problem, warm.inputs), _SAME_INPUT
     elif guesser:
         objective = _following(problem, guesser.guess(problem.states, actions.first), guesser.cost)
         recent = warm.step - warm.corrected_at <= 1 + _CHOICE_SECONDS / model.step_seconds
-        guess = update(recent, guess, rollout, model, problem.states, warm.correction)
+        guess = update(recent, guess, rollout, problem, warm.correction)
     else:
         objective = _nearest(problem, actions)
     (plans, status), warm = optimise(problem, objective, guess, warm)
@@ -126,12 +134,14 @@ def _from_other_starts(problem: Problem, actions: Actions, unsafe: Trajectory) -
 def _may_be_saved(problem: Problem, actions: Actions, unsafe: Trajectory) -> np.ndarray:
     """Not if the action's own stage is unsafe, or if a linear robot's next one has to be."""
     model, objective = problem.model, _nearest(problem, actions)
-    rows = subproblem(problem, objective, unsafe, _ANY_CONTINUATION, 0, model.blocks)
+    rows = subproblem(
+        problem, objective, as_reached(problem, unsafe), _ANY_CONTINUATION, 0, model.blocks
+    )
     return rows.out_of_reach > (1 if model.shortcuts else 0)
 
 
 def _from_braking(problem: Problem, actions: Actions) -> Solution:
-    guess = rollout(problem.model, problem.states, braking(problem))
+    guess = rollout(problem, braking(problem))
     return _by_the_nearest(problem, actions, guess)
 
 
@@ -147,7 +157,10 @@ def _with_the_action(
     """Where a safe plan starts `within` that share of the action, one that starts with the action
     itself, if there is one. The other plans stay as they are."""
     solution = Solution.none(safe.plans)
-    change = np.abs(safe.plans.inputs[:, 0] - actions.first) / problem.model.half_range
+    own_first, wanted = (
+        problem.reached(one) for one in (safe.plans.inputs[:, :1], actions.first[:, None])
+    )
+    change = np.abs(own_first - wanted)[:, 0] / problem.model.half_range
     if near := where(safe.found & (change.max(axis=1) < within)):
         problem, actions, inputs = near.take(problem, actions, safe.plans.inputs)
         own = tried(problem, starting_with(actions.first, inputs))
@@ -165,11 +178,11 @@ def starting_with(first: Array, inputs: Array) -> Array:
 
 def _following(problem: Problem, inputs: Array, cost: Cost) -> Objective:
     """Stay near these plans. Where one runs away, only its inputs count."""
-    intended = rollout(problem.model, problem.states, inputs)
+    intended = rollout(problem, inputs)
     targets = intended.states.copy()
     if runaway := where(~intended.finite):
         targets[runaway.rows] = runaway.of(problem.states)[:, None]
-    return Objective(cost, targets, inputs)
+    return Objective(cost, targets, problem.reached(inputs))
 
 
 def _nearest(problem: Problem, actions: Actions) -> Objective:

@@ -13,6 +13,7 @@ from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Problem, Trajectory, check, rollout
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.smoother import Smoother
 
 
 class UnderWay:
@@ -22,7 +23,9 @@ class UnderWay:
         self, dynamics: Dynamics, settings: Settings, conditions: tuple[Condition, ...], count: int
     ) -> None:
         # Any look-ahead lets a forecast be shorter than the delay.
-        own = replace(settings, horizon=settings.delay, look_ahead=1.0, room_to_stop=False)
+        own = replace(
+            settings, horizon=settings.delay, look_ahead=1.0, room_to_stop=False, input_fraction=1.0
+        )
         self._model = Model(dynamics, own, steered=False)
         self._surroundings = Surroundings(self._model, conditions)
         self._inputs = self._model.resting(count)
@@ -37,10 +40,14 @@ class UnderWay:
         """These took the place of the last ones."""
         self._inputs[robots, -1] = inputs
 
-    def until_arrival(self, states: Array) -> tuple[Trajectory, Array]:
-        """What the robots will do before the next input reaches them, and where that ends."""
-        plans = rollout(self._model, states, self._inputs)
-        return plans, np.where(plans.finite[:, None], plans.states[:, -1], states)
+    def until_arrival(
+        self, states: Array, smoother: Smoother
+    ) -> tuple[Trajectory, Array, Smoother]:
+        """What the robots will do before the next input reaches them, and how that ends."""
+        problem = Problem.of(self._model, None, [], states, smoother=smoother)
+        plans, reached = rollout(problem, self._inputs), problem.reached(self._inputs)[:, -1].copy()
+        ends = np.where(plans.finite[:, None], plans.states[:, -1], states)
+        return plans, ends, smoother._replace(present=reached)
 
     def wait(
         self, plans: Trajectory, obstacles: Obstacles | None, added: Added

@@ -7,19 +7,22 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.filtering.input_rates import InputRates
 from ccmpc_gym.filtering.model_error import ModelWatch
 from ccmpc_gym.planning.problem import Problem, Solver, entered
 from ccmpc_gym.planning.warm_start import FALLBACK, RELAXED, Outcome
-from ccmpc_gym.robots.agility import agility
+from ccmpc_gym.robots.agility import agility, length_of
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import REPLAY_SECONDS
 
-_LARGE, _LARGE_SHARE = 0.1, 0.25  # in metres, and of what a small robot can cover in the window
+_LARGE, _LARGE_SHARE = 0.1, 0.25  # of its length, and of what a slow robot can cover in the window
 _EVIDENCE = 1.5, 12  # seconds and steps; both must have passed
 _LONGEST_DELAY, _MOST_DELAYS = 0.6, 60  # seconds, and steps
 _EXPLAINED, _LESSENED = 0.3, 0.6  # of the error is left by a delay that explains it, or helps
 _MOST_STARTS = 30
-_FIT = "Check its dt and limits, or fit one to recorded steps with LinearDynamics.fit"
+_FIT = (
+    "Check its dt, limits and max_input_rate, or fit one to recorded steps with LinearDynamics.fit"
+)
 _FIT_AGAIN = (
     "The fitted model leaves something out: fit more of the robot's state, or narrow input_bounds "
     "and state_bounds to where the robot is linear"
@@ -70,31 +73,44 @@ class Alarm:
         self._dynamics, self._delay, self._given = dynamics, delay, False
         self._evidence = min(max(dynamics.steps_in(_EVIDENCE[0]), _EVIDENCE[1]), 500)
 
-    def consider(self, watch: ModelWatch, robot: int) -> None:
-        steps = watch.steps.item(robot) + 1
-        if self._given or steps < self._evidence or watch.errors[robot] <= self._large:
+    def consider(self, watch: ModelWatch, rates: InputRates, robot: int) -> None:
+        steps, fitted = watch.steps.item(robot) + 1, rates.left[robot] < 1
+        if (
+            self._given
+            or steps < self._evidence
+            or not (fitted or watch.errors[robot] > self.large)
+        ):
             return
         self._given = True
-        states, inputs = watch.history(robot)
         checks.warn(
-            f"the model misses the robot's position by more than {self._large:.2g} m within "
+            f"the model misses the robot's position by more than {self.large:.2g} m within "
             f"{REPLAY_SECONDS} s, so the filter keeps further from things (see model_error). "
-            f"{self._advice(states, inputs)}"
+            f"{self._advice(*watch.history(robot), rates, robot)}"
         )
 
     @cached_property
-    def _large(self) -> float:
+    def large(self) -> float:
+        """The metres of an error that is worth a warning."""
         trial = agility(self._dynamics, 1.0)
         reach = float(np.interp(REPLAY_SECONDS, trial.seconds, trial.reach[:, 0]))
-        return min(_LARGE, _LARGE_SHARE * reach or _LARGE)
+        return min(_LARGE * length_of(self._dynamics), _LARGE_SHARE * reach or np.inf)
 
-    def _advice(self, states: Array, inputs: Array) -> str:
-        dynamics, told = self._dynamics, self._delay
+    def _advice(self, states: Array, commands: Array, rates: InputRates, robot: int) -> str:
+        dynamics, told, inputs = self._dynamics, self._delay, rates.as_given(commands)
         most = min(max(dynamics.steps_in(_LONGEST_DELAY), 3), _MOST_DELAYS, len(states) // 3)
         shifts = range(-min(told, most), most + 1)
         misses = {shift: _misses(dynamics, states, inputs, shift, shifts) for shift in shifts}
         best = min(shifts, key=lambda shift: misses[shift][-1])
         left, now = misses[best][-1], misses[0][-1]
+        if rates.left[robot] < _LESSENED and left >= rates.left[robot] * now:
+            found = (
+                f"{one:.2g}" for one in rates.smoother.changes[robot] / dynamics.step_seconds()
+            )
+            return (
+                f"The robot seems to follow its inputs at a limited rate, which the filter now "
+                f"allows for. To be safe from the first step, give the dynamics its limits, about "
+                f"max_input_rate=[{', '.join(found)}]; or fit a model with LinearDynamics.fit"
+            )
         if left < _EXPLAINED * now:
             return f"The robot seems to get its inputs after another delay: try delay={told + best}"
         if len(misses[0]) > 2 and misses[0][0] > 0.5 * now:

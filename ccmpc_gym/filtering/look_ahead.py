@@ -18,6 +18,7 @@ from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.agility import agility, length_of, stopping_share
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.smoother import Smoother
 from ccmpc_gym.robots.turning import seconds_to_turn_round
 
 MAX_STEPS = 20_000
@@ -39,6 +40,7 @@ class Level(NamedTuple):
 class LookAhead:
     """Gives each robot a `Level`. Plans grow with its speed, and for a while if it is stuck.
 
+    Odd levels are for robots that were found to limit their rate, though their dynamics name none.
     If it `warns`, the settings fix the plans' length, and it says once if that is too short.
     """
 
@@ -68,7 +70,8 @@ class LookAhead:
         grows = seconds and settings.horizon > 1  # the first stage is always a single step
         self._longest = min(dynamics.steps_in(_LONGEST_STOP), MAX_STEPS) if grows else 0
         self._ample = min(dynamics.steps_in(_AMPLE * round_seconds), self._longest)
-        self._levels = [self._build(min(dynamics.steps_in(seconds), MAX_STEPS))]
+        self._shortest = min(dynamics.steps_in(seconds), MAX_STEPS)
+        self._levels = {0: self._build(self._shortest, 0)}
 
         self.numbers = [0] * count  # of each robot's level
         self._covered = np.full(count, -1.0)  # the squared metres a step that it is known to suit
@@ -77,21 +80,27 @@ class LookAhead:
         if warns and len(states := _at_top_speed(dynamics)):
             self._stopping_shares(self._levels[0].model, states)
 
-    def _build(self, steps: int) -> Level:
-        model = Model(self._dynamics, self._settings, steps)
+    def _build(self, steps: int, number: int) -> Level:
+        ramps = bool(number % 2) or self._dynamics.max_input_rate is not None
+        model = Model(self._dynamics, self._settings, steps, ramps=ramps)
         return Level(model, Surroundings(model, self._conditions), Steering(model, self._agility))
 
     def level(self, number: int) -> Level:
-        if number == len(self._levels):
-            steps = math.ceil(min(_GROWTH * self._levels[-1].model.steps, self._longest))
+        if number not in self._levels:
+            steps = self._shortest
+            if number > 1:
+                steps = math.ceil(min(_GROWTH * self.level(number - 2).model.steps, self._longest))
             with compiling():
-                self._levels.append(self._build(steps))
+                self._levels[number] = self._build(steps, number)
         return self._levels[number]
 
     def all_levels(self) -> list[Level]:
-        while self._levels[-1].model.steps < self._longest:
-            self.level(len(self._levels))
-        return self._levels
+        """The first is the first of a new episode."""
+        finds_rates = self._settings.watch_model and self._dynamics.max_input_rate is None
+        for number in range(1 + finds_rates):
+            while self.level(number).model.steps < self._longest:
+                number += 2
+        return list(self._levels.values())
 
     def reset(self, robots: np.ndarray) -> None:
         self._covered[robots] = -1.0
@@ -106,34 +115,44 @@ class LookAhead:
                 # Within a short plan, to wait can cost less than to go round.
                 steps = self._levels[self.numbers[robot]].model.steps
                 self._stretched[robot] = warm.step[robot] + math.ceil(_GROWTH * steps)
-                self._change(robot, self.numbers[robot] + (steps < self._ample), warm)
+                self._change(robot, self.numbers[robot] + 2 * (steps < self._ample), warm)
             warm.stuck[:] = False
         for robot, end in tuple(self._stretched.items()):
             if warm.step[robot] >= end:
                 del self._stretched[robot]
-                self._change(robot, 0, warm)
+                self._change(robot, self.numbers[robot] % 2, warm)
 
-    def make_room_to_stop(self, states: Array, moves: Array, warm: WarmStart) -> None:
+    def note_rates(self, robot: int, limited: bool, warm: WarmStart) -> None:
+        """They are not what they were thought to be."""
+        self._change(robot, int(limited and self._dynamics.max_input_rate is None), warm)
+        self._covered[robot] = -1.0
+
+    def make_room_to_stop(
+        self, states: Array, smoother: Smoother, moves: Array, warm: WarmStart
+    ) -> None:
         """Before a step. `moves` (B, n) are the changes of state that the last one planned."""
         if self._warns or self._longest:
             speeds = (moves * moves).dot(self._on_position)
             while faster := where(speeds > self._covered):
-                self._check_speeds(faster.rows, states, speeds, warm)
+                self._check_speeds(faster.rows, states, smoother, speeds, warm)
 
     def _check_speeds(
-        self, robots: np.ndarray, states: Array, speeds: Array, warm: WarmStart
+        self, robots: np.ndarray, states: Array, smoother: Smoother, speeds: Array, warm: WarmStart
     ) -> None:
         """For those of `robots` that have the first one's level: a longer plan, or a higher speed
         at which to ask again."""
         number = self.numbers[robots[0]]
         model, alike = self._levels[number].model, robots[np.take(self.numbers, robots) == number]
-        shares = self._stopping_shares(model, states[alike])
+        ramps = np.abs(smoother.present - model.rest)[alike] / smoother.changes[alike]
+        steps = ramps.max(axis=1) / self._settings.input_fraction  # to bring the inputs to rest
+        shares = self._stopping_shares(model, states[alike], steps)
         self._covered[alike] = speeds[alike] * np.clip(1 / shares.clip(min=1e-9), *_RECHECK) ** 2
         for robot in alike[shares > 1].tolist() if model.steps < self._longest else ():
-            self._change(robot, number + 1, warm)
+            self._change(robot, number + 2, warm)
 
-    def _stopping_shares(self, model: Model, states: Array) -> Array:
+    def _stopping_shares(self, model: Model, states: Array, lag: Array | float = 0) -> Array:
         shares = stopping_share(self._dynamics, model.predictor, model.full, states)
+        shares += lag / model.steps
         if self._warns and shares.max() > 1:
             self._warns = False
             checks.warn(

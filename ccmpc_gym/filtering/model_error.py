@@ -11,15 +11,16 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.planning.problem import Trajectory
+from ccmpc_gym.robots.agility import length_of
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import REPLAY_SECONDS
 
 _REPLAYS = 6
 _FADE = 0.8  # in a second
-_NEGLIGIBLE, _ROUNDING = 1e-4, 1e-6  # in metres, and as a share: a float32 state is still exact
+_NEGLIGIBLE, _ROUNDING = 1e-4, 1e-6  # of its length, and of a value: a float32 state is exact
 _MISSES_TO_TRUST = 3  # unrelated states may lie near each other by chance, but not so often
 _HISTORY = 600  # steps
-# A jump is longer than these together: metres, and multiples of the step's own motion, of the
+# A jump is longer than these together: multiples of the robot's length, of the step's own motion, of the
 # most that any other input would have changed, and of the error so far.
 _JUMP_FLOOR, _JUMP_BY_MOTION, _JUMP_BY_INPUTS, _JUMP_BY_ERROR = 0.2, 0.5, 1.5, 3.0
 
@@ -34,6 +35,9 @@ class ModelWatch:
         window, size = dynamics.steps_in(REPLAY_SECONDS), dynamics.state_dim
         self._dynamics, self._stride = dynamics, math.ceil(window / _REPLAYS)
         self._fade, ages = _FADE ** dynamics.step_seconds(), math.ceil(window / self._stride)
+        self._least_jump, self._negligible = np.array([_JUMP_FLOOR, _NEGLIGIBLE]) * length_of(
+            dynamics
+        )
         self._one_step = dynamics.predictor((1,))
         self._ahead = dynamics.predictor((1, *(self._stride,) * ages))
 
@@ -41,6 +45,7 @@ class ModelWatch:
         self.errors = np.zeros(count)  # the metres at the greatest age, once they are believed
         self._history = np.zeros((count, _HISTORY, size + dynamics.input_dim))
         self._expected, self._by_age = np.zeros((count, size)), np.zeros((count, ages))
+        self._reached = np.zeros((count, dynamics.input_dim))  # of the last commands
         self._misses, self._jumped = np.zeros(count, np.int64), np.zeros(count, bool)
         self._replays: dict[int, Array | None] = {}  # of the robots that the model has missed
         self._compared: set[int] = set()  # of those, at this step
@@ -52,16 +57,22 @@ class ModelWatch:
             self._replays.pop(robot, None)
 
     def history(self, robot: int, most: int = _HISTORY) -> tuple[Array, Array]:
-        """Its latest states and their inputs, the oldest first."""
+        """Its latest states and their commands, the oldest first."""
         end, size = self.steps.item(robot) + 1, self._dynamics.state_dim
         rows = self._history[robot, np.arange(max(end - most, 0), end) % _HISTORY]
         return rows[:, :size], rows[:, size:]
 
-    def amend(self, robots: np.ndarray, inputs: Array) -> None:
-        """These `inputs` reached the robots, in place of those that were last recorded."""
+    def start_again(self, robot: int, share: float) -> None:
+        """The model has changed, and leaves that `share` of the robot's error."""
+        self._replays[robot] = None
+        self._by_age[robot] *= share
+        self.errors[robot] *= share
+
+    def amend(self, robots: np.ndarray, commands: Array, reached: Array) -> None:
+        """These came to the robots, in place of those that were last recorded."""
         size, last = self._dynamics.state_dim, self.steps[robots] % _HISTORY
-        self._history[robots, last, size:] = inputs
-        motion, _ = self._one_step.predict(self._history[robots, last, :size], inputs[:, None])
+        self._history[robots, last, size:], self._reached[robots] = commands, reached
+        motion, _ = self._one_step.predict(self._history[robots, last, :size], reached[:, None])
         self._expected[robots] = motion.knots[:, 2]
 
     def compare(self, states: Array, in_episode: bool) -> None:
@@ -83,8 +94,9 @@ class ModelWatch:
         """The robots that may drift from their plans."""
         return [robot for robot in self._replays if self.errors[robot]]
 
-    def record(self, states: Array, plans: Trajectory) -> None:
-        """`plans` start with the inputs that now reach the robots."""
+    def record(self, states: Array, plans: Trajectory, reached: Array) -> None:
+        """`plans` start with the commands that now come to the robots, and they reach `reached`."""
+        self._reached[:] = reached
         _record(states, plans.inputs, plans.motion.knots, self.steps, self._history, self._expected)
         self._compared.clear()
 
@@ -98,7 +110,7 @@ class ModelWatch:
         return self._by_age[robots].take((ages - 1) // self._stride, axis=1, mode="clip")
 
     def _compare(self, robot: int, state: Array, missed: bool, in_episode: bool) -> None:
-        (before,), (control,) = self.history(robot, 1)
+        ((before,), _), control = self.history(robot, 1), self._reached[robot]
         replays, by_age, jumped = self._replays[robot], self._by_age[robot], self._jumped[robot]
         if missed and not in_episode and state.tolist() == before.tolist():
             self.steps[robot] -= 1  # asked again, or not yet moved
@@ -115,14 +127,15 @@ class ModelWatch:
                 replays = self._one_step.predict(replays, inputs)[0].knots[:, 2].copy()
             by_age *= self._fade
             position, step = self._dynamics.position_indices, self.steps.item(robot) + 1
-            _measure(replays, state, position, step, self._stride, by_age)
+            _measure(replays, state, position, step, self._stride, self._negligible, by_age)
             self._replays[robot] = replays
             self._misses[robot] += missed
 
     def _is_jump(self, robot: int, state: Array) -> bool:
         """Judged by the position, now and after a window of coasting: that covers a speed or a
         heading that jumps, and spares an angle that wraps."""
-        ((before,), (control,)), expected = self.history(robot, 1), self._expected[robot]
+        ((before,), _), expected = self.history(robot, 1), self._expected[robot]
+        control = self._reached[robot]
         position = list(self._dynamics.position_indices)
         plans = np.tile(self._dynamics.rest_input, (2, self._by_age.shape[1] + 1, 1))
         motion, finite = self._ahead.predict(np.array([state, expected]), plans)
@@ -132,7 +145,7 @@ class ModelWatch:
         gaps = np.linalg.norm(ends[0] - ends[1], axis=1)
         moved = np.linalg.norm((expected - before)[position])
         trusted = self._by_age[robot, [0, -1]] * (self.errors[robot] > 0)
-        allowed = _JUMP_FLOOR + _JUMP_BY_MOTION * moved + _JUMP_BY_ERROR * trusted
+        allowed = self._least_jump + _JUMP_BY_MOTION * moved + _JUMP_BY_ERROR * trusted
         if (gaps <= allowed).all():
             return False
         plans[0, 0] = control
@@ -172,12 +185,18 @@ def _record(
 
 @compiled
 def _measure(
-    replays: Array, state: Array, position: tuple[int, ...], step: int, stride: int, errors: Array
+    replays: Array,
+    state: Array,
+    position: tuple[int, ...],
+    step: int,
+    stride: int,
+    least_miss: float,
+    errors: Array,
 ) -> None:
     """Raise `errors` to the replays' misses, and start the oldest again if its time has come."""
     period = stride * len(replays)
     for replay in range(len(replays)):
-        squared, negligible = 0.0, _NEGLIGIBLE
+        squared, negligible = 0.0, least_miss
         for index in position:
             squared += (replays[replay, index] - state[index]) ** 2
             negligible += _ROUNDING * abs(state[index])
@@ -188,4 +207,4 @@ def _measure(
             replays[replay, index] = state[index]
     for age in range(len(errors)):
         least = errors[age - 1] if age else 0.0
-        errors[age] = max(errors[age], least) if max(errors[age], least) > _NEGLIGIBLE else 0.0
+        errors[age] = max(errors[age], least) if max(errors[age], least) > least_miss else 0.0

@@ -19,9 +19,10 @@ from ccmpc_gym.obstacles.batches import Obstacles, obstacles_of
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast
 from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Problem, Search, rollout, tried
+from ccmpc_gym.planning.problem import Problem, Search, tried
 from ccmpc_gym.planning.subproblem import subproblem
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.smoother import Smoother
 
 
 def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
@@ -59,7 +60,7 @@ def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
     watch = ModelWatch(dynamics, 1)
     for nudge in (0.0, 1e-3):
         watch.compare(states + nudge, in_episode=True)
-        watch.record(states, rollout(model, states, model.resting(1)))
+        watch.record(states, plans, plans.inputs[:, 0])
 
 
 def _problem(
@@ -71,7 +72,8 @@ def _problem(
     drift: Array | None = None,
 ) -> Problem:
     model, constraints = level.model, level.surroundings.constraints(obstacles, added, drift=drift)
-    return Problem.of(model, core.solver, constraints, states)
+    smoother = Smoother(model.rest[None], model.half_range[None]) if model.ramps else None
+    return Problem.of(model, core.solver, constraints, states, smoother=smoother)
 
 
 def _objectives(level: Level, states: Array, inputs: Array) -> list[Objective]:

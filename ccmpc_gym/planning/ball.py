@@ -42,12 +42,13 @@ def write_ball(
             matrix[plan, row, v] = 0.0
         angle = middle if side % 2 else -middle
         _inward(inputs[plan, stage], axis + 1, angle, matrix[plan, row, first:])
-        room, drop = norms[stage] * math.cos(middle - _CORNERS[corner]), 0.0
+        norm = norms[plan % len(norms), stage]
+        room, drop = norm * math.cos(middle - _CORNERS[corner]), 0.0
         for k in range(width):
             slope = matrix[plan, row, first + k]
             room += slope * inputs[plan, stage, k]
             drop -= min(slope * lower[plan, first + k], slope * upper[plan, first + k])
-        if drop > room + 1e-9 * norms[stage]:  # else the box says it already
+        if drop > room + 1e-9 * norm:  # else the box says it already
             lower[plan, variables + row] = -room
             counts[plan] += 1
 

@@ -28,8 +28,8 @@ def braking_after(problem: Problem, inputs: Array, steps: np.ndarray) -> Traject
     """`inputs` for so many `steps` (B,), and then braking as hard as it can. Unchecked."""
     model, inputs = problem.model, inputs.copy()
     for stage, length in enumerate(model.lengths):
-        states = rollout(model, problem.states, inputs).states[:, stage]
+        states = rollout(problem, inputs).states[:, stage]
         late = model.frame.samples[stage] >= steps
         inputs[late, stage] = model.rest + _stopping(model, states)[late] / length
         inputs = model.full.clip(inputs)
-    return rollout(model, problem.states, inputs)
+    return rollout(problem, inputs)

@@ -5,7 +5,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.planning.stages import Blocks, block_lengths, shift, stage_lengths
+from ccmpc_gym.planning.stages import Blocks, block_lengths, graded_lengths, shift, stage_lengths
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 
@@ -16,10 +16,16 @@ class Model:
     """One filter's robot, stages and input limits. It holds buffers, so it is not shared.
 
     Its `horizon` stages cover at least `steps` steps. Unless `steered`, it only checks inputs.
+    With `ramps`, it is for robots that follow their commands at a limited rate.
     """
 
     def __init__(
-        self, dynamics: Dynamics, settings: Settings, steps: int = 0, steered: bool = True
+        self,
+        dynamics: Dynamics,
+        settings: Settings,
+        steps: int = 0,
+        steered: bool = True,
+        ramps: bool = False,
     ) -> None:
         self.dynamics, self.settings, self.horizon = dynamics, settings, settings.horizon
         self.size = self.horizon * dynamics.input_dim
@@ -27,7 +33,7 @@ class Model:
             raise ValueError(
                 f"horizon times inputs must be at most {MAX_PLAN_INPUTS}, got {self.size}"
             )
-        lengths = stage_lengths(self.horizon, steps)
+        lengths = (graded_lengths if ramps else stage_lengths)(self.horizon, steps)
         braking = settings.input_fraction * settings.room_to_stop
         self.frame = Frame(dynamics, lengths, settings.margin, braking, steered)
         if steered and not self.frame.steerable[::2, dynamics.position_indices].any():
@@ -48,7 +54,8 @@ class Model:
         self.rest, self.half_range = self.full.rest, (self.full.high - self.full.low)[0, 0] / 2
         self._resting = np.tile(self.rest, (1, self.horizon, 1))
         self.stages = self.blocks = Blocks([1] * self.horizon, len(self.rest))
-        if self.shortcuts:
+        self.ramps = ramps
+        if self.shortcuts and not ramps:
             self.blocks = Blocks(block_lengths(self.horizon), len(self.rest))
         self._constant: dict[Blocks, tuple[Sensitivity, Sensitivity]] = {}
 

@@ -22,6 +22,9 @@ from ccmpc_gym.planning.model import Model
 from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Motion
 from ccmpc_gym.robots.scaling import Shares
+from ccmpc_gym.robots.smoother import Smoother, steps_between
+
+_EASING = 0.5  # of the rate; at all of it, a plan would have no choice left
 
 
 class Trajectory(NamedTuple):
@@ -103,6 +106,7 @@ class Problem(NamedTuple):
     robots: np.ndarray  # (B,) the constraints' numbers for them
     states: Array  # (B, n)
     shares: Shares | None = None  # of a fast robot's inputs
+    smoother: Smoother | None = None  # if they follow their commands at a limited rate
 
     @staticmethod
     def of(
@@ -111,10 +115,11 @@ class Problem(NamedTuple):
         constraints: list[Constraint],
         states: Array,
         deadline: float = math.inf,
+        smoother: Smoother | None = None,
     ) -> "Problem":
         """For the robots that the `constraints` were made for. A `check` needs no solver."""
-        robots = np.arange(len(states))
-        return Problem(model, solver, constraints, model.reserved, deadline, robots, states)
+        robots = np.arange(len(states)), states, None, smoother
+        return Problem(model, solver, constraints, model.reserved, deadline, *robots)
 
     def seconds_left(self) -> float:
         return self.deadline - running_time() if self.deadline < math.inf else math.inf
@@ -124,19 +129,46 @@ class Problem(NamedTuple):
         return np.ones((len(self.states), 1)) if self.shares is None else self.shares.working
 
     def input_limits(self) -> Limits:
-        """`limits`, cut down to the `shares` after the first input."""
-        limits = self.limits
-        if self.shares is None:
+        """`limits`, cut down to the `shares` after the first input.
+
+        Behind a smoother, later inputs get the time to come within them.
+        """
+        limits, full = self.limits, self.model.full
+        if self.shares is None and self.smoother is None:
             return limits
         box = np.array([limits.low, limits.high]).repeat(len(self.robots), axis=1)
-        later = self.shares.later.swapaxes(0, 1)[:, :, None]
-        cut = limits.rest + later * (box[:, :, 1:] - limits.rest)
-        box[:, :, 1:] = np.where(later < 1, cut, box[:, :, 1:])
-        return replace(limits, low=box[0], high=box[1])
+        if self.shares is not None:
+            later = self.shares.later.swapaxes(0, 1)[:, :, None]
+            cut = limits.rest + later * (box[:, :, 1:] - limits.rest)
+            box[:, :, 1:] = np.where(later < 1, cut, box[:, :, 1:])
+        if self.smoother is None:
+            return replace(limits, low=box[0], high=box[1])
+        steps = np.append(1.0, _EASING * self.rate_steps()[1:])
+        low, high = (self.smoother.follow(side, steps) for side in box)
+        low, high = np.minimum(low, box[0]), np.maximum(high, box[1])
+        return replace(limits, low=low, high=high, norms=full.norms)
+
+    def reached(self, commands: Array) -> Array:
+        """The inputs (B, N, m) that move the robots."""
+        return (
+            commands if self.smoother is None else self.smoother.follow(commands, self.rate_steps())
+        )
+
+    def rate_steps(self) -> Array:
+        """The steps' worth (N,) of the smoother's change that each stage may make."""
+        return steps_between(self.model.lengths, self.limits.rates)
 
 
-def rollout(model: Model, states: Array, inputs: Array) -> Trajectory:
-    return Trajectory(inputs, *model.predictor.predict(states, inputs))
+def rollout(problem: Problem, inputs: Array) -> Trajectory:
+    motion, finite = problem.model.predictor.predict(problem.states, problem.reached(inputs))
+    return Trajectory(inputs, motion, finite)
+
+
+def as_reached(problem: Problem, plans: Trajectory) -> Trajectory:
+    """With the inputs that move the robots, in place of their commands: what solvers work on."""
+    return (
+        plans if problem.smoother is None else plans._replace(inputs=problem.reached(plans.inputs))
+    )
 
 
 def check(problem: Problem, plans: Trajectory) -> np.ndarray:
@@ -168,5 +200,5 @@ def needs_stop(problem: Problem) -> bool:
 
 def tried(problem: Problem, inputs: Array) -> Solution:
     """`inputs` brought inside the limits, rolled out and checked."""
-    plans = rollout(problem.model, problem.states, problem.input_limits().clip(inputs))
+    plans = rollout(problem, problem.input_limits().clip(inputs))
     return Solution(plans, check(problem, plans))

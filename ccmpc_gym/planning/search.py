@@ -7,7 +7,7 @@ import numpy as np
 
 from ccmpc_gym.batch import update, where
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, tried
+from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, as_reached, tried
 
 _SAME_FIRST_INPUT, _SAME_PLAN = 2e-3, 1e-3  # of half an input's range
 _BEST = Search()
@@ -24,7 +24,8 @@ def solve(
     for iteration in range(model.settings.max_iterations):
         if problem.seconds_left() <= 0:
             break
-        inputs, solved, final = problem.solver.step(problem, objective, plans, search, iteration)
+        about = as_reached(problem, plans)
+        inputs, solved, final = problem.solver.step(problem, objective, about, search, iteration)
         if not (going := where(solved)):
             break
         live = live.then(going)

@@ -9,7 +9,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.braking import braking
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Objective, cost_of
-from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, rollout
+from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, as_reached, rollout
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.subproblem import shortfalls
 
@@ -26,7 +26,7 @@ def other_sides(problem: Problem, objective: Objective) -> Array:
     They are found by least squares, so that this serves any dynamics.
     """
     model, count = problem.model, len(problem.states)
-    wanted = rollout(model, problem.states, model.full.clip(objective.input_targets))
+    wanted = as_reached(problem, rollout(problem, model.full.clip(objective.input_targets)))
     shares = problem.working_shares()
     if model.dynamics.linear and model not in _linear_gains:
         _linear_gains[model] = _gains(model, wanted, shares[:1])
@@ -81,7 +81,7 @@ def candidates(problem: Problem, inputs: Array) -> tuple[Problem, Trajectory]:
     """
     many = repeated(*inputs.shape[:2]).of(problem)
     inside = many.input_limits().clip(inputs.reshape(-1, *inputs.shape[2:]))
-    plans = rollout(problem.model, many.states, inside)
+    plans = rollout(many, inside)
     if runaway := where(~plans.finite):
         plans.motion.knots[runaway.rows] = plans.motion.slop[runaway.rows] = 0.0
     return many, plans

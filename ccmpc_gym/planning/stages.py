@@ -22,6 +22,19 @@ def stage_lengths(stages: int, steps: int) -> tuple[int, ...]:
     return (1,) * single + (long,) * (stages - single)
 
 
+def graded_lengths(stages: int, steps: int) -> tuple[int, ...]:
+    """As `stage_lengths`, but doubling on the way: for inputs that cannot jump.
+
+    >>> graded_lengths(7, 24)
+    (1, 1, 2, 4, 6, 6, 6)
+    """
+    doubling = 2 ** (np.arange(stages) - 1).clip(0, 30)
+    for long in range(1, steps + 1):
+        if (lengths := doubling.clip(max=long)).sum() >= steps:
+            return tuple(lengths.tolist())
+    return stage_lengths(stages, steps)
+
+
 class Blocks:
     """Move blocking: a QP's variables each change one input over a block of stages."""
 

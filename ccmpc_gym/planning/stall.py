@@ -38,7 +38,7 @@ def _change_sides(
     model, changes, stuck = problem.model, np.zeros(len(warm.step), bool), warm.stuck
     # No side is better if only the bounds are in the way.
     things = problem._replace(constraints=[one for one in problem.constraints if not one.is_bound])
-    if blocked := where(~check(things, rollout(model, problem.states, objective.input_targets))):
+    if blocked := where(~check(things, rollout(problem, objective.input_targets))):
         problem, objective, own = blocked.take(problem, objective, plans)
         other, found = from_other_sides(problem, objective, _SIDES)
         own_cost, other_cost = (cost_of(problem, objective, one) for one in (own, other))

@@ -10,6 +10,7 @@ from ccmpc_gym.constraints.interface import INDEX
 from ccmpc_gym.planning.ball import ball_rows, write_ball
 from ccmpc_gym.planning.objective import Objective, Quadratic, quadratic
 from ccmpc_gym.planning.problem import Problem, Search, Trajectory, motions_of, needs_stop
+from ccmpc_gym.planning.rates import write_rates
 from ccmpc_gym.planning.stages import Blocks
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 
@@ -63,6 +64,7 @@ def subproblem(
 
     has_ball = limits.norms.item(0) < np.inf
     capacity = 1 + has_ball * ball_rows(len(blocks.starts), len(model.rest))
+    capacity += 0 if problem.smoother is None else 2 * blocks.size
     capacity += sum([rows.at.shape[1] for rows in all_rows])
     size = blocks.size + (0 if search.prices is None else len(search.prices.linear))
     matrix, counts = np.empty((plans, capacity, size)), np.zeros(plans, np.int64)
@@ -70,8 +72,13 @@ def subproblem(
     aims, box = np.empty((plans, blocks.size)), (limits.low, limits.high, search.pinned)
     _write_box(about.inputs, objective.input_targets, *box, blocks.variables, lower, upper, aims)
     out_of_reach = counts + NO_STAGE
+    if problem.smoother is not None:
+        changes = problem.smoother.changes[:, None] * problem.rate_steps()[:, None]
+        write_rates(about.inputs, problem.smoother.present, changes, matrix, lower, upper, counts)
     if has_ball:
-        write_ball(about.inputs, limits.norms, blocks.starts, matrix, lower, upper, counts)
+        write_ball(
+            about.inputs, norms_about(problem, about), blocks.starts, matrix, lower, upper, counts
+        )
     near, first_slack = _NEAR if model.dynamics.linear else 1.0, blocks.size
     beyond = BEYOND_CHECK * model.frame.length
     for constraint, rows in zip(problem.constraints, all_rows, strict=True):
@@ -85,9 +92,16 @@ def subproblem(
     cost = quadratic(problem, objective, about, sensitivities[0].slopes, blocks)
     if (share := pull(iteration)) < 1:
         cost = cost._replace(gradients=share * cost.gradients)
-    exact = cost.constant and share == 1 and not (has_ball or model.shortcuts)
+    exact = cost.constant and share == 1 and not (has_ball or model.shortcuts or problem.smoother)
     exact = exact and all(one.is_bound and not one.needs_stop for one in problem.constraints)
     return Subproblem(cost, matrix, lower, upper, counts, out_of_reach, exact)
+
+
+def norms_about(problem: Problem, about: Trajectory) -> Array:
+    """(B or 1, N). On its way between two commands, a smoother may leave their ball."""
+    if problem.smoother is None:
+        return problem.limits.norms[None]
+    return np.maximum(problem.model.full.norms, np.linalg.norm(about.inputs, axis=2))
 
 
 def pull(iteration: int) -> float:

@@ -43,7 +43,7 @@ def _turns(problem: Problem, proposed: Array) -> np.ndarray:
     inputs = model.resting(len(proposed) * width)
     inputs[:, 0] = np.where(np.eye(width), proposed[:, None], model.rest).reshape(-1, width)
     many = repeated(*proposed.shape).of(problem)
-    states = rollout(model, many.states, model.full.clip(inputs)).states
+    states = rollout(many._replace(smoother=None), model.full.clip(inputs)).states
     stays = (states[:, -1] == states[:, 0])[:, model.position].all(axis=1).reshape(proposed.shape)
     return stays & ~_is_idle(model, proposed)
 

@@ -43,6 +43,7 @@ class Dynamics(FixedSettings, ABC):
     deceleration: Array
     radius: float
     max_input_norm: float | None
+    max_input_rate: Array | None = None
     delay = 0  # steps; what a filter takes for its own unless it is told
     _later: Array | None = None  # (2, m) a narrower box for a plan's inputs after the first
 
@@ -57,6 +58,7 @@ class Dynamics(FixedSettings, ABC):
         velocity_indices: Sequence[int] | None,
         deceleration: ArrayLike | None,
         max_input_norm: float | None,
+        max_input_rate: ArrayLike | None,
     ) -> None:
         state_dim = checks.integer("the number of states", state_dim, 1, MAX_STATES)
         input_dim = checks.integer("the number of inputs", input_dim, 1, MAX_INPUTS)
@@ -71,6 +73,9 @@ class Dynamics(FixedSettings, ABC):
                     f"max_input_norm={max_input_norm:g} leaves no room inside input_bounds, whose "
                     f"shortest input is {rest}"
                 )
+        if max_input_rate is not None:
+            rates = checks.spread("max_input_rate", max_input_rate, (input_dim,), 1e-9, math.inf)
+            max_input_rate = rates if np.isfinite(rates).any() else None
         velocity: tuple[int, ...] = ()
         braking = np.empty(0)
         if (velocity_indices is None) != (deceleration is None):
@@ -86,6 +91,7 @@ class Dynamics(FixedSettings, ABC):
             position_indices=position, velocity_indices=velocity, deceleration=braking,
             input_low=low, input_high=high, rest_input=rest, max_input_norm=max_input_norm,
             state_low=state_low, state_high=state_high, radius=checks.number("radius", radius, 0),
+            max_input_rate=max_input_rate,
         )  # fmt: skip
         self._stages: dict[int, Stage] = {}
 
@@ -103,6 +109,11 @@ class Dynamics(FixedSettings, ABC):
 
     @abstractmethod
     def _make_stage(self, steps: int) -> Stage: ...
+
+    @property
+    def brakes_as_named(self) -> bool:
+        """Whether it has a `deceleration`, and reaches that at once."""
+        return bool(self.velocity_indices) and self.max_input_rate is None
 
     def steps_in(self, seconds: float) -> int:
         """Rounded up."""
@@ -126,7 +137,7 @@ class Dynamics(FixedSettings, ABC):
             box[:, 1:] = centre + fraction * (box[:, 1:] - centre)
             norms[1:] = shortest + fraction * (norms[1:] - shortest)
         low, high = box.clip(-norms[:, None], norms[:, None])
-        return Limits(low[None], high[None], norms, rest)
+        return Limits(low[None], high[None], norms, rest, np.append(1, [fraction] * (stages - 1)))
 
     def narrowed(self, later: Array) -> "Dynamics":
         """The same robot, if a plan's inputs after the first must lie in the box `later` (2, m)."""

@@ -1,6 +1,7 @@
 """The built-in linear robots."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.robots.dynamics import Bounds
@@ -15,6 +16,7 @@ def single_integrator(
     state_bounds: Bounds | None = None,
     radius: float = 0.0,
     max_input_norm: float | None = None,
+    max_input_rate: ArrayLike | None = None,
 ) -> LinearDynamics:
     """A robot that moves as it is told: state position, input velocity.
 
@@ -25,6 +27,7 @@ def single_integrator(
     return LinearDynamics(
         np.eye(dim), dt * np.eye(dim), range(dim), input_bounds,
         state_bounds=state_bounds, radius=radius, max_input_norm=max_input_norm, dt=dt,
+        max_input_rate=max_input_rate,
     )  # fmt: skip
 
 
@@ -36,6 +39,7 @@ def double_integrator(
     state_bounds: Bounds | None = None,
     radius: float = 0.0,
     max_input_norm: float | None = None,
+    max_input_rate: ArrayLike | None = None,
 ) -> LinearDynamics:
     """A point mass under exact zero-order hold: state (position, velocity), input acceleration.
 
@@ -58,6 +62,7 @@ def double_integrator(
         velocity_indices=range(dim, 2 * dim),
         deceleration=braking,
         max_input_norm=max_input_norm,
+        max_input_rate=max_input_rate,
         dt=dt,
     )
 

@@ -15,6 +15,7 @@ class Limits:
     high: Array
     norms: Array  # (N,) infinite if there is no ball
     rest: Array  # (m,) the shortest input in the box, which is in the ball too
+    rates: Array  # (N,) the share of any limit on the rate that each stage may use
 
     def clip(self, inputs: Array) -> Array:
         """A copy of the plans `inputs` (B, N, m), inside the limits.

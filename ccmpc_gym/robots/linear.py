@@ -44,6 +44,8 @@ class LinearDynamics(Dynamics):
         max_input_norm: a limit on the input's length, besides its bounds.
         dt: the seconds that a step takes, for the filter's look-ahead. Without it, they are read
             from A as if velocities were in m/s, or else from B as if the top speed were 1 m/s.
+        max_input_rate: the most that each input changes in a second: the robot follows a command
+            at that rate, as behind a velocity smoother. `step` takes the input that it has reached.
     """
 
     linear = True
@@ -64,6 +66,7 @@ class LinearDynamics(Dynamics):
         deceleration: ArrayLike | None = None,
         max_input_norm: float | None = None,
         dt: float | None = None,
+        max_input_rate: ArrayLike | None = None,
     ) -> None:
         B = checks.finite("B", B)
         if B.ndim != 2:
@@ -72,7 +75,7 @@ class LinearDynamics(Dynamics):
         fix(self, A=checks.finite("A", A, (states, states)), B=B)
         super().__init__(
             states, inputs, position_indices, input_bounds, state_bounds, radius,
-            velocity_indices, deceleration, max_input_norm,
+            velocity_indices, deceleration, max_input_norm, max_input_rate,
         )  # fmt: skip
         if dt is not None:
             fix(self, dt=checks.number("dt", dt, 1e-4, 100))

@@ -50,6 +50,7 @@ class NonlinearDynamics(Dynamics):
         velocity_indices: Sequence[int] | None = None,
         deceleration: ArrayLike | None = None,
         max_input_norm: float | None = None,
+        max_input_rate: ArrayLike | None = None,
     ) -> None:
         dt = checks.number("dt", dt, 1e-4, 100)
         checks.choice("integrator", integrator, ("rk4", "euler", "discrete"))
@@ -57,7 +58,7 @@ class NonlinearDynamics(Dynamics):
         states, inputs = x.numel(), u.numel()
         super().__init__(
             states, inputs, position_indices, input_bounds, state_bounds, radius,
-            velocity_indices, deceleration, max_input_norm,
+            velocity_indices, deceleration, max_input_norm, max_input_rate,
         )  # fmt: skip
         fix(self, dt=dt, integrator=integrator)
         self._step = single_step(function, states, inputs, dt, integrator)
@@ -97,6 +98,7 @@ class ControlAffineDynamics(NonlinearDynamics):
         velocity_indices: Sequence[int] | None = None,
         deceleration: ArrayLike | None = None,
         max_input_norm: float | None = None,
+        max_input_rate: ArrayLike | None = None,
     ) -> None:
         drift, gain = _vector_fields(x, f, g)
         u = type(x).sym("u", gain.size2())
@@ -104,7 +106,7 @@ class ControlAffineDynamics(NonlinearDynamics):
             x, u, drift + gain @ u, dt, position_indices, input_bounds,
             state_bounds=state_bounds, radius=radius, integrator=integrator,
             velocity_indices=velocity_indices, deceleration=deceleration,
-            max_input_norm=max_input_norm,
+            max_input_norm=max_input_norm, max_input_rate=max_input_rate,
         )  # fmt: skip
 
 

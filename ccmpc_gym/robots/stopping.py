@@ -8,6 +8,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.robots.agility import one_at_a_limit, trial_steps
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.smoother import Smoother, steps_between
 
 _RUN_UP, _TO_STOP = 10, 150  # stages
 _STRENGTHS = np.array([0.3, 1.0])  # of the input for the run-up, which gives two speeds
@@ -32,13 +33,13 @@ def stopping_law(dynamics: Dynamics, fraction: float) -> StoppingLaw | None:
     """
     speeds, distances, axes = [], [], []
     with np.errstate(all="ignore"):
-        velocities, ends = _run_ups(dynamics)
+        velocities, ends, pushes = _run_ups(dynamics)
         fastest = np.linalg.norm(velocities, axis=-1).max(initial=0)
-        for pair, states in zip(velocities, ends, strict=True):
+        for pair, *run_ups in zip(velocities, ends, pushes, strict=True):
             slow, fast = np.linalg.norm(pair, axis=1)
             if slow > _MOVES * _STRENGTHS[0] * fastest and fast > 1.1 * slow:
                 speeds.append((slow, fast))
-                distances.append([*map(partial(_distance, dynamics, fraction), states, pair)])
+                distances.append([*map(partial(_distance, dynamics, fraction), *run_ups, pair)])
                 axes.append(np.abs(pair[1]).argmax())
     slow, fast = np.reshape(speeds, (-1, 2)).T
     seconds = np.divide(distances, speeds).reshape(-1, 2)
@@ -56,8 +57,8 @@ def stopping_law(dynamics: Dynamics, fraction: float) -> StoppingLaw | None:
     return StoppingLaw(lag, 0.5 / np.array([own.max() for own in worst]))
 
 
-def _run_ups(dynamics: Dynamics) -> tuple[Array, Array]:
-    """Velocities (K, 2, d) and states (K, 2, n) at the end of those that its bounds allow."""
+def _run_ups(dynamics: Dynamics) -> tuple[Array, ...]:
+    """The velocities, states and inputs (K, 2, ...) at the end of those that its bounds allow."""
     start, rest = np.clip(0.0, dynamics.state_low, dynamics.state_high), dynamics.rest_input
     pushes = (one_at_a_limit(dynamics, 1.0) - rest)[:, None] * _STRENGTHS[:, None]
     inputs = rest + np.vstack([*pushes, 0 * rest])
@@ -74,14 +75,21 @@ def _run_ups(dynamics: Dynamics) -> tuple[Array, Array]:
     stands = speeds[-1] <= _MOVES * np.nan_to_num(speeds).max()
     chosen = usable[:-1].reshape(-1, 2).all(axis=1) & stands
     pairs = len(chosen), 2, -1
-    return velocities[:-1].reshape(pairs)[chosen], knots[:-1, -1].reshape(pairs)[chosen]
+    return tuple(one[:-1].reshape(pairs)[chosen] for one in (velocities, knots[:, -1], inputs))
 
 
-def _distance(dynamics: Dynamics, fraction: float, state: Array, velocity: Array) -> float:
+def _distance(
+    dynamics: Dynamics, fraction: float, state: Array, push: Array, velocity: Array
+) -> float:
     """The least in which one held input stops it along `velocity`; infinite if none does."""
     inputs = np.vstack([one_at_a_limit(dynamics, fraction), dynamics.rest_input])
     plans, speed = inputs[:, None].repeat(_TO_STOP, axis=1), np.linalg.norm(velocity)
-    predictor = dynamics.predictor((trial_steps(dynamics),) * _TO_STOP)
+    lengths = (trial_steps(dynamics),) * _TO_STOP
+    if dynamics.max_input_rate is not None:
+        changes = dynamics.step_seconds() * dynamics.max_input_rate
+        smoother = Smoother(*np.tile([[push], [changes]], (1, len(plans), 1)))
+        plans = smoother.follow(plans, steps_between(np.array(lengths), fraction))
+    predictor = dynamics.predictor(lengths)
     knots = predictor.predict(np.tile(state, (len(plans), 1)), plans)[0].knots
     moved = (knots - state)[..., list(dynamics.position_indices)]
     along, least = moved @ velocity / speed, np.inf

@@ -4,6 +4,7 @@ import math
 
 import casadi
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.robots.dynamics import Bounds
@@ -18,6 +19,7 @@ def unicycle(
     radius: float = 0.0,
     integrator: str = "rk4",
     max_input_norm: float | None = None,
+    max_input_rate: ArrayLike | None = None,
 ) -> ControlAffineDynamics:
     """A differential-drive robot: state (x, y, heading), input (speed, turn rate)."""
     state = casadi.SX.sym("x", 3)
@@ -25,7 +27,7 @@ def unicycle(
     return ControlAffineDynamics(
         state, np.zeros(3), gain, dt, (0, 1), input_bounds,
         state_bounds=state_bounds, radius=radius, integrator=integrator,
-        max_input_norm=max_input_norm,
+        max_input_norm=max_input_norm, max_input_rate=max_input_rate,
     )  # fmt: skip
 
 
@@ -39,6 +41,7 @@ def bicycle(
     radius: float = 0.0,
     integrator: str = "rk4",
     max_input_norm: float | None = None,
+    max_input_rate: ArrayLike | None = None,
 ) -> NonlinearDynamics:
     """A car: state (x, y, heading, speed), input (acceleration, steering angle in radians).
 
@@ -68,5 +71,5 @@ def bicycle(
     return NonlinearDynamics(
         state, control, rate, dt, (0, 1), input_bounds,
         state_bounds=state_bounds, radius=radius, integrator=integrator,
-        max_input_norm=max_input_norm,
+        max_input_norm=max_input_norm, max_input_rate=max_input_rate,
     )  # fmt: skip

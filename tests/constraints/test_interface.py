@@ -107,14 +107,16 @@ def test_the_stop_after_a_plan_and_its_slopes(names_velocity):
     inputs = np.random.default_rng(0).uniform(-3, 3, (1, 4, 2))
 
     def linearised(flat):
-        plans = rollout(model, state, flat.reshape(1, 4, 2))
+        plans = rollout(problem_of(model, state), flat.reshape(1, 4, 2))
         return model.frame.stop.linearise(
             plans.motion, model.sensitivities(plans.motion, inputs, model.stages)[0]
         )
 
     expected = approx_fprime(inputs.ravel(), lambda flat: linearised(flat)[0].knots.ravel(), 1e-7)
     np.testing.assert_allclose(linearised(inputs)[1].slopes.reshape(-1, 8), expected, atol=1e-5)
-    *_, end, _, rest = model.frame.stop.extend(rollout(model, state, inputs).motion).knots[0]
+    *_, end, _, rest = model.frame.stop.extend(
+        rollout(problem_of(model, state), inputs).motion
+    ).knots[0]
     assert rest[:2] - end[:2] == pytest.approx(end[2:] * np.linalg.norm(end[2:]) / 6, rel=0.05)
 
 

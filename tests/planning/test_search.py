@@ -15,7 +15,7 @@ def coasting(robot, states, forecast=None):
     """The problem, an objective, and the plans with no input."""
     model, _, steering = PredictiveFilter(robot, solver="daqp").core.level_of(0)
     problem = problem_of(model, states, forecast)
-    plans = rollout(model, problem.states, model.resting(len(states)))
+    plans = rollout(problem, model.resting(len(states)))
     return problem, Objective(steering.nearest, plans.states, plans.inputs), plans
 
 

@@ -11,7 +11,7 @@ from ccmpc_gym.obstacles.tracking.table import size_of, speed_of
 
 # A direction of travel is believed at this many standard deviations of speed, and these m/s.
 _CLEARLY, _SLOWEST = 4.0, 0.05
-_WALKING, _RUNNING = 1.0, 2.0  # m/s
+_WALKING, _RUNNING = 0.4, 2.0  # m/s
 _SETTLING_SECONDS, _LONGEST_PAUSE = 1.0, 10.0
 SWAY = 0.1  # of its size, by which a thing that stands may move
 

@@ -23,7 +23,7 @@ from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Objective, input_weights
 from ccmpc_gym.planning.problem import Problem, Search, Step, Trajectory, rollout
 from ccmpc_gym.planning.solvers.base import Guarded
-from ccmpc_gym.planning.subproblem import NO_STAGE, pull, subproblem
+from ccmpc_gym.planning.subproblem import NO_STAGE, norms_about, pull, subproblem
 
 _OPTIONS = {
     "print_time": False,
@@ -141,10 +141,10 @@ class Ipopt(Guarded):
 
         # IPOPT stays on a line of symmetry if it starts there. The states follow the nudge.
         nudged = about.inputs + 1e-3 * model.half_range * np.sin(1 + np.arange(len(model.rest)))
-        moved = rollout(model, problem.states, nudged)
+        moved = rollout(problem, nudged)
         future = (moved if moved.finite[0] else about).states[0, 1:]
         free, zeros = np.full(future.size, np.inf), np.zeros(future.size)
-        squares = problem.limits.norms[np.isfinite(problem.limits.norms)] ** 2
+        squares = (norms := norms_about(problem, about))[np.isfinite(norms)] ** 2
         cost, scale, share = objective.cost, qp.cost.scales.item(), pull(iteration)
         parameters = (
             problem.states, about.states + share * (objective.state_targets - about.states),
