@@ -44,8 +44,8 @@ class _PerRobot(Constraint):
         return rows
 
     def core(self) -> Constraint | None:
-        cores = [core for own in self._each if (core := own.core())]
-        return per_robot(cores) if cores else None
+        cores = [own.core() or own for own in self._each]
+        return None if cores == list(self._each) else per_robot(cores)
 
     def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
         each = self._by_robot(robots, motion)
@@ -53,7 +53,7 @@ class _PerRobot(Constraint):
 
     def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
         parts = (own.split(robots, motion) for own in self._each)
-        return [per_robot(each) for each in zip(*parts, strict=True)]
+        return [per_robot(each) for each in zip(*parts, strict=False)]
 
     def _by_robot(
         self, robots: np.ndarray, motion: Motion

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.batch import ALONE, Subset, where
+from ccmpc_gym.batch import ALONE, Subset, update, where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering import discrete
 from ccmpc_gym.filtering.decision import Actions, decide
@@ -18,6 +18,7 @@ from ccmpc_gym.filtering.look_ahead import Level, LookAhead
 from ccmpc_gym.filtering.model_error import ModelWatch
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.presets import PRESETS
+from ccmpc_gym.filtering.room import Allowance, Room, room_for, slowed
 from ccmpc_gym.filtering.surroundings import Added, BoundMargins, joined
 from ccmpc_gym.obstacles.batches import Forecasts, each_of, obstacles_of, points_of
 from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
@@ -41,6 +42,7 @@ class _Group(NamedTuple):
     steering: Steering
     under_way: Trajectory | None  # what a delay leaves them to do first
     clear: np.ndarray | None  # whether that is safe
+    room: Room | None
 
 
 class FilterCore:
@@ -84,6 +86,7 @@ class FilterCore:
         model, self._first, _ = self.look_ahead.level(0)
         self._margins = BoundMargins(self._first.bounds, count, dynamics.state_dim)
         self._moves = np.zeros((count, dynamics.state_dim))  # in the last plan's first step
+        self._allowance = Allowance.none(count)
         self._chosen = discrete.Memory(*np.tile([[model.rest], [0 * model.rest]], (1, count, 1)))
         self.warm_start = WarmStart.fresh(model, count)
         at_rest = rollout(Problem.of(model, None, [], self._moves), self.warm_start.inputs)
@@ -107,6 +110,7 @@ class FilterCore:
                 memory.reset(robots)
         fresh = WarmStart.fresh(self.look_ahead.level(0).model, len(robots))
         self.warm_start, self._moves[robots] = Subset(robots).put(self.warm_start, fresh), 0.0
+        self._allowance = Subset(robots).put(self._allowance, Allowance.none(len(robots)))
         self._chosen.proposed[robots], self._chosen.remainder[robots] = self.dynamics.rest_input, 0
 
     def amend(self, applied: Array) -> None:
@@ -150,8 +154,20 @@ class FilterCore:
             self.amend(applied)
         outcome, warm, delayed = self.outcome, self.warm_start, None
         for group in self._groups(states, forecasts, added, in_episode):
-            robots, problem, steering, delayed, clear = group
+            robots, problem, steering, delayed, clear, room = group
             first, own_warm = robots.take(proposed, warm)
+            if room:
+                self._allowance = robots.put(self._allowance, room.allowance)
+            if room and self.table is None:
+                first = update(
+                    room.speeds < 1,
+                    first,
+                    slowed,
+                    problem.model,
+                    problem.states,
+                    first,
+                    room.speeds,
+                )
             if self.table is None:
                 actions = _actions(problem, steering, first, offer)
                 decided, own_warm = decide(problem, actions, own_warm)
@@ -162,6 +178,10 @@ class FilterCore:
             self._inside.consider(problem, decided)
             if clear is not None:  # the inputs under way may lead into something
                 decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
+            if room:
+                decided = decided._replace(
+                    status=np.maximum(decided.status, RELAXED * (room.speeds < 1))
+                )
             outcome, warm = robots.put(outcome, decided), robots.put(warm, own_warm)
 
         self.outcome, self.warm_start, self._numbers = outcome, warm, self.look_ahead.numbers.copy()
@@ -181,7 +201,8 @@ class FilterCore:
 
     def _diagnose(self, robot: int) -> None:
         if self.watch.errors[robot] > self._alarm.large and self.rates.fit(self.watch, robot):
-            self.look_ahead.note_rates(robot, self.rates.limited[robot], self.warm_start)
+            self.look_ahead.note_rates(robot, self.rates.found[robot], self.warm_start)
+            self._moves[robot] = 0.0  # the last plan was wrong about its speed
         self._alarm.consider(self.watch, self.rates, robot)
 
     def allowed(
@@ -239,10 +260,25 @@ class FilterCore:
                 clear, obstacles = self._under_way.wait(robots.of(delayed), obstacles, own)
             if drifts:
                 drift = self.watch.drift(robots.rows, model.frame.samples, settings.delay)
-            constraints = surroundings.constraints(obstacles, own, own_margins, drift)
+            fixed, room = surroundings.fixed(own, own_margins), None
             limited = robots.of(smoother) if model.ramps else None
-            problem = Problem.of(model, self.solver, constraints, own_starts, deadline, limited)
-            yield _Group(robots, problem, steering, delayed, clear)
+            problem = Problem.of(model, self.solver, fixed, own_starts, deadline, limited)
+            if (
+                fixed
+                and (drifts or settings.margin)
+                and (room := self._room(problem, robots, drift))
+            ):
+                fixed = room.constraints
+            problem = problem._replace(constraints=surroundings.moving(obstacles, drift) + fixed)
+            yield _Group(robots, problem, steering, delayed, clear, room)
+
+    def _room(self, problem: Problem, robots: Subset, drift: Array | None) -> Room | None:
+        """None if the robots can keep to their constraints as they are."""
+        plans, status = self.outcome
+        relaxed = robots.of((status >= RELAXED) | (self.warm_start.step == 0))
+        if drift is None and not relaxed.any():
+            return None
+        return room_for(problem, drift, *robots.take(self._allowance, plans.states[:, 1]), relaxed)
 
     def _alike(self, forecasts: Forecasts, added: Added) -> list[tuple[Level, bool, Subset]]:
         """Robots whose problems have the same form, with their level and whether they drift.

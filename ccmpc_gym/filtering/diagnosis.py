@@ -74,7 +74,7 @@ class Alarm:
         self._evidence = min(max(dynamics.steps_in(_EVIDENCE[0]), _EVIDENCE[1]), 500)
 
     def consider(self, watch: ModelWatch, rates: InputRates, robot: int) -> None:
-        steps, fitted = watch.steps.item(robot) + 1, rates.left[robot] < 1
+        steps, fitted = watch.steps.item(robot) + 1, rates.found[robot]
         if (
             self._given
             or steps < self._evidence
@@ -102,7 +102,7 @@ class Alarm:
         misses = {shift: _misses(dynamics, states, inputs, shift, shifts) for shift in shifts}
         best = min(shifts, key=lambda shift: misses[shift][-1])
         left, now = misses[best][-1], misses[0][-1]
-        if rates.left[robot] < _LESSENED and left >= rates.left[robot] * now:
+        if rates.found[robot]:
             found = (
                 f"{one:.2g}" for one in rates.smoother.changes[robot] / dynamics.step_seconds()
             )

@@ -122,9 +122,9 @@ class LookAhead:
                 del self._stretched[robot]
                 self._change(robot, self.numbers[robot] % 2, warm)
 
-    def note_rates(self, robot: int, limited: bool, warm: WarmStart) -> None:
+    def note_rates(self, robot: int, found: bool, warm: WarmStart) -> None:
         """They are not what they were thought to be."""
-        self._change(robot, int(limited and self._dynamics.max_input_rate is None), warm)
+        self._change(robot, int(found and self._dynamics.max_input_rate is None), warm)
         self._covered[robot] = -1.0
 
     def make_room_to_stop(

@@ -17,11 +17,11 @@ from ccmpc_gym.robots.motion import REPLAY_SECONDS
 
 _REPLAYS = 6
 _FADE = 0.8  # in a second
-_NEGLIGIBLE, _ROUNDING = 1e-4, 1e-6  # of its length, and of a value: a float32 state is exact
+_NEGLIGIBLE, _ROUNDING = 1e-4, 1e-6  # of its length, and of a value, as in float32
 _MISSES_TO_TRUST = 3  # unrelated states may lie near each other by chance, but not so often
 _HISTORY = 600  # steps
-# A jump is longer than these together: multiples of the robot's length, of the step's own motion, of the
-# most that any other input would have changed, and of the error so far.
+# A jump is longer than these together: multiples of the robot's length, of the step's own motion,
+# of the most that any other input would have changed, and of the error so far.
 _JUMP_FLOOR, _JUMP_BY_MOTION, _JUMP_BY_INPUTS, _JUMP_BY_ERROR = 0.2, 0.5, 1.5, 3.0
 
 
@@ -62,11 +62,13 @@ class ModelWatch:
         rows = self._history[robot, np.arange(max(end - most, 0), end) % _HISTORY]
         return rows[:, :size], rows[:, size:]
 
-    def start_again(self, robot: int, share: float) -> None:
-        """The model has changed, and leaves that `share` of the robot's error."""
+    def start_again(self, robot: int, reached: Array) -> None:
+        """The robot is now thought to have `reached` that of its last command.
+
+        The error so far stays until it fades, as the new model may be wrong too.
+        """
+        self.amend(np.array([robot]), self.history(robot, 1)[1], reached[None])
         self._replays[robot] = None
-        self._by_age[robot] *= share
-        self.errors[robot] *= share
 
     def amend(self, robots: np.ndarray, commands: Array, reached: Array) -> None:
         """These came to the robots, in place of those that were last recorded."""
@@ -119,7 +121,7 @@ class ModelWatch:
         if self._jumped[robot]:
             self._replays[robot], self.steps[robot], self._misses[robot] = None, -1, 0
             by_age *= in_episode
-        elif missed or replays is not None:
+        elif missed or replays is not None or by_age[-1]:
             if replays is None:
                 replays = self._expected[robot][None].repeat(len(by_age), axis=0)
             else:

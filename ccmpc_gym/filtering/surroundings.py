@@ -12,7 +12,6 @@ from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
 from ccmpc_gym.constraints.interface import Condition, Constraint
 from ccmpc_gym.constraints.per_robot import form_of, per_robot
-from ccmpc_gym.constraints.widened import Widened
 from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_means
@@ -128,30 +127,29 @@ class Surroundings:
         return tuple(map(form_of, self.bound(added)))
 
     def constraints(
-        self,
-        obstacles: Obstacles | None,
-        added: Added = (),
-        margins: Array | None = None,
-        drift: Array | None = None,
+        self, obstacles: Obstacles | None, added: Added = (), margins: Array | None = None
     ) -> list[Constraint]:
-        """For B robots.
+        """For B robots that are exactly their model."""
+        return self.moving(obstacles) + self.fixed(added, margins)
 
-        Args:
-            added: conditions for this step alone.
-            margins: (B, 2, n) where those of the state bounds stand, if not all are whole.
-            drift: (B, N + 1) the metres by which each may come to be off its plan.
+    def fixed(self, added: Added = (), margins: Array | None = None) -> list[Constraint]:
+        """With the conditions `added` for this step alone.
+
+        `margins` (B, 2, n) are where those of the state bounds stand, if not all are whole.
         """
-        frame, fixed = self._model.frame, self._kept + (self.bound(added) if added else [])
+        fixed = self._kept + (self.bound(added) if added else [])
         if not self.bounds.empty:
             fixed.insert(0, self.bounds if margins is None else self.bounds.with_margins(margins))
-        if drift is not None:
-            fixed = [Widened(one, frame, drift) for one in fixed]
+        return fixed
+
+    def moving(self, obstacles: Obstacles | None, drift: Array | None = None) -> list[Constraint]:
+        """`drift` (B, N + 1) are the metres by which each robot may come to be off its plan."""
         if obstacles is None:
-            return fixed
+            return []
         forecast, counts = obstacles
-        paths = staged_means(forecast.means, frame.samples)
+        paths = staged_means(forecast.means, self._model.frame.samples)
         ellipsoids = self.ellipsoids(forecast, drift)
-        return [ChanceConstraint(ellipsoids, counts, *paths, self._first_stage), *fixed]
+        return [ChanceConstraint(ellipsoids, counts, *paths, self._first_stage)]
 
     def ellipsoids(self, forecast: Forecast, drift: Array | None = None) -> Ellipsoids:
         if drift is not None:

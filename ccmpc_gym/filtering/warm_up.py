@@ -11,6 +11,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier.constraint import Barrier
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.constraints.walls.condition import Walls
+from ccmpc_gym.constraints.widened import Widened
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.look_ahead import Level
 from ccmpc_gym.filtering.model_error import ModelWatch
@@ -71,7 +72,10 @@ def _problem(
     added: tuple[Condition, ...] = (),
     drift: Array | None = None,
 ) -> Problem:
-    model, constraints = level.model, level.surroundings.constraints(obstacles, added, drift=drift)
+    model, fixed = level.model, level.surroundings.fixed(added)
+    if drift is not None:
+        fixed = [Widened(one, model.frame, drift) for one in fixed]
+    constraints = level.surroundings.moving(obstacles, drift) + fixed
     smoother = Smoother(model.rest[None], model.half_range[None]) if model.ramps else None
     return Problem.of(model, core.solver, constraints, states, smoother=smoother)
 

@@ -10,14 +10,14 @@ from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
 def braking(problem: Problem) -> Array:
     """Plans (B, N, m): what would stop the robot in one step, spread over as many as it takes."""
     model, limits = problem.model, problem.input_limits()
-    steps, needed = model.lengths[:, None], _stopping(model, problem.states)[:, None]
+    steps, needed = model.lengths[:, None], stopping(model, problem.states)[:, None]
     least, most = ((steps * (one - model.rest)).cumsum(axis=1) for one in (limits.low, limits.high))
     changes = np.minimum(np.maximum(needed, least), most)
     changes[:, 1:] -= changes[:, :-1]
     return limits.clip(model.rest + changes / steps)
 
 
-def _stopping(model: Model, states: Array) -> Array:
+def stopping(model: Model, states: Array) -> Array:
     """The change from rest (B, m) that would stop the robot in one step."""
     with np.errstate(all="ignore"):
         change = model.brakes(np.ascontiguousarray(states)) - model.rest
@@ -30,6 +30,6 @@ def braking_after(problem: Problem, inputs: Array, steps: np.ndarray) -> Traject
     for stage, length in enumerate(model.lengths):
         states = rollout(problem, inputs).states[:, stage]
         late = model.frame.samples[stage] >= steps
-        inputs[late, stage] = model.rest + _stopping(model, states)[late] / length
+        inputs[late, stage] = model.rest + stopping(model, states)[late] / length
         inputs = model.full.clip(inputs)
     return rollout(problem, inputs)
