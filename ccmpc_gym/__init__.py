@@ -7,6 +7,7 @@ import gymnasium
 
 if TYPE_CHECKING:
     from ccmpc_gym.constraints.barrier.constraint import Barrier
+    from ccmpc_gym.constraints.scans.scan_map import ScanMap
     from ccmpc_gym.constraints.walls.condition import Walls
     from ccmpc_gym.evaluation.runner import estimate_risk, evaluate
     from ccmpc_gym.filtering.filter import BatchFilter, PredictiveFilter
@@ -41,6 +42,7 @@ __all__ = [
     "Plan",
     "PredictiveFilter",
     "SafetyFilter",
+    "ScanMap",
     "Tracker",
     "VectorSafetyFilter",
     "Walls",
@@ -68,6 +70,7 @@ _MODULES = {
     "Plan": "filtering.plan",
     "PredictiveFilter": "filtering.filter",
     "SafetyFilter": "wrappers.safety_filter",
+    "ScanMap": "constraints.scans.scan_map",
     "Tracker": "obstacles.tracking.tracker",
     "VectorSafetyFilter": "wrappers.vector_filter",
     "Walls": "constraints.walls.condition",
