@@ -62,7 +62,7 @@ def gaps(walls: Array, points: Array) -> Array:
 
 def toward(state: Array, goal: Array) -> Array:
     """At 1 m/s, blind."""
-    way = (goal - state[:2]) / max(np.linalg.norm(goal - state[:2]), 1e-9)
+    way = (goal - state[:2]) / (np.linalg.norm(goal - state[:2]) + 1e-9)
     if len(state) == 3:
         off_course = np.angle(complex(*way) * np.exp(-1j * state[2]))
         return np.array([1, np.clip(2 * off_course, -2, 2)])
@@ -192,9 +192,7 @@ def memory_line() -> str:
         safety.step([metre, 0, 0], None, [1, 0], constraints=[scans.walls()])
         used += [tracemalloc.get_traced_memory()[0] / 1e6] * (metre in (100, 10_000))
     tracemalloc.stop()
-    return "The map and the filter hold {:.1f} MB of new memory after 100 m, and {:.1f} MB after 10 km.".format(
-        *used
-    )
+    return f"New memory in use: {used[0]:.1f} MB after 100 m, and {used[1]:.1f} MB after 10 km."
 
 
 def main() -> None:

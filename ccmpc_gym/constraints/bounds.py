@@ -9,7 +9,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import INDEX, ROUNDING, Constraint, Rank, Rows
+from ccmpc_gym.constraints.interface import INDEX, ROUNDING, Constraint, Nearest, Rank, Rows
 from ccmpc_gym.robots.motion import Motion
 
 # Rows ask for this much more than needed, so that their answers pass the check.
@@ -30,7 +30,7 @@ class StateBounds(Constraint):
         terminal: `(low, high)` for the last state.
     """
 
-    rank, on_spheres, is_bound = Rank.BOUND, False, True
+    rank, on_spheres, is_bound, cause = Rank.BOUND, False, True, "bounds"
 
     def __init__(
         self, frame: Frame, margin: float | None, terminal: tuple[Array, Array] | None = None
@@ -87,6 +87,12 @@ class StateBounds(Constraint):
         if self._least is self._whole:
             return self._rows
         return self._rows._replace(bounds=self._least[robots] + self._backoff)
+
+    def nearest(self, states: Array, centres: Array) -> Nearest:
+        """A bound that the robot rests on, as on a speed of zero, is no nearer than any other."""
+        room = (np.stack([states, -states], axis=1) - self._limits[_TRUE]).min(axis=1)[1:]
+        room[:, (room == 0).all(axis=0)] = np.inf
+        return Nearest(room.min(axis=1), room.argmin(axis=1), centres[1:, 0], 0)
 
 
 def _inside_margin(limits: Array, margin: float, position: tuple[int, ...]) -> Array:

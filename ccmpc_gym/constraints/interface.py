@@ -63,9 +63,19 @@ class Formula(NamedTuple):
     others: "Constraint"  # whose rows cover what the conditions leave out
 
 
+class Nearest(NamedTuple):
+    """Along each of the P lines of a path: the part of a constraint that it has least room from."""
+
+    gaps: Array  # (P,) negative inside; for walls in metres, else in the constraint's own units
+    parts: np.ndarray  # (P,) which segment, row or state that is; -1 for space that is unseen
+    places: Array  # (P, d) where it is, or else where the robot is
+    count: int  # of the parts that are numbered
+
+
 class Constraint(ABC):
     """One filter's view of a condition."""
 
+    cause: str  # its name in an `Explanation`
     rank: Rank
     slacks: int  # in how many independent parts it gives way: for a margin, one for each stage
     on_spheres: bool  # whether its motion is that of the body's spheres, or that of the states
@@ -93,6 +103,13 @@ class Constraint(ABC):
 
     def core(self) -> "Constraint | None":
         """For a margin round something: that thing itself, to hold on to when the margin gives."""
+        return None
+
+    def of_robot(self, robot: int) -> "Constraint":
+        return self
+
+    def nearest(self, states: Array, centres: Array) -> Nearest | None:
+        """For an explanation, along a path of `states` (P + 1, n) and spheres (P + 1, S, d)."""
         return None
 
     def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:

@@ -47,6 +47,9 @@ class _PerRobot(Constraint):
         cores = [own.core() or own for own in self._each]
         return None if cores == list(self._each) else per_robot(cores)
 
+    def of_robot(self, robot: int) -> Constraint:
+        return self._each[robot]
+
     def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
         each = self._by_robot(robots, motion)
         return np.concatenate([own.entered(robots[plans], part) for plans, own, part in each])

@@ -32,6 +32,8 @@ class Overlay(NamedTuple):
     centres: Array  # (M, d) where it expects the obstacles next
     margins: Array  # (M, d) the semi-axes about them that it stays out of
     walls: tuple["Walls", ...]  # those added for this step
+    cause: str | None = None  # of a correction
+    place: Array | None = None  # (d,) of that
 
 
 class Picture(NamedTuple):

@@ -33,7 +33,14 @@ class Renderer:
         self._views = [View(*own, limits) for own in zip(axes, planes, strict=True)]
         handles = [Line2D([], [], label=name, **style) for name, style in LEGEND.items()]
         self._figure.legend(
-            handles=handles, loc="lower center", ncols=6, fontsize=8, frameon=False, columnspacing=1
+            handles=handles,
+            loc="lower center",
+            ncols=7,
+            fontsize=8,
+            frameon=False,
+            columnspacing=0.7,
+            handlelength=1.5,
+            handletextpad=0.5,
         )
         self._caption = self._figure.suptitle("", fontsize=11)
         self._background: Any = None
@@ -45,6 +52,8 @@ class Renderer:
             canvas.draw()  # axes and legend never change, and take most of the time
             self._background = canvas.copy_from_bbox(self._figure.bbox)
         status = "no filter" if overlay is None else f"filter: {overlay.status}"
+        if overlay is not None and overlay.cause:
+            status += f" ({overlay.cause})"
         if scene.time == 0:
             status = "start"
         self._caption.set_text(f"{scene.time:.1f} s, {status}" + ", COLLISION" * scene.collided)

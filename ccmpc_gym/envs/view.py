@@ -19,6 +19,13 @@ LEGEND: dict[str, dict[str, Any]] = {
     "margin": {"color": OBSTACLE, "linestyle": "--", "linewidth": 0.8},
     "proposed": {"color": _PROPOSED, "linewidth": 3.5},
     "applied": {"color": "black", "linewidth": 1.2},
+    "cause": {
+        "marker": "D",
+        "markersize": 7,
+        "linestyle": "",
+        "color": "black",
+        "markerfacecolor": "#f0e442",
+    },
 }
 # Both in the order of drawing.
 _ELLIPSES: dict[str, dict[str, Any]] = {
@@ -29,7 +36,7 @@ _ELLIPSES: dict[str, dict[str, Any]] = {
 _LINES: dict[str, dict[str, Any]] = {
     "reference": LEGEND["reference"],
     "target": {"marker": "+", "color": _GREY, "markersize": 8},
-    **{name: LEGEND[name] for name in ("trail", "plan", "proposed", "applied")},
+    **{name: LEGEND[name] for name in ("trail", "plan", "proposed", "applied", "cause")},
     "robot": {"marker": "o", "color": _ROBOT, "markersize": 5},
     "crash": {"marker": "X", "color": "red", "markersize": 11},
 }
@@ -74,6 +81,8 @@ class View:
             ellipses["margins"] = overlay.centres, overlay.margins
             lines["plan"] = overlay.states[1:, : len(robot)]
             lines["proposed"] = [robot, robot + arrow * overlay.proposed]
+            if overlay.place is not None:
+                lines["cause"] = [overlay.place]
         nowhere = np.empty((0, len(robot)))
         for name, collection in self._ellipses.items():
             centres, semi_axes = (one[:, self._plane] for one in ellipses.get(name, [nowhere] * 2))

@@ -1,17 +1,19 @@
 """One step of the filter for a batch of robots. Every public filter and wrapper runs this."""
 
-from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.batch import ALONE, Subset, update, where
+from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering import discrete
 from ccmpc_gym.filtering.decision import Actions, decide
 from ccmpc_gym.filtering.delay import UnderWay
 from ccmpc_gym.filtering.diagnosis import Alarm, FallbackWarning, InsideWarning
+from ccmpc_gym.filtering.explanation import Inquiry
+from ccmpc_gym.filtering.groups import MAX_ROBOTS, Group, alike
 from ccmpc_gym.filtering.input_rates import InputRates
 from ccmpc_gym.filtering.intent import Steering
 from ccmpc_gym.filtering.look_ahead import Level, LookAhead
@@ -20,29 +22,14 @@ from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.filtering.room import Allowance, Room, room_for, slowed
 from ccmpc_gym.filtering.surroundings import Added, BoundMargins, joined
-from ccmpc_gym.obstacles.batches import Forecasts, each_of, obstacles_of, points_of
+from ccmpc_gym.obstacles.batches import Forecasts, each_of, obstacles_of
 from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
 from ccmpc_gym.planning.settings import override
 from ccmpc_gym.planning.solvers import make_solver
+from ccmpc_gym.planning.stages import by_step
 from ccmpc_gym.planning.warm_start import RELAXED, Outcome, WarmStart
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.table import box_inside, checked_table, rows_for
-
-MAX_ROBOTS = 100_000
-_ENTRIES_AT_ONCE = 2_000_000  # robots x obstacles x stages x inputs of a plan; it bounds memory
-_ROBOTS_AT_ONCE = 256
-_FORMS = 100, 2, 10**9, MAX_ROBOTS  # more than there are of levels, drifts, points and conditions
-
-
-class _Group(NamedTuple):
-    """Robots whose problems have the same form."""
-
-    robots: Subset
-    problem: Problem
-    steering: Steering
-    under_way: Trajectory | None  # what a delay leaves them to do first
-    clear: np.ndarray | None  # whether that is safe
-    room: Room | None
 
 
 class FilterCore:
@@ -92,6 +79,9 @@ class FilterCore:
         at_rest = rollout(Problem.of(model, None, [], self._moves), self.warm_start.inputs)
         self.outcome = Outcome(at_rest, self.warm_start.status)  # of the last step
         self._numbers = self.look_ahead.numbers.copy()  # of the levels that decided it
+        self._decisions: list[tuple[Group, Actions]] = []  # that led to it
+        self._arriving: Trajectory | None = None  # the inputs under way at this step
+        self._step_by_step = dynamics.predictor((1,) * settings.horizon)
         self._refuse_misfits(None, self.for_each, None)
 
     @property
@@ -111,6 +101,7 @@ class FilterCore:
         fresh = WarmStart.fresh(self.look_ahead.level(0).model, len(robots))
         self.warm_start, self._moves[robots] = Subset(robots).put(self.warm_start, fresh), 0.0
         self._allowance = Subset(robots).put(self._allowance, Allowance.none(len(robots)))
+        self._decisions = self._decisions if len(robots) < self.count else []
         self._chosen.proposed[robots], self._chosen.remainder[robots] = self.dynamics.rest_input, 0
 
     def amend(self, applied: Array) -> None:
@@ -125,10 +116,8 @@ class FilterCore:
                 if self.settings.watch_model:
                     self.watch.amend(other.rows, commands, inputs)
             held = inputs[:, None].repeat(self.settings.horizon, axis=1)
-            moved = (
-                self.look_ahead.level(0).model.predictor.predict(starts.copy(), held)[0].knots[:, 2]
-            )
-            self._moves[other.rows] = np.nan_to_num(moved - starts)
+            motion, _ = self.look_ahead.level(0).model.predictor.predict(starts.copy(), held)
+            self._moves[other.rows] = np.nan_to_num(motion.knots[:, 2] - starts)
 
     def step(
         self,
@@ -152,45 +141,23 @@ class FilterCore:
             proposed = rows_for(self.dynamics, self.table, proposed)
         if applied is not None:
             self.amend(applied)
-        outcome, warm, delayed = self.outcome, self.warm_start, None
+        outcome, warm, decisions = self.outcome, self.warm_start, []
         for group in self._groups(states, forecasts, added, in_episode):
-            robots, problem, steering, delayed, clear, room = group
-            first, own_warm = robots.take(proposed, warm)
-            if room:
-                self._allowance = robots.put(self._allowance, room.allowance)
-            if room and self.table is None:
-                first = update(
-                    room.speeds < 1,
-                    first,
-                    slowed,
-                    problem.model,
-                    problem.states,
-                    first,
-                    room.speeds,
-                )
-            if self.table is None:
-                actions = _actions(problem, steering, first, offer)
-                decided, own_warm = decide(problem, actions, own_warm)
-            else:
-                choice = self._choice(group, valid)
-                decided, own_warm, chosen = discrete.choose(problem, choice, first, own_warm)
-                self._chosen = robots.put(self._chosen, chosen)
-            self._inside.consider(problem, decided)
-            if clear is not None:  # the inputs under way may lead into something
-                decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
-            if room:
-                decided = decided._replace(
-                    status=np.maximum(decided.status, RELAXED * (room.speeds < 1))
-                )
+            robots = group.robots
+            actions, decided, own_warm = self._decide(
+                group, *robots.take(proposed, warm), offer, valid
+            )
             outcome, warm = robots.put(outcome, decided), robots.put(warm, own_warm)
+            decisions.append((group, actions))
 
+        self._decisions = decisions
         self.outcome, self.warm_start, self._numbers = outcome, warm, self.look_ahead.numbers.copy()
         knots = outcome.plans.motion.knots
         self._moves = knots[:, 2] - knots[:, 0]
         self.look_ahead.stretch_if_stuck(warm)
         if self._under_way:
             self._under_way.send(outcome.plans.inputs[:, 0])
-        arriving = delayed or outcome.plans
+        arriving = self._arriving or outcome.plans
         reached = self.rates.advance(arriving.inputs[:, 0])
         if self.settings.watch_model:
             self.watch.record(states, arriving, reached)
@@ -198,6 +165,54 @@ class FilterCore:
                 self._diagnose(robot)
         self._fallbacks.consider(outcome, self.solver)
         return outcome
+
+    def _decide(
+        self,
+        group: Group,
+        proposed: Array,
+        warm: WarmStart,
+        offer: Plan | None,
+        valid: np.ndarray | None,
+    ) -> tuple[Actions, Outcome, WarmStart]:
+        robots, problem, steering, _, _, _, clear, room = group
+        if room:
+            self._allowance = robots.put(self._allowance, room.allowance)
+            clear = (room.speeds == 1) & (True if clear is None else clear)
+        if self.table is None:
+            first = slowed(problem, proposed, room.speeds) if room else proposed
+            actions = _actions(problem, steering, first, offer)
+            decided, warm = decide(problem, actions, warm)
+        else:
+            actions, choice = Actions(proposed, steering), self._choice(group, valid)
+            decided, warm, chosen = discrete.choose(problem, choice, proposed, warm)
+            self._chosen = robots.put(self._chosen, chosen)
+        self._inside.consider(problem, decided)
+        if clear is not None:  # the inputs under way lead into something, or a margin is not had
+            decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
+        return actions, decided, warm
+
+    def inquiries(self) -> list[Inquiry]:
+        """Into each robot's last step."""
+        if not self._decisions:
+            raise ValueError("there is no step to explain yet; call step first")
+        each = {
+            robot: Inquiry(group, actions, row, self.outcome)
+            for group, actions in self._decisions
+            for row, robot in enumerate(group.robots.rows.tolist())
+        }
+        return [each[robot] for robot in range(self.count)]
+
+    def plans_by_step(self) -> tuple[Array, Array]:
+        """The inputs (B, N, m) and states of the last step's plans, a step apart."""
+        plans, horizon = self.outcome.plans, self.settings.horizon
+        inputs, states = plans.inputs.copy(), plans.states.copy()
+        for group, _ in self._decisions:
+            if (model := group.problem.model).ramps or model.steps > horizon:
+                rows, own = group.robots.rows, group.robots.of(plans.inputs)
+                reached = by_step(model.frame.lengths, model.ramps) @ group.problem.reached(own)
+                motion, _ = self._step_by_step.predict(group.problem.states, reached)
+                inputs[rows, 1:], states[rows] = reached[:, 1:], motion.knots[:, ::2]
+        return inputs, states
 
     def _diagnose(self, robot: int) -> None:
         if self.watch.errors[robot] > self._alarm.large and self.rates.fit(self.watch, robot):
@@ -224,7 +239,7 @@ class FilterCore:
     def _candidates(self) -> int:
         return 1 if self.table is None else len(self.table)
 
-    def _choice(self, group: _Group, valid: np.ndarray | None) -> discrete.Choice:
+    def _choice(self, group: Group, valid: np.ndarray | None) -> discrete.Choice:
         assert self.table is not None
         valid = np.ones((self.count, len(self.table)), bool) if valid is None else valid
         valid, last = group.robots.take(valid, self._chosen)
@@ -241,7 +256,7 @@ class FilterCore:
 
     def _groups(
         self, states: Array, forecasts: Forecasts, added: Added, in_episode: bool
-    ) -> Iterator[_Group]:
+    ) -> Iterator[Group]:
         """Take in the robots' new states, and set up their problems."""
         settings, deadline = self.settings, self.settings.deadline()
         if settings.watch_model:
@@ -250,60 +265,37 @@ class FilterCore:
         if self._under_way:
             delayed, starts, smoother = self._under_way.until_arrival(states, smoother)
         self.look_ahead.make_room_to_stop(starts, smoother, self._moves, self.warm_start)
-        margins = self._margins.at(starts)
+        margins, self._arriving = self._margins.at(starts), delayed
 
-        for (model, surroundings, steering), drifts, robots in self._alike(forecasts, added):
-            own_starts, own_margins = robots.take(starts, margins)
-            obstacles, drift = obstacles_of(forecasts, robots), None
+        groups = alike(self.look_ahead, self.watch.drifting(), forecasts, added, self._candidates)
+        for (model, surroundings, steering), drifts, robots in groups:
+            own_starts, own_margins, under_way = robots.take(starts, margins, delayed)
+            obstacles = later = obstacles_of(forecasts, robots)
             own = [added[row] for row in robots.rows] if isinstance(added, list) else added
-            if self._under_way and delayed:
-                clear, obstacles = self._under_way.wait(robots.of(delayed), obstacles, own)
+            if self._under_way and under_way:
+                clear, later = self._under_way.wait(under_way, obstacles, own)
+            drift = None
             if drifts:
                 drift = self.watch.drift(robots.rows, model.frame.samples, settings.delay)
-            fixed, room = surroundings.fixed(own, own_margins), None
-            limited = robots.of(smoother) if model.ramps else None
+            fixed, limited = (
+                surroundings.fixed(own, own_margins),
+                robots.of(smoother) if model.ramps else None,
+            )
             problem = Problem.of(model, self.solver, fixed, own_starts, deadline, limited)
-            if (
-                fixed
-                and (drifts or settings.margin)
-                and (room := self._room(problem, robots, drift))
-            ):
-                fixed = room.constraints
-            problem = problem._replace(constraints=surroundings.moving(obstacles, drift) + fixed)
-            yield _Group(robots, problem, steering, delayed, clear, room)
+            room = self._room(problem, robots, drift) if drifts or settings.margin else None
+            constraints = surroundings.moving(later, drift) + (room.constraints if room else fixed)
+            problem = problem._replace(constraints=constraints)
+            yield Group(robots, problem, steering, fixed, obstacles, under_way, clear, room)
 
     def _room(self, problem: Problem, robots: Subset, drift: Array | None) -> Room | None:
         """None if the robots can keep to their constraints as they are."""
+        if not problem.constraints:
+            return None
         plans, status = self.outcome
         relaxed = robots.of((status >= RELAXED) | (self.warm_start.step == 0))
         if drift is None and not relaxed.any():
             return None
         return room_for(problem, drift, *robots.take(self._allowance, plans.states[:, 1]), relaxed)
-
-    def _alike(self, forecasts: Forecasts, added: Added) -> list[tuple[Level, bool, Subset]]:
-        """Robots whose problems have the same form, with their level and whether they drift.
-
-        So a robot's problem is just what it would be alone.
-        """
-        numbers, drifting = self.look_ahead.numbers, self.watch.drifting()
-        if self.count == 1:
-            return [(self.look_ahead.level(numbers[0]), bool(drifting), ALONE)]
-        points = [points_of(one) for one in forecasts] if isinstance(forecasts, list) else 0
-        drifts, known = np.zeros(self.count, bool), dict[Hashable, int]()
-        drifts[drifting] = True
-        each = map(self._first.form, added) if isinstance(added, list) else [()]
-        conditions = [known.setdefault(form, len(known)) for form in each]
-        parts = np.broadcast_arrays(numbers, drifts, points, conditions)
-        forms, groups = np.ravel_multi_index(parts, _FORMS), []
-        most = max([1, *(one.means.shape[-3] for one in each_of(forecasts))])
-        for form in np.unique(forms):
-            robots = np.flatnonzero(forms == form)
-            level = self.look_ahead.level(numbers[robots[0]])
-            entries = self._candidates * most * level.model.horizon * level.model.size
-            size = min(max(_ENTRIES_AT_ONCE // entries, 1), _ROBOTS_AT_ONCE)
-            for rows in np.split(robots, range(size, len(robots), size)):
-                groups.append((level, drifts.item(rows[0]), Subset(rows, len(rows) == self.count)))
-        return groups
 
 
 def _actions(problem: Problem, steering: Steering, proposed: Array, offer: Plan | None) -> Actions:

@@ -11,6 +11,7 @@ from ccmpc_gym import checks
 from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.core import FilterCore
+from ccmpc_gym.filtering.explanation import Explanation, of_a_batch
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.surroundings import Added, Conditions, checked_conditions, checked_for_each
 from ccmpc_gym.fixed import FixedSettings, fix
@@ -61,7 +62,6 @@ class _Filter(FixedSettings):
             dynamics=dynamics, preset=preset, solver=solver, settings=self.core.settings,
             horizon=self.core.settings.horizon, constraints=conditions,
         )  # fmt: skip
-        self._step_by_step = dynamics.predictor((1,) * self.horizon)
 
     def warm_up(self, obstacles: int = 0) -> None:
         """Do now what would else make some step slow. It changes no result.
@@ -71,17 +71,6 @@ class _Filter(FixedSettings):
         from ccmpc_gym.filtering.warm_up import warm_up  # it imports CasADi, for barriers
 
         warm_up(self.core, obstacles)
-
-    def _plans(self) -> tuple[Array, Array]:
-        """The inputs and states of the last step's plans, a step apart."""
-        core, plans = self.core, self.core.outcome.plans
-        inputs, states = plans.inputs.copy(), plans.states.copy()
-        for robot in range(core.count):
-            if (model := core.level_of(robot).model).steps > self.horizon:
-                inputs[robot] = inputs[robot].repeat(model.lengths, axis=0)[: self.horizon]
-                motion, _ = self._step_by_step.predict(states[robot, :1], inputs[robot, None])
-                states[robot] = motion.knots[0, ::2]
-        return inputs, states
 
 
 class PredictiveFilter(_Filter):
@@ -160,8 +149,15 @@ class PredictiveFilter(_Filter):
         outcome = self.core.step(
             state[None], forecast, proposed[None], added, plan, applied=applied
         )
-        (inputs,), (states,) = self._plans()
+        (inputs,), (states,) = self.core.plans_by_step()
         return FilterResult(inputs[0].copy(), STATUSES[outcome.status.item()], inputs, states)
+
+    def explain(self) -> Explanation:
+        """Why the last step changed the action, and how dangerous its plan is.
+
+        It changes nothing, and costs nothing unless it is called.
+        """
+        return self.core.inquiries()[0].explanation()
 
     def planned_states(self) -> Array:
         """For a picture: where each stage of the last step's plan starts, and the last one ends."""
@@ -248,5 +244,9 @@ class BatchFilter(_Filter):
         forecasts = checked_forecasts(forecasts, self.count)
         added = checked_for_each(constraints, self.count)
         outcome = self.core.step(states, forecasts, proposed, added, applied=applied)
-        inputs, states = self._plans()
+        inputs, states = self.core.plans_by_step()
         return FilterResult(inputs[:, 0].copy(), np.take(STATUSES, outcome.status), inputs, states)
+
+    def explain(self) -> Explanation:
+        """As for a `PredictiveFilter`, with an array in each field."""
+        return of_a_batch([inquiry.explanation() for inquiry in self.core.inquiries()])

@@ -62,7 +62,8 @@ class InputRates:
         if steps <= max(steps_in(REPLAY_SECONDS), 3) or 0 <= waited < self._pause[robot]:
             return False
         self._fitted_at[robot] = steps
-        self._pause[robot] = np.clip(2 * self._pause[robot], *map(steps_in, _PAUSES))
+        least, most = map(steps_in, _PAUSES)
+        self._pause[robot] = min(max(2 * self._pause[robot], least), most)
         states, commands = watch.history(robot)
         record = Record(self._dynamics, self._predictor, states, commands, len(states) == steps)
         before = changes = self.smoother.changes[robot].copy()

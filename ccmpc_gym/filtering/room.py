@@ -81,8 +81,12 @@ def room_for(
     return Room(constraints, allowance, speeds.clip(min=_SLOWEST))
 
 
-def slowed(model: Model, states: Array, proposed: Array, speeds: Array) -> Array:
+def slowed(problem: Problem, proposed: Array, speeds: Array) -> Array:
     """Each of the inputs `proposed` (B, m), mixed with one that brakes gently."""
+    return update(speeds < 1, proposed, _mixed, problem.model, problem.states, proposed, speeds)
+
+
+def _mixed(model: Model, states: Array, proposed: Array, speeds: Array) -> Array:
     steps = model.dynamics.steps_in(_SLOWING_SECONDS)
     braking = model.rest + stopping(model, states) / steps
     return model.full.clip((braking + speeds[:, None] * (proposed - braking))[:, None])[:, 0]

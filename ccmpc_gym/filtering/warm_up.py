@@ -10,9 +10,13 @@ from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier.constraint import Barrier
 from ccmpc_gym.constraints.interface import Condition
+from ccmpc_gym.constraints.scans.scan_map import ScanMap
 from ccmpc_gym.constraints.walls.condition import Walls
 from ccmpc_gym.constraints.widened import Widened
 from ccmpc_gym.filtering.core import FilterCore
+from ccmpc_gym.filtering.decision import Actions
+from ccmpc_gym.filtering.explanation import Inquiry
+from ccmpc_gym.filtering.groups import Group
 from ccmpc_gym.filtering.look_ahead import Level
 from ccmpc_gym.filtering.model_error import ModelWatch
 from ccmpc_gym.filtering.surroundings import Added, joined
@@ -20,8 +24,9 @@ from ccmpc_gym.obstacles.batches import Obstacles, obstacles_of
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast
 from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Problem, Search, tried
+from ccmpc_gym.planning.problem import Problem, Search, Trajectory, tried
 from ccmpc_gym.planning.subproblem import subproblem
+from ccmpc_gym.planning.warm_start import RELAXED, Outcome
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.smoother import Smoother
 
@@ -57,6 +62,7 @@ def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
         objective, *_ = _objectives(levels[0], plans.states, plans.inputs)
         subproblem(problem, objective, plans, Search(), 0, model.stages)
         least_bad(problem, objective, plans)
+        _explain(problem, levels[0], moving, plans)
     model.shifted(plans.inputs)
     watch = ModelWatch(dynamics, 1)
     for nudge in (0.0, 1e-3):
@@ -80,6 +86,13 @@ def _problem(
     return Problem.of(model, core.solver, constraints, states, smoother=smoother)
 
 
+def _explain(problem: Problem, level: Level, moving: Obstacles | None, plans: Trajectory) -> None:
+    fixed = level.surroundings.fixed(_each_kind(problem.model.dynamics))
+    group = Group(ALONE, problem, level.steering, fixed, moving, None, None, None)
+    actions = Actions(plans.inputs[:, 0], level.steering)
+    Inquiry(group, actions, 0, Outcome.of(plans, RELAXED)).explanation()
+
+
 def _objectives(level: Level, states: Array, inputs: Array) -> list[Objective]:
     nearest, guesser = level.steering.nearest, level.steering.guesser
     costs = [nearest, guesser.cost] if guesser else [nearest]
@@ -92,4 +105,6 @@ def _each_kind(dynamics: Dynamics) -> tuple[Condition, ...]:
     if dynamics.dim not in (2, 3):
         return (barrier,)
     many = Walls.from_points(np.arange(2000.0).reshape(-1, 2), radius=0.1)
-    return barrier, many, Walls.from_grid([[1]], 1.0, (9, 9), radius=0.1)
+    scans = ScanMap(1.0)
+    scans.update((0, 0, 0), np.full(9, 0.5), np.linspace(-1, 1, 9))
+    return barrier, many, scans.walls(), Walls.from_grid([[1]], 1.0, (9, 9), radius=0.1)

@@ -37,7 +37,7 @@ _SOON = 1.0  # seconds; further ahead, a moving thing may well be elsewhere
 def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
     """Found unless the solver fails from every start. Out of time, it is the best start."""
     cores = [core for one in problem.constraints if (core := one.core())]
-    inside = entered(problem, guess).any(axis=0)
+    inside = entered(problem, guess).max(axis=0, initial=False)
     given = problem._replace(constraints=problem.constraints + cores), objective, guess
     return update(inside, update(~inside, Solution.none(guess), _priced, *given), _leaving, *given)
 

@@ -1,6 +1,7 @@
 """How a plan's few stages cover many steps."""
 
 import math
+from functools import lru_cache
 from itertools import takewhile
 
 import numpy as np
@@ -60,6 +61,18 @@ def block_lengths(stages: int) -> list[int]:
     while left := stages - sum(lengths):
         lengths.append(min(len(lengths), longest, left))
     return lengths
+
+
+@lru_cache(maxsize=64)
+def by_step(lengths: tuple[int, ...], ramps: bool) -> Array:
+    """The matrix (N, N) from the stages' inputs to those of the first N steps.
+
+    They are held, or else they ramp from each stage's middle to the next one's.
+    """
+    each, middles = np.eye(len(lengths)), np.cumsum(lengths) - (np.array(lengths) + 1) / 2
+    if not ramps:
+        return each.repeat(lengths, axis=0)[: len(lengths)].copy()
+    return np.column_stack([np.interp(range(len(lengths)), middles, one) for one in each])
 
 
 def averaging(lengths: tuple[int, ...]) -> Array:

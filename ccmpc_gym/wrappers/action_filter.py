@@ -11,6 +11,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.walls.condition import Walls
 from ccmpc_gym.envs.picture import Overlay
 from ccmpc_gym.filtering.core import FilterCore
+from ccmpc_gym.filtering.explanation import Cause, of_a_batch
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
 from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, STATUSES
@@ -32,9 +33,15 @@ class ActionFilter:
         sensors: Sensors,
         lead: tuple[int, ...],
         enforce: bool,
+        explains: bool,
     ) -> None:
         self.core, self.actions, self.sensors, self._lead = core, actions, sensors, lead
-        self.enforce = checks.flag("enforce", enforce)
+        self.enforce, self._explains = (
+            checks.flag("enforce", enforce),
+            checks.flag("explain", explains),
+        )
+        self._explained: Infos = {}
+        self._taken: set[str] = set()
         self.idle = np.zeros(core.count, bool)  # robots whose next step only resets them
         self._interventions, self._relaxed = np.zeros((2, core.count), np.int64)
         self._allowed: np.ndarray | None = None  # by this step's masks
@@ -119,10 +126,26 @@ class ActionFilter:
             safe = acted.put(safe, self.actions.for_inputs(*acted.take(first, valid)))
             changed = (safe != asked).reshape(len(asked), -1).any(axis=1)
             status = np.where(changed | (status > CORRECTED), status, PASSED)  # rounded away
-        for robot, screen in self._screens:
-            if screen.render_mode is not None:
-                screen.show_filter(self._overlay(robot, reading, asked, status[robot]))
+        if self._explains:
+            why = of_a_batch([inquiry.explanation() for inquiry in self.core.inquiries()])
+            why.cause[:] = [cause or "" for cause in why.cause]
+            self._explained = why._asdict()
+        if shown := [one for one in self._screens if one[1].render_mode is not None]:
+            inquiries = self.core.inquiries()
+            for robot, screen in shown:
+                cause = inquiries[robot].cause() if status[robot] else Cause()
+                screen.show_filter(self._overlay(robot, reading, asked, status[robot], cause))
         return safe, changed, status
+
+    def explained(self, info: dict[str, Any]) -> Infos:
+        """The step's explanation, under names that leave the environment's own `info` whole."""
+        if not self._explains:
+            return {}
+        final = info.get("final_info")
+        self._taken |= self._explained.keys() & {*info, *(final if isinstance(final, dict) else ())}
+        return {
+            "filter_" * (name in self._taken) + name: one for name, one in self._explained.items()
+        }
 
     def squared_correction(self, info: dict[str, Any]) -> float:
         """Of one robot's step: from the proposed action to the safe one."""
@@ -150,7 +173,9 @@ class ActionFilter:
             valid = np.where((chosen & self._allowed).any(axis=1, keepdims=True), chosen, valid)
         return valid
 
-    def _overlay(self, robot: int, reading: Reading, asked: np.ndarray, status: int) -> Overlay:
+    def _overlay(
+        self, robot: int, reading: Reading, asked: np.ndarray, status: int, cause: Cause
+    ) -> Overlay:
         forecast: Any
         forecast, added = (one[robot] if isinstance(one, list) else one for one in reading[1:])
         centres = margins = np.empty((0, self.core.dynamics.dim))
@@ -160,7 +185,7 @@ class ActionFilter:
         wanted = self.actions.as_vectors(asked)[robot]
         states = self.core.outcome.plans.states[robot]
         drawn = wanted.copy(), states.copy(), centres, margins, walls_among(added)
-        return Overlay(STATUSES[status], *drawn)
+        return Overlay(STATUSES[status], *drawn, cause.name, cause.place)
 
 
 def walls_among(conditions: Any) -> tuple[Walls, ...]:

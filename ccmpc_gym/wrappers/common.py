@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import gymnasium as gym
 import numpy as np
 
+from ccmpc_gym.filtering.explanation import Explanation, of_a_batch
 from ccmpc_gym.filtering.filter import BatchFilter, PredictiveFilter
 from ccmpc_gym.fixed import FixedSettings, fix, fixed_names
 from ccmpc_gym.planning.settings import Settings
@@ -29,6 +30,7 @@ class FilterWrapper(FixedSettings):
         space: gym.Space,
         given: Arguments,
         enforce: bool,
+        explain: bool,
         build: Callable[..., Filter],
     ) -> Filter:
         """`stacks` has the layers down to the environment, or down to each sub-environment."""
@@ -46,7 +48,7 @@ class FilterWrapper(FixedSettings):
         self._receipts = [Receipts(one, actions, built.settings.delay) for one in descriptions]
         lead = (outermost.num_envs,) if isinstance(outermost, gym.vector.VectorEnv) else ()
         sensors = Sensors(descriptions, self._receipts, built.core.count)
-        self._filter = ActionFilter(built.core, actions, sensors, lead, enforce)
+        self._filter = ActionFilter(built.core, actions, sensors, lead, enforce, explain)
         for robot, description in enumerate(descriptions):
             if (screen := description.owner("show_walls")) is not None:
                 kept = built.constraints
@@ -76,6 +78,11 @@ class FilterWrapper(FixedSettings):
         filter or its forecaster. The environment's own `warm_up()` is called too, if it has one.
         """
         self._filter.warm_up(obstacles)
+
+    def explain(self) -> Explanation:
+        """Why the last step changed the action, and how dangerous its plan is."""
+        each = [inquiry.explanation() for inquiry in self._filter.core.inquiries()]
+        return of_a_batch(each) if isinstance(self, gym.vector.VectorEnv) else each[0]
 
     def squared_correction(self, info: dict[str, Any]) -> float:
         """From one robot's `info`: the squared distance of its action from the safe one."""

@@ -38,6 +38,7 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
         constraints: `Walls` and `Barrier`s to keep at every step.
         actions: the input (n, m) of each discrete action. Only those are ever applied.
         enforce: if false, every action is applied, and `info["safe_action"]` has the filter's.
+        explain: if true, `info` also has the fields of `explain()`.
         overrides: settings that replace the preset's, such as `margin` and `delay`.
 
     >>> env = SafetyFilter(gym.make("MovingObstacles-v0"), solver="daqp")
@@ -61,13 +62,14 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
         constraints: Conditions = None,
         actions: ArrayLike | None = None,
         enforce: bool = True,
+        explain: bool = False,
         **overrides: Any,
     ) -> None:
         conditions = None if constraints is None else checked_conditions(constraints)
         given = Arguments(dynamics, sense, forecaster, action_scale, actions, conditions)
         gym.utils.RecordConstructorArgs.__init__(
             self, preset=preset, solver=solver, **given.for_a_spec(), enforce=enforce,
-            _disable_deepcopy=True, **overrides,
+            explain=explain,            _disable_deepcopy=True, **overrides,
         )  # fmt: skip
         if isinstance(env, gym.vector.VectorEnv):
             raise ValueError("SafetyFilter wraps one environment; use VectorSafetyFilter")
@@ -77,7 +79,10 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
             return PredictiveFilter(dynamics, preset, solver, **keywords, **overrides)
 
         fix(
-            self, predictive=self._attach([layers_of(env)], env.action_space, given, enforce, build)
+            self,
+            predictive=self._attach(
+                [layers_of(env)], env.action_space, given, enforce, explain, build
+            ),
         )
         if self._filter.actions.space is not env.action_space:
             self.action_space = self._filter.actions.space
@@ -108,7 +113,6 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
         began = running_time()
         offer = offered_plan(action if proposed is None else proposed)
         batch, infos = self._filter.step(action, proposed, offer)
-        added = {key: one[0] if one.ndim > 1 else one.item() for key, one in infos.items()}
         self.filter_seconds = running_time() - began
         if batch is not None:
             action = batch[0, ...] if batch.dtype.kind == "f" else batch[0]
@@ -119,4 +123,6 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
             with receipts.noting():
                 observation, reward, terminated, truncated, info = checked_step(self.env, action)
             receipts.check(infos["applied_action"], terminated or truncated)
+        infos |= self._filter.explained(info)
+        added = {key: one[0] if one.ndim > 1 else one.item() for key, one in infos.items()}
         return observation, reward, terminated, truncated, {**info, **added}

@@ -60,6 +60,7 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
         constraints: Conditions | Iterable[Conditions] = None,
         actions: ArrayLike | None = None,
         enforce: bool = True,
+        explain: bool = False,
         **overrides: Any,
     ) -> None:
         if not isinstance(env, VectorEnv):
@@ -71,7 +72,7 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
         conditions = None if constraints is None else checked_for_each(constraints, env.num_envs)
         given = Arguments(dynamics, sense, forecaster, action_scale, actions, conditions)
         self._keywords = {"preset": preset, "solver": solver, "enforce": enforce, **overrides}
-        self._keywords |= given.for_a_spec()
+        self._keywords |= {"explain": explain, **given.for_a_spec()}
         self._mode, stacks = autoreset_mode(env), [layers_of(env)]
         if isinstance(env.unwrapped, SyncVectorEnv):
             stacks = [stacks[0] + layers_of(one) for one in env.unwrapped.envs]
@@ -79,7 +80,7 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
         def build(dynamics: Dynamics, **keywords: Any) -> BatchFilter:
             return BatchFilter(dynamics, env.num_envs, preset, solver, **keywords, **overrides)
 
-        self._attach(stacks, env.single_action_space, given, enforce, build)
+        self._attach(stacks, env.single_action_space, given, enforce, explain, build)
         if (space := self._filter.actions.space) is not env.single_action_space:
             self.single_action_space, self.action_space = space, batch_space(space, env.num_envs)
         self._ended = np.zeros(env.num_envs, bool)  # and not yet reset
@@ -121,6 +122,7 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
         batch, added = self._filter.step(actions, proposed)
         sent, applied = actions if batch is None else batch, added["applied_action"]
         observations, rewards, terminated, truncated, info = self._step_beneath(sent, applied)
+        added |= self._filter.explained(info)
 
         self._ended, restarted = np.logical_or(terminated, truncated), self._ended
         if self._mode is AutoresetMode.SAME_STEP:

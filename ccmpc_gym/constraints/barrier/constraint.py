@@ -10,7 +10,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier import loops
 from ccmpc_gym.constraints.barrier.intervals import NOT_A_FORMULA, Tape, enclose, record
 from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import INDEX, Condition, Constraint, Rank, Rows
+from ccmpc_gym.constraints.interface import INDEX, Condition, Constraint, Nearest, Rank, Rows
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.motion import Motion
 from ccmpc_gym.robots.symbolic import check_symbols
@@ -86,7 +86,7 @@ def _function(x: Any, h: Any) -> Any:
 class _BarrierConstraint(Constraint):
     """Each row of h has a slack of its own, so that breaking one does not free the others."""
 
-    rank, on_spheres = Rank.SOLID, False
+    rank, on_spheres, cause = Rank.SOLID, False, "barrier"
 
     def __init__(self, frame: Frame, function: Any, tapes: tuple[Tape, Tape]) -> None:
         dynamics, size, count = frame.dynamics, frame.dynamics.state_dim, function.numel_out(0)
@@ -136,6 +136,11 @@ class _BarrierConstraint(Constraint):
         vars(holding).update(_broken=False)
         vars(broken).update(_broken=True, rank=Rank.FIRM)
         return [holding, broken]
+
+    def nearest(self, states: Array, centres: Array) -> Nearest:
+        least = np.empty((len(states) - 1, len(self._stages)))
+        loops.least_on_lines(self._function, states, self._chosen, least)
+        return Nearest(least.min(axis=1), least.argmin(axis=1), centres[1:, 0], least.shape[1])
 
     def _broken_at(self, state: Array) -> np.ndarray:
         tape, _, registers, _, bounds = self._function

@@ -108,6 +108,19 @@ def _value(function: Function, plan: Array, place: Place, row: int) -> float:
 
 
 @compiled
+def least_on_lines(function: Function, states: Array, chosen: np.ndarray, least: Array) -> None:
+    """Each row of h (P, H) at the end of each line between `states`, or -inf if it fails on it."""
+    plan = np.zeros((2, 3, states.shape[1]))
+    for line, row in np.ndindex(least.shape):
+        for index in range(states.shape[1]):
+            plan[0, 0, index], plan[0, 2, index] = states[line, index], states[line + 1, index]
+        for other in range(len(chosen)):
+            chosen[other] = other == row
+        holds = _first_doubt(function, plan, 0, 1, chosen) == _CLEAR
+        least[line, row] = _value(function, plan, (0, 1, 1.0), row) if holds else -math.inf
+
+
+@compiled
 def _worst_place(function: Function, robot: Robot, start: int, row: int) -> Place:
     """Where h is least: the best of a few shares, then of ever nearer neighbours."""
     plan, best, least = robot[0], (start, 0, 1.0), math.inf

@@ -28,7 +28,7 @@ class ChanceConstraint(Constraint):
     rank: Rank = Rank.MARGIN
     chosen: np.ndarray | None = None  # (B, M) the only obstacles that count
 
-    on_spheres = True
+    on_spheres, cause = True, "obstacle"
 
     def __post_init__(self) -> None:
         self.slacks, axes = self.bends.shape[2], (0,) * self.centres.shape[3]
@@ -58,7 +58,7 @@ class ChanceConstraint(Constraint):
         return replace(self, ellipsoids=self.ellipsoids.bare, rank=Rank.BODY)
 
     def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
-        return self._overlaps(robots, motion).any(axis=1)
+        return self._overlaps(robots, motion).max(axis=1)
 
     def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
         """An obstacle that is entered keeps its margin, with slacks of its own."""

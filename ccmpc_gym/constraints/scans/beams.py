@@ -1,4 +1,7 @@
-"""One scan: how far it shows free space in each direction, and where it hit something."""
+"""One scan: how far it shows free space in each direction, and where it hit something.
+
+Ranges are in the map's cells.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,6 +24,7 @@ class Fan(NamedTuple):
 
     order: np.ndarray  # of the beams, anticlockwise from one edge of the field
     angles: Array  # in that order, rising
+    ways: Array  # (K, 2) as unit vectors
     spacing: float
 
     @staticmethod
@@ -30,7 +34,8 @@ class Fan(NamedTuple):
         order = np.roll(order, -1 - int(gaps.argmax()))
         rising = angles[order[0]] + (angles[order] - angles[order[0]]) % TURN
         steps = np.diff(rising)
-        return Fan(order, rising, float(np.median(steps[steps > 0])) if steps.any() else TURN)
+        ways = np.column_stack([np.cos(rising), np.sin(rising)])
+        return Fan(order, rising, ways, float(np.median(steps[steps > 0])) if steps.any() else TURN)
 
     @property
     def widest_gap(self) -> float:
@@ -46,7 +51,18 @@ def direction(angle: float) -> int:
 
 
 @compiled
-def free_ranges(ranges: Array, angles: Array, widest_gap: float) -> Array:
+def in_cells(ranges: Array, order: np.ndarray, least: float, most: float, cell: float) -> Array:
+    """In that `order`, with NaN for a beam that says nothing, and 0 for one that is blocked."""
+    result = np.empty(len(order))
+    for beam in range(len(order)):
+        metres = ranges[order[beam]]
+        result[beam] = min(metres, most) / cell if metres > least else math.nan
+        result[beam] = 0.0 if metres == -math.inf else result[beam]
+    return result
+
+
+@compiled
+def free_ranges(ranges: Array, angles: Array, heading: float, widest_gap: float) -> Array:
     """For each direction, the shorter of the valid beams on its two sides; NaN is not valid."""
     free, last = np.full(DIRECTIONS, math.inf), -1
     for beam in range(len(ranges)):
@@ -57,30 +73,33 @@ def free_ranges(ranges: Array, angles: Array, widest_gap: float) -> Array:
     for beam in range(len(ranges)):
         if not math.isnan(ranges[beam]):
             least = min(ranges[beam], ranges[last]) * (angles[beam] - before <= widest_gap)
-            for index in range(direction(before), direction(angles[beam]) + 1):
+            for index in range(direction(heading + before), direction(heading + angles[beam]) + 1):
                 free[index % DIRECTIONS] = min(free[index % DIRECTIONS], least)
             last, before = beam, angles[beam]
     return free
 
 
 @helper
-def smoothed(ranges: Array, beam: int, spacing: float, cell: float) -> float:
-    """The mean of the beams about this one that hit the same spot. Noise would thicken walls."""
-    total, count = ranges[beam], 1
-    for side in range(1, min(_SMOOTHED, beam, len(ranges) - 1 - beam) + 1):
-        left, right = ranges[beam - side], ranges[beam + side]
-        alike = abs(left - ranges[beam]) < cell and abs(right - ranges[beam]) < cell
-        if not (alike and side * spacing * ranges[beam] < cell / 2):
-            break
-        total, count = total + left + right, count + 2
-    return total / count
+def smoothed(ranges: Array, spacing: float) -> Array:
+    """Each as the mean of the beams that hit the same cell. Noise would thicken walls."""
+    means = np.empty(len(ranges))
+    for beam in range(len(ranges)):
+        own = total = ranges[beam]
+        side, most = 1, min(_SMOOTHED, beam, len(ranges) - 1 - beam)
+        while side <= most and side * spacing * own < 0.5:
+            left, right = ranges[beam - side], ranges[beam + side]
+            if not (abs(left - own) < 1 and abs(right - own) < 1):
+                break
+            total, side = total + left + right, side + 1
+        means[beam] = total / (2 * side - 1)
+    return means
 
 
 @helper
-def faces_the_lidar(ranges: Array, beam: int, spacing: float, cell: float) -> bool:
+def faces_the_lidar(ranges: Array, beam: int, spacing: float) -> bool:
     """Whether the surface that it hit goes on to one side, and is not seen nearly edge-on."""
     across = spacing * ranges[beam]
-    side, faces = math.ceil(min(cell / across, len(ranges))), False
+    side, faces = math.ceil(min(1 / across, len(ranges))), False
     for other in (beam - side, beam + side):
         if 0 <= other < len(ranges):
             faces |= abs(ranges[other] - ranges[beam]) < _STEEPEST * side * across

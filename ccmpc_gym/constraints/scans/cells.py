@@ -93,7 +93,7 @@ def _is_gone(hits: Array, hit: int, pose: Pose, free: Array) -> bool:
 
 @compiled
 def renew_hits(
-    hits: Array, numbers: np.ndarray, pose: Pose, free: Array, ranges: Array, angles: Array,
+    hits: Array, numbers: np.ndarray, pose: Pose, free: Array, ranges: Array, ways: Array,
     spacing: float, max_range: float,
 ) -> Array:  # fmt: skip
     """Gives those that are left, and the new ones. `numbers` has each cell's row in them."""
@@ -104,13 +104,12 @@ def renew_hits(
         gone = _is_gone(renewed, count, pose, free)
         numbers[int(hits[hit, 0]), int(hits[hit, 1])] = NO_HIT if gone else count
         count += 0 if gone else 1
-    last = NO_HIT
+    last, means, cos, sin = NO_HIT, smoothed(ranges, spacing), math.cos(pose[2]), math.sin(pose[2])
     for beam in range(len(ranges)):
         if not 0 < ranges[beam] < max_range:
             continue
-        distance = smoothed(ranges, beam, spacing, 1.0)
-        x = pose[0] + distance * math.cos(angles[beam])
-        y = pose[1] + distance * math.sin(angles[beam])
+        x = pose[0] + means[beam] * (cos * ways[beam, 0] - sin * ways[beam, 1])
+        y = pose[1] + means[beam] * (sin * ways[beam, 0] + cos * ways[beam, 1])
         if numbers[int(x), int(y)] == NO_HIT:
             renewed[count, 0], renewed[count, 1], renewed[count, 2], renewed[count, 3] = x, y, x, y
             numbers[int(x), int(y)], count = count, count + 1
@@ -118,7 +117,7 @@ def renew_hits(
         if _span(renewed, hit, x, y) or hit != last:
             x, y = _middle(renewed, hit)
             renewed[hit, _SEEN] = math.atan2(y - pose[1], x - pose[0])
-            renewed[hit, _FACED] = faces_the_lidar(ranges, beam, spacing, 1.0)
+            renewed[hit, _FACED] = faces_the_lidar(ranges, beam, spacing)
         renewed[hit, _HEADING], renewed[hit, _PASSED], last = pose[2], math.nan, hit
     return renewed[:count]
 
@@ -133,6 +132,16 @@ def _span(hits: Array, hit: int, x: float, y: float) -> bool:
         end = 2 if first > second else 0
         hits[hit, end], hits[hit, end + 1] = x, y
     return max(first, second) > length
+
+
+@compiled
+def in_metres(hits: Array, corner: Array, cell: float) -> Array:
+    """Their ends (H, 2, 2)."""
+    ends = np.empty((len(hits), 2, 2))
+    for hit in range(len(hits)):
+        for column in range(4):
+            ends[hit, column // 2, column % 2] = corner[column % 2] + cell * hits[hit, column]
+    return ends
 
 
 @compiled

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.scans import cells
-from ccmpc_gym.constraints.scans.beams import WIDEST_SPACING, Fan, free_ranges
-from ccmpc_gym.constraints.scans.constraint import NO_LANE, ScannedWalls, Unseen
+from ccmpc_gym.constraints.scans.beams import WIDEST_SPACING, Fan, free_ranges, in_cells
+from ccmpc_gym.constraints.scans.constraint import ScannedWalls, Unseen
 from ccmpc_gym.constraints.walls.condition import Walls
 from ccmpc_gym.fixed import FixedSettings, fix
 
@@ -62,7 +62,7 @@ class ScanMap(FixedSettings):
         self._grid = np.full((2 * self._half,) * 2, cells.UNSEEN, np.uint8)
         self._numbers = np.full(self._grid.shape, cells.NO_HIT, np.int32)
         self._frontier, self._hits = np.empty((0, 2), np.int32), np.empty((0, cells.HIT_COLUMNS))
-        self._corner, self._lane = np.zeros(2), NO_LANE  # the first in cells
+        self._corner, self._lane = np.zeros(2), (0.0, 0.0, 0.0, 0.0, 0.0)  # the first in cells
         self._lidar: Array | None = None  # in cells from the corner
         self._walls: Walls | None = None
 
@@ -81,18 +81,15 @@ class ScanMap(FixedSettings):
         fan = self._fan_of(checks.numbers("angles", angles), ranges.shape)
         if self._lidar is None:
             middle, half = (fan.angles[-1] + fan.angles[0]) / 2, np.ptp(fan.angles) / 2
-            self._lane = np.array([*pose[:2], pose[2] + middle, half])
+            ahead = np.cos(pose[2] + middle), np.sin(pose[2] + middle)
+            self._lane = pose[0], pose[1], *ahead, 1 / np.tan(min(half, 3.0))
         self._lidar, self._walls = self._in_grid(pose[:2] / self.cell), None
-        at, angles = (*self._lidar.tolist(), pose.item(2)), fan.angles + pose[2]
-        ranges, furthest = (
-            self._in_cells(ranges.take(fan.order)),
-            _NO_RETURN * self.max_range / self.cell,
-        )
-        free = free_ranges(ranges, angles, fan.widest_gap)
+        at, cell = (self._lidar.item(0), self._lidar.item(1), pose.item(2)), self.cell
+        ranges = in_cells(ranges, fan.order, self.min_range, self.max_range, cell)
+        free = free_ranges(ranges, fan.angles, at[2], fan.widest_gap)
         self._frontier = cells.grow_free_space(self._grid, self._frontier, at, free)
-        self._hits = cells.renew_hits(
-            self._hits, self._numbers, at, free, ranges, angles, fan.spacing, furthest
-        )
+        scan = free, ranges, fan.ways, fan.spacing, _NO_RETURN * self.max_range / cell
+        self._hits = cells.renew_hits(self._hits, self._numbers, at, *scan)
 
     def walls(self) -> Walls:
         """As the map now is, for `constraints=`. Its `segments` are the hits."""
@@ -101,7 +98,7 @@ class ScanMap(FixedSettings):
                 "the ScanMap has had no scan yet, so nothing is free; call update first"
             )
         if self._walls is None:
-            x, y = (max(int(one) - _ABOUT_THE_ROBOT, 0) for one in self._lidar)
+            x, y = (max(int(one) - _ABOUT_THE_ROBOT, 0) for one in self._lidar.tolist())
             near = (
                 self._grid[x : x + 2 * _ABOUT_THE_ROBOT, y : y + 2 * _ABOUT_THE_ROBOT] != cells.FREE
             )
@@ -110,8 +107,9 @@ class ScanMap(FixedSettings):
             unseen = Unseen(
                 corner + self.cell * edge, near, corner + self.cell * np.array([x, y]), self._lane
             )
-            ends = self.cell * self._hits[:, :4] + np.tile(corner, 2)
-            self._walls = ScannedWalls(ends.reshape(-1, 2, 2), unseen, self.cell)
+            self._walls = ScannedWalls(
+                cells.in_metres(self._hits, corner, self.cell), unseen, self.cell
+            )
         return self._walls
 
     def _fan_of(self, angles: Array, shape: tuple[int, ...]) -> Fan:
@@ -130,17 +128,10 @@ class ScanMap(FixedSettings):
             self._fan = angles.tobytes(), fan
         return self._fan[1]
 
-    def _in_cells(self, ranges: Array) -> Array:
-        """With NaN for a beam that says nothing, and 0 for one that shows no free space."""
-        known = (ranges > self.min_range) | (ranges == -np.inf)
-        return np.where(
-            known, np.maximum(np.minimum(ranges, self.max_range), 0) / self.cell, np.nan
-        )
-
     def _in_grid(self, position: Array) -> Array:
         """The grid moves with the robot, by whole cells."""
         off_centre = position - self._corner - self._half
-        if np.abs(off_centre).max() > self._reach // 2:
+        if max(map(abs, off_centre.tolist())) > self._reach // 2:
             self._move(np.rint(off_centre).astype(np.int64))
         return position - self._corner
 

@@ -96,7 +96,7 @@ class Walls(Condition):
         """The rows of `sides` (d, d) are a cell's edges."""
         walls = cls(corner + outline(grid, MAX_SEGMENTS) @ sides, radius)
         layers = np.ascontiguousarray(grid.reshape(-1, *grid.shape[-2:]))
-        vars(walls).update(_grid=Grid(layers, corner, np.linalg.inv(sides)))
+        vars(walls).update(_grid=Grid(layers, corner, np.linalg.inv(sides).astype(float)))
         return walls
 
     def within(self, box: Array) -> Array:

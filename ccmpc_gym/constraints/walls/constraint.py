@@ -8,7 +8,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import TOUCH, Constraint, Rank, Rows, no_rows
+from ccmpc_gym.constraints.interface import TOUCH, Constraint, Nearest, Rank, Rows, no_rows
 from ccmpc_gym.constraints.walls import loops
 from ccmpc_gym.constraints.walls.grid import Grid
 from ccmpc_gym.constraints.walls.index import SegmentIndex
@@ -31,7 +31,7 @@ class WallConstraint(Constraint):
     With a `core`, these are the walls grown by the margin, which gives way stage by stage.
     """
 
-    on_spheres = True
+    on_spheres, cause = True, "wall"
 
     def __init__(
         self,
@@ -90,6 +90,21 @@ class WallConstraint(Constraint):
         entered = self._only(_Part.ENTERED, Rank.MARGIN, self._horizon)
         return [self._only(_Part.CLEAR, Rank.SOLID, 1), entered]
 
+    def nearest(self, states: Array, centres: Array) -> Nearest | None:
+        if not len(self._index.segments):
+            return None
+        points = centres.reshape(-1, centres.shape[2])[:, : self._index.dim]
+        reach = np.linalg.norm(self._index.nearest_point(points[0]) - points[0]) + self._radii.max()
+        numbers = self._index.numbers_within(
+            np.array([points.min(0) - reach, points.max(0) + reach])
+        )
+        walls = self._index.segments[numbers]
+        gaps, found, places = nearest_walls(centres, walls, self._radii)
+        if self._grid.occupied.size:
+            inside = self._in_cells(Motion(centres[1:, None].copy(), centres)).any(axis=1)
+            gaps = np.where(inside, -gaps - 2 * self._radii.max(), gaps)
+        return Nearest(gaps, numbers[found], places, len(self._index.segments))
+
     def _only(self, part: _Part, rank: Rank, slacks: int) -> Constraint:
         other = copy.copy(self)
         vars(other).update(_part=part, _few=None, rank=rank, slacks=slacks)
@@ -113,7 +128,8 @@ class WallConstraint(Constraint):
 
     def _gaps(self, motion: Motion, plan: slice, walls: Array) -> Array:
         """(S, M) from the spheres' centres at the start to the walls' centre lines."""
-        return loops.distances(motion.knots[plan.start, 0], motion.knots[plan.start, 0], walls)
+        centres = motion.knots[plan.start, 0]
+        return loops.distances(centres, centres, walls)
 
     def _in_cells(self, motion: Motion) -> np.ndarray:
         """(B, S) at the start. The outline alone would call a robot safe that is deep in one."""
@@ -131,3 +147,18 @@ class WallConstraint(Constraint):
         rows.counts[plan], rows.slacks[plan, stages] = len(stages), stages
         rows.at[plan, stages], rows.slopes[plan, stages] = entries, way
         rows.bounds[plan, stages] = way @ exit_ + self._radii[sphere] + self._backoff
+
+
+def nearest_walls(centres: Array, walls: Array, keep: Array) -> tuple[Array, np.ndarray, Array]:
+    """For each line of a path (P + 1, S, d): the least gap, its wall, and a point on that."""
+    lines, spheres, dim = centres[1:].shape
+    starts, ends = (one.reshape(-1, dim).copy() for one in (centres[:-1], centres[1:]))
+    gaps = loops.distances(starts, ends, walls).reshape(lines, spheres, -1)
+    gaps = np.where(keep < 0, np.inf, gaps - keep).min(axis=1)
+    found, places = gaps.argmin(axis=1), centres[1:, 0].copy()
+    first, spans = walls[found, 0], walls[found, 1] - walls[found, 0]
+    along = np.vecdot(places[:, : walls.shape[2]] - first, spans) / np.vecdot(spans, spans).clip(
+        1e-300
+    )
+    places[:, : walls.shape[2]] = first + along.clip(0, 1)[:, None] * spans
+    return gaps.min(axis=1), found, places

@@ -13,6 +13,7 @@ Segment = tuple[Point, Point]
 Knots = tuple[Point, Point, Point]
 
 _NO_DIRECTION = 1e-12  # metres
+_FAR_OFF = 8.0  # times a wall's length
 
 
 @helper
@@ -63,6 +64,21 @@ def shortest_way(wall: Segment, start: Point, end: Point) -> tuple[float, Point]
         way = (-span[1], span[0], 0.0) if span[0] or span[1] else (1.0, 0.0, 0.0)
         size = math.hypot(way[0], way[1])
     return length, (way[0] / size, way[1] / size, way[2] / size)
+
+
+@helper
+def rough_distance(wall: Segment, start: Point, end: Point) -> float:
+    """As `shortest_way`, but sooner, and up to a few percent over, for a short wall far off."""
+    span, move, apart = (
+        plus(wall[1], -1.0, wall[0]),
+        plus(end, -1.0, start),
+        plus(wall[0], -1.0, start),
+    )
+    apart = plus(apart, 0.5, span)
+    way = plus(apart, -_clamped(dot(apart, move), dot(move, move)), move)
+    if dot(way, way) > _FAR_OFF**2 * dot(span, span):
+        return math.sqrt(dot(way, way))
+    return shortest_way(wall, start, end)[0]
 
 
 @compiled

@@ -16,7 +16,7 @@ class SegmentIndex:
     """A k-d tree of the middles of short pieces: by its own middle, a long wall would be missed."""
 
     def __init__(self, segments: Array) -> None:
-        self._segments, self.dim = segments, segments.shape[2]
+        self.segments, self.dim = segments, segments.shape[2]
         self._tree: Any = None
         self.few = segments.copy() if len(segments) <= _FEW else None
         if self.few is None:
@@ -35,13 +35,16 @@ class SegmentIndex:
 
     def within(self, box: Array) -> Array:
         """A copy of every segment that meets `box` (2, d), and of some near it, in their order."""
+        return self.segments[self.numbers_within(box)]
+
+    def numbers_within(self, box: Array) -> np.ndarray:
         if self.few is not None:
-            return self._segments.copy()
+            return np.arange(len(self.few))
         reach = (np.ptp(box, axis=0).max() + self._piece) / 2
         pieces = self._tree.query_ball_point(box.mean(axis=0), reach * (1 + 1e-9), p=np.inf)
-        found = self._segments[np.unique(self._owners[pieces])]
+        found = self.segments[numbers := np.unique(self._owners[pieces])]
         meets = (found.max(axis=1) >= box[0]) & (found.min(axis=1) <= box[1])
-        return found[meets.all(axis=1)]
+        return numbers[meets.all(axis=1)]
 
     def covering(self, box: Array, known: tuple[Array, Array] | None) -> tuple[Array, Array]:
         """A box that holds `box`, and the segments `within` it: `known`, if that will do."""
@@ -56,7 +59,7 @@ class SegmentIndex:
 
     def nearest_point(self, point: Array) -> Array:
         """On any segment; with a tree, it may be up to one piece further than the very nearest."""
-        found = self._segments
+        found = self.segments
         if self.few is None:
             found = found[self._owners[self._tree.query(point, k=8)[1]]]
         spans = found[:, 1] - found[:, 0]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
-from ccmpc_gym.constraints.interface import TOUCH, Rows
+from ccmpc_gym.constraints.interface import INDEX, TOUCH, Rows
 from ccmpc_gym.constraints.walls import geometry
 from ccmpc_gym.constraints.walls.geometry import Knots, Point, Segment, dot, plus, point, top
 
@@ -20,6 +20,8 @@ PLANES = {2: 6, 3: 8}  # at most, for each stage, by dimension
 _SLIDES = 3
 _HIDDEN = 0.25  # a wall may stick out of a nearer wall's plane by this share of its own gap
 _KEEP, _COLUMNS = 6, 7  # a nearby wall is a row: its two ends in 3D, and the metres to keep
+
+Open = tuple[np.ndarray, Array]  # the nearby walls that are behind no plane yet, and their gaps
 
 
 @compiled
@@ -43,16 +45,25 @@ def surround(knots: Array, slop: Array, radius: float, box: Array) -> float:
 def _meeting(walls: Array, keep: Array, box: Array, nearby: Array) -> int:
     """Copy the walls that may meet `box` to `nearby`, and count them."""
     count, dim = 0, box.shape[1]
-    for wall in range(len(walls)):
-        nearby[count, _KEEP] = keep[min(wall, len(keep) - 1)]
-        meets = nearby[count, _KEEP] >= 0
-        for k in range(dim):
-            ends = walls[wall, 0, k], walls[wall, 1, k]
-            meets &= min(ends) <= box[1, k] and max(ends) >= box[0, k]
-        for k in range(6 if meets else 0):
-            nearby[count, k] = walls[wall, k // 3, k % 3] if k % 3 < dim else 0.0
-        count += meets
+    low, high = point(box, 0, dim), point(box, 1, dim)
+    for wall in range(INDEX(len(walls))):
+        start, end = _ends(walls, wall)
+        least = keep[wall if len(keep) > 1 else INDEX(0)]
+        if least >= 0 and not _apart((start, end), (low, high, high), 0.0):
+            for k in range(3):
+                nearby[count, k], nearby[count, 3 + k] = start[k], end[k]
+            nearby[count, _KEEP], count = least, count + 1
     return count
+
+
+@helper
+def _ends(walls: Array, wall: int) -> Segment:
+    """Of one of `walls` (M, 2, d)."""
+    last = walls.shape[2] - 1
+    return (
+        (walls[wall, 0, 0], walls[wall, 0, 1], walls[wall, 0, last] * (last - 1)),
+        (walls[wall, 1, 0], walls[wall, 1, 1], walls[wall, 1, last] * (last - 1)),
+    )
 
 
 @helper
@@ -71,11 +82,12 @@ def _stage(points: Array, start: int, dim: int) -> Knots:
 @helper
 def _apart(wall: Segment, knots: Knots, by: float) -> bool:
     """Whether some axis has the wall further than `by` from all three knots."""
-    apart = False
     for k in range(3):
-        apart |= min(wall[0][k], wall[1][k]) - by > max(knots[0][k], knots[1][k], knots[2][k])
-        apart |= max(wall[0][k], wall[1][k]) + by < min(knots[0][k], knots[1][k], knots[2][k])
-    return apart
+        if min(wall[0][k], wall[1][k]) > max(knots[0][k], knots[1][k], knots[2][k]) + by:
+            return True
+        if max(wall[0][k], wall[1][k]) < min(knots[0][k], knots[1][k], knots[2][k]) - by:
+            return True
+    return False
 
 
 @compiled
@@ -94,20 +106,15 @@ def mark_occupied(
         inside[plan, sphere] = within and occupied.flat[flat]
 
 
+@compiled
 def distances(starts: Array, ends: Array, walls: Array) -> Array:
     """(K, M) from the lines between `starts` and `ends` (K, d) to the walls' centre lines."""
-    found = np.empty((len(starts), len(walls)))
-    _measure(np.ascontiguousarray(starts), np.ascontiguousarray(ends), walls, found)
-    return found
-
-
-@compiled
-def _measure(starts: Array, ends: Array, walls: Array, found: Array) -> None:
-    dim = walls.shape[2]
-    for line, wall in np.ndindex(found.shape):
-        segment = point(walls[wall], 0, dim), point(walls[wall], 1, dim)
+    found, dim = np.empty((len(starts), len(walls))), walls.shape[2]
+    for line in range(len(starts)):
         start, end = point(starts, line, dim), point(ends, line, dim)
-        found[line, wall] = geometry.shortest_way(segment, start, end)[0]
+        for wall in range(len(walls)):
+            found[line, wall] = geometry.shortest_way(_ends(walls, wall), start, end)[0]
+    return found
 
 
 @compiled
@@ -139,7 +146,8 @@ def linearise(
 ) -> None:
     """With up to so many `planes` for each stage."""
     dim, (counts, at, slopes, bounds, slacks) = walls.shape[2], rows
-    box, nearby, gaps = np.empty((2, dim)), np.empty((len(walls), _COLUMNS)), np.empty(len(walls))
+    box, nearby = np.empty((2, dim)), np.empty((len(walls), _COLUMNS))
+    open_ = np.empty(len(walls), INDEX), np.empty(len(walls))
     for plan, sphere in np.ndindex(len(knots), len(keep)):
         points, play = knots[plan, :, sphere], slop[plan, :, sphere]
         lookout = surround(points, play, _largest(keep[sphere]) + 5 * backoff, box)
@@ -148,20 +156,17 @@ def linearise(
         for start in range(0, len(points) - 1, 2):
             # Planes about knots on both sides of a wall would contradict each other.
             own, first = _stage(points, start, dim), end
-            end = _slide(nearby, count, first, own[2], backoff)
+            left = _list_near(nearby, count, first, own[2], lookout, open_)
+            end = _slide(nearby, open_[0][:left], first, own[2], backoff)
             if first != own[0] or end != own[2]:
                 own = first, plus(first, 0.5, plus(end, -1.0, first)), end
-            for wall in range(count):
-                gaps[wall] = math.inf
-                if not _apart(_segment(nearby, wall), own, lookout):
-                    way = geometry.shortest_way(_segment(nearby, wall), first, end)[0]
-                    gaps[wall] = way - nearby[wall, _KEEP] if way < lookout else math.inf
+            _measure_gaps(nearby, left, first, end, open_)
             before, said = said, counts[plan]
             for _ in range(planes):
-                own_slop = _stage(play, start, dim)
-                level, normal = _next_plane(nearby, count, gaps, own, own_slop, backoff)
-                if level == -math.inf:
+                if left == 0:
                     break
+                own_slop = _stage(play, start, dim)
+                level, normal, left = _next_plane(nearby, left, open_, own, own_slop, backoff)
                 # A safe robot may always stand where it is: it may have no reverse.
                 room = dot(normal, present) - level
                 spare = min(room, backoff) if room >= TOUCH else backoff
@@ -186,16 +191,16 @@ def _largest(keep: Array) -> float:
 
 
 @helper
-def _slide(walls: Array, count: int, start: Point, end: Point, backoff: float) -> Point:
+def _slide(walls: Array, chosen: np.ndarray, start: Point, end: Point, backoff: float) -> Point:
     """`end`, moved along each wall that the line to it would go into."""
     for _ in range(_SLIDES + 1):
         first, reached, normal = -1, end, end
-        for wall in range(count):
+        for wall in chosen:
             segment, least = _segment(walls, wall), walls[wall, _KEEP] + TOUCH
             if not _apart(segment, (start, reached, reached), least):
                 found = geometry.contact(segment, start, reached, least)
                 if found[0]:
-                    first, reached, normal = wall, found[1], found[2]
+                    first, reached, normal = int(wall), found[1], found[2]
         if first < 0:
             return end
         level = top(normal, _segment(walls, first)) + walls[first, _KEEP] + backoff
@@ -204,27 +209,43 @@ def _slide(walls: Array, count: int, start: Point, end: Point, backoff: float) -
 
 
 @helper
-def _next_plane(
-    walls: Array, count: int, gaps: Array, knots: Knots, slop: Knots, backoff: float
-) -> tuple[float, Point]:
-    """The least height along the nearest wall's normal, and that; -inf if there is no wall.
+def _list_near(
+    walls: Array, count: int, start: Point, end: Point, lookout: float, open_: Open
+) -> int:
+    """Those that may be within `lookout` of the line; gives how many."""
+    left = 0
+    for wall in range(INDEX(count)):
+        open_[0][left] = wall
+        left += not _apart(_segment(walls, wall), (start, end, end), lookout)
+    return left
 
-    The walls that this keeps clear get an infinite gap.
-    """
-    nearest, least = -1, math.inf
-    for wall in range(count):
-        if gaps[wall] < least:
-            nearest, least = wall, gaps[wall]
-    if nearest < 0:
-        return -math.inf, knots[0]
+
+@helper
+def _measure_gaps(walls: Array, left: int, start: Point, end: Point, open_: Open) -> None:
+    for entry in range(INDEX(left)):
+        wall = open_[0][entry]
+        open_[1][entry] = (
+            geometry.rough_distance(_segment(walls, wall), start, end) - walls[wall, _KEEP]
+        )
+
+
+@helper
+def _next_plane(
+    walls: Array, count: int, open_: Open, knots: Knots, slop: Knots, backoff: float
+) -> tuple[float, Point, int]:
+    """The least height along the nearest open wall's normal, that, and how many stay open."""
+    (numbers, gaps), best, left = open_, 0, 0
+    for entry in range(count):
+        best = entry if gaps[entry] < gaps[best] else best
+    nearest = numbers[best]
     normal = geometry.separate(_segment(walls, nearest), knots, slop)[1]
     level = top(normal, _segment(walls, nearest)) + walls[nearest, _KEEP]
-    for wall in range(count):
-        if gaps[wall] < math.inf:
-            allowed = backoff / 4 + _HIDDEN * max(gaps[wall], 0.0)
-            if top(normal, _segment(walls, wall)) + walls[wall, _KEEP] <= level + allowed:
-                gaps[wall] = math.inf
-    return level, normal
+    for entry in range(INDEX(count)):
+        wall, gap = numbers[entry], gaps[entry]
+        allowed = backoff / 4 + _HIDDEN * max(gap, 0.0)
+        numbers[left], gaps[left] = wall, gap
+        left += top(normal, _segment(walls, wall)) + walls[wall, _KEEP] > level + allowed
+    return level, normal, left
 
 
 @helper
