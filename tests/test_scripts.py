@@ -84,6 +84,24 @@ def test_ir_sim_counts_collisions_without_the_filter_and_none_with_it(example):
     assert (safe.collisions, safe.success_rate) == (0, 1)
 
 
+def test_ir_sims_lidar_keeps_the_robot_off_furniture_that_it_is_not_told_of(example):
+    bare, safe = (
+        evaluate(
+            example["drive_to_goal"], partial(example["make_env"], preset, world="furnished"), 2
+        )
+        for preset in ("none", "robust")
+    )
+    assert (bare.collisions, safe.collisions, safe.success_rate) == (2, 0, 1)
+
+
+def test_the_risk_is_high_before_a_slow_robots_collisions_and_seldom_else(root, monkeypatch):
+    monkeypatch.syspath_prepend(root / "scripts")
+    crossings = runpy.run_path(str(root / "scripts/crowd_risk.py"))["crossings"]
+    risks, collided, relaxed = np.transpose(crossings(0.4, range(5)))
+    assert collided.any() and risks[collided == 1].min() > np.quantile(risks[collided == 0], 0.9)
+    assert relaxed.mean() > 0.5
+
+
 def test_our_unicycle_predicts_ir_sims_robot(example):
     env = example["make_env"]("none")
     state = env.reset(seed=0)[0][:3]

@@ -69,7 +69,7 @@ class Nearest(NamedTuple):
     gaps: Array  # (P,) negative inside; for walls in metres, else in the constraint's own units
     parts: np.ndarray  # (P,) which segment, row or state that is; -1 for space that is unseen
     places: Array  # (P, d) where it is, or else where the robot is
-    count: int  # of the parts that are numbered
+    numbered: int  # how many parts there are
 
 
 class Constraint(ABC):

@@ -155,7 +155,7 @@ class Inquiry:
         for constraint in self._fixed:
             if nearest := (constraint.core() or constraint).nearest(path.states, path.centres):
                 first = counted.get(constraint.cause, 0)
-                counted[constraint.cause] = first + nearest.count
+                counted[constraint.cause] = first + nearest.numbered
                 yield (
                     constraint,
                     nearest._replace(parts=nearest.parts + first * (nearest.parts >= 0)),

@@ -26,6 +26,7 @@ _WAY_ROUND = 2.0, 4.0  # in the robot's length, and in its radii: the longer cou
 _LONGEST_STOP = 30.0  # seconds
 _GROWTH = 1.5
 _AMPLE = 2.0  # times the way round; longer plans are only coarser, so being stuck adds no more
+_FREE_SECONDS = 2.0  # with no correction, after which a robot is no longer stuck
 _RECHECK = 1.05, 4.0  # the least and most that the speed may be multiplied by between two checks
 
 
@@ -71,6 +72,7 @@ class LookAhead:
         self._longest = min(dynamics.steps_in(_LONGEST_STOP), MAX_STEPS) if grows else 0
         self._ample = min(dynamics.steps_in(_AMPLE * round_seconds), self._longest)
         self._shortest = min(dynamics.steps_in(seconds), MAX_STEPS)
+        self._free_steps = dynamics.steps_in(_FREE_SECONDS)
         self._levels = {0: self._build(self._shortest, 0)}
 
         self.numbers = [0] * count  # of each robot's level
@@ -118,7 +120,7 @@ class LookAhead:
                 self._change(robot, self.numbers[robot] + 2 * (steps < self._ample), warm)
             warm.stuck[:] = False
         for robot, end in tuple(self._stretched.items()):
-            if warm.step[robot] >= end:
+            if warm.step[robot] >= min(end, warm.corrected_at[robot] + self._free_steps):
                 del self._stretched[robot]
                 self._change(robot, self.numbers[robot] % 2, warm)
 

@@ -15,13 +15,18 @@ _STANDING = 0.01  # of the robot's length, in a second
 def keep_turning(
     problem: Problem, proposed: Array, safe: Solution, warm: WarmStart
 ) -> tuple[Trajectory, WarmStart]:
-    """Where a safe plan starts by doing nothing, or by undoing the last step's turn: one with the
-    part of the action that turns. That goes on while the robot stands, or it would be turned back.
+    """Where a safe plan gets the robot nowhere: one with the part of the action that turns.
+
+    That is a plan that stays put, or starts by doing nothing or by undoing the last step's turn.
+    It goes on while the robot stands, or the next plan would turn it back.
     """
     model, plans, first = problem.model, safe.plans, safe.plans.inputs[:, 0]
+    moved = np.abs((plans.states - plans.states[:, :1])[..., model.position]).max(axis=2)
+    near = moved <= _STANDING * model.frame.length * model.step_seconds
+    if not (stands := safe.found & near[:, 1]).any():
+        return plans, warm
     idle = _is_idle(model, first).all(axis=1) | _is_idle(model, (first + warm.last) / 2).all(axis=1)
-    due = safe.found & (idle | (warm.turned_at == warm.step - 1))
-    if robots := where(due) and where(due & _stands(model, plans)):
+    if robots := where(stands & (idle | near.all(axis=1) | (warm.turned_at == warm.step - 1))):
         problem, proposed = robots.take(problem, proposed)
         inputs, turns = model.resting(len(proposed)), _turns(problem, proposed)
         inputs[:, 0] = np.where(turns, proposed, model.rest)
@@ -46,8 +51,3 @@ def _turns(problem: Problem, proposed: Array) -> np.ndarray:
     states = rollout(many._replace(smoother=None), model.full.clip(inputs)).states
     stays = (states[:, -1] == states[:, 0])[:, model.position].all(axis=1).reshape(proposed.shape)
     return stays & ~_is_idle(model, proposed)
-
-
-def _stands(model: Model, plans: Trajectory) -> np.ndarray:
-    moved = (plans.states[:, 1] - plans.states[:, 0])[:, model.position]
-    return np.abs(moved).max(axis=1) <= _STANDING * model.frame.length * model.step_seconds

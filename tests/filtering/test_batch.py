@@ -21,7 +21,7 @@ from ccmpc_gym import (
     unicycle,
 )
 from ccmpc_gym.batch import Subset, cheapest, repeated, where
-from ccmpc_gym.filtering import core
+from ccmpc_gym.filtering import groups
 from ccmpc_gym.planning.problem import Search
 
 COUNT = 5
@@ -93,7 +93,7 @@ def test_with_walls_a_barrier_a_margin_and_a_delay(solver, steps):
 
 @pytest.mark.filterwarnings("ignore:the model misses")
 def test_a_batch_that_is_taken_in_parts(monkeypatch):
-    monkeypatch.setattr(core, "_ROBOTS_AT_ONCE", 1)
+    monkeypatch.setattr(groups, "_ROBOTS_AT_ONCE", 1)
     assert "corrected" in side_by_side(ROBOTS["puck"], 8)
 
 

@@ -121,6 +121,20 @@ envs.warm_up(obstacles=2), forbid(), envs.reset(seed=0)
 for _ in range(60):
     seen, *_ = envs.step(generator.uniform(-1, 1, (9, 3)))
 """,
+    "lidar": """
+robot, angles = cg.unicycle(0.1, ([-0.3, -2], [1, 2]), radius=0.2), np.linspace(-2, 2, 300)
+safety = cg.PredictiveFilter(robot, solver="daqp", margin=0.1)
+safety.warm_up(obstacles=1), forbid()
+scans, state, reached = cg.ScanMap(3), np.zeros(3), np.zeros(2)
+for step in range(70):
+    ranges = np.float32((4 - state[0]) / np.cos(state[2] + angles).clip(1e-9))
+    scans.update(state, np.where((step > 60) & (angles > 1.9), 0.1, ranges), angles)
+    walker = cg.Forecast(np.full((1, 9, 2), 2.0), radii=0.3)
+    result = safety.step(state, walker, [1, 0], constraints=[scans.walls()])
+    safety.explain()
+    reached += np.clip(result.input - reached, -0.08, 0.08)
+    state = robot.step(state, reached)
+""",
     "rover": """
 robot, x = cg.bicycle(0.1, ([-1, -0.6], [1, 0.6]), radius=0.2), casadi.SX.sym("x", 4)
 safety, state = cg.PredictiveFilter(robot, solver="daqp"), np.array([0, 0, 0, 14.0])

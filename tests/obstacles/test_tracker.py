@@ -176,6 +176,31 @@ def test_an_id_that_jumps_gets_no_wild_velocity(lasting):
     assert errors(tracker, [truth], [(1, 0)]) == pytest.approx((0, 0), abs=0.02)
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.03])
+def test_what_stands_is_forecast_to_stand_until_it_sets_off(noise):
+    tracker, rng, growth = Tracker(0.1, 0.3), np.random.default_rng(3), []
+    for step in range(60):
+        tracker.update([rng.normal([0.1 * max(step - 40, 0), 0], noise)])
+        variances = tracker.forecast(15).covariances[0, :, 0, 0]
+        growth.append(variances[-1] / variances[0])
+    assert growth[0] > 10 and set(growth[15:41]) == {1} and min(growth[44:]) > 10
+
+
+def test_a_scaled_scene_gets_the_scaled_forecast():
+    paths, forecasts = zigzag(np.random.default_rng(4), 40, 3) + np.arange(6).reshape(3, 2) * 4, []
+    paths += np.random.default_rng(5).normal(0, 0.02, paths.shape)
+    for scale in (1, 0.05, 40):
+        tracker = Tracker(0.1, 0.3 * scale)
+        for frame in paths:
+            tracker.update(scale * frame)
+        forecasts.append(
+            (tracker.forecast(15).means / scale, tracker.forecast(15).covariances / scale**2)
+        )
+    for means, covariances in forecasts[1:]:
+        np.testing.assert_allclose(means, forecasts[0][0], atol=0.01)
+        np.testing.assert_allclose(covariances, forecasts[0][1], rtol=0.1)
+
+
 def wander(rng, noise, steps, count=12):
     """Positions (steps, count, 2) under white acceleration of density `noise`."""
     velocities = rng.normal(0, np.sqrt(0.1 * noise), (steps, count, 2)).cumsum(axis=0)

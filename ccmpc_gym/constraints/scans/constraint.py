@@ -148,4 +148,6 @@ def _in_lane(point: Any, centre: Any, lane: Lane, half_width: float) -> bool:
     ahead = east * (point[0] - centre[0]) + north * (point[1] - centre[1]) > 0
     along = east * (point[0] - lane[0]) + north * (point[1] - lane[1])
     aside = east * (point[1] - lane[1]) - north * (point[0] - lane[0])
-    return ahead and abs(aside) < half_width and -half_width < along < half_width * lane[4]
+    return (
+        ahead and abs(aside) < half_width and -half_width < along < half_width * max(lane[4], 0.0)
+    )

@@ -37,7 +37,7 @@ def rescale(track: Any) -> None:
     size, sure_speed = size_of(track), speed_of(track) - 2 * math.sqrt(track.spread[2])
     track.top_speed = max(track.top_speed, sure_speed)
     unproven = math.exp((track.first_seen - track.time) / _SETTLING_SECONDS)
-    scale = min(size, max(unproven * size, track.top_speed / _WALKING, 1.0))
+    scale = min(size, max(unproven * track.first_scale, track.top_speed / _WALKING, 1.0))
     scale = max(scale, min(track.top_speed / _RUNNING, 1.0))
     track.noise, track.scale = track.noise * (scale / track.scale) ** 2, scale
 

@@ -58,8 +58,9 @@ def take_in(
 def _begin(track: Any, position: Array, scene: Scene) -> None:
     for k in range(3):
         track.state[1, k] = 0.0
-    track.scale, track.top_speed, track.first_seen = size_of(track), 0.0, scene.now
-    speed_var = max(scene.speed_var, scene.speed_var_by_size * track.scale**2)
+    speed_var = max(scene.speed_var, scene.speed_var_by_size * size_of(track) ** 2)
+    track.scale = track.first_scale = min(size_of(track), max(math.sqrt(speed_var), 1.0))
+    track.top_speed, track.first_seen = 0.0, scene.now
     modes.start(track, position, scene.sensor_var, speed_var)
     sensor.note(track, position, scene.now)
     track.time = track.changed = track.since = scene.now

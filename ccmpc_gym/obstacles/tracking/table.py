@@ -48,6 +48,7 @@ _FIELDS = np.dtype(
         ("semi_axes", "f8", 3),
         ("least_axis", "f8"),
         ("scale", "f8"),  # of its motion, against a person's
+        ("first_scale", "f8"),
         ("top_speed", "f8"),
         ("first_seen", "f8"),
         ("place", "f8", 3),  # the mean of its estimates since it last moved

@@ -1,0 +1,216 @@
+import copy
+import pickle
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import promised
+
+from ccmpc_gym import BatchFilter, PredictiveFilter, ScanMap, double_integrator, unicycle
+
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+sys.path.append(str(SCRIPTS))
+ROOMS = runpy.run_path(str(SCRIPTS / "scanned_rooms.py"))
+BOX, ROBOTS, cast, gaps = (ROOMS[name] for name in ("BOX", "ROBOTS", "cast", "gaps"))
+ROUND = np.radians(np.arange(360))
+
+
+def fan(degrees, beams=None):
+    return np.radians(np.linspace(-degrees / 2, degrees / 2, beams or degrees + 1))
+
+
+def outline(centre, radius=0.25):
+    corners = centre + radius * np.column_stack([np.cos(ROUND[::15]), np.sin(ROUND[::15])])
+    return np.stack([corners, np.roll(corners, 1, axis=0)], axis=1)
+
+
+def hits_near(scans, place, reach):
+    return int((np.linalg.norm(scans.walls().segments[:, 0] - place, axis=1) < reach).sum())
+
+
+def drive(walls, angles, wish, steps, robot=ROBOTS["unicycle"], ahead=0.0, spoil=None, **settings):
+    """With the lidar so far `ahead` of the robot's centre."""
+    safety, scans = PredictiveFilter(robot, **{"solver": "daqp"} | settings), ScanMap(6)
+    states, statuses = [np.zeros(robot.state_dim)], []
+    for _ in range(steps):
+        heading = states[-1][2] if robot.state_dim == 3 else 0.0
+        lidar = states[-1][:2] + ahead * np.array([np.cos(heading), np.sin(heading)])
+        ranges = cast(walls, lidar, heading + angles)
+        scans.update([*lidar, heading], spoil(ranges) if spoil else ranges, angles)
+        result = safety.step(states[-1], None, wish, constraints=[scans.walls()])
+        states.append(robot.step(states[-1], result.input))
+        statuses.append(result.status)
+    return np.array(states), statuses
+
+
+@pytest.mark.parametrize("robot", ROBOTS)
+def test_a_rammed_room_a_door_and_a_noisy_wall(robot):
+    case = robot, "1,080 beams, 270 degrees", 0.05, [0, 0]
+    assert ROOMS["rammed"](*case)[0] > 0
+    assert ROOMS["through_a_door"](*case)
+    assert ROOMS["at_a_wall"](*case) < 0.02
+
+
+@pytest.mark.parametrize("degrees", [30, 90, 180, 240, 360])
+@pytest.mark.parametrize("ahead", [0, 0.18])
+def test_any_field_of_view_drives_on_and_stops_at_a_wall(degrees, ahead):
+    states, statuses = drive(BOX / 2, fan(degrees), [0.8, 0], 45, ahead=ahead, margin=0.05)
+    assert promised(statuses)
+    assert states[:, 0].max() > 1.6
+    assert gaps(BOX / 2, states[:, :2]).min() > 0.05
+
+
+@pytest.mark.parametrize("robot", ["single_integrator", "double_integrator"])
+@pytest.mark.parametrize("way", [(-1, 0), (-1, 0.3), (-0.05, 0.02)])
+def test_a_robot_does_not_back_into_what_is_unseen(robot, way):
+    behind = np.array([[(-0.24, -3), (-0.24, 3)]])
+    states, statuses = drive(behind, fan(120), way, 80, ROBOTS[robot])
+    assert promised(statuses)
+    assert states[:, 0].min() > -0.04
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "ipopt"])
+def test_every_solver_and_a_drone_keep_to_a_scan(solver):
+    drone = double_integrator(3, 0.1, (-3, 3), radius=0.2)
+    states, statuses = drive(BOX / 4, ROUND, [3, 0, 1], 14, drone, solver=solver)
+    assert promised(statuses)
+    assert 0.7 < states[:, 0].max() < 0.8
+
+
+def test_what_was_seen_stays_free_and_what_is_hidden_does_not():
+    scans, safety = ScanMap(6), PredictiveFilter(ROBOTS["single_integrator"], "one-step", "daqp")
+    screen = np.array([[(2, -0.5), (2, 0.5)]])
+    for heading in (0, np.pi):
+        scans.update((0, 0, heading), cast(screen, np.zeros(2), heading + fan(120)), fan(120))
+
+    def enters(place, way):
+        return safety.step(place, None, way, constraints=[scans.walls()]).status == "passed"
+
+    assert enters((1, 0), (1, 0)) and enters((-3, 0), (-1, 0)) and enters((4, 1.4), (0, 1))
+    assert not enters((4, 1.27), (0, -1))  # its shadow
+    assert not enters((-5.75, 0), (-1, 0))  # the end of the range
+
+
+def test_invalid_beams_show_no_free_space_and_no_hit():
+    generator = np.random.default_rng(0)
+
+    def dropouts(ranges):
+        lost = generator.random(len(ranges)) < 0.2
+        return np.where(lost, generator.choice([0, np.nan], len(ranges)), ranges).astype(np.float32)
+
+    states, statuses = drive(BOX / 2, fan(270), [0.8, 0], 30, spoil=dropouts)
+    assert promised(statuses) and 1.7 < states[:, 0].max() < 1.8
+    for invalid in (0, np.nan, -np.inf):
+        robot, ranges = ROBOTS["single_integrator"], np.where(np.cos(ROUND) > 0.7, invalid, np.inf)
+        states, _ = drive(BOX, ROUND, [1, 0], 3, robot, spoil=lambda _, sent=ranges: sent)
+        assert states[:, 0].max() < 0.03 or np.abs(states[:, 1]).max() > 0.1
+
+
+def test_the_order_and_the_turn_of_the_angles_change_nothing():
+    angles, maps = fan(270), []
+    ranges = cast(BOX, np.ones(2), 0.4 + angles)
+    for order, turns in ((slice(None), 0), (slice(None, None, -1), 0), (np.argsort(angles % 3), 1)):
+        maps.append(ScanMap(8))
+        maps[-1].update(
+            (1, 1, 0.4), ranges[order], angles[order] + 2 * np.pi * turns * (angles[order] < 0)
+        )
+    for other in maps[1:]:
+        np.testing.assert_allclose(other.walls().segments, maps[0].walls().segments, atol=1e-9)
+
+
+@pytest.mark.parametrize("speed", [0, 0.5])
+@pytest.mark.parametrize("way", [(0, 1.2), (1.2, 0.1), (-0.4, 1)])
+def test_a_person_who_has_walked_on_is_forgotten(speed, way):
+    scans, generator = ScanMap(8), np.random.default_rng(1)
+    for step in range(60):
+        person, lidar = (
+            [1.5, 0] + 0.1 * max(step - 20, 0) * np.array(way),
+            np.array([0.1 * speed * step - 2, -0.2]),
+        )
+        ranges = cast(np.vstack([1.9 * BOX, outline(person)]), lidar, ROUND)
+        scans.update([*lidar, 0], ranges + generator.normal(0, 0.01, 360), ROUND)
+        assert step != 19 or hits_near(scans, (1.5, 0), 0.3) > 5
+    assert hits_near(scans, (1.5, 0), 1.5) == 0
+
+
+@pytest.mark.parametrize("offset", [0.0, 0.002, 0.01, 0.03])
+def test_beams_that_graze_a_thin_wall_do_not_clear_it(offset):
+    scans, wall, generator = ScanMap(8), np.array([[(1, 0), (2, 0)]]), np.random.default_rng(2)
+    for y in [*np.linspace(0.8, offset, 20), *[offset] * 100]:
+        ranges = cast(wall, np.array([0, y]), ROUND + 0.008) + generator.normal(0, 0.01, 360)
+        scans.update((0, y, 0.008), ranges, ROUND)
+    assert scans.walls().segments[..., 0].min() < 1.02
+
+
+def test_a_long_drive_keeps_what_is_near_and_no_more():
+    scans, sizes, ranges = ScanMap(4), [], 1 / np.abs(np.sin(fan(180)) + 1e-9)
+    for metres in np.arange(0, 300, 0.5):
+        scans.update((5e6 + metres, -3e5, 0), ranges, fan(180))
+        sizes.append(len(pickle.dumps(scans)))
+    x = scans.walls().segments[..., 0] - 5e6 - 299.5
+    assert -9 < x.min() < -4 and max(sizes[300:]) <= 1.01 * max(sizes[:300])
+    safety = PredictiveFilter(ROBOTS["unicycle"], solver="daqp", constraints=[scans.walls()])
+    assert safety.step([5e6 + 297, -3e5, 0], None, [-0.5, 0]).status == "passed"
+
+
+def test_walls_stay_as_they_were_and_each_robot_of_a_batch_has_its_own():
+    scans, each = ScanMap(6), []
+    for size in (0.07, 1):
+        scans.reset()
+        scans.update((0, 0, 0), cast(size * BOX, np.zeros(2), ROUND), ROUND)
+        each.append([pickle.loads(pickle.dumps(copy.deepcopy(scans).walls())), scans.walls()])
+    batch = BatchFilter(ROBOTS["single_integrator"], 2, solver="daqp")
+    result = batch.step(np.zeros((2, 2)), None, [[1, 0]] * 2, constraints=each)
+    assert result.status.tolist() == ["corrected", "passed"]
+    assert batch.explain().cause.tolist() == ["wall", None]
+
+
+def test_returns_from_the_robots_own_mast_are_left_out_with_min_range():
+    ranges, rover = (
+        np.where(np.abs(ROUND - 3) < 0.03, 0.08, np.inf),
+        unicycle(0.1, (-1, 1), radius=0.2),
+    )
+    for scans, status in ((ScanMap(6, min_range=0.1), "passed"), (ScanMap(6), "relaxed")):
+        scans.update((0, 0, 0), ranges, ROUND)
+        safety = PredictiveFilter(rover, solver="daqp", constraints=[scans.walls()])
+        with pytest.warns(match="min_range") if status == "relaxed" else np.errstate():
+            assert safety.step([0, 0, 0], None, [0.5, 0]).status == status
+
+
+@pytest.mark.parametrize(
+    ("scan", "named"),
+    [
+        (((0, 0), ROUND, ROUND), "x, y, heading"),
+        (((0, np.nan, 0), ROUND, ROUND), "finite"),
+        (((1e30, 0, 0), ROUND, ROUND), "pose"),
+        (((0, 0, 0), ROUND[1:], ROUND), "one entry for each"),
+        (((0, 0, 0), [], []), "one entry for each"),
+        (((0, 0, 0), np.ones(200_000), np.zeros(200_000)), "100,000"),
+        (((0, 0, 0), ROUND, np.arange(360)), "radians"),
+        (((0, 0, 0), [1, 1], [0, np.nan]), "angles must be finite"),
+        (((0, 0, 0), ["1", "2"], [0, 0.1]), "real numbers"),
+    ],
+)
+def test_a_bad_scan_is_refused_and_changes_nothing(scan, named):
+    scans = ScanMap(6)
+    scans.update((0, 0, 0), 1 + ROUND / 9, ROUND)
+    before = pickle.dumps(scans)
+    with pytest.raises(ValueError, match=named):
+        scans.update(*scan)
+    assert pickle.dumps(scans) == before
+
+
+@pytest.mark.parametrize(
+    ("build", "named"),
+    [
+        (lambda: ScanMap(np.inf), "max_range"),
+        (lambda: ScanMap(5, min_range=6), "min_range"),
+        (lambda: ScanMap(100, cell=0.001), "cell"),
+        (lambda: ScanMap(5).walls(), "no scan yet"),
+    ],
+)
+def test_bad_settings_are_refused(build, named):
+    with pytest.raises(ValueError, match=named):
+        build()
