@@ -91,7 +91,7 @@ class Inquiry:
         for constraint, (gaps, parts, *_) in self._nearest(path):
             gaps = np.where(parts < 0, np.inf, gaps)  # unseen space is nothing to touch
             if constraint.on_spheres:
-                clearance, gaps = min(clearance, gaps.min()), gaps - 1e-12
+                clearance = min(clearance, gaps.min())
             risk = 1.0 if not constraint.is_bound and (gaps[soon] < 0).any() else risk
         return float(clearance), risk
 

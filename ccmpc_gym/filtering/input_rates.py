@@ -70,7 +70,7 @@ class InputRates:
         fitted = np.minimum(record.best_changes(before), self._given)
         given, kept, left = map(record.miss, (self._given, before, fitted))
         on_trial = 0 <= steps - self._found_at[robot] < steps_in(RECORD_SECONDS)
-        if left < min(_EXPLAINED * given, kept, record.miss_if_only_weaker(self._given)):
+        if left < min(_EXPLAINED * given, kept) and left < record.miss_if_otherwise(self._given):
             changes, self._found_at[robot] = (
                 fitted,
                 self._found_at[robot] if self.found[robot] else steps,

@@ -26,7 +26,7 @@ _WAY_ROUND = 2.0, 4.0  # in the robot's length, and in its radii: the longer cou
 _LONGEST_STOP = 30.0  # seconds
 _GROWTH = 1.5
 _AMPLE = 2.0  # times the way round; longer plans are only coarser, so being stuck adds no more
-_FREE_SECONDS = 2.0  # with no correction, after which a robot is no longer stuck
+_FREE_SECONDS = 4.0  # with no correction, after which a robot is no longer stuck
 _RECHECK = 1.05, 4.0  # the least and most that the speed may be multiplied by between two checks
 
 

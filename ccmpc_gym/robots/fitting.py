@@ -71,7 +71,12 @@ def fit(
         A, B = np.hsplit(step, [size])
         return FittedDynamics(A, B, position_indices, input_bounds, **keywords)
 
-    position = list(robot(np.eye(size, size + width)).position_indices)  # checks the arguments
+    blank = robot(np.eye(size, size + width))  # checks the arguments
+    if blank.max_input_rate is not None:
+        if blank.dt is None:
+            raise ValueError("to fit a robot with a max_input_rate, give its dt too")
+        data.smooth(blank.rest_input, blank.dt * blank.max_input_rate)
+    position = list(blank.position_indices)
     free = np.delete(np.arange(size + width), position)
     _require_variety(data, free)
     longest = min(_LONGEST_DELAY, int(np.median(data.age)) // 2)

@@ -3,6 +3,8 @@
 `changes` (m,) are the most that each input changes in a step.
 """
 
+from itertools import accumulate
+
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -14,6 +16,7 @@ from ccmpc_gym.robots.smoother import Smoother
 RECORD_SECONDS = 6.0
 _REPLAYS = 8
 _SWEEPS = np.geomspace(0.2, 25, 8)  # seconds to cross an input's whole range
+_DELAYS, _LAGS = 6, np.geomspace(0.04, 0.5, 10)  # how many are tried; seconds
 _PROMISING = 0.6  # of the miss is left by the best of those
 _LIKE_THE_OTHERS = 0.02  # the weight of that guess, which serves for an input that has not changed
 
@@ -46,14 +49,21 @@ class Record:
     def miss(self, changes: Array) -> float:
         return float(np.linalg.norm(self._misses(self.reached(changes))))
 
-    def miss_if_only_weaker(self, changes: Array) -> float:
-        """What is left if the inputs have another strength, which looks like a rate at first."""
-        inputs = self.reached(changes)
-        misses = self._misses(inputs)
+    def miss_if_otherwise(self, changes: Array) -> float:
+        """The least that another strength, a delay or a lag leaves. At first each looks like a
+        rate, and to believe that would make the filter slower to brake than it need be."""
+        inputs, start = self.reached(changes) - self._first, self._first
+        misses = self._misses(start + inputs)
         effects = misses - self._misses(0 * inputs + self._dynamics.rest_input)
-        return float(
-            np.linalg.norm(misses - effects * (effects @ misses) / (effects @ effects or 1))
+        left = [misses - effects * (effects @ misses) / (effects @ effects or 1)]
+        for steps in np.unique(np.linspace(1, self._window, _DELAYS).astype(int)):
+            left.append(self._misses(start + np.vstack([0 * inputs[:steps], inputs[:-steps]])))
+        kept = np.exp(-self._dynamics.step_seconds() / _LAGS)[:, None]
+        lagged = accumulate(
+            inputs, lambda last, new: new + kept * (last - new), initial=0 * kept * start
         )
+        left += [self._misses(start + one) for one in np.stack(list(lagged)[1:], axis=1)]
+        return float(np.linalg.norm(left, axis=1).min())
 
     def best_changes(self, known: Array) -> Array:
         """They are sought near those that are `known`, or else alike for all inputs."""

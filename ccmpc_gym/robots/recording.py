@@ -8,6 +8,7 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.robots.smoother import Smoother
 
 MAX_NUMBERS = 20_000_000  # steps times states and inputs
 _FORM = "episodes must be a list of pairs (states (T + 1, n), inputs (T, m))"
@@ -34,6 +35,12 @@ class Recording:
         self.inputs = np.concatenate([inputs for _, inputs in pairs])
         self.age = np.concatenate([np.arange(len(inputs)) for _, inputs in pairs])
         self.left = np.concatenate([np.arange(len(inputs), 0, -1) for _, inputs in pairs])
+
+    def smooth(self, rest: Array, changes: Array) -> None:
+        """Replace the inputs by those that each episode reaches from `rest`."""
+        smoother = Smoother(rest[None].copy(), changes[None])
+        episodes = np.split(self.inputs, np.flatnonzero(self.age == 0)[1:])
+        self.inputs = np.concatenate([smoother.follow(one[None])[0] for one in episodes])
 
     def columns(self, delay: int) -> Array:
         """Each step's state, and the input from `delay` steps before. Valid from that age on."""

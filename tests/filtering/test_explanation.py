@@ -77,6 +77,12 @@ def test_a_map_of_many_walls_names_the_segment_and_a_delay_counts_from_now():
     assert times[1] == pytest.approx(times[0] + 0.2)
 
 
+def test_a_robot_with_no_radius_meets_a_wall_with_no_thickness():
+    safety = PredictiveFilter(PLANAR, solver="daqp", constraints=[Walls([[(0.7, -9), (0.31, 9)]])])
+    safety.step([0, 0, 6, 0.3], post(4, 0), [4, 0])
+    assert (safety.explain().cause, safety.explain().risk) == ("wall", 1)
+
+
 def test_resting_inside_the_margin_is_told_from_a_crash():
     corridor = Walls([[(-9, y), (9, y)] for y in (-0.43, 0.43)])
     safety = PredictiveFilter(PUCK, solver="daqp", constraints=[corridor], margin=0.2)

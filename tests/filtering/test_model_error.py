@@ -125,6 +125,16 @@ def test_one_warning_says_what_to_try(flaw, told, advice):
     assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.parametrize("flaw", FLAWS, ids=str)
+def test_no_other_flaw_is_taken_for_a_limited_rate(flaw):
+    def noting(step, _):
+        assert not safety.core.rates.found.any()
+        return [4 * np.cos(step / 9), 1]
+
+    run(safety := make(), noting, 30, **flaw)
+    assert safety.model_error > 0.03
+
+
 def test_a_fitted_model_is_not_told_to_be_fitted():
     inputs = np.random.default_rng(0).uniform(-4, 4, (60, 2))
     fitted = LinearDynamics.fit([(PLANAR.rollout(np.zeros(4), inputs), inputs)], [0, 1], (-4, 4))

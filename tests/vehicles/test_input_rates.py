@@ -6,6 +6,7 @@ from helpers import post, promised
 
 from ccmpc_gym import (
     BatchFilter,
+    LinearDynamics,
     PredictiveFilter,
     Walls,
     bicycle,
@@ -130,6 +131,16 @@ def test_a_table_of_commands_keeps_the_promise():
         )
         assert result.input.tolist() in rows and least_gap(state[None]) > 0
     assert state[0] > 5
+
+
+def test_a_fit_allows_for_the_rates_that_it_is_given():
+    puck, reached = ROBOTS["puck"][0](), np.zeros(2)
+    commands = np.random.default_rng(0).uniform(-2, 2, (20, 2)).repeat(8, axis=0)
+    states = puck.rollout(np.zeros(4), [reached := follow(reached, one, 3) for one in commands])
+    fitted = LinearDynamics.fit([(states, commands)], [0, 1], (-2, 2), max_input_rate=3, dt=0.1)
+    np.testing.assert_allclose(fitted.B, puck.B, atol=1e-9)
+    with pytest.raises(ValueError, match="give its dt"):
+        LinearDynamics.fit([(states, commands)], [0, 1], (-2, 2), max_input_rate=3)
 
 
 @pytest.mark.parametrize("rate", [0, -1, np.nan, [1, 2, 3], "1"])

@@ -8,7 +8,15 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import TOUCH, Constraint, Nearest, Rank, Rows, no_rows
+from ccmpc_gym.constraints.interface import (
+    ROUNDING,
+    TOUCH,
+    Constraint,
+    Nearest,
+    Rank,
+    Rows,
+    no_rows,
+)
 from ccmpc_gym.constraints.walls import loops
 from ccmpc_gym.constraints.walls.grid import Grid
 from ccmpc_gym.constraints.walls.index import SegmentIndex
@@ -154,7 +162,7 @@ def nearest_walls(centres: Array, walls: Array, keep: Array) -> tuple[Array, np.
     lines, spheres, dim = centres[1:].shape
     starts, ends = (one.reshape(-1, dim).copy() for one in (centres[:-1], centres[1:]))
     gaps = loops.distances(starts, ends, walls).reshape(lines, spheres, -1)
-    gaps = np.where(keep < 0, np.inf, gaps - keep).min(axis=1)
+    gaps = np.where(keep < 0, np.inf, gaps - keep - ROUNDING).min(axis=1)  # a point crosses at 0
     found, places = gaps.argmin(axis=1), centres[1:, 0].copy()
     first, spans = walls[found, 0], walls[found, 1] - walls[found, 0]
     along = np.vecdot(places[:, : walls.shape[2]] - first, spans) / np.vecdot(spans, spans).clip(
