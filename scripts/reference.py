@@ -29,7 +29,7 @@ and B robots.
 _INTERNAL = {
     "bind", "within", "predictor", "stage", "limits", "brakes", "steps_in", "step_seconds",
     "batched_constants", "of_spheres", "of_round_spread", "set_wrapper_attr",
-    "narrowed", "same_as", "squared_correction",
+    "narrowed", "same_as", "brakes_as_named", "squared_correction",
 }  # fmt: skip
 
 
@@ -73,6 +73,7 @@ def _entry(name: str, value: Any) -> str:
 def page() -> str:
     from ccmpc_gym.evaluation.rare.estimate import Estimate
     from ccmpc_gym.evaluation.report import Report
+    from ccmpc_gym.filtering.explanation import Explanation
     from ccmpc_gym.filtering.filter import FilterResult
 
     sections = [_INTRODUCTION.strip()]
@@ -81,7 +82,7 @@ def page() -> str:
         names = sorted(module.__all__, key=str.lower)
         sections += [_entry(name, getattr(module, name)) for name in names]
     sections.append("## What they return")
-    sections += [_entry(one.__name__, one) for one in (FilterResult, Report, Estimate)]
+    sections += [_entry(one.__name__, one) for one in (FilterResult, Explanation, Report, Estimate)]
     sections.append("## Environments")
     for name, spec in gym.registry.items():
         if str(spec.entry_point).startswith("ccmpc_gym"):

@@ -287,6 +287,12 @@ PARTS: dict[str, Callable[[Run], str]] = {
     "rover": partial(printed, "python examples/irsim_navigation.py --episodes 200 --seed 41", True),
     "car": partial(printed, "python examples/highway.py --episodes 500 --seed 32", True),
     "drone": partial(printed, "python examples/quadrotor.py --episodes 100 --seed 41", True),
+    "risk": partial(printed, "python scripts/crowd_risk.py --episodes 300 --seed 1", True),
+    "vehicles": partial(printed, "python scripts/vehicle_trials.py --trials 40 --seed 1", True),
+    "scans": partial(printed, "python scripts/scanned_rooms.py --rooms 200 --seed 1", True),
+    "time-scans": partial(
+        printed, "python scripts/scanned_rooms.py --cost --rooms 10 --seed 1", False
+    ),
     "training": training,
     "penalty": penalty,
     "distilled": distilled,

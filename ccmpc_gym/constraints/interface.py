@@ -108,9 +108,9 @@ class Constraint(ABC):
     def of_robot(self, robot: int) -> "Constraint":
         return self
 
-    def nearest(self, states: Array, centres: Array) -> Nearest | None:
+    def nearest(self, states: Array, centres: Array) -> list[Nearest]:
         """For an explanation, along a path of `states` (P + 1, n) and spheres (P + 1, S, d)."""
-        return None
+        return []
 
     def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
         """Which motions (B,) start inside the thing itself, and not only in its margin."""

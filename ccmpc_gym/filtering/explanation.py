@@ -12,13 +12,13 @@ from ccmpc_gym.constraints.chance.risk import Passing, passing, risk_of
 from ccmpc_gym.constraints.interface import Constraint, Nearest
 from ccmpc_gym.filtering.decision import Actions
 from ccmpc_gym.filtering.groups import Group
+from ccmpc_gym.filtering.path import Path, path_of
 from ccmpc_gym.obstacles.staging import staged_covariances, staged_means
 from ccmpc_gym.planning.problem import Trajectory, check, rollout
 from ccmpc_gym.planning.warm_start import PASSED, Outcome
 from ccmpc_gym.robots.motion import Motion
 
 RISK_SECONDS = 1.0
-_LATER_LINES = 4  # for each stage after that, at most
 
 
 class Explanation(NamedTuple):
@@ -31,8 +31,8 @@ class Explanation(NamedTuple):
             `ScanMap` has not seen, and for the input's own bounds.
         time: the seconds until the policy would have touched it, or else come too near.
         clearance: the least metres between the applied plan and any obstacle or wall.
-        risk: a bound on the chance that the plan touches one, or breaks a barrier, in its first
-            second, under the forecast.
+        risk: a bound on the chance that the plan touches one in its first second, under the
+            forecast. It is 1 if the plan then breaks a barrier, or enters space that is unseen.
     """
 
     cause: Any
@@ -53,15 +53,6 @@ class Cause(NamedTuple):
     part: int | None = None
     time: float = math.inf
     place: Array | None = None
-
-
-class _Path(NamedTuple):
-    """Straight lines along a motion."""
-
-    steps: np.ndarray  # (P + 1,) from now
-    states: Array  # (P + 1, n)
-    centres: Array  # (P + 1, S, d)
-    bulges: Array  # (P,) the metres by which the motion may leave each line
 
 
 class Inquiry:
@@ -89,8 +80,7 @@ class Inquiry:
             clearance = gaps.min()
             risk = risk_of((gaps - path.bulges[:, None])[:, :, soon], spreads[:, :, soon])
         for constraint, (gaps, parts, *_) in self._nearest(path):
-            gaps = np.where(parts < 0, np.inf, gaps)  # unseen space is nothing to touch
-            if constraint.on_spheres:
+            if constraint.on_spheres and parts.min() >= 0:  # unseen space has no surface
                 clearance = min(clearance, gaps.min())
             risk = 1.0 if not constraint.is_bound and (gaps[soon] < 0).any() else risk
         return float(clearance), risk
@@ -129,7 +119,7 @@ class Inquiry:
             plans = first[:, None].repeat(self._model.horizon, axis=1)
         return rollout(problem._replace(limits=self._model.full), self._model.full.clip(plans))
 
-    def _candidates(self, path: _Path) -> Iterator[tuple[Constraint, Nearest, Array | float]]:
+    def _candidates(self, path: Path) -> Iterator[tuple[Constraint, Nearest, Array | float]]:
         """Each thing's constraint, the path's room from it, and about what the filter keeps."""
         settings = self._model.settings
         for constraint, nearest in self._nearest(path):
@@ -144,24 +134,21 @@ class Inquiry:
             too_near = gaps <= caution
             first = np.where(too_near.any(axis=1), too_near.argmax(axis=1), len(path.steps))
             row = np.lexsort(((gaps - caution).min(axis=1), first))[0]
-            nearest = Nearest(
-                gaps[row], np.full(gaps.shape[1], row), centres[row, [1] * gaps.shape[1]], 0
-            )
+            rows = np.full(gaps.shape[1], row)
+            nearest = Nearest(gaps[row], rows, centres[rows, 1], 0)  # marked where it is next
             yield self._problem.constraints[0], nearest, caution[row]
 
-    def _nearest(self, path: _Path) -> Iterator[tuple[Constraint, Nearest]]:
+    def _nearest(self, path: Path) -> Iterator[tuple[Constraint, Nearest]]:
         """Of each fixed thing, with its parts numbered on from the last of its kind."""
         counted = dict[str, int]()
         for constraint in self._fixed:
-            if nearest := (constraint.core() or constraint).nearest(path.states, path.centres):
+            for nearest in (constraint.core() or constraint).nearest(path.states, path.centres):
                 first = counted.get(constraint.cause, 0)
                 counted[constraint.cause] = first + nearest.numbered
-                yield (
-                    constraint,
-                    nearest._replace(parts=nearest.parts + first * (nearest.parts >= 0)),
-                )
+                parts = np.where(nearest.parts < 0, -1, first + nearest.parts)
+                yield constraint, nearest._replace(parts=parts)
 
-    def _passing(self, path: _Path) -> tuple[Passing, Array]:
+    def _passing(self, path: Path) -> tuple[Passing, Array]:
         """And the obstacles' centres (M, P + 1, d)."""
         assert self._obstacles is not None
         (forecast, counts), row = self._obstacles, self._row
@@ -169,40 +156,10 @@ class Inquiry:
             one[row % len(one), : counts[row]] for one in forecast.batched_constants()
         )
         (centres,), _ = staged_means(forecast.means[row, None, : counts[row]], path.steps)
-        offsets, radii = (
-            path.centres.swapaxes(0, 1)[:, None] - centres,
-            self._model.frame.body.radii,
-        )
+        offsets = path.centres.swapaxes(0, 1)[:, None] - centres
+        radii = self._model.frame.body.radii
         spread = staged_covariances(covariances, path.steps)
         return passing(offsets, radii, semi_axes, rotations, spread), centres
 
-    def _path(self, motion: Motion) -> _Path:
-        """After any inputs under way. It has a line for each step while the risk counts."""
-        lengths, (knots, slop) = self._model.lengths, (part[0] for part in motion)
-        lengths = np.append(lengths, lengths[-1:])[: len(knots) // 2]  # with any stop
-        if self._under_way is not None:
-            before = self._under_way.motion
-            knots, slop = (
-                np.vstack([one[0, :-1], own])
-                for one, own in zip(before, (knots, slop), strict=True)
-            )
-            lengths = np.append(np.ones(self._model.settings.delay, int), lengths)
-        starts = np.append(0, lengths.cumsum())
-        later = starts[:-1, None] + lengths[:, None] * np.arange(_LATER_LINES + 1) // _LATER_LINES
-        steps = np.union1d(
-            np.arange(min(self._soon, starts[-1])), np.append(later, min(self._soon, starts[-1]))
-        )
-        stage = np.searchsorted(starts, steps).clip(min=1) - 1
-        s = ((steps - starts[stage]) / lengths[stage])[:, None]
-        first, control, end = (knots[2 * stage + k] for k in range(3))
-        states = first + 2 * s * (1 - s) * (control - first) + s**2 * (end - first)
-        bends = (
-            np.abs(first - 2 * control + end)[1:]
-            / 4
-            * (np.diff(steps) / lengths[stage[1:]])[:, None] ** 2
-        )
-        play = np.vstack(
-            [0 * bends[:1], bends + slop[2 * stage[1:] + 1] / 2 + slop[2 * stage[1:] + 2]]
-        )
-        (centres,), (off,) = self._model.frame.body.sweep(Motion(states[None], play[None]))
-        return _Path(steps, states, centres, np.linalg.norm(off[1:], axis=2).max(axis=1))
+    def _path(self, motion: Motion) -> Path:
+        return path_of(self._model, self._under_way and self._under_way.motion, motion, self._soon)

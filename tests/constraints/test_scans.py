@@ -167,6 +167,23 @@ def test_walls_stay_as_they_were_and_each_robot_of_a_batch_has_its_own():
     assert batch.explain().cause.tolist() == ["wall", None]
 
 
+def test_an_explanation_tells_a_hit_from_unseen_space():
+    scans, screen = ScanMap(6), np.array([[(0.9, -3), (0.9, 3)]])
+    scans.update((0, 0, 0), cast(screen, np.zeros(2), fan(200)), fan(200))
+    safety = PredictiveFilter(
+        ROBOTS["double_integrator"], solver="daqp", constraints=[scans.walls()]
+    )
+    safety.step([0, 0, 1.5, 0], None, [3, 0])
+    why = safety.explain()
+    assert why.cause == "wall" and why.risk == 0 and why.clearance > 0
+    assert scans.walls().segments[why.index, 0] == pytest.approx([0.9, 0], abs=0.06)
+    safety.reset()
+    safety.step([0, 0, -2, 0], None, [0, 0])
+    why = safety.explain()
+    assert (why.cause, why.index, why.risk) == ("wall", None, 1)
+    assert why.clearance == pytest.approx(0.7, abs=0.01)
+
+
 def test_returns_from_the_robots_own_mast_are_left_out_with_min_range():
     ranges, rover = (
         np.where(np.abs(ROUND - 3) < 0.03, 0.08, np.inf),

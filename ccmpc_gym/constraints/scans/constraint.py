@@ -75,13 +75,16 @@ class _ScanConstraint(WallConstraint):
             self._selected = {key: _select(centres.copy(), self._body, *self._given)}
         return self._selected[key]
 
-    def nearest(self, states: Array, centres: Array) -> Nearest | None:
-        walls, keep = self._nearby(0, centres[0], centres)
-        if not (keep >= 0).any():
-            return None
-        hits, bare = len(self._given[0]), np.where(keep < 0, keep, self._body[:, None])
-        gaps, found, places = nearest_walls(centres, walls, bare)
-        return Nearest(gaps, np.where(found < hits, found, -1), places, hits)
+    def nearest(self, states: Array, centres: Array) -> list[Nearest]:
+        """Of the hits, and of what is unseen."""
+        (walls, keep), hits, each = self._nearby(0, centres[0], centres), len(self._given[0]), []
+        bare = np.where(keep < 0, keep, self._body[:, None])
+        if hits:
+            each.append(Nearest(*nearest_walls(centres, walls[:hits], bare[:, :hits]), hits))
+        if (bare[:, hits:] >= 0).any():
+            gaps, found, places = nearest_walls(centres, walls[hits:], bare[:, hits:])
+            each.append(Nearest(gaps, np.full_like(found, -1), places, 0))
+        return each
 
 
 @compiled

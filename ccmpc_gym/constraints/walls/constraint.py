@@ -65,7 +65,7 @@ class WallConstraint(Constraint):
                 keep = np.where(self._gaps(motion, plans, walls) < keep + TOUCH, -np.inf, keep)
             loops.check(motion.knots[plans], motion.slop[plans], walls, keep, safe[plans])
         if self._grid.occupied.size:
-            inside = self._in_cells(motion).any(axis=1)
+            inside = self._in_cells(motion.knots).any(axis=1)
             safe[inside] = candidates[inside] & (self._part is _Part.CLEAR)
         return safe
 
@@ -80,7 +80,7 @@ class WallConstraint(Constraint):
                 keep = entered if self._part is _Part.ENTERED else np.minimum(gaps, keep)
             own = Rows(*[part[plans] for part in rows])
             loops.linearise(knots[plans], slop[plans], walls, keep, planes, self._backoff, own)
-        for plan, sphere in np.argwhere(self._in_cells(motion)) if self._grid.occupied.size else ():
+        for plan, sphere in np.argwhere(self._in_cells(knots)) if self._grid.occupied.size else ():
             rows.counts[plan] = 0  # from inside a cell, its walls' planes would keep the robot in
             if self._part is not _Part.CLEAR:
                 self._lead_out(rows, plan, sphere, knots[plan])
@@ -98,9 +98,9 @@ class WallConstraint(Constraint):
         entered = self._only(_Part.ENTERED, Rank.MARGIN, self._horizon)
         return [self._only(_Part.CLEAR, Rank.SOLID, 1), entered]
 
-    def nearest(self, states: Array, centres: Array) -> Nearest | None:
+    def nearest(self, states: Array, centres: Array) -> list[Nearest]:
         if not len(self._index.segments):
-            return None
+            return []
         points = centres.reshape(-1, centres.shape[2])[:, : self._index.dim]
         reach = np.linalg.norm(self._index.nearest_point(points[0]) - points[0]) + self._radii.max()
         numbers = self._index.numbers_within(
@@ -109,9 +109,9 @@ class WallConstraint(Constraint):
         walls = self._index.segments[numbers]
         gaps, found, places = nearest_walls(centres, walls, self._radii)
         if self._grid.occupied.size:
-            inside = self._in_cells(Motion(centres[1:, None].copy(), centres)).any(axis=1)
+            inside = self._in_cells(centres[1:, None].copy()).any(axis=1)
             gaps = np.where(inside, -gaps - 2 * self._radii.max(), gaps)
-        return Nearest(gaps, numbers[found], places, len(self._index.segments))
+        return [Nearest(gaps, numbers[found], places, len(self._index.segments))]
 
     def _only(self, part: _Part, rank: Rank, slacks: int) -> Constraint:
         other = copy.copy(self)
@@ -139,10 +139,10 @@ class WallConstraint(Constraint):
         centres = motion.knots[plan.start, 0]
         return loops.distances(centres, centres, walls)
 
-    def _in_cells(self, motion: Motion) -> np.ndarray:
+    def _in_cells(self, knots: Array) -> np.ndarray:
         """(B, S) at the start. The outline alone would call a robot safe that is deep in one."""
-        inside = np.empty(motion.knots.shape[::2], bool)
-        loops.mark_occupied(motion.knots, *self._grid, inside)
+        inside = np.empty(knots.shape[::2], bool)
+        loops.mark_occupied(knots, *self._grid, inside)
         return inside
 
     def _lead_out(self, rows: Rows, plan: int, sphere: int, knots: Array) -> None:
