@@ -64,9 +64,8 @@ class WallConstraint(Constraint):
             if self._part is _Part.CLEAR:
                 keep = np.where(self._gaps(motion, plans, walls) < keep + TOUCH, -np.inf, keep)
             loops.check(motion.knots[plans], motion.slop[plans], walls, keep, safe[plans])
-        if self._grid.occupied.size:
-            inside = self._in_cells(motion.knots).any(axis=1)
-            safe[inside] = candidates[inside] & (self._part is _Part.CLEAR)
+        for plan, _ in self._in_cells(motion.knots):
+            safe[plan] = candidates[plan] and self._part is _Part.CLEAR
         return safe
 
     def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
@@ -80,7 +79,7 @@ class WallConstraint(Constraint):
                 keep = entered if self._part is _Part.ENTERED else np.minimum(gaps, keep)
             own = Rows(*[part[plans] for part in rows])
             loops.linearise(knots[plans], slop[plans], walls, keep, planes, self._backoff, own)
-        for plan, sphere in np.argwhere(self._in_cells(knots)) if self._grid.occupied.size else ():
+        for plan, sphere in self._in_cells(knots):
             rows.counts[plan] = 0  # from inside a cell, its walls' planes would keep the robot in
             if self._part is not _Part.CLEAR:
                 self._lead_out(rows, plan, sphere, knots[plan])
@@ -108,9 +107,8 @@ class WallConstraint(Constraint):
         )
         walls = self._index.segments[numbers]
         gaps, found, places = nearest_walls(centres, walls, self._radii)
-        if self._grid.occupied.size:
-            inside = self._in_cells(centres[1:, None].copy()).any(axis=1)
-            gaps = np.where(inside, -gaps - 2 * self._radii.max(), gaps)
+        for line in {line for line, _ in self._in_cells(centres[1:, None].copy())}:
+            gaps[line] = -gaps[line] - 2 * self._radii.max()
         return [Nearest(gaps, numbers[found], places, len(self._index.segments))]
 
     def _only(self, part: _Part, rank: Rank, slacks: int) -> Constraint:
@@ -139,11 +137,12 @@ class WallConstraint(Constraint):
         centres = motion.knots[plan.start, 0]
         return loops.distances(centres, centres, walls)
 
-    def _in_cells(self, knots: Array) -> np.ndarray:
-        """(B, S) at the start. The outline alone would call a robot safe that is deep in one."""
+    def _in_cells(self, knots: Array) -> list[list[int]]:
+        """The plans and spheres that start in a solid cell, where its outline may be far off."""
         inside = np.empty(knots.shape[::2], bool)
-        loops.mark_occupied(knots, *self._grid, inside)
-        return inside
+        if self._grid.occupied.size and loops.mark_occupied(knots, *self._grid, inside):
+            return np.argwhere(inside).tolist()
+        return []
 
     def _lead_out(self, rows: Rows, plan: int, sphere: int, knots: Array) -> None:
         position, stages = knots[0, sphere, : self._index.dim], np.arange(self._horizon)

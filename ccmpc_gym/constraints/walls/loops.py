@@ -93,8 +93,9 @@ def _apart(wall: Segment, knots: Knots, by: float) -> bool:
 @compiled
 def mark_occupied(
     knots: Array, occupied: np.ndarray, origin: Array, to_cells: Array, inside: np.ndarray
-) -> None:
-    """Which spheres (B, S) start in a solid cell of a `Grid`."""
+) -> bool:
+    """Which spheres (B, S) start in a solid cell of a `Grid`. Gives whether any does."""
+    found = False
     for plan, sphere in np.ndindex(inside.shape):
         flat, within = 0, True
         for axis in range(len(origin) - 1, -1, -1):
@@ -104,6 +105,8 @@ def mark_occupied(
             within &= 0 <= index < occupied.shape[2 - axis]
             flat = flat * occupied.shape[2 - axis] + int(index) if within else 0
         inside[plan, sphere] = within and occupied.flat[flat]
+        found |= inside[plan, sphere]
+    return found
 
 
 @compiled
