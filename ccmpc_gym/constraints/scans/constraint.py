@@ -36,11 +36,11 @@ class Unseen(NamedTuple):
 
 
 class ScannedWalls(Walls):
-    def __init__(self, hits: Array, unseen: Unseen, cell: float) -> None:
-        fix(self, segments=hits, radius=0.0, unseen=unseen, cell=cell)
-
     unseen: Unseen
     cell: float
+
+    def __init__(self, hits: Array, unseen: Unseen, cell: float) -> None:
+        fix(self, segments=hits, radius=0.0, unseen=unseen, cell=cell)
 
     @cached_property
     def _index(self) -> SegmentIndex:  # type: ignore[override]
@@ -92,39 +92,33 @@ def _select(
     centres: Array, radii: Array, hits: Array, frontier: Array, near: np.ndarray,
     corner: Array, lane: Lane, cell: float, margin: float, pad: float,
 ) -> Nearby:  # fmt: skip
-    """The hits, and then unseen cells: those of the frontier, and those round the body."""
+    """The hits, and then unseen cells: those of the frontier, and those round the body.
+
+    An unseen cell that lies inside the body is left out, by a negative distance to keep.
+    """
     ring, first_unseen, count = radii.max() + 2 * cell, len(hits), len(hits) + len(frontier)
     across, up = _extent(centres, 0, corner, ring, cell), _extent(centres, 1, corner, ring, cell)
     most = min((across[1] - across[0]) * (up[1] - up[0]), near.size)
     walls = np.empty((count + most, 2, 2))
-    for wall in range(count):
-        for k in range(4):
-            side, axis = k // 2, k % 2
-            unseen = wall >= first_unseen
-            walls[wall, side, axis] = (
-                frontier[wall - first_unseen, axis] if unseen else hits[wall, side, axis]
-            )
+    for wall in range(first_unseen):
+        for k in range(2):
+            walls[wall, 0, k], walls[wall, 1, k] = hits[wall, 0, k], hits[wall, 1, k]
+    for wall in range(first_unseen, count):
+        for k in range(2):
+            walls[wall, 0, k] = walls[wall, 1, k] = frontier[wall - first_unseen, k]
     for column in range(max(across[0], 0), min(across[1], near.shape[0])):
         for row in range(max(up[0], 0), min(up[1], near.shape[1])):
-            if near[column, row]:
-                x, y = corner[0] + cell * (column + 0.5), corner[1] + cell * (row + 0.5)
-                walls[count, 0, 0], walls[count, 0, 1], walls[count, 1, 0], walls[count, 1, 1] = (
-                    x,
-                    y,
-                    x,
-                    y,
-                )
-                count += 1
+            walls[count, 0, 0] = walls[count, 1, 0] = corner[0] + cell * (column + 0.5)
+            walls[count, 0, 1] = walls[count, 1, 1] = corner[1] + cell * (row + 0.5)
+            count += 1 if near[column, row] else 0
 
     keep = np.empty((len(radii), count))
     for sphere in range(len(radii)):
         centre = centres[sphere, 0], centres[sphere, 1], 0.0
         for wall in range(count):
             unseen, end = wall >= first_unseen, (walls[wall, 0, 0], walls[wall, 0, 1], 0.0)
-            least, extra = (
-                radii[sphere] + margin * (not unseen),
-                _UNSEEN_PAD * cell if unseen else pad,
-            )
+            least = radii[sphere] + (0.0 if unseen else margin)
+            extra = _UNSEEN_PAD * cell if unseen else pad
             keep[sphere, wall] = least + extra
             if max(abs(end[0] - centre[0]), abs(end[1] - centre[1])) < least + extra + cell:
                 other = walls[wall, 1, 0], walls[wall, 1, 1], 0.0

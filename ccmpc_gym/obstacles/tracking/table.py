@@ -13,6 +13,7 @@ from ccmpc_gym.compiled import helper
 MODES = 5
 REMEMBERED = 24  # earlier estimates
 PERSON = 0.3  # the radius in metres for which the tracker's lengths are written
+_STOUT = 1.7  # times that
 CONFIRMED = 3  # the sightings that make a track sure
 
 _FIELDS = np.dtype(
@@ -69,8 +70,9 @@ def extended(tracks: np.ndarray, count: int) -> np.ndarray:
 
 @helper
 def size_of(track: Any) -> float:
-    """Against a person's."""
-    return track.least_axis / PERSON
+    """Against a person's. A stout person moves like any other."""
+    size = track.least_axis / PERSON
+    return min(size, max(1.0, 1 + 1.5 * (size - _STOUT)))
 
 
 @helper

@@ -41,7 +41,7 @@ class Tracker(FixedSettings):
             travel; or a mapping from id to either. A detection may bring its own.
         position_sd: the error of a detection on each axis, in metres. None estimates it.
         speed_sd: the spread of a new obstacle's unknown velocity on each axis, in m/s. Among
-            faster obstacles, it is theirs. Left out, it is 1 for each 0.3 m of radius.
+            faster obstacles, it is theirs. Left out, it is 1 for a person, and follows the size.
         coast: the seconds for which a track outlives its last detection.
 
     >>> tracker = Tracker(dt=0.1, radius=0.3)
