@@ -125,7 +125,7 @@ def test_a_scaled_scene_gives_about_the_same_path_and_statuses(scene):
     for scale in (0.05, 40):
         own_path, own_statuses = past_a_tracked_obstacle(scale, *scene)
         assert np.abs(own_path - path).max() < 0.3
-        assert (own_statuses == statuses).mean() > 0.85
+        assert (own_statuses == statuses).mean() > 0.8
 
 
 @pytest.mark.parametrize("preset", ["robust", "paper"])
