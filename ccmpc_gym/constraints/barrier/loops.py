@@ -30,9 +30,7 @@ Function = tuple[Tape, Tape, Array, Array, Array]
 # many paths a stage has.
 Robot = tuple[Array, np.ndarray, int]
 Place = tuple[int, int, float]  # a step's first knot, 0 for its curve or 1 for its chord, a share
-StageRows = tuple[
-    Array, Array, Array, float
-]  # their slopes and bounds; the present state; a backoff
+StageRows = tuple[Array, Array, Array, float]  # slopes, bounds, the present state and a backoff
 
 
 @compiled
