@@ -144,6 +144,23 @@ def test_beams_that_graze_a_thin_wall_do_not_clear_it(offset):
     assert scans.walls().segments[..., 0].min() < 1.02
 
 
+@pytest.mark.parametrize("robot", ROBOTS)
+@pytest.mark.parametrize("degrees", [1.7, -2.6, 3.9])
+def test_the_end_of_a_thin_wall_that_lies_between_two_beams_is_not_hit(robot, degrees):
+    way = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+    walls, goals = np.array([[(2, 0), (2, 0) + 2 * way]]), np.tile([2.0, 0.0], (35, 1))
+    angles = ROUND + np.sign(degrees) * np.radians(0.95)  # one beam just misses that end
+    steps = ROOMS["drive"](ROBOTS[robot], walls, goals, angles, 0.01, 0, np.random.default_rng(0))
+    assert 0 < gaps(walls, np.concatenate([path for path, *_ in steps])).min() < 0.3
+
+
+def test_a_robot_passes_close_between_two_thin_poles():
+    poles = np.concatenate([outline((1.5, side * 0.3), 0.015) for side in (-1, 1)])
+    states, statuses = drive(np.concatenate([poles, BOX]), ROUND, [0.8, 0], 35)
+    assert promised(statuses)
+    assert states[-1, 0] == pytest.approx(2.8, abs=0.05)
+
+
 def test_a_long_drive_keeps_what_is_near_and_no_more():
     scans, sizes, ranges = ScanMap(4), [], 1 / np.abs(np.sin(fan(180)) + 1e-9)
     for metres in np.arange(0, 300, 0.5):

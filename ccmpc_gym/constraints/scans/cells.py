@@ -15,11 +15,13 @@ from ccmpc_gym.constraints.scans.beams import DIRECTIONS, TURN, direction, faces
 UNSEEN, FRONTIER, FREE = range(3)
 NO_HIT = -1
 # A hit's columns, after its two ends: its bearing and the lidar's heading when it was last seen,
-# whether it then faced the lidar, and the bearing at which beams first went past it since.
-_SEEN, _HEADING, _FACED, _PASSED, HIT_COLUMNS = range(4, 9)
+# whether it then faced the lidar, or ever did, and the bearing at which beams first went past it.
+_SEEN, _HEADING, _FACED, _EVER_FACED, _PASSED, HIT_COLUMNS = range(4, 10)
 _SEEDS = 8  # cells about the lidar, from which free space grows
 _BEYOND, _ASIDE = 1.5, 0.5  # how far beams must go past a hit, and on each side of it
 _SAME_SIDE, _OTHER_SIDE, _SAME_BEAM = math.radians(7), math.radians(10), 1e-4
+_BEHIND = 2, 9  # the cells behind a hit in which more of an edge-on wall is sought
+_FAR_PART = 2 / 3  # of its range: enough for a wall that is 1.5 spacings off the line of sight
 _NEIGHBOURS = (1, 0), (-1, 0), (0, 1), (0, -1)
 
 Pose = tuple[float, float, float]
@@ -93,8 +95,8 @@ def _is_gone(hits: Array, hit: int, pose: Pose, free: Array) -> bool:
 
 @compiled
 def renew_hits(
-    hits: Array, numbers: np.ndarray, pose: Pose, free: Array, ranges: Array, ways: Array,
-    spacing: float, max_range: float,
+    hits: Array, numbers: np.ndarray, pose: Pose, free: Array, spacing: float, ranges: Array,
+    ways: Array, max_range: float,
 ) -> Array:  # fmt: skip
     """Gives those that are left, and the new ones. `numbers` has each cell's row in them."""
     renewed, count = np.empty((len(hits) + len(ranges), HIT_COLUMNS)), 0
@@ -112,12 +114,13 @@ def renew_hits(
         y = pose[1] + means[beam] * (sin * ways[beam, 0] + cos * ways[beam, 1])
         if numbers[int(x), int(y)] == NO_HIT:
             renewed[count, 0], renewed[count, 1], renewed[count, 2], renewed[count, 3] = x, y, x, y
-            numbers[int(x), int(y)], count = count, count + 1
+            renewed[count, _EVER_FACED], numbers[int(x), int(y)], count = False, count, count + 1
         hit = numbers[int(x), int(y)]
         if _span(renewed, hit, x, y) or hit != last:
             x, y = _middle(renewed, hit)
             renewed[hit, _SEEN] = math.atan2(y - pose[1], x - pose[0])
             renewed[hit, _FACED] = faces_the_lidar(ranges, beam, spacing)
+            renewed[hit, _EVER_FACED] = max(renewed[hit, _EVER_FACED], renewed[hit, _FACED])
         renewed[hit, _HEADING], renewed[hit, _PASSED], last = pose[2], math.nan, hit
     return renewed[:count]
 
@@ -132,6 +135,60 @@ def _span(hits: Array, hit: int, x: float, y: float) -> bool:
         end = 2 if first > second else 0
         hits[hit, end], hits[hit, end + 1] = x, y
     return max(first, second) > length
+
+
+@compiled
+def hidden_ends(
+    hits: Array, numbers: np.ndarray, pose: Pose, ranges: Array, ways: Array, max_range: float
+) -> Array:
+    """Points (K, 2) on the far part of each beam that is the first to graze a wall.
+
+    A thin wall that has only been seen edge-on may start much nearer, between two beams.
+    """
+    grazing, count, cos, sin = np.empty((len(ranges), 3)), 0, math.cos(pose[2]), math.sin(pose[2])
+    for beam in range(len(ranges)):
+        own, before, after = ranges[beam], ranges[beam - 1], ranges[(beam + 1) % len(ranges)]
+        if not 0 < own < max_range or before < own or after < own:
+            continue
+        east = cos * ways[beam, 0] - sin * ways[beam, 1]
+        north = sin * ways[beam, 0] + cos * ways[beam, 1]
+        x, y = pose[0] + own * east, pose[1] + own * north
+        if _never_faced(hits, numbers, x, y) and _goes_on(hits, numbers, x, y, east, north):
+            grazing[count, 0], grazing[count, 1], grazing[count, 2] = own, east, north
+            count += 1
+    return _far_parts(grazing[:count], pose)
+
+
+@helper
+def _far_parts(beams: Array, pose: Pose) -> Array:
+    """A point to each cell, for `beams` (K, 3) of a range and a way."""
+    points, count = np.empty((int(_FAR_PART * beams[:, 0].sum()) + 1, 2)), 0
+    for beam in range(len(beams)):
+        for back in range(1, int(_FAR_PART * beams[beam, 0]) + 1):
+            for k in range(2):
+                points[count, k] = pose[k] + (beams[beam, 0] - back) * beams[beam, 1 + k]
+            count += 1
+    return points[:count]
+
+
+@helper
+def _goes_on(
+    hits: Array, numbers: np.ndarray, x: float, y: float, east: float, north: float
+) -> bool:
+    """Whether more such hits lie that way, as they do not behind a pole."""
+    for on in range(*_BEHIND):
+        for aside in (-_ASIDE, _ASIDE):
+            if _never_faced(
+                hits, numbers, x + on * east - aside * north, y + on * north + aside * east
+            ):
+                return True
+    return False
+
+
+@helper
+def _never_faced(hits: Array, numbers: np.ndarray, x: float, y: float) -> bool:
+    hit = numbers[int(x), int(y)]
+    return hit != NO_HIT and not hits[hit, _EVER_FACED]
 
 
 @compiled

@@ -29,7 +29,7 @@ Lane = tuple[float, float, float, float, float]
 
 
 class Unseen(NamedTuple):
-    frontier: Array  # (K, 2) the centres of the unseen cells that free space leads to
+    frontier: Array  # (K, 2) unseen cells that free space leads to, and where thin walls may end
     near: np.ndarray  # which of the cells about the lidar are unseen
     corner: Array  # of those
     lane: Lane  # of the first scan: its place, its field's middle direction, and cot(field / 2)

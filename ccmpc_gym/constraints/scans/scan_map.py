@@ -88,8 +88,9 @@ class ScanMap(FixedSettings):
         ranges = in_cells(ranges, fan.order, self.min_range, self.max_range, cell)
         free = free_ranges(ranges, fan.angles, at[2], fan.widest_gap)
         self._frontier = cells.grow_free_space(self._grid, self._frontier, at, free)
-        scan = free, ranges, fan.ways, fan.spacing, _NO_RETURN * self.max_range / cell
-        self._hits = cells.renew_hits(self._hits, self._numbers, at, *scan)
+        scan = ranges, fan.ways, _NO_RETURN * self.max_range / cell
+        self._hits = cells.renew_hits(self._hits, self._numbers, at, free, fan.spacing, *scan)
+        self._hidden = cells.hidden_ends(self._hits, self._numbers, at, *scan)
 
     def walls(self) -> Walls:
         """As the map now is, for `constraints=`. Its `segments` are the hits."""
@@ -103,7 +104,7 @@ class ScanMap(FixedSettings):
                 self._grid[x : x + 2 * _ABOUT_THE_ROBOT, y : y + 2 * _ABOUT_THE_ROBOT] != cells.FREE
             )
             edge = cells.open_frontier(self._grid, self._numbers, self._frontier)
-            corner = self.cell * self._corner
+            edge, corner = np.concatenate([edge, self._hidden]), self.cell * self._corner
             unseen = Unseen(
                 corner + self.cell * edge, near, corner + self.cell * np.array([x, y]), self._lane
             )
