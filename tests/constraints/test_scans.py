@@ -144,6 +144,17 @@ def test_beams_that_graze_a_thin_wall_do_not_clear_it(offset):
     assert scans.walls().segments[..., 0].min() < 1.02
 
 
+@pytest.mark.parametrize("distance", [2, 3, 4, 5])
+@pytest.mark.parametrize("turn", [0.3, 1.9, 4.4])
+def test_the_end_of_a_wall_stays_while_the_lidar_comes_round_to_its_edge(distance, turn):
+    way, scans, shortfalls = np.array([np.cos(turn), np.sin(turn)]), ScanMap(8), []
+    for bearing in turn + np.arange(1, 0, -0.05 / distance):
+        lidar = distance * np.array([np.cos(bearing), np.sin(bearing)])
+        scans.update([*lidar, 0], cast(np.array([[(0, 0), -1.5 * way]]), lidar, ROUND), ROUND)
+        shortfalls.append(np.linalg.norm(scans.walls().segments, axis=2).min())
+    assert shortfalls[-1] < min(shortfalls) + 0.01
+
+
 @pytest.mark.parametrize("robot", ROBOTS)
 @pytest.mark.parametrize("degrees", [1.7, -2.6, 3.9])
 def test_the_end_of_a_thin_wall_that_lies_between_two_beams_is_not_hit(robot, degrees):

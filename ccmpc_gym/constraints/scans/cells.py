@@ -20,6 +20,7 @@ _SEEN, _HEADING, _FACED, _EVER_FACED, _PASSED, HIT_COLUMNS = range(4, 10)
 _SEEDS = 8  # cells about the lidar, from which free space grows
 _BEYOND, _ASIDE = 1.5, 0.5  # how far beams must go past a hit, and on each side of it
 _SAME_SIDE, _OTHER_SIDE, _SAME_BEAM = math.radians(7), math.radians(10), 1e-4
+_SLANT = 12.0  # along a wall for each unit across the beams, at most: it is then 5 degrees off them
 _BEHIND = 2, 9  # the cells behind a hit in which more of an edge-on wall is sought
 _FAR_PART = 2 / 3  # of its range: enough for a wall that is 1.5 spacings off the line of sight
 _NEIGHBOURS = (1, 0), (-1, 0), (0, 1), (0, -1)
@@ -72,7 +73,15 @@ def _between(one: float, other: float) -> float:
 
 
 @helper
-def _is_gone(hits: Array, hit: int, pose: Pose, free: Array) -> bool:
+def _extremes(free: Array, bearing: float, aside: float) -> tuple[float, float]:
+    least, most = math.inf, 0.0
+    for index in range(direction(bearing - aside), direction(bearing + aside) + 1):
+        least, most = min(least, free[index % DIRECTIONS]), max(most, free[index % DIRECTIONS])
+    return least, most
+
+
+@helper
+def _is_gone(hits: Array, hit: int, pose: Pose, free: Array, spacing: float) -> bool:
     """Beams go past a thin wall that is edge-on, but not from two sides, or from where it faced."""
     x, y = _middle(hits, hit)
     distance, bearing = (
@@ -81,14 +90,15 @@ def _is_gone(hits: Array, hit: int, pose: Pose, free: Array) -> bool:
     )
     if not free[direction(bearing) % DIRECTIONS] > distance + _BEYOND:
         return False
-    aside = _ASIDE / max(distance, _ASIDE)
-    for index in range(direction(bearing - aside), direction(bearing + aside) + 1):
-        if not free[index % DIRECTIONS] > distance + _BEYOND:
-            return False
+    aside, turned = _ASIDE / max(distance, _ASIDE), _between(bearing, hits[hit, _SEEN])
+    same_beams = max(turned, _between(pose[2], hits[hit, _HEADING])) < _SAME_BEAM
+    least = _extremes(free, bearing, aside)[0]
+    # Other beams may straddle a slanted wall's end: one hits further along, and the next misses.
+    slant = min(_extremes(free, bearing, aside + spacing)[1] - least, _SLANT * spacing * distance)
+    if not least > distance + max(_BEYOND, 0.0 if same_beams else slant):
+        return False
     if math.isnan(hits[hit, _PASSED]):
         hits[hit, _PASSED] = bearing
-    turned = _between(bearing, hits[hit, _SEEN])
-    same_beams = max(turned, _between(pose[2], hits[hit, _HEADING])) < _SAME_BEAM
     two_sides = _OTHER_SIDE < _between(bearing, hits[hit, _PASSED]) < math.pi - _OTHER_SIDE
     return same_beams or two_sides or (hits[hit, _FACED] > 0 and turned < _SAME_SIDE)
 
@@ -103,7 +113,7 @@ def renew_hits(
     for hit in range(len(hits)):
         for column in range(HIT_COLUMNS):
             renewed[count, column] = hits[hit, column]
-        gone = _is_gone(renewed, count, pose, free)
+        gone = _is_gone(renewed, count, pose, free, spacing)
         numbers[int(hits[hit, 0]), int(hits[hit, 1])] = NO_HIT if gone else count
         count += 0 if gone else 1
     last, means, cos, sin = NO_HIT, smoothed(ranges, spacing), math.cos(pose[2]), math.sin(pose[2])
