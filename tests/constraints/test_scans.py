@@ -165,6 +165,19 @@ def test_the_end_of_a_thin_wall_that_lies_between_two_beams_is_not_hit(robot, de
     assert 0 < gaps(walls, np.concatenate([path for path, *_ in steps])).min() < 0.3
 
 
+@pytest.mark.parametrize("degrees", [-7, -4, 5, 8])
+@pytest.mark.parametrize("length", [0.12, 0.2])
+def test_a_thin_stub_is_remembered_though_the_wall_behind_it_faces_the_lidar(degrees, length):
+    way = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+    walls = np.array([[(0, 0), way], length * way + [(0, -1), (0, 1)]])
+    scans, shortfalls = ScanMap(8), []
+    for step, x in enumerate(np.arange(-1.5, -0.3, 0.05)):
+        ranges = cast(walls, np.array([x, 0]), ROUND + 0.1 * step)
+        scans.update((x, 0, 0.1 * step), ranges, ROUND)
+        shortfalls.append(np.linalg.norm(scans.walls().segments, axis=2).min())
+    assert np.diff(shortfalls).max() < 0.01
+
+
 def test_a_robot_passes_close_between_two_thin_poles():
     poles = np.concatenate([outline((1.5, side * 0.3), 0.015) for side in (-1, 1)])
     states, statuses = drive(np.concatenate([poles, BOX]), ROUND, [0.8, 0], 35)

@@ -17,6 +17,7 @@ TURN = 2 * math.pi
 _BRIDGED = 4.5, math.radians(5), math.radians(15)  # invalid beams: in spacings, at least, at most
 _SMOOTHED = 4  # beams on each side, at most
 _STEEPEST = 5.0  # a surface faces the lidar if its range changes by less than this across
+_NOISE = 0.6  # between two beams on one surface
 
 
 class Fan(NamedTuple):
@@ -96,11 +97,16 @@ def smoothed(ranges: Array, spacing: float) -> Array:
 
 
 @helper
-def faces_the_lidar(ranges: Array, beam: int, spacing: float) -> bool:
-    """Whether the surface that it hit goes on to one side, and is not seen nearly edge-on."""
-    across = spacing * ranges[beam]
-    side, faces = math.ceil(min(1 / across, len(ranges))), False
-    for other in (beam - side, beam + side):
-        if 0 <= other < len(ranges):
-            faces |= abs(ranges[other] - ranges[beam]) < _STEEPEST * side * across
-    return faces
+def face_depth(ranges: Array, beam: int, spacing: float) -> float:
+    """How far back the surface that it hit goes, a cell to its sides; inf if that is edge-on.
+
+    What seems to be that surface may be another wall, close behind a thin one.
+    """
+    own, steepest = ranges[beam], _STEEPEST * spacing * ranges[beam]
+    side, depth = math.ceil(min(1 / (spacing * own), len(ranges))), -1.0
+    for way in (-1, 1):
+        if 0 <= beam + way * side < len(ranges):
+            behind, jump = ranges[beam + way * side] - own, ranges[beam + way] - own
+            if abs(behind) < side * steepest and abs(jump) < max(steepest, _NOISE):
+                depth = max(depth, behind, 0.0)
+    return depth if depth >= 0 else math.inf

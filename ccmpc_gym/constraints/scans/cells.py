@@ -10,13 +10,14 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
-from ccmpc_gym.constraints.scans.beams import DIRECTIONS, TURN, direction, faces_the_lidar, smoothed
+from ccmpc_gym.constraints.scans.beams import DIRECTIONS, TURN, direction, face_depth, smoothed
 
 UNSEEN, FRONTIER, FREE = range(3)
 NO_HIT = -1
 # A hit's columns, after its two ends: its bearing and the lidar's heading when it was last seen,
-# whether it then faced the lidar, or ever did, and the bearing at which beams first went past it.
-_SEEN, _HEADING, _FACED, _EVER_FACED, _PASSED, HIT_COLUMNS = range(4, 10)
+# its `face_depth` then, whether it ever faced the lidar, and the bearing at which beams first went
+# past it.
+_SEEN, _HEADING, _DEPTH, _EVER_FACED, _PASSED, HIT_COLUMNS = range(4, 10)
 _SEEDS = 8  # cells about the lidar, from which free space grows
 _BEYOND, _ASIDE = 1.5, 0.5  # how far beams must go past a hit, and on each side of it
 _SAME_SIDE, _OTHER_SIDE, _SAME_BEAM = math.radians(7), math.radians(10), 1e-4
@@ -100,7 +101,8 @@ def _is_gone(hits: Array, hit: int, pose: Pose, free: Array, spacing: float) -> 
     if math.isnan(hits[hit, _PASSED]):
         hits[hit, _PASSED] = bearing
     two_sides = _OTHER_SIDE < _between(bearing, hits[hit, _PASSED]) < math.pi - _OTHER_SIDE
-    return same_beams or two_sides or (hits[hit, _FACED] > 0 and turned < _SAME_SIDE)
+    through_its_face = turned < _SAME_SIDE and least > distance + hits[hit, _DEPTH] + _BEYOND
+    return same_beams or two_sides or through_its_face
 
 
 @compiled
@@ -129,8 +131,8 @@ def renew_hits(
         if _span(renewed, hit, x, y) or hit != last:
             x, y = _middle(renewed, hit)
             renewed[hit, _SEEN] = math.atan2(y - pose[1], x - pose[0])
-            renewed[hit, _FACED] = faces_the_lidar(ranges, beam, spacing)
-            renewed[hit, _EVER_FACED] = max(renewed[hit, _EVER_FACED], renewed[hit, _FACED])
+            renewed[hit, _DEPTH] = depth = face_depth(ranges, beam, spacing)
+            renewed[hit, _EVER_FACED] = max(renewed[hit, _EVER_FACED], depth < math.inf)
         renewed[hit, _HEADING], renewed[hit, _PASSED], last = pose[2], math.nan, hit
     return renewed[:count]
 
