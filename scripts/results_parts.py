@@ -289,9 +289,9 @@ PARTS: dict[str, Callable[[Run], str]] = {
     "drone": partial(printed, "python examples/quadrotor.py --episodes 100 --seed 41", True),
     "risk": partial(printed, "python scripts/crowd_risk.py --episodes 300 --seed 1", True),
     "vehicles": partial(printed, "python scripts/vehicle_trials.py --trials 40 --seed 1", True),
-    "scans": partial(printed, "python scripts/scanned_rooms.py --rooms 200 --seed 3", True),
+    "scans": partial(printed, "python scripts/scanned_rooms.py --rooms 200 --seed 4", True),
     "time-scans": partial(
-        printed, "python scripts/scanned_rooms.py --cost --rooms 10 --seed 3", False
+        printed, "python scripts/scanned_rooms.py --cost --rooms 10 --seed 4", False
     ),
     "training": training,
     "penalty": penalty,

@@ -1,6 +1,6 @@
 """Robots that know their room from a noisy lidar alone: hits, doors, promises, time and memory.
 
-python scripts/scanned_rooms.py --rooms 200 --seed 3
+python scripts/scanned_rooms.py --rooms 200 --seed 4
 """
 
 import argparse

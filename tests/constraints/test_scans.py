@@ -135,6 +135,16 @@ def test_a_person_who_has_walked_on_is_forgotten(speed, way):
     assert hits_near(scans, (1.5, 0), 1.5) == 0
 
 
+def test_a_face_that_has_gone_is_cleared_from_another_place_in_front_of_it():
+    scans, lidar = ScanMap(8), np.array([0.0, 0.6])
+    scans.update(
+        (0, 0, 0), cast(np.vstack([[[(2, -0.3), (2, 0.3)]], BOX]), 0 * lidar, ROUND), ROUND
+    )
+    assert hits_near(scans, (2, 0), 0.4) > 5
+    scans.update([*lidar, 0], cast(BOX, lidar, ROUND), ROUND)
+    assert hits_near(scans, (2, 0), 0.4) == 0
+
+
 @pytest.mark.parametrize("offset", [0.0, 0.002, 0.01, 0.03])
 def test_beams_that_graze_a_thin_wall_do_not_clear_it(offset):
     scans, wall, generator = ScanMap(8), np.array([[(1, 0), (2, 0)]]), np.random.default_rng(2)

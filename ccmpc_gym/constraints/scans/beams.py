@@ -98,7 +98,7 @@ def smoothed(ranges: Array, spacing: float) -> Array:
 
 @helper
 def face_depth(ranges: Array, beam: int, spacing: float) -> float:
-    """How far back the surface that it hit goes, a cell to its sides; inf if that is edge-on.
+    """How much the range changes across a cell of the surface that it hit; inf if edge-on.
 
     What seems to be that surface may be another wall, close behind a thin one.
     """
@@ -106,7 +106,7 @@ def face_depth(ranges: Array, beam: int, spacing: float) -> float:
     side, depth = math.ceil(min(1 / (spacing * own), len(ranges))), -1.0
     for way in (-1, 1):
         if 0 <= beam + way * side < len(ranges):
-            behind, jump = ranges[beam + way * side] - own, ranges[beam + way] - own
-            if abs(behind) < side * steepest and abs(jump) < max(steepest, _NOISE):
-                depth = max(depth, behind, 0.0)
+            change, jump = abs(ranges[beam + way * side] - own), abs(ranges[beam + way] - own)
+            if change < side * steepest and jump < max(steepest, _NOISE):
+                depth = max(depth, change)
     return depth if depth >= 0 else math.inf

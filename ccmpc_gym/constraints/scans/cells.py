@@ -20,7 +20,8 @@ NO_HIT = -1
 _SEEN, _HEADING, _DEPTH, _EVER_FACED, _PASSED, HIT_COLUMNS = range(4, 10)
 _SEEDS = 8  # cells about the lidar, from which free space grows
 _BEYOND, _ASIDE = 1.5, 0.5  # how far beams must go past a hit, and on each side of it
-_SAME_SIDE, _OTHER_SIDE, _SAME_BEAM = math.radians(7), math.radians(10), 1e-4
+_SAME_SIDE = 0.6  # of the turn after which a face would be edge-on
+_OTHER_SIDE, _SAME_BEAM = math.radians(10), 1e-4
 _SLANT = 12.0  # along a wall for each unit across the beams, at most: it is then 5 degrees off them
 _BEHIND = 2, 9  # the cells behind a hit in which more of an edge-on wall is sought
 _FAR_PART = 2 / 3  # of its range: enough for a wall that is 1.5 spacings off the line of sight
@@ -101,8 +102,9 @@ def _is_gone(hits: Array, hit: int, pose: Pose, free: Array, spacing: float) -> 
     if math.isnan(hits[hit, _PASSED]):
         hits[hit, _PASSED] = bearing
     two_sides = _OTHER_SIDE < _between(bearing, hits[hit, _PASSED]) < math.pi - _OTHER_SIDE
-    through_its_face = turned < _SAME_SIDE and least > distance + hits[hit, _DEPTH] + _BEYOND
-    return same_beams or two_sides or through_its_face
+    depth = hits[hit, _DEPTH]
+    still_faces = turned < _SAME_SIDE * math.atan2(1, depth)
+    return same_beams or two_sides or (still_faces and least > distance + depth + _BEYOND)
 
 
 @compiled
