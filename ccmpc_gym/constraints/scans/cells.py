@@ -93,18 +93,21 @@ def _is_gone(hits: Array, hit: int, pose: Pose, free: Array, spacing: float) -> 
     if not free[direction(bearing) % DIRECTIONS] > distance + _BEYOND:
         return False
     aside, turned = _ASIDE / max(distance, _ASIDE), _between(bearing, hits[hit, _SEEN])
-    same_beams = max(turned, _between(pose[2], hits[hit, _HEADING])) < _SAME_BEAM
     least = _extremes(free, bearing, aside)[0]
+    if not least > distance + _BEYOND:
+        return False
+    if max(turned, _between(pose[2], hits[hit, _HEADING])) < _SAME_BEAM:
+        return True
     # Other beams may straddle a slanted wall's end: one hits further along, and the next misses.
     slant = min(_extremes(free, bearing, aside + spacing)[1] - least, _SLANT * spacing * distance)
-    if not least > distance + max(_BEYOND, 0.0 if same_beams else slant):
+    if not least > distance + slant:
         return False
     if math.isnan(hits[hit, _PASSED]):
         hits[hit, _PASSED] = bearing
     two_sides = _OTHER_SIDE < _between(bearing, hits[hit, _PASSED]) < math.pi - _OTHER_SIDE
     depth = hits[hit, _DEPTH]
     still_faces = turned < _SAME_SIDE * math.atan2(1, depth)
-    return same_beams or two_sides or (still_faces and least > distance + depth + _BEYOND)
+    return two_sides or (still_faces and least > distance + depth + _BEYOND)
 
 
 @compiled
