@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ccmpc_gym.obstacles.kalman import KalmanForecaster
     from ccmpc_gym.obstacles.tracking.tracker import Tracker
     from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC
+    from ccmpc_gym.robots.bodies.body import Body
     from ccmpc_gym.robots.integrators import double_integrator, single_integrator
     from ccmpc_gym.robots.linear import LinearDynamics
     from ccmpc_gym.robots.nonlinear import ControlAffineDynamics, NonlinearDynamics
@@ -31,6 +32,7 @@ __all__ = [
     "CCMPCCBF",
     "Barrier",
     "BatchFilter",
+    "Body",
     "ControlAffineDynamics",
     "Detections",
     "Forecast",
@@ -58,6 +60,7 @@ __all__ = [
 _MODULES = {
     "Barrier": "constraints.barrier.constraint",
     "BatchFilter": "filtering.filter",
+    "Body": "robots.bodies.body",
     "CCMPCCBF": "policies.mpc",
     "ControlAffineDynamics": "robots.nonlinear",
     "Detections": "obstacles.detections",

@@ -4,11 +4,13 @@ With `a` the braking of each axis, that takes `T = |v / a|` seconds after a `lag
 `v (lag + T / 2)`. Constraints check it like any other stage, so no plan ends too fast to stop.
 
 A robot that names its velocity and its deceleration is believed. For any other, `v` is the slope
-of the plan's curve at its end, and the rest is from `stopping_law`.
+of the plan's curve at its end, and the rest is from `stopping_law`. So it is for each other state
+that moves the body, such as a heading, which goes on turning during the stop.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +25,7 @@ _SPARE = 1.02  # rows ask for this much of the distance: their slope understates
 
 @dataclass(frozen=True, eq=False)
 class Stop:
-    position: np.ndarray  # (d,) its indices
+    position: np.ndarray  # (d,) the indices of the states that stop
     velocity: Array  # (d, 2, n) times the plan's last two knots
     deceleration: Array  # (d,) m/s^2
     lag: float  # seconds
@@ -47,17 +49,36 @@ class Stop:
 
 def stop_after(dynamics: Dynamics, last_steps: int, share: float) -> Stop | None:
     """With `share` of the inputs, after a stage of `last_steps`. None if there is no such stop."""
-    position, axes = np.array(dynamics.position_indices), range(dynamics.dim)
-    velocity = np.zeros((dynamics.dim, 2, dynamics.state_dim))
-    if dynamics.brakes_as_named:
-        brakes = share * dynamics.deceleration > 0
-        velocity[axes, 1, dynamics.velocity_indices] = brakes
-        deceleration = np.where(brakes, share * dynamics.deceleration, 1.0)
-        return Stop(position, velocity, deceleration, 0.0) if brakes.any() else None
-    if not (share and (law := stopping_law(dynamics, share))):
+    position, pose = dynamics.position_indices, dynamics.body.pose if dynamics.body else ()
+    tried = partial(_tried, dynamics, last_steps, share)
+    stops = [_named(dynamics, share) if dynamics.brakes_as_named else tried(position)]
+    stops += [
+        tried((index,)) for index in pose if index not in position + dynamics.velocity_indices
+    ]
+    if not (
+        parts := [(one.position, one.velocity, one.deceleration, [one.lag]) for one in stops if one]
+    ):
         return None
-    velocity[axes, :, position] = np.array([-2, 2]) / (last_steps * dynamics.step_seconds())
-    return Stop(position, velocity, law.deceleration.copy(), law.lag)
+    indices, velocity, deceleration, lags = map(np.concatenate, zip(*parts, strict=True))
+    return Stop(indices, velocity, deceleration, lags.max().item())
+
+
+def _named(dynamics: Dynamics, share: float) -> Stop | None:
+    position, brakes = np.array(dynamics.position_indices), share * dynamics.deceleration > 0
+    velocity = np.zeros((len(position), 2, dynamics.state_dim))
+    velocity[range(len(position)), 1, dynamics.velocity_indices] = brakes
+    deceleration = np.where(brakes, share * dynamics.deceleration, 1.0)
+    return Stop(position, velocity, deceleration, 0.0) if brakes.any() else None
+
+
+def _tried(
+    dynamics: Dynamics, last_steps: int, share: float, states: tuple[int, ...]
+) -> Stop | None:
+    if not (share and (law := stopping_law(dynamics, share, states))):
+        return None
+    velocity, seconds = np.zeros((len(states), 2, dynamics.state_dim)), dynamics.step_seconds()
+    velocity[range(len(states)), :, states] = np.array([-2, 2]) / (last_steps * seconds)
+    return Stop(np.array(states), velocity, law.deceleration, law.lag)
 
 
 @helper

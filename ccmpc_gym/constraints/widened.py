@@ -25,7 +25,7 @@ class Widened(Constraint):
         knots = np.arange(len(frame.steerable))
         before, after = (metres.take(one // 2, axis=1, mode="clip") for one in (knots, knots + 1))
         if inner.on_spheres:
-            off = frame.body.steerable(frame.steerable)
+            off = frame.steerable_spheres
         else:
             off = np.zeros_like(frame.steerable)
             off[:, frame.dynamics.position_indices] = True

@@ -15,7 +15,7 @@ from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, points_of
 from ccmpc_gym.planning.problem import Problem, Trajectory
 
 MAX_ROBOTS = 100_000
-_ENTRIES_AT_ONCE = 2_000_000  # robots x obstacles x stages x inputs of a plan; it bounds memory
+_ENTRIES_AT_ONCE = 2_000_000  # robots x obstacles x spheres x stages x inputs; it bounds memory
 _ROBOTS_AT_ONCE = 256
 _FORMS = 100, 2, 10**9, MAX_ROBOTS  # more than there are of levels, drifts, points and conditions
 
@@ -52,7 +52,8 @@ def alike(
     for form in np.unique(forms):
         robots = np.flatnonzero(forms == form)
         level = look_ahead.level(numbers[robots[0]])
-        entries = candidates * most * level.model.horizon * level.model.size
+        spheres = len(level.model.frame.body.radii)
+        entries = candidates * most * spheres * level.model.horizon * level.model.size
         size = min(max(_ENTRIES_AT_ONCE // entries, 1), _ROBOTS_AT_ONCE)
         for rows in np.split(robots, range(size, len(robots), size)):
             groups.append((level, drifts.item(rows[0]), Subset(rows, len(rows) == count)))

@@ -65,7 +65,9 @@ class LookAhead:
                 f"'robust' and no horizon, the filter looks far enough ahead"
             )
         if seconds and self._agility:
-            way_round = max(_WAY_ROUND[0] * length_of(dynamics), _WAY_ROUND[1] * dynamics.radius)
+            way_round = max(
+                _WAY_ROUND[0] * length_of(dynamics), _WAY_ROUND[1] * dynamics.spheres.radii.max()
+            )
             round_seconds = self._agility.seconds_to_get_round(way_round)
             seconds = max(seconds, round_seconds, turn)
         grows = seconds and settings.horizon > 1  # the first stage is always a single step

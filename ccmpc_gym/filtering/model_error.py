@@ -1,4 +1,4 @@
-"""How far the model has lately missed the robot's position.
+"""How far the model has lately missed the robot's body: of its spheres, the worst.
 
 A few replays run beside the robot: each starts from one of its recent states, and gets the inputs
 that it got. Their distances from it, by age, are kept as maxima that fade.
@@ -38,7 +38,7 @@ class ModelWatch:
         self._least_jump, self._negligible = np.array([_JUMP_FLOOR, _NEGLIGIBLE]) * length_of(
             dynamics
         )
-        self._one_step = dynamics.predictor((1,))
+        self._body, self._one_step = dynamics.spheres, dynamics.predictor((1,))
         self._ahead = dynamics.predictor((1, *(self._stride,) * ages))
 
         self.steps = np.full(count, -1)  # that have followed each other; -1 before the first
@@ -128,8 +128,9 @@ class ModelWatch:
                 inputs = control[None, None].repeat(len(by_age), axis=0)
                 replays = self._one_step.predict(replays, inputs)[0].knots[:, 2].copy()
             by_age *= self._fade
-            position, step = self._dynamics.position_indices, self.steps.item(robot) + 1
-            _measure(replays, state, position, step, self._stride, self._negligible, by_age)
+            centres = map(self._body.centres_at, (replays, state))
+            step = self.steps.item(robot) + 1
+            _measure(replays, state, *centres, step, self._stride, self._negligible, by_age)
             self._replays[robot] = replays
             self._misses[robot] += missed
 
@@ -189,7 +190,8 @@ def _record(
 def _measure(
     replays: Array,
     state: Array,
-    position: tuple[int, ...],
+    centres: Array,
+    true_centres: Array,
     step: int,
     stride: int,
     least_miss: float,
@@ -198,13 +200,14 @@ def _measure(
     """Raise `errors` to the replays' misses, and start the oldest again if its time has come."""
     period = stride * len(replays)
     for replay in range(len(replays)):
-        squared, negligible = 0.0, least_miss
-        for index in position:
-            squared += (replays[replay, index] - state[index]) ** 2
-            negligible += _ROUNDING * abs(state[index])
         age = min((step - 1 - replay * stride) % period + 1, step)
-        if negligible**2 < squared < math.inf:
-            errors[(age - 1) // stride] = max(errors[(age - 1) // stride], math.sqrt(squared))
+        for sphere in range(len(true_centres)):
+            squared, negligible = 0.0, least_miss
+            for k in range(true_centres.shape[1]):
+                squared += (centres[replay, sphere, k] - true_centres[sphere, k]) ** 2
+                negligible += _ROUNDING * abs(true_centres[sphere, k])
+            if negligible**2 < squared < math.inf:
+                errors[(age - 1) // stride] = max(errors[(age - 1) // stride], math.sqrt(squared))
         for index in range(len(state) if (step - replay * stride) % period == 0 else 0):
             replays[replay, index] = state[index]
     for age in range(len(errors)):

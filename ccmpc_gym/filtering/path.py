@@ -35,7 +35,12 @@ def path_of(model: Model, under_way: Motion | None, motion: Motion, single_steps
     piece = (np.diff(steps, prepend=0) / lengths[stage])[:, None]
     first, control, end = (knots[2 * stage + k] for k in range(3))
     states = first + 2 * share * (1 - share) * (control - first) + share**2 * (end - first)
-    bends = np.abs(first - 2 * control + end) * piece**2 / 4
-    play = bends + slop[2 * stage + 1] / 2 + slop[2 * stage + 2]
-    (centres,), (off,) = model.frame.body.sweep(Motion(states[None], play[None]))
-    return Path(steps, states, centres, np.linalg.norm(off[1:], axis=2).max(axis=1))
+
+    # Each line is a stage of its own, to the body.
+    lines = Motion(*np.zeros((2, 1, 2 * len(states) - 1, states.shape[1])))
+    lines.knots[0, ::2], lines.slop[0, ::2] = states, slop[2 * stage + 1] / 2 + slop[2 * stage + 2]
+    bends = ((first - 2 * control + end) * piece**2)[1:]
+    lines.knots[0, 1::2] = (states[:-1] + states[1:] - bends) / 2
+    (points,), (play,) = model.frame.body.sweep(lines)
+    off = np.abs(points[:-1:2] - 2 * points[1::2] + points[2::2]) / 4 + play[1::2] / 2 + play[2::2]
+    return Path(steps, states, points[::2].copy(), np.linalg.norm(off, axis=2).max(axis=1))

@@ -118,8 +118,10 @@ def _is_squeezed(problem: Problem, metres: Array) -> np.ndarray:
     if robots := where(squeezed) and where(
         squeezed := squeezed & _can_stand(_solid(problem), 0 * metres)
     ):
-        model, dim = problem.model, problem.model.dynamics.dim
-        axes = np.array([way for way in itertools.product((-1, 0, 1), repeat=dim) if any(way)])
+        model, dim = problem.model, len(problem.model.position)
+        axes = np.vstack([np.eye(dim), -np.eye(dim)])
+        if dim <= 3:  # an arm has too many diagonals
+            axes = np.array([way for way in itertools.product((-1, 0, 1), repeat=dim) if any(way)])
         ways = np.multiply.outer(_WAYS_OUT, axes / np.linalg.norm(axes, axis=1, keepdims=True))
         many = robots.then(repeated(len(robots.rows), ways.size // dim))
         here, metres = many.take(problem, metres)
@@ -154,7 +156,8 @@ def _can_stand(problem: Problem, metres: Array, ways: Array | None = None) -> np
         knots[:, 1:, problem.model.position] += ways[:, None]
     slop = np.zeros(knots.shape)
     slop[..., problem.model.position] = metres[:, None, None]
-    motions = Motion(knots, slop), frame.body.sweep(Motion(knots[:, :3], slop[:, :3]))
+    centres, play = frame.body.sweep(Motion(knots[:, :3], 0 * slop[:, :3]))
+    motions = Motion(knots, slop), Motion(centres, play + metres[:, None, None, None])
     for one in problem.constraints:
         safe = one.check(problem.robots, motions[one.on_spheres], safe)
     return safe

@@ -19,6 +19,7 @@ from ccmpc_gym.planning.model import Model
 
 MAX_CONDITIONS = 1000
 MAX_ROW_ENTRIES = 50_000_000
+MAX_PAIRS = 2_000_000
 # However short the steps, the barrier takes this long to fall by gamma. A robot that can stop at
 # once would else drive right up to an obstacle, where it has no room left to turn.
 _SECONDS_TO_FALL = 0.1
@@ -84,7 +85,7 @@ class Surroundings:
             settings.gamma, settings.quantile, settings.zeta, settings.inflation,
             settings.use_noise, settings.margin, model.wary_steps, sure_steps, pace,
         )  # fmt: skip
-        movable = frame.body.steerable(frame.steerable)[2:-2:2].any(axis=(1, 2))
+        movable = frame.steerable_spheres[2:-2:2].any(axis=(1, 2))
         self._first_stage = int(np.append(movable, True).argmax())
         margin = settings.bounds_margin if settings.keep_bounds else None
         self.bounds = StateBounds(frame, margin, terminal_bounds)
@@ -112,6 +113,11 @@ class Surroundings:
             raise ValueError(
                 f"obstacles x horizon^2 x inputs must be at most {MAX_ROW_ENTRIES:,}; "
                 f"got {count} obstacles at horizon {model.horizon}"
+            )
+        if count * model.horizon * (spheres := len(model.frame.body.radii)) > MAX_PAIRS:
+            raise ValueError(
+                f"obstacles x spheres x horizon must be at most {MAX_PAIRS:,}; got {count} "
+                f"obstacles and {spheres} spheres at horizon {model.horizon}"
             )
 
     def bound(self, added: Added) -> list[Constraint]:

@@ -57,7 +57,7 @@ class Model:
         self.ramps = ramps
         if self.shortcuts and not ramps:
             self.blocks = Blocks(block_lengths(self.horizon), len(self.rest))
-        self._constant: dict[Blocks, tuple[Sensitivity, Sensitivity]] = {}
+        self._constant: dict[Blocks, Sensitivity] = {}
 
     def resting(self, count: int) -> Array:
         """Plans (count, N, m) that give no input."""
@@ -69,16 +69,13 @@ class Model:
         shift(inputs, self.lengths, self.rest, moved)
         return moved
 
-    def sensitivities(
-        self, motion: Motion, inputs: Array, blocks: Blocks
-    ) -> tuple[Sensitivity, Sensitivity]:
-        """Of the states, and of the body's spheres, by the variables of `blocks`."""
+    def sensitivity(self, motion: Motion, inputs: Array, blocks: Blocks) -> Sensitivity:
+        """Of the states, by the variables of `blocks`."""
         if blocks in self._constant:
             return self._constant[blocks]
         of_states = self.predictor.sensitivity(motion, inputs)
         if blocks is not self.stages:
             of_states = of_states._replace(slopes=blocks.merged(of_states.slopes))
-        both = of_states, self.frame.body.sensitivity(motion, of_states)
         if self.dynamics.linear:
-            self._constant[blocks] = both
-        return both
+            self._constant[blocks] = of_states
+        return of_states

@@ -184,12 +184,12 @@ def motions_of(problem: Problem, plans: Trajectory) -> tuple[Motion, Motion]:
     frame, states = problem.model.frame, plans.motion
     if needs_stop(problem) and frame.stop:
         states = frame.stop.extend(states)
-    return states, frame.body.sweep(states)
+    return states, frame.sweep(states)
 
 
 def entered(problem: Problem, plans: Trajectory) -> np.ndarray:
     """For each constraint, which robots (C, B) start inside what it keeps them from."""
-    motions = plans.motion, problem.model.frame.body.sweep(plans.motion)
+    motions = plans.motion, problem.model.frame.sweep(plans.motion)
     each = [one.entered(problem.robots, motions[one.on_spheres]) for one in problem.constraints]
     return np.array(each, bool).reshape(len(each), len(problem.robots))
 

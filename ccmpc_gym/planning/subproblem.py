@@ -6,17 +6,19 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper, vectorised
-from ccmpc_gym.constraints.interface import INDEX
+from ccmpc_gym.constraints.interface import INDEX, Rows
 from ccmpc_gym.planning.ball import ball_rows, write_ball
+from ccmpc_gym.planning.body_rows import SLOP_ALLOWANCE, on_states
 from ccmpc_gym.planning.objective import Objective, Quadratic, quadratic
 from ccmpc_gym.planning.problem import Problem, Search, Trajectory, motions_of, needs_stop
 from ccmpc_gym.planning.rates import write_rates
 from ccmpc_gym.planning.stages import Blocks
+from ccmpc_gym.robots.bodies.spheres import Ball
+from ccmpc_gym.robots.bodies.sweep import on_the_curve
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 
 UNBOUNDED = 1e30
 NO_STAGE = 10**9
-_SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the next plan's differs
 BEYOND_CHECK = 2e-3  # of the robot's length; rows ask for up to about this much more than the check
 # A row is left out if it holds for this share of the way to any inputs. That is sound, as every
 # answer is checked, and a row that it violates is in the next subproblem.
@@ -25,6 +27,8 @@ _NEAR = 0.03
 # Rows have no curvature, so a far target can make plans swing to and fro. After some iterations,
 # each goes an ever smaller share of the way to the target.
 _UNDAMPED, _DAMPING = 3, 0.3
+
+_Knots = tuple[Array, Array, Array, Array, int]
 
 
 class Subproblem(NamedTuple):
@@ -52,20 +56,15 @@ def subproblem(
 ) -> Subproblem:
     """`iteration` counts from 0. The plans must be finite."""
     model, limits, plans = problem.model, problem.input_limits(), len(about.inputs)
-    sensitivities = model.sensitivities(about.motion, about.inputs, blocks)
-    states = about.motion
+    states, sensitivity = about.motion, model.sensitivity(about.motion, about.inputs, blocks)
     if needs_stop(problem) and model.frame.stop:
-        states, longer = model.frame.stop.linearise(states, sensitivities[0])
-        sensitivities = longer, model.frame.body.sensitivity(states, longer)
-    motions = states, model.frame.body.sweep(states)
-    all_rows = [
-        one.linearise(problem.robots, motions[one.on_spheres]) for one in problem.constraints
-    ]
+        states, sensitivity = model.frame.stop.linearise(states, sensitivity)
+    all_rows = _linearised(problem, states, sensitivity)
 
     has_ball = limits.norms.item(0) < np.inf
     capacity = 1 + has_ball * ball_rows(len(blocks.starts), len(model.rest))
     capacity += 0 if problem.smoother is None else 2 * blocks.size
-    capacity += sum([rows.at.shape[1] for rows in all_rows])
+    capacity += sum([rows.at.shape[1] for rows, _ in all_rows])
     size = blocks.size + (0 if search.prices is None else len(search.prices.linear))
     matrix, counts = np.empty((plans, capacity, size)), np.zeros(plans, np.int64)
     lower, upper = np.empty((plans, size + capacity)), np.empty((plans, size))
@@ -81,15 +80,14 @@ def subproblem(
         )
     near, first_slack = _NEAR if model.dynamics.linear else 1.0, blocks.size
     beyond = BEYOND_CHECK * model.frame.length
-    for constraint, rows in zip(problem.constraints, all_rows, strict=True):
-        given = _flat(motions[constraint.on_spheres], sensitivities[constraint.on_spheres])
+    for constraint, (rows, given) in zip(problem.constraints, all_rows, strict=True):
         slacks = first_slack, first_slack + constraint.slacks - 1
         _append(
             *rows, *given, aims, *slacks, near, beyond, matrix, lower, upper, counts, out_of_reach
         )
         first_slack += constraint.slacks
 
-    cost = quadratic(problem, objective, about, sensitivities[0].slopes, blocks)
+    cost = quadratic(problem, objective, about, sensitivity.slopes, blocks)
     if (share := pull(iteration)) < 1:
         cost = cost._replace(gradients=share * cost.gradients)
     exact = cost.constant and share == 1 and not (has_ball or model.shortcuts or problem.smoother)
@@ -115,7 +113,7 @@ def shortfalls(problem: Problem, plans: Trajectory) -> Array:
     Rows that no input can move do not count.
     """
     frame, motions = problem.model.frame, motions_of(problem, plans)
-    steerable = frame.steerable, frame.body.steerable(frame.steerable)
+    steerable = frame.steerable, frame.steerable_spheres
     worst, first = np.zeros((len(plans.inputs), sum(one.slacks for one in problem.constraints))), 0
     for one in problem.constraints:
         rows = one.linearise(problem.robots, motion := motions[one.on_spheres])
@@ -126,7 +124,33 @@ def shortfalls(problem: Problem, plans: Trajectory) -> Array:
     return worst
 
 
-def _flat(motion: Motion, sensitivity: Sensitivity) -> tuple[Array, Array, Array, Array, int]:
+def _linearised(
+    problem: Problem, states: Motion, sensitivity: Sensitivity
+) -> list[tuple[Rows, _Knots]]:
+    """Each constraint's rows, and the knots that they are on."""
+    frame, of_states = problem.model.frame, _flat(states, sensitivity)
+    body, motions = frame.body, (states, frame.sweep(states))
+    each = [
+        (one.linearise(problem.robots, motions[one.on_spheres]), one.on_spheres)
+        for one in problem.constraints
+    ]
+    if isinstance(body, Ball):  # its knots are some of the states', so its rows need no converting
+        knots = of_states, _flat(motions[1], body.sensitivity(sensitivity))
+        return [(rows, knots[on_spheres]) for rows, on_spheres in each]
+    given = (
+        motions[1],
+        states.knots,
+        body.slopes_at(on_the_curve(states.knots)),
+        frame.steerable_spheres,
+    )
+    exact = _flat(Motion(states.knots, 0 * states.slop), sensitivity)
+    return [
+        (on_states(rows, *given), exact) if on_spheres else (rows, of_states)
+        for rows, on_spheres in each
+    ]
+
+
+def _flat(motion: Motion, sensitivity: Sensitivity) -> _Knots:
     """With one axis for all entries of the knots, and how many knots there are."""
     (knots, slop), (slopes, span), plans = motion, sensitivity, len(motion.knots)
     effects, spans = slopes.reshape(len(slopes), -1, slopes.shape[-1]), span.reshape(len(span), -1)
@@ -164,7 +188,7 @@ def _room(at: np.ndarray, slopes: Array, row: int, knots: Array, slop: Array) ->
     total = 0.0
     for term in range(at.shape[1]):
         slope, entry = slopes[row, term], at[row, term]
-        total += slope * knots[entry] - _SLOP_ALLOWANCE * abs(slope) * slop[entry]
+        total += slope * knots[entry] - SLOP_ALLOWANCE * abs(slope) * slop[entry]
     return total
 
 
@@ -212,7 +236,7 @@ def _append(
             room, swing, aimed = -least[row], 0.0, 0.0
             for term in range(INDEX(at.shape[1])):
                 slope, entry = slopes[row, term], at[row, term]
-                room += slope * values[entry] - _SLOP_ALLOWANCE * abs(slope) * play[entry]
+                room += slope * values[entry] - SLOP_ALLOWANCE * abs(slope) * play[entry]
                 swing, aimed = swing + abs(slope) * span[entry], aimed + slope * moved[0, entry]
             if room >= swing or swing == 0:
                 continue

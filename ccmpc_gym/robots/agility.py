@@ -35,9 +35,10 @@ def length_of(dynamics: Dynamics) -> float:
     """The metres in which the filter's own distances are counted, so that they suit any robot.
 
     It is twice what the robot covers in half a second from rest, which is 1 at 1 m/s or at 4 m/s^2.
-    But it stays between 1 and five of its radii, and a robot with no radius has 1.
+    But it stays between 1 and five of its largest sphere's radii. A point has 1.
     """
-    if not dynamics.radius:
+    body = dynamics.spheres
+    if not (radius := float(body.radii.max())):
         return 1.0
     steps = min(max(dynamics.steps_in(0.5), 2), _MOST_STEPS_A_STAGE)
     plans = one_at_a_limit(dynamics, 1.0)[:, None]
@@ -46,9 +47,9 @@ def length_of(dynamics: Dynamics) -> float:
     with np.errstate(all="ignore"):
         for _ in range(steps):
             states = predictor.predict(states, plans)[0].knots[:, 2].copy()
-        moved = np.linalg.norm((states - starts)[:, dynamics.position_indices], axis=1).max()
+        moved = np.linalg.norm(body.centres_at(states) - body.centres_at(starts), axis=2).max()
     speed = float(f"{np.nan_to_num(moved) / (steps * dynamics.step_seconds()):.2g}")
-    return sorted([1.0, 5 * dynamics.radius, max(speed, _SHORTEST)])[1]
+    return sorted([1.0, 5 * radius, max(speed, _SHORTEST)])[1]
 
 
 def trial_steps(dynamics: Dynamics) -> int:

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import FixedSettings, fix
+from ccmpc_gym.robots.bodies.spheres import Ball
+from ccmpc_gym.robots.bodies.sweep import SweptSpheres
 from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Predictor, Stage
 
@@ -20,11 +22,13 @@ MAX_STATES = 100
 MAX_INPUTS = 30
 MAX_DELAY = 200  # steps
 
+_NOT_VALUES = {"report", "body"}
+
 Bounds = tuple[ArrayLike, ArrayLike]
 
 
 class Dynamics(FixedSettings, ABC):
-    """A discrete-time robot with n states and m inputs, whose body is a ball.
+    """A discrete-time robot with n states and m inputs, and a `body` or else a `radius`.
 
     It never changes and holds no buffers, so any number of filters and threads can share it.
     """
@@ -32,7 +36,7 @@ class Dynamics(FixedSettings, ABC):
     linear: bool
     state_dim: int
     input_dim: int
-    dim: int
+    dim: int  # of the space that its body is in
     position_indices: tuple[int, ...]
     velocity_indices: tuple[int, ...]
     input_low: Array
@@ -42,6 +46,7 @@ class Dynamics(FixedSettings, ABC):
     rest_input: Array
     deceleration: Array
     radius: float
+    body: SweptSpheres | None = None
     max_input_norm: float | None
     max_input_rate: Array | None = None
     delay = 0  # steps; what a filter takes for its own unless it is told
@@ -59,6 +64,7 @@ class Dynamics(FixedSettings, ABC):
         deceleration: ArrayLike | None,
         max_input_norm: float | None,
         max_input_rate: ArrayLike | None,
+        body: SweptSpheres | None = None,
     ) -> None:
         state_dim = checks.integer("the number of states", state_dim, 1, MAX_STATES)
         input_dim = checks.integer("the number of inputs", input_dim, 1, MAX_INPUTS)
@@ -76,6 +82,9 @@ class Dynamics(FixedSettings, ABC):
         if max_input_rate is not None:
             rates = checks.spread("max_input_rate", max_input_rate, (input_dim,), 1e-9, math.inf)
             max_input_rate = rates if np.isfinite(rates).any() else None
+        radius = checks.number("radius", radius, 0)
+        if body is not None:
+            _require_fit(body, state_dim, radius)
         velocity: tuple[int, ...] = ()
         braking = np.empty(0)
         if (velocity_indices is None) != (deceleration is None):
@@ -87,10 +96,10 @@ class Dynamics(FixedSettings, ABC):
             braking = checks.spread("deceleration", deceleration, (len(position),), 0)
         fix(
             self, ("input_bounds", "state_bounds", "linear"),
-            state_dim=state_dim, input_dim=input_dim, dim=len(position),
+            state_dim=state_dim, input_dim=input_dim, dim=body.dim if body else len(position),
             position_indices=position, velocity_indices=velocity, deceleration=braking,
             input_low=low, input_high=high, rest_input=rest, max_input_norm=max_input_norm,
-            state_low=state_low, state_high=state_high, radius=checks.number("radius", radius, 0),
+            state_low=state_low, state_high=state_high, radius=radius, body=body,
             max_input_rate=max_input_rate,
         )  # fmt: skip
         self._stages: dict[int, Stage] = {}
@@ -109,6 +118,10 @@ class Dynamics(FixedSettings, ABC):
 
     @abstractmethod
     def _make_stage(self, steps: int) -> Stage: ...
+
+    @property
+    def spheres(self) -> Ball | SweptSpheres:
+        return self.body or Ball(self.position_indices, self.radius)
 
     @property
     def brakes_as_named(self) -> bool:
@@ -153,12 +166,18 @@ class Dynamics(FixedSettings, ABC):
         if other is self:
             return True
         names = {name for name in (*vars(self), *vars(other)) if not name.startswith("_")}
-        settings = ([getattr(one, name, 0) for one in (self, other)] for name in names - {"report"})
-        points = np.random.default_rng(0).normal(size=(3, self.state_dim + self.input_dim))
-        return all(np.array_equal(own, others) for own, others in settings) and all(
-            np.array_equal(self.step(*given), other.step(*given), equal_nan=True)
-            for given in zip(*np.hsplit(points, [self.state_dim]), strict=True)
+        settings = (
+            [getattr(one, name, 0) for one in (self, other)] for name in names - _NOT_VALUES
         )
+        points = np.random.default_rng(0).normal(size=(3, self.state_dim + self.input_dim))
+        if not all(np.array_equal(own, others) for own, others in settings):
+            return False
+        states, inputs = np.hsplit(points, [self.state_dim])
+        results = (
+            ([*map(one.step, states, inputs)], one.spheres.centres_at(states), one.spheres.radii)
+            for one in (self, other)
+        )
+        return all(np.array_equal(*both, equal_nan=True) for both in zip(*results, strict=True))
 
     def rollout(self, state: ArrayLike, inputs: ArrayLike) -> Array:
         """The states (N + 1, n) that `inputs` (N, m) lead through, `state` first."""
@@ -214,6 +233,21 @@ def least_squares(matrices: Array, targets: Array, cutoff: float | None = None) 
         if math.isfinite(matrix.sum() + target.sum()):
             fits[row] = np.linalg.lstsq(matrix, target, cutoff)[0]
     return fits
+
+
+def _require_fit(body: Any, state_dim: int, radius: float) -> None:
+    if not isinstance(body, SweptSpheres):
+        raise ValueError(f"body must be a Body(x, centres, radii), got {body!r:.80}")
+    if body.reads.shape[2] != state_dim:
+        raise ValueError(
+            f"a Body's x must be the robot's whole state, of {state_dim} entries; got "
+            f"{body.reads.shape[2]}"
+        )
+    if radius:
+        raise ValueError(
+            "give a radius, a body or a footprint, not two of them; to keep further from things, "
+            "give the filter a margin"
+        )
 
 
 def _indices(name: str, given: Sequence[int], size: int) -> tuple[int, ...]:

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
-from ccmpc_gym.robots.dynamics import Bounds
+from ccmpc_gym.robots.bodies.sweep import SweptSpheres
+from ccmpc_gym.robots.dynamics import MAX_INPUTS, Bounds
 from ccmpc_gym.robots.linear import LinearDynamics
 
 
@@ -17,17 +18,18 @@ def single_integrator(
     radius: float = 0.0,
     max_input_norm: float | None = None,
     max_input_rate: ArrayLike | None = None,
+    body: SweptSpheres | None = None,
 ) -> LinearDynamics:
     """A robot that moves as it is told: state position, input velocity.
 
     >>> single_integrator(2, dt=0.5, input_bounds=(-1, 1)).step([0, 2], [1, 0]).tolist()
     [0.5, 2.0]
     """
-    dim, dt = checks.integer("dim", dim, 1, 3), checks.number("dt", dt, 1e-4, 100)
+    dim, dt = _checked_dim(dim, body), checks.number("dt", dt, 1e-4, 100)
     return LinearDynamics(
         np.eye(dim), dt * np.eye(dim), range(dim), input_bounds,
         state_bounds=state_bounds, radius=radius, max_input_norm=max_input_norm, dt=dt,
-        max_input_rate=max_input_rate,
+        max_input_rate=max_input_rate, body=body,
     )  # fmt: skip
 
 
@@ -40,6 +42,7 @@ def double_integrator(
     radius: float = 0.0,
     max_input_norm: float | None = None,
     max_input_rate: ArrayLike | None = None,
+    body: SweptSpheres | None = None,
 ) -> LinearDynamics:
     """A point mass under exact zero-order hold: state (position, velocity), input acceleration.
 
@@ -47,7 +50,7 @@ def double_integrator(
     >>> planar.step([0, 0, 1, 0], [0, 4]).tolist()
     [0.5, 0.5, 1.0, 2.0]
     """
-    dim, dt = checks.integer("dim", dim, 1, 3), checks.number("dt", dt, 1e-4, 100)
+    dim, dt = _checked_dim(dim, body), checks.number("dt", dt, 1e-4, 100)
     low, high = checks.bounds("input_bounds", input_bounds, dim, checks.LARGEST)
     braking = np.minimum(-low, high).clip(min=0)
     if max_input_norm is not None:  # all axes may have to brake at once
@@ -63,8 +66,14 @@ def double_integrator(
         deceleration=braking,
         max_input_norm=max_input_norm,
         max_input_rate=max_input_rate,
+        body=body,
         dt=dt,
     )
+
+
+def _checked_dim(dim: int, body: SweptSpheres | None) -> int:
+    """With a body, the axes may be joints."""
+    return checks.integer("dim", dim, 1, 3 if body is None else MAX_INPUTS)
 
 
 def printed_integrator(dt: float, input_bounds: Bounds, state_bounds: Bounds) -> LinearDynamics:

@@ -12,6 +12,7 @@ from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.fixed import fix, frozen
+from ccmpc_gym.robots.bodies.sweep import SweptSpheres
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
 from ccmpc_gym.robots.motion import (
     PROBE_UNIT,
@@ -46,6 +47,7 @@ class LinearDynamics(Dynamics):
             from A as if velocities were in m/s, or else from B as if the top speed were 1 m/s.
         max_input_rate: the most that each input changes in a second: the robot follows a command
             at that rate, as behind a velocity smoother. `step` takes the input that it has reached.
+        body: its shape as a `Body`, in place of a `radius`.
     """
 
     linear = True
@@ -67,6 +69,7 @@ class LinearDynamics(Dynamics):
         max_input_norm: float | None = None,
         dt: float | None = None,
         max_input_rate: ArrayLike | None = None,
+        body: SweptSpheres | None = None,
     ) -> None:
         B = checks.finite("B", B)
         if B.ndim != 2:
@@ -75,7 +78,7 @@ class LinearDynamics(Dynamics):
         fix(self, A=checks.finite("A", A, (states, states)), B=B)
         super().__init__(
             states, inputs, position_indices, input_bounds, state_bounds, radius,
-            velocity_indices, deceleration, max_input_norm, max_input_rate,
+            velocity_indices, deceleration, max_input_norm, max_input_rate, body,
         )  # fmt: skip
         if dt is not None:
             fix(self, dt=checks.number("dt", dt, 1e-4, 100))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import fix
+from ccmpc_gym.robots.bodies.sweep import SweptSpheres
 from ccmpc_gym.robots.dynamics import MAX_INPUTS, Bounds, Dynamics
 from ccmpc_gym.robots.motion import Predictor
 from ccmpc_gym.robots.symbolic import (
@@ -51,6 +52,7 @@ class NonlinearDynamics(Dynamics):
         deceleration: ArrayLike | None = None,
         max_input_norm: float | None = None,
         max_input_rate: ArrayLike | None = None,
+        body: SweptSpheres | None = None,
     ) -> None:
         dt = checks.number("dt", dt, 1e-4, 100)
         checks.choice("integrator", integrator, ("rk4", "euler", "discrete"))
@@ -58,7 +60,7 @@ class NonlinearDynamics(Dynamics):
         states, inputs = x.numel(), u.numel()
         super().__init__(
             states, inputs, position_indices, input_bounds, state_bounds, radius,
-            velocity_indices, deceleration, max_input_norm, max_input_rate,
+            velocity_indices, deceleration, max_input_norm, max_input_rate, body,
         )  # fmt: skip
         fix(self, dt=dt, integrator=integrator)
         self._step = single_step(function, states, inputs, dt, integrator)
@@ -99,6 +101,7 @@ class ControlAffineDynamics(NonlinearDynamics):
         deceleration: ArrayLike | None = None,
         max_input_norm: float | None = None,
         max_input_rate: ArrayLike | None = None,
+        body: SweptSpheres | None = None,
     ) -> None:
         drift, gain = _vector_fields(x, f, g)
         u = type(x).sym("u", gain.size2())
@@ -106,7 +109,7 @@ class ControlAffineDynamics(NonlinearDynamics):
             x, u, drift + gain @ u, dt, position_indices, input_bounds,
             state_bounds=state_bounds, radius=radius, integrator=integrator,
             velocity_indices=velocity_indices, deceleration=deceleration,
-            max_input_norm=max_input_norm, max_input_rate=max_input_rate,
+            max_input_norm=max_input_norm, max_input_rate=max_input_rate, body=body,
         )  # fmt: skip
 
 

@@ -62,7 +62,7 @@ class Scaling:
         ends = self._ends(state, base + np.vstack([0 * base, _NUDGE * pushes, pushes]))
         if not np.isfinite(ends[: 1 + len(pushes)]).all():
             return None
-        slopes, effects = (ends[1:] - ends[0]).reshape(2, len(pushes), dynamics.dim)
+        slopes, effects = (ends[1:] - ends[0]).reshape(2, len(pushes), -1)
         shares, share = np.ones(len(pushes)), 1.0
         while share > _LEAST:
             straight = share / _NUDGE * slopes

@@ -26,20 +26,26 @@ class StoppingLaw(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def stopping_law(dynamics: Dynamics, fraction: float) -> StoppingLaw | None:
-    """With `fraction` of the inputs' range. None if it stops at once, or cannot stand still.
+def stopping_law(
+    dynamics: Dynamics, fraction: float, states: tuple[int, ...]
+) -> StoppingLaw | None:
+    """Of those `states`, with `fraction` of the inputs' range.
+
+    None if they stop at once, or cannot stand still.
 
     The robot sets off on each input in turn, and then brakes on the one that does it best.
     """
     speeds, distances, axes = [], [], []
     with np.errstate(all="ignore"):
-        velocities, ends, pushes = _run_ups(dynamics)
+        velocities, ends, pushes = _run_ups(dynamics, list(states))
         fastest = np.linalg.norm(velocities, axis=-1).max(initial=0)
         for pair, *run_ups in zip(velocities, ends, pushes, strict=True):
             slow, fast = np.linalg.norm(pair, axis=1)
             if slow > _MOVES * _STRENGTHS[0] * fastest and fast > 1.1 * slow:
                 speeds.append((slow, fast))
-                distances.append([*map(partial(_distance, dynamics, fraction), *run_ups, pair)])
+                distances.append(
+                    [*map(partial(_distance, dynamics, fraction, list(states)), *run_ups, pair)]
+                )
                 axes.append(np.abs(pair[1]).argmax())
     slow, fast = np.reshape(speeds, (-1, 2)).T
     seconds = np.divide(distances, speeds).reshape(-1, 2)
@@ -51,18 +57,17 @@ def stopping_law(dynamics: Dynamics, fraction: float) -> StoppingLaw | None:
     lag = max(float((seconds[:, 0] - slopes * slow).max()), 0.0)
     # A robot that turns may brake along any axis as it did along its worst.
     worst = [
-        slopes[along == k] if dynamics.linear and k in along else slopes
-        for k in range(dynamics.dim)
+        slopes[along == k] if dynamics.linear and k in along else slopes for k in range(len(states))
     ]
     return StoppingLaw(lag, 0.5 / np.array([own.max() for own in worst]))
 
 
-def _run_ups(dynamics: Dynamics) -> tuple[Array, ...]:
+def _run_ups(dynamics: Dynamics, position: list[int]) -> tuple[Array, ...]:
     """The velocities, states and inputs (K, 2, ...) at the end of those that its bounds allow."""
     start, rest = np.clip(0.0, dynamics.state_low, dynamics.state_high), dynamics.rest_input
     pushes = (one_at_a_limit(dynamics, 1.0) - rest)[:, None] * _STRENGTHS[:, None]
     inputs = rest + np.vstack([*pushes, 0 * rest])
-    steps, position = trial_steps(dynamics), list(dynamics.position_indices)
+    steps = trial_steps(dynamics)
     plans = inputs[:, None].repeat(_RUN_UP, axis=1)
     predictor = dynamics.predictor((steps,) * _RUN_UP)
     knots = predictor.predict(np.tile(start, (len(plans), 1)), plans)[0].knots
@@ -79,7 +84,12 @@ def _run_ups(dynamics: Dynamics) -> tuple[Array, ...]:
 
 
 def _distance(
-    dynamics: Dynamics, fraction: float, state: Array, push: Array, velocity: Array
+    dynamics: Dynamics,
+    fraction: float,
+    position: list[int],
+    state: Array,
+    push: Array,
+    velocity: Array,
 ) -> float:
     """The least in which one held input stops it along `velocity`; infinite if none does."""
     inputs = np.vstack([one_at_a_limit(dynamics, fraction), dynamics.rest_input])
@@ -91,7 +101,7 @@ def _distance(
         plans = smoother.follow(plans, steps_between(np.array(lengths), fraction))
     predictor = dynamics.predictor(lengths)
     knots = predictor.predict(np.tile(state, (len(plans), 1)), plans)[0].knots
-    moved = (knots - state)[..., list(dynamics.position_indices)]
+    moved = (knots - state)[..., position]
     along, least = moved @ velocity / speed, np.inf
     aside = np.linalg.norm(moved - along[..., None] * velocity / speed, axis=2)
     speeds = np.diff(along[:, ::2]) / (trial_steps(dynamics) * dynamics.step_seconds())

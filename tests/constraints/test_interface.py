@@ -6,7 +6,7 @@ import pytest
 from helpers import problem_of
 from scipy.optimize import approx_fprime
 
-from ccmpc_gym import Barrier, Forecast, LinearDynamics, Walls, double_integrator
+from ccmpc_gym import Barrier, Body, Forecast, LinearDynamics, Walls, double_integrator
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
 from ccmpc_gym.filtering.presets import PRESETS
@@ -18,7 +18,6 @@ from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.settings import SOLVERS, Settings
 from ccmpc_gym.planning.solvers import make_solver
 from ccmpc_gym.planning.subproblem import shortfalls
-from ccmpc_gym.robots.motion import Motion, Sensitivity
 
 ROBOTS, X = 40, ca.SX.sym("x", 4)
 ROBOT = double_integrator(2, 0.2, (-3, 3), state_bounds=(-4, 4), radius=0.1)
@@ -61,27 +60,6 @@ def test_a_plan_that_fails_the_check_breaks_a_row(kind):
     assert shortfalls(*avoidable.take(problem, plans)).any(axis=1).all()
 
 
-class Towing:
-    """A second, larger sphere 1 m to the left of the position."""
-
-    radii, offsets = np.array([0.1, 0.3]), np.array([[0, 0], [0, 1.0]])
-    both = np.array([[0, 1], [0, 1]])
-
-    def sweep(self, states):
-        return Motion(
-            states.knots.take(self.both, 2) + self.offsets, states.slop.take(self.both, 2)
-        )
-
-    def sensitivity(self, states, of_states):
-        return Sensitivity(*(part.take(self.both, 2) for part in of_states))
-
-    def steerable(self, states):
-        return states.take(self.both, 1)
-
-    def centres(self, state):
-        return ca.repmat(state[:2], 1, 2) + self.offsets.T
-
-
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("as_wall", [False, True])
 def test_obstacles_and_walls_see_every_sphere_of_a_body(solver, as_wall):
@@ -90,8 +68,9 @@ def test_obstacles_and_walls_see_every_sphere_of_a_body(solver, as_wall):
     things = (None, [Walls.from_points([centre], 0.2)]) if as_wall else (post, ())
     assert tried(problem_of(model, [[0, 0, 1.5, 0]], *things), model.resting(1)).found
 
-    model = Model(ROBOT, model.settings)
-    model.frame.body = Towing()
+    x = ca.SX.sym("x", 4)
+    towing = Body(x, [x[:2], x[:2] + ca.DM([0, 1])], [0.1, 0.3])
+    model = Model(double_integrator(2, 0.1, (-3, 3), body=towing), model.settings)
     problem = problem_of(model, [[0, 0, 1.5, 0]], *things)._replace(solver=make_solver(solver))
     coasting, safe = tried(problem, model.resting(1))
     objective = Objective(Cost.uniform(model, 1, 1), coasting.states.copy(), coasting.inputs)
@@ -109,7 +88,7 @@ def test_the_stop_after_a_plan_and_its_slopes(names_velocity):
     def linearised(flat):
         plans = rollout(problem_of(model, state), flat.reshape(1, 4, 2))
         return model.frame.stop.linearise(
-            plans.motion, model.sensitivities(plans.motion, inputs, model.stages)[0]
+            plans.motion, model.sensitivity(plans.motion, inputs, model.stages)
         )
 
     expected = approx_fprime(inputs.ravel(), lambda flat: linearised(flat)[0].knots.ravel(), 1e-7)

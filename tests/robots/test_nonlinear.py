@@ -102,12 +102,12 @@ def test_a_unicycle_at_30_m_s_gets_round_a_post():
 
 def test_the_stopping_law_is_the_textbooks():
     puck = double_integrator(2, 0.1, ([-2, -4], [2, 4]))
-    law = stopping_law(LinearDynamics(puck.A, puck.B, [0, 1], ([-2, -4], [2, 4])), 0.5)
+    law = stopping_law(LinearDynamics(puck.A, puck.B, [0, 1], ([-2, -4], [2, 4])), 0.5, (0, 1))
     assert law.deceleration == pytest.approx([1, 2], rel=0.05)
     assert law.lag == pytest.approx(0, abs=0.05)
     car = bicycle(0.1, ([-6, -0.6], [2, 0.6]), state_bounds=ROAD)
-    assert stopping_law(car, 1.0).deceleration == pytest.approx([6, 6], rel=0.1)
-    assert stopping_law(single_integrator(2, 0.1, (-1, 1)), 0.6) is None
+    assert stopping_law(car, 1.0, (0, 1)).deceleration == pytest.approx([6, 6], rel=0.1)
+    assert stopping_law(single_integrator(2, 0.1, (-1, 1)), 0.6, (0, 1)) is None
 
 
 def barge(**keywords):

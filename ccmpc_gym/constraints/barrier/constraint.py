@@ -8,10 +8,10 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier import loops
-from ccmpc_gym.constraints.barrier.intervals import NOT_A_FORMULA, Tape, enclose, record
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.constraints.interface import INDEX, Condition, Constraint, Nearest, Rank, Rows
 from ccmpc_gym.fixed import fix
+from ccmpc_gym.robots.intervals import NOT_A_FORMULA, Tape, enclose, record
 from ccmpc_gym.robots.motion import Motion
 from ccmpc_gym.robots.symbolic import check_symbols
 
@@ -80,7 +80,7 @@ def _function(x: Any, h: Any) -> Any:
     try:
         return function.expand("h", {"cse": True})  # so a comparison narrows each use of a term
     except RuntimeError as error:
-        raise ValueError(NOT_A_FORMULA) from error
+        raise ValueError(f"h {NOT_A_FORMULA}") from error
 
 
 class _BarrierConstraint(Constraint):

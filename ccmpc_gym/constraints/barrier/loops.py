@@ -10,8 +10,8 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.constraints.barrier.intervals import Tape, enclose
 from ccmpc_gym.constraints.interface import ROUNDING, TOUCH
+from ccmpc_gym.robots.intervals import Tape, enclose
 
 BACKOFF = 1e-3  # of the robot's length; rows ask for this much more than needed
 ROWS_PER_STAGE = 6

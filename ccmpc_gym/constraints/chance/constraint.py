@@ -10,6 +10,7 @@ from ccmpc_gym.constraints.chance import loops, maths
 from ccmpc_gym.constraints.chance.ellipsoids import Ellipsoids
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.constraints.interface import Constraint, Formula, Rank, Rows, no_rows
+from ccmpc_gym.robots.bodies.spheres import Ball
 from ccmpc_gym.robots.motion import Motion
 
 _SMOOTHING = 1e-10  # keeps IPOPT's square roots differentiable at zero
@@ -77,26 +78,24 @@ class ChanceConstraint(Constraint):
         return (np.vecdot(scaled, scaled) < 1).any(axis=2)
 
     def formula(self, robot: int, motion: Motion) -> Formula | None:
-        if self.rank is not Rank.MARGIN or self.chosen is not None:
+        """For a round robot. A body has more pairs that matter than a programme has room for."""
+        is_round = isinstance(self.ellipsoids.frame.body, Ball)
+        if self.rank is not Rank.MARGIN or self.chosen is not None or not is_round:
             return None
         own, count, horizon = self.ellipsoids, self.counts[robot], self.slacks
-        shapes = own.shapes[robot % len(own.shapes), :, :count]
-        noise, centres = (
-            own.noise[robot % len(own.noise), None, :count],
-            self.centres[robot, :count],
-        )
-        offsets = motion.knots[0, : 2 * horizon + 1 : 2].swapaxes(0, 1)[:, None] - centres
-        nearness = np.einsum("smni,smnij,smnj->smn", offsets, shapes, offsets)[..., 1:]
-        shapes, noise = (one.reshape(*one.shape[:3], -1) for one in (shapes, noise))
+        shapes = own.shapes[robot % len(own.shapes), 0, :count]
+        noise, centres = own.noise[robot % len(own.noise), :count], self.centres[robot, :count]
+        offsets = motion.knots[0, : 2 * horizon + 1 : 2, 0] - centres
+        nearness = np.einsum("mni,mnij,mnj->mn", offsets, shapes, offsets)[:, 1:]
+        shapes, noise = (one.reshape(*one.shape[:2], -1) for one in (shapes, noise))
         parts = (
-            np.eye(len(shapes))[:, None, None], centres[:, :-1], centres[:, 1:], shapes[:, :, :-1],
-            shapes[:, :, 1:], noise[:, :, 1:], own.rates[1:, :3], np.array([own.caution.quantile]),
+            centres[:, :-1], centres[:, 1:], shapes[:, :-1], shapes[:, 1:], noise[:, 1:],
+            own.rates[1:, :3], np.array([own.caution.quantile]),
         )  # fmt: skip
         table = np.concatenate(
             [np.broadcast_to(one, (*nearness.shape, one.shape[-1])) for one in parts], axis=-1
-        ).reshape(-1, horizon, sum(one.shape[-1] for one in parts))
-        order = nearness.reshape(-1, horizon).argsort(axis=0)
-        parameters = table[order, np.arange(horizon)].swapaxes(0, 1)
+        )
+        parameters = table[nearness.argsort(axis=0), np.arange(horizon)].swapaxes(0, 1)
         return Formula(_condition, parameters, self.first_stage, replace(self, first_stage=horizon))
 
 
@@ -104,11 +103,10 @@ def _condition(frame: Frame, state: Any, following: Any, parameters: Any, relaxe
     """The paper's constraint; where `relaxed`, the same set written as a distance in metres."""
     import casadi
 
-    dim = frame.dynamics.dim
-    sizes = [0, len(frame.body.radii), dim, dim, dim**2, dim**2, dim**2, 1, 1, 1, 1]
-    sphere, *parts = casadi.vertsplit(parameters, np.cumsum(sizes).tolist())
-    now, then = (frame.body.centres(one) @ sphere for one in (state, following))
-    offsets = now - parts[0], then - parts[1]
+    dim, position = frame.dynamics.dim, list(frame.dynamics.position_indices)
+    sizes = [0, dim, dim, dim**2, dim**2, dim**2, 1, 1, 1, 1]
+    parts = casadi.vertsplit(parameters, np.cumsum(sizes).tolist())
+    offsets = state[position] - parts[0], following[position] - parts[1]
     shape_now, shape, noise = (one.reshape((dim, dim)) for one in parts[2:5])
     gamma, zeta, pace, quantile = parts[5:]
 

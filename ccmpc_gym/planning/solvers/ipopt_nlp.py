@@ -1,6 +1,6 @@
 """The non-convex problem, solved by IPOPT through CasADi: sparse, with exact derivatives.
 
-The cost, the dynamics and the obstacles' chance constraints are exact. The other constraints come
+The cost, the dynamics and a round robot's chance constraints are exact. The other constraints come
 as their nearest linear rows. All data are parameters of a few programmes of fixed size, so memory
 and the time of a solve do not grow with the obstacles. What is left out still faces the check.
 """
@@ -176,10 +176,10 @@ make_solver = Ipopt
 
 def _split(problem: Problem, about: Trajectory) -> tuple[Formula | None, int, Problem]:
     """The first formula that a constraint has, its first slack, and the problem of all the rest."""
-    body, constraints, first_slack = problem.model.frame.body, list(problem.constraints), 0
+    frame, constraints, first_slack = problem.model.frame, list(problem.constraints), 0
     box = replace(problem.limits, norms=np.full(problem.model.horizon, np.inf))
     for index, constraint in enumerate(constraints):
-        motion = body.sweep(about.motion) if constraint.on_spheres else about.motion
+        motion = frame.sweep(about.motion) if constraint.on_spheres else about.motion
         if formula := constraint.formula(problem.robots.item(0), motion):
             constraints[index] = formula.others
             break

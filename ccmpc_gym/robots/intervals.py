@@ -38,23 +38,25 @@ _NAMES = f"CONST INPUT OUTPUT {_RISING} {_UNARY} {_BINARY} {_LOGICAL}".split()
     _REMAINDER, _LT, _LE, _EQ, _NE, _AND, _OR, _IF_ELSE_ZERO,
 ) = range(len(_NAMES))  # fmt: skip
 _CODES = {getattr(casadi, f"OP_{name}", name): code for code, name in enumerate(_NAMES)}
-NOT_A_FORMULA = "h must be a plain formula, with no lookup table or callback"
+NOT_A_FORMULA = "must be a plain formula, with no lookup table or callback"
 _ANYTHING, _UNDEFINED = (-math.inf, math.inf), (math.nan, math.nan)
 _NO_CASE = -1, 0, (-1, 0.0, -1, 0.0)
 
 
-def record(function: Any) -> Tape:
-    """The tape of an SX function of one dense vector that has one dense result."""
+def record(function: Any, name: str = "h") -> Tape:
+    """The tape of an SX function of one dense vector with one dense result. Errors `name` it."""
     steps = np.zeros((function.n_instructions(), 3), dtype=np.int64)
     constants, writers = np.zeros(len(steps)), dict[int, int]()  # of CasADi's work entries
     for index in range(len(steps)):
         if (code := _CODES.get(operation := function.instruction_id(index))) is None:
             if operation == getattr(casadi, "OP_CALL", None):
-                raise ValueError(NOT_A_FORMULA)
-            name = next(
+                raise ValueError(f"{name} {NOT_A_FORMULA}")
+            used = next(
                 n for n in dir(casadi) if n[:3] == "OP_" and getattr(casadi, n) == operation
             )
-            raise ValueError(f"h uses CasADi's {name}, which cannot be bounded between two samples")
+            raise ValueError(
+                f"{name} uses CasADi's {used}, which cannot be bounded between two samples"
+            )
         operands, place = function.instruction_input(index), function.instruction_output(index)[-1]
         if code == _OUTPUT:
             steps[index] = code, writers[operands[0]], place

@@ -1,0 +1,1 @@
+"""The shapes of robots, as spheres that move with the state."""
