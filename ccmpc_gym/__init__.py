@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ccmpc_gym.obstacles.kalman import KalmanForecaster
     from ccmpc_gym.obstacles.tracking.tracker import Tracker
     from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC
+    from ccmpc_gym.robots.arms.arm import arm
     from ccmpc_gym.robots.bodies.body import Body
     from ccmpc_gym.robots.integrators import double_integrator, single_integrator
     from ccmpc_gym.robots.linear import LinearDynamics
@@ -48,6 +49,7 @@ __all__ = [
     "Tracker",
     "VectorSafetyFilter",
     "Walls",
+    "arm",
     "bicycle",
     "double_integrator",
     "estimate_risk",
@@ -77,6 +79,7 @@ _MODULES = {
     "Tracker": "obstacles.tracking.tracker",
     "VectorSafetyFilter": "wrappers.vector_filter",
     "Walls": "constraints.walls.condition",
+    "arm": "robots.arms.arm",
     "bicycle": "robots.vehicles",
     "double_integrator": "robots.integrators",
     "estimate_risk": "evaluation.runner",

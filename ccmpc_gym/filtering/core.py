@@ -8,6 +8,7 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.contacts.constraint import contacts
 from ccmpc_gym.filtering import discrete
 from ccmpc_gym.filtering.decision import Actions, decide
 from ccmpc_gym.filtering.delay import UnderWay
@@ -284,8 +285,11 @@ class FilterCore:
             problem = Problem.of(model, self.solver, fixed, own_starts, deadline, limited)
             room = self._room(problem, robots, drift) if drifts or settings.margin else None
             constraints = surroundings.moving(later, drift) + (room.constraints if room else fixed)
-            problem = problem._replace(constraints=constraints)
-            yield Group(robots, problem, steering, fixed, obstacles, under_way, clear, room)
+            own_shapes = contacts(model.frame, drift)
+            problem = problem._replace(constraints=constraints + own_shapes)
+            yield Group(
+                robots, problem, steering, fixed + own_shapes, obstacles, under_way, clear, room
+            )
 
     def _room(self, problem: Problem, robots: Subset, drift: Array | None) -> Room | None:
         """None if the robots can keep to their constraints as they are."""

@@ -10,6 +10,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.bounds import StateBounds
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
+from ccmpc_gym.constraints.contacts.constraint import contacts
 from ccmpc_gym.constraints.interface import Condition, Constraint
 from ccmpc_gym.constraints.per_robot import form_of, per_robot
 from ccmpc_gym.obstacles.batches import Obstacles
@@ -87,7 +88,10 @@ class Surroundings:
         )  # fmt: skip
         movable = frame.steerable_spheres[2:-2:2].any(axis=(1, 2))
         self._first_stage = int(np.append(movable, True).argmax())
-        margin = settings.bounds_margin if settings.keep_bounds else None
+        # What an arm keeps from itself holds only within its joints' limits.
+        body = model.dynamics.body
+        bounded = settings.keep_bounds or (body is not None and body.own_gaps is not None)
+        margin = settings.bounds_margin if bounded else None
         self.bounds = StateBounds(frame, margin, terminal_bounds)
         self._kept = [condition.bind(frame) for condition in conditions]
         self._added = WeakKeyDictionary[Condition, Constraint]()
@@ -136,7 +140,7 @@ class Surroundings:
         self, obstacles: Obstacles | None, added: Added = (), margins: Array | None = None
     ) -> list[Constraint]:
         """For B robots that are exactly their model."""
-        return self.moving(obstacles) + self.fixed(added, margins)
+        return self.moving(obstacles) + self.fixed(added, margins) + contacts(self._model.frame)
 
     def fixed(self, added: Added = (), margins: Array | None = None) -> list[Constraint]:
         """With the conditions `added` for this step alone.

@@ -58,7 +58,7 @@ class Body(FixedSettings, SweptSpheres):
 
     def centres_at(self, states: ArrayLike) -> Array:
         """The centres (..., S, d) at `states` (..., n)."""
-        return _evaluated(self._centres, states, self.reads.shape[:2])
+        return _evaluated(self._centres, self._checked(states), self.reads.shape[:2])
 
     def slopes_at(self, states: Array) -> Array:
         return _evaluated(self._slopes, states, self.reads.shape)
@@ -130,11 +130,9 @@ def _jerks_and_slopes(state: Any, centres: Any, slopes: Any) -> Any:
     return _dense([casadi.vertcat(moving, acceleration)], result)
 
 
-def _evaluated(function: Any, states: ArrayLike, shape: tuple[int, ...]) -> Array:
+def _evaluated(function: Any, states: Array, shape: tuple[int, ...]) -> Array:
     """With a buffer for this call alone, as threads may share the body."""
-    states, size = np.asarray(states, np.float64), function.size1_in(0)
-    if states.shape[-1:] != (size,):
-        raise ValueError(f"this body's state has {size} entries, got shape {states.shape}")
+    size = states.shape[-1]
     count = states.size // size
     given = np.zeros((-(-count // _AT_ONCE), _AT_ONCE * size))
     given.ravel()[: states.size] = states.ravel()

@@ -13,9 +13,11 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccmpc_gym.checks import LARGEST, Array
 from ccmpc_gym.compiled import compiled
+from ccmpc_gym.robots.bodies.gaps import Gaps
 from ccmpc_gym.robots.bodies.spheres import Spheres
 from ccmpc_gym.robots.motion import Motion
 
@@ -27,6 +29,8 @@ _FINE = 0.05  # of the largest radius; with less slop than that, the middle is t
 class SweptSpheres(Spheres):
     reads: np.ndarray  # (S, d, n) the states that each centre depends on
     affine = False  # whether the centres are linear in them
+    own_gaps: Gaps | None = None  # what it must keep from itself
+    scene_gaps: Gaps | None = None  # and from the fixed shapes that came with it
 
     @abstractmethod
     def slopes_at(self, states: Array) -> Array:
@@ -64,6 +68,12 @@ class SweptSpheres(Spheres):
                 off + jerks[coarse] / (24 * len(_PROBES)), LARGEST
             )
         return Motion(knots, slop)
+
+    def _checked(self, states: ArrayLike) -> Array:
+        states, size = np.asarray(states, np.float64), self.reads.shape[2]
+        if states.shape[-1:] != (size,):
+            raise ValueError(f"this body's state has {size} entries, got shape {states.shape}")
+        return states
 
     def _off_the_curve(self, states: Array, knots: Array) -> Array:
         """How far (K, S, d) the probes' control points are from those of K stages' `knots`."""

@@ -1,0 +1,118 @@
+"""A model's collision shapes, gathered into rigid parts, and which parts must be kept apart."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import mujoco
+import numpy as np
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.robots.arms.chain import FIXED
+from ccmpc_gym.robots.arms.shapes import geom_hull, hull_of, swung
+from ccmpc_gym.robots.arms.tree import Tree
+
+MAX_SHAPES = 5000
+
+
+class Part(NamedTuple):
+    """All shapes of a body that the arm moves, or one shape that it does not."""
+
+    name: str
+    carrier: int  # the last driven joint that moves it, as a row of `Tree.joints`
+    hulls: list[Array]  # in the reference pose
+    play: dict[int, float]  # the metres by which each loose joint before that one may move it
+    geoms: list[int]
+    is_own: bool  # or else it is of the scene
+
+
+def parts_of(tree: Tree) -> list[Part]:
+    """The robot's own come first."""
+    model, groups = tree.model, defaultdict[tuple[int, int], list[int]](list)
+    listed = {*model.pair_geom1.tolist(), *model.pair_geom2.tolist()}
+    for geom, body in enumerate(model.geom_bodyid.tolist()):
+        collides = model.geom_contype[geom] or model.geom_conaffinity[geom] or geom in listed
+        if collides and tree.is_known(body):
+            groups[body, geom if tree.last_driven(body) == FIXED else -1].append(geom)
+    if sum(map(len, groups.values())) > MAX_SHAPES:
+        raise ValueError(f"the model has more than {MAX_SHAPES:,} collision shapes")
+    parts = [_part(tree, body, geoms) for (body, _), geoms in groups.items()]
+    parts.sort(key=lambda part: not part.is_own)
+    if all(part.carrier == FIXED for part in parts):
+        raise ValueError(
+            "the arm's links have no collision shapes. A URDF needs <collision> elements, and an "
+            "MJCF geoms whose contype or conaffinity is not 0"
+        )
+    return parts
+
+
+def _part(tree: Tree, body: int, geoms: list[int]) -> Part:
+    model, data, carrier = tree.model, tree.data, tree.last_driven(body)
+    hulls = [
+        data.geom_xpos[geom] + geom_hull(model, geom) @ data.geom_xmat[geom].reshape(3, 3).T
+        for geom in geoms
+    ]
+    play = dict[int, float]()
+    for joint in (one for one in reversed(tree.above(body)) if one in tree.loose):
+        half, axis, anchor = (
+            np.ptp(tree.range_of(joint)) / 2,
+            data.xaxis[joint],
+            data.xanchor[joint],
+        )
+        points, slides = np.vstack(hulls), model.jnt_type[joint] == mujoco.mjtJoint.mjJNT_SLIDE
+        if carrier == FIXED or joint > tree.driven[carrier]:
+            slid = np.vstack([points - half * axis, points + half * axis]) if slides else None
+            hulls = [
+                swung(hull_of(points), anchor, axis, min(half, math.pi))
+                if slid is None
+                else hull_of(slid)
+            ]
+        elif slides:
+            play[joint] = half
+        else:
+            lever = _farthest(tree, carrier, points, anchor) + sum(play.values())
+            play[joint] = 2 * lever * math.sin(min(half, math.pi) / 2)
+    name = (
+        model.body(body).name
+        if carrier != FIXED
+        else model.geom(geoms[0]).name or model.body(body).name
+    )
+    return Part(name or f"body {body}", carrier, hulls, play, geoms, tree.is_own(body))
+
+
+def _farthest(tree: Tree, carrier: int, points: Array, anchor: Array) -> float:
+    """That any of the points can get from `anchor`."""
+    middle, travels = points.mean(axis=0), tree.joints.travels(*tree.limits)
+    centre, radius, _ = tree.joints.orbit(carrier, middle, travels)
+    return math.dist(centre, anchor) + radius + np.linalg.norm(points - middle, axis=1).max()
+
+
+def exposed(tree: Tree, parts: list[Part]) -> Iterator[tuple[int, int]]:
+    """The pairs that could touch, with one that moves first. Neighbours are left out, and so is
+    what the model excludes."""
+    model, parents = tree.model, tree.joints.parents
+    listed = set(zip(model.pair_geom1.tolist(), model.pair_geom2.tolist(), strict=True))
+    excluded = {divmod(signature, 1 << 16) for signature in model.exclude_signature.tolist()}
+
+    def may_collide(one: int, other: int) -> bool:
+        kinds, likes = model.geom_contype[[one, other]], model.geom_conaffinity[[other, one]]
+        return (kinds & likes).any() and tuple(
+            sorted(model.geom_bodyid[[one, other]])
+        ) not in excluded
+
+    moving = [number for number, part in enumerate(parts) if part.carrier != FIXED]
+    fixed = [number for number, part in enumerate(parts) if part.carrier == FIXED]
+    for pair in [
+        *combinations(moving[::-1], 2),
+        *((one, other) for one in moving for other in fixed),
+    ]:
+        first, second = (parts[number] for number in pair)
+        geoms = [(one, other) for one in first.geoms for other in second.geoms]
+        if first.carrier == second.carrier:
+            continue
+        neighbours = second.is_own and parents[first.carrier] == second.carrier
+        asked = any(both in listed or both[::-1] in listed for both in geoms)
+        if asked or (not neighbours and any(may_collide(*both) for both in geoms)):
+            yield pair
