@@ -108,3 +108,4 @@ gymnasium.register(
     "RecordedObstacles-v0", entry_point="ccmpc_gym.envs.recorded:RecordedObstaclesEnv"
 )
 gymnasium.register("CrowdCrossing-v0", entry_point="ccmpc_gym.envs.crowd:CrowdCrossingEnv")
+gymnasium.register("ArmReach-v0", entry_point="ccmpc_gym.envs.arm_reach:ArmReachEnv")

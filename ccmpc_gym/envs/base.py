@@ -43,7 +43,7 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
     """A robot among obstacles, which describes itself to a filter as any environment can."""
 
     dynamics: Dynamics
-    action_scale: float
+    action_scale: Any
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 
     def __init__(self, task: Task, render_mode: str | None) -> None:
@@ -121,13 +121,14 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
             return None
         self.require_reset()
         if self._renderer is None:
-            from ccmpc_gym.envs.rendering import Renderer
-
-            self._renderer = Renderer(
-                self.scene().limits, self.task.dt, self.render_mode == "human"
-            )
+            self._renderer = self._new_renderer(window=self.render_mode == "human")
         robot = np.array(self.trail), self.last_action
         return self._renderer.draw(Picture(self.scene(), *robot, self._overlay, self._walls))
+
+    def _new_renderer(self, window: bool) -> "Renderer":
+        from ccmpc_gym.envs.rendering import plan_views
+
+        return plan_views(self.scene().limits, self.task.dt, window)
 
     def close(self) -> None:
         if self._renderer is not None:

@@ -1,5 +1,6 @@
-"""A top view, and for 3D scenes a side view, drawn with Matplotlib."""
+"""An environment's frames, drawn with Matplotlib."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,19 @@ from ccmpc_gym.envs.view import LEGEND, OBSTACLE, View
 
 
 class Renderer:
-    """Draws pictures of the box `limits` (2, d), into an array or a window for `dt` seconds."""
+    """Draws pictures into an array, or into a window for `dt` seconds.
 
-    def __init__(self, limits: Array, dt: float, window: bool) -> None:
+    `lay_out` gives a figure its views, each with `show(picture)` and the `artists` that change.
+    """
+
+    def __init__(
+        self,
+        lay_out: Callable[[Any], list[Any]],
+        size: tuple[float, float],
+        dt: float,
+        window: bool,
+    ) -> None:
         self._dt, self._window = dt, window
-        planes = [(0, 1), (0, 2)][: limits.shape[1] - 1]
-        size = (6.4, 3.84) if len(planes) == 2 else (5.6, 5.6)
         if window:
             import matplotlib.pyplot as plt
 
@@ -28,20 +36,7 @@ class Renderer:
         else:
             self._figure = Figure(figsize=size, dpi=100)
             FigureCanvasAgg(self._figure)
-        axes = self._figure.subplots(1, len(planes), squeeze=False)[0]
-        self._figure.subplots_adjust(0.07, 0.17, 0.985, 0.88, wspace=0.2)
-        self._views = [View(*own, limits) for own in zip(axes, planes, strict=True)]
-        handles = [Line2D([], [], label=name, **style) for name, style in LEGEND.items()]
-        self._figure.legend(
-            handles=handles,
-            loc="lower center",
-            ncols=7,
-            fontsize=8,
-            frameon=False,
-            columnspacing=0.7,
-            handlelength=1.5,
-            handletextpad=0.5,
-        )
+        self._views = lay_out(self._figure)
         self._caption = self._figure.suptitle("", fontsize=11)
         self._background: Any = None
 
@@ -75,3 +70,27 @@ class Renderer:
             import matplotlib.pyplot as plt
 
             plt.close(self._figure)
+
+
+def plan_views(limits: Array, dt: float, window: bool) -> Renderer:
+    """Of the box `limits` (2, d): from the top, and in 3D from the side too."""
+    planes = [(0, 1), (0, 2)][: limits.shape[1] - 1]
+
+    def lay_out(figure: Any) -> list[View]:
+        axes = figure.subplots(1, len(planes), squeeze=False)[0]
+        figure.subplots_adjust(0.07, 0.17, 0.985, 0.88, wspace=0.2)
+        views = [View(*own, limits) for own in zip(axes, planes, strict=True)]
+        handles = [Line2D([], [], label=name, **style) for name, style in LEGEND.items()]
+        figure.legend(
+            handles=handles,
+            loc="lower center",
+            ncols=7,
+            fontsize=8,
+            frameon=False,
+            columnspacing=0.7,
+            handlelength=1.5,
+            handletextpad=0.5,
+        )
+        return views
+
+    return Renderer(lay_out, (6.4, 3.84) if len(planes) == 2 else (5.6, 5.6), dt, window)

@@ -15,7 +15,7 @@ class Task(Protocol):
 
     dt: float
     dynamics: LinearDynamics
-    action_scale: float  # the dynamics' input is the action times this
+    action_scale: Any  # the dynamics' input is the action times this
     observation_size: int
 
     def read_state(self, observation: Array) -> Array:

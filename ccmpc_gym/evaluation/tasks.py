@@ -16,9 +16,10 @@ from ccmpc_gym.wrappers.penalty import find_filter
 BUILT_IN = {
     "orbits": "MovingObstacles-v0",
     "crowd": "CrowdCrossing-v0",
+    "arm": "ArmReach-v0",
     "tracks": "RecordedObstacles-v0",
 }
-_FORMS = "orbits, crowd, package:Name-v0 or module:function"
+_FORMS = "orbits, crowd, arm, package:Name-v0 or module:function"
 _HOW_TO_DRAW = (
     "to be drawn, the environment must take render_mode='rgb_array', and return a frame from "
     "render(). A --task function must take render_mode, and pass it on"

@@ -63,7 +63,9 @@ class _TrackingMPC(FixedSettings, ABC):
         self._solver, self._fallbacks = make_solver(solver), FallbackWarning()
         self._model = Model(dynamics, replace(settings, room_to_stop=False))
         self._cost = Cost.uniform(self._model, *weights)
-        self._goal = None if goal is None else checks.finite("goal", goal, (dynamics.dim,))
+        self._goal = (
+            None if goal is None else checks.finite("goal", goal, self._model.position.shape)
+        )
         last = None
         if terminal_bounds is not None:
             last = checks.bounds("terminal_bounds", terminal_bounds, dynamics.state_dim)
@@ -118,7 +120,7 @@ class _TrackingMPC(FixedSettings, ABC):
         model, surroundings = self._model, self._surroundings
         states = self._task.read_state(observation)[None]
         # Exactly at rest, it is in a new episode even if nobody said so.
-        if row not in self._memories or not states[0, model.dynamics.dim :].any():
+        if row not in self._memories or not states[0, len(model.position) :].any():
             margins = BoundMargins(surroundings.bounds, *states.shape)
             self._memories[row] = WarmStart.fresh(model, 1), margins
         warm, margins = self._memories[row]

@@ -85,9 +85,10 @@ class StraightPolicy:
         return _unit(wanted, task.action_scale)
 
 
-def _unit(wanted: np.ndarray, scale: float) -> np.ndarray:
+def _unit(wanted: np.ndarray, scale: Any) -> np.ndarray:
     """The action for an input, shortened to fit the action space."""
-    return (wanted / max(np.abs(wanted).max(), scale)).astype(np.float32)
+    shares = scale / (largest := np.max(scale))
+    return (wanted / shares / max(np.abs(wanted / shares).max(), largest)).astype(np.float32)
 
 
 _PLAIN = {

@@ -1,26 +1,21 @@
 """`arm`: a robot whose state is its joints' positions, and whose body comes from its file."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
-from ccmpc_gym.checks import Array
-from ccmpc_gym.fixed import fix
-from ccmpc_gym.robots.arms.chain import FIXED, Chain
-from ccmpc_gym.robots.bodies.sweep import MAX_SPHERES
+from ccmpc_gym.robots.arms.chain import Chain
 from ccmpc_gym.robots.linear import LinearDynamics
 
 if TYPE_CHECKING:
-    from ccmpc_gym.robots.arms.parts import Part
-    from ccmpc_gym.robots.arms.tree import Tree
+    from matplotlib.figure import Figure
 
-_TOLERANCE = 0.02  # of the arm's reach
-_FURNITURE = 0.5  # of its reach; a fixed part of the robot that is longer gets no spheres
+    from ccmpc_gym.robots.arms.parts import Part
 
 
 class Arm(LinearDynamics):
@@ -30,14 +25,33 @@ class Arm(LinearDynamics):
     joints: tuple[str, ...]  # in the order of the state
     links: tuple[str, ...]
     fixed_shapes: tuple[str, ...]
+    reach: float  # metres
     tolerance: float
     _parts: list["Part"]
 
+    @property
+    def parts(self) -> list["Part"]:
+        return self._parts.copy()
+
     def draw(
         self, state: ArrayLike | None = None, path: str | os.PathLike[str] | None = None
-    ) -> Any:
+    ) -> "Figure":
         """A Matplotlib figure of the spheres over the collision shapes, saved to any `path`."""
-        raise NotImplementedError
+        from ccmpc_gym.robots.arms.drawing import draw_spheres
+
+        if state is None:
+            state = np.array([self.state_low, self.state_high]).clip(-np.pi, np.pi).mean(axis=0)
+        figure = draw_spheres(
+            self.body, self._parts, checks.finite("state", state, (self.state_dim,))
+        )
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+
+def require_extra() -> None:
+    if not all(map(find_spec, ("mujoco", "trimesh"))):
+        raise ImportError("arms need MuJoCo and trimesh: pip install '.[arms]', in the checkout")
 
 
 def arm(
@@ -61,80 +75,15 @@ def arm(
         joints: the names of those that are driven, in the order of the state; by default, all that
             mimic no other. The rest, such as fingers, may be anywhere in their range.
         held: the position of each joint that is known to stay still.
-        tolerance: the metres by which a sphere may stick out; by default, 2% of the arm's reach.
+        tolerance: the metres by which a sphere may stick out; by default, 3% of the arm's reach.
         max_input_rate: the joints' greatest accelerations, as for `LinearDynamics`.
     """
-    dt = checks.number("dt", dt, 1e-4, 100)
-    try:
-        import trimesh  # noqa: F401
-
-        from ccmpc_gym.robots.arms.files import load
-    except ImportError as error:
-        raise ImportError("arms need an extra: pip install '.[arms]', in the checkout") from error
-    from ccmpc_gym.robots.arms.pairs import gaps_of
-    from ccmpc_gym.robots.arms.parts import parts_of
+    require_extra()
+    from ccmpc_gym.robots.arms.building import build
+    from ccmpc_gym.robots.arms.files import load
     from ccmpc_gym.robots.arms.tree import Tree
 
     source = load(model)
-    tree = Tree(source.model, joints, held)
-    names, parts = tuple(tree.names[joint] for joint in tree.named), parts_of(tree)
-    speeds, reach = _speeds(names, source.speeds, max_speed), _reach(tree, parts)
-    tolerance = checks.number(
-        "tolerance", _TOLERANCE * reach if tolerance is None else tolerance, 1e-6
+    return build(
+        Tree(source.model, joints, held), source.speeds, dt, max_speed, tolerance, max_input_rate
     )
-    body, owners = _covered(tree, parts, tolerance, reach)
-    body.own_gaps, body.scene_gaps = gaps_of(tree, parts, body, owners)
-    robot = Arm(
-        np.eye(len(names)), dt * np.eye(len(names)), range(len(names)), (-speeds, speeds),
-        state_bounds=tuple(tree.limits), dt=dt, max_input_rate=max_input_rate, body=body,
-    )  # fmt: skip
-    links, scene = (
-        tuple(part.name for part in parts if part.is_own == own) for own in (True, False)
-    )
-    fix(robot, joints=names, links=links, fixed_shapes=scene, tolerance=tolerance, _parts=parts)
-    return robot
-
-
-def _speeds(names: tuple[str, ...], own: dict[str, float], given: ArrayLike | None) -> Array:
-    speeds = np.array([own.get(name, math.inf) for name in names])
-    if given is not None:
-        return np.minimum(speeds, checks.spread("max_speed", given, speeds.shape, 1e-9))
-    if lacking := [name for name in names if name not in own]:
-        raise ValueError(f"the model has no top speed for {', '.join(lacking)}; give max_speed")
-    return speeds
-
-
-def _reach(tree: "Tree", parts: list["Part"]) -> float:
-    """The longest way from the first joint, through the others, to a point of the arm."""
-    joints, longest = tree.joints, 0.0
-    for part in (part for part in parts if part.carrier != FIXED):
-        points, way = np.vstack(part.hulls), joints.carrying(part.carrier)
-        anchors = joints.anchors[[joint for joint in way if not joints.slides[joint]] or way[:1]]
-        to_tip = np.linalg.norm(points - anchors[0], axis=1).max()
-        longest = max(longest, to_tip + np.linalg.norm(np.diff(anchors, axis=0), axis=1).sum())
-    return float(longest)
-
-
-def _covered(
-    tree: "Tree", parts: list["Part"], tolerance: float, reach: float
-) -> tuple[Chain, np.ndarray]:
-    """The body, and the part (S,) of each of its spheres."""
-    from ccmpc_gym.robots.arms.shapes import Solid
-    from ccmpc_gym.robots.bodies.cover import cover
-
-    spheres: list[tuple[int, int, Array, float]] = []
-    for number, part in enumerate(parts):
-        is_small = np.ptp(np.vstack(part.hulls), axis=0).max() < _FURNITURE * reach
-        if part.carrier == FIXED and not (part.is_own and is_small):
-            continue
-        if not (found := cover(Solid(part.hulls), tolerance, MAX_SPHERES - len(spheres))):
-            raise ValueError(
-                f"this arm needs more than {MAX_SPHERES:,} spheres to stick out by no more than "
-                f"{tolerance:.3g} m; give a larger tolerance"
-            )
-        play = sum(part.play.values())
-        spheres += [
-            (number, part.carrier, at, radius + play) for at, radius in zip(*found, strict=True)
-        ]
-    owners, *columns = map(np.array, zip(*spheres, strict=True))
-    return Chain(tree.joints, *columns), owners
