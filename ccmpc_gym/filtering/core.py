@@ -30,6 +30,7 @@ from ccmpc_gym.planning.solvers import make_solver
 from ccmpc_gym.planning.stages import by_step
 from ccmpc_gym.planning.warm_start import RELAXED, Outcome, WarmStart
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.motion import Motion
 from ccmpc_gym.robots.table import box_inside, checked_table, rows_for
 
 
@@ -175,7 +176,7 @@ class FilterCore:
         offer: Plan | None,
         valid: np.ndarray | None,
     ) -> tuple[Actions, Outcome, WarmStart]:
-        robots, problem, steering, _, _, _, clear, room = group
+        robots, problem, steering, _, _, _, clear, room, unavoidable = group
         if room:
             self._allowance = robots.put(self._allowance, room.allowance)
             clear = (room.speeds == 1) & (True if clear is None else clear)
@@ -188,6 +189,13 @@ class FilterCore:
             decided, warm, chosen = discrete.choose(problem, choice, proposed, warm)
             self._chosen = robots.put(self._chosen, chosen)
         self._inside.consider(problem, decided)
+        if unavoidable:
+            first_step = problem.model.frame.sweep(
+                Motion(*(one[:, :3].copy() for one in decided.plans.motion))
+            )
+            clear = unavoidable.check(problem.robots, first_step, decided.plans.finite) & (
+                True if clear is None else clear
+            )
         if clear is not None:  # the inputs under way lead into something, or a margin is not had
             decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
         return actions, decided, warm
@@ -284,11 +292,23 @@ class FilterCore:
             )
             problem = Problem.of(model, self.solver, fixed, own_starts, deadline, limited)
             room = self._room(problem, robots, drift) if drifts or settings.margin else None
-            constraints = surroundings.moving(later, drift) + (room.constraints if room else fixed)
-            own_shapes = contacts(model.frame, drift)
-            problem = problem._replace(constraints=constraints + own_shapes)
+            (moving, unavoidable), own_shapes = (
+                surroundings.avoidable(later, drift),
+                contacts(model.frame, drift),
+            )
+            problem = problem._replace(
+                constraints=moving + (room.constraints if room else fixed) + own_shapes
+            )
             yield Group(
-                robots, problem, steering, fixed + own_shapes, obstacles, under_way, clear, room
+                robots,
+                problem,
+                steering,
+                fixed + own_shapes,
+                obstacles,
+                under_way,
+                clear,
+                room,
+                unavoidable,
             )
 
     def _room(self, problem: Problem, robots: Subset, drift: Array | None) -> Room | None:

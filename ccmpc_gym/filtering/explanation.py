@@ -8,6 +8,7 @@ import numpy as np
 
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.chance.risk import Passing, passing, risk_of
 from ccmpc_gym.constraints.interface import Constraint, Nearest
 from ccmpc_gym.filtering.decision import Actions
@@ -25,10 +26,11 @@ class Explanation(NamedTuple):
     """Of one step. From a batch, each field is an array, and `index` is -1 in place of None.
 
     Args:
-        cause: "obstacle", "wall", "barrier" or "bounds"; None if the action passed.
+        cause: "obstacle", "wall", "barrier", "bounds" or "self"; None if the action passed.
         index: the obstacle's row in the forecast; the wall's segment or the barrier's row, counted
             on through all the constraints; or the state that is bounded. None for space that a
-            `ScanMap` has not seen, and for the input's own bounds.
+            `ScanMap` has not seen, and for the input's own bounds. An arm's `fixed_shapes` are
+            the last walls, and for "self" it is one of its `links`.
         time: the seconds until the policy would have touched it, or else come too near.
         clearance: the least metres between the applied plan and any obstacle or wall.
         risk: a bound on the chance that the plan touches one in its first second, under the
@@ -80,7 +82,7 @@ class Inquiry:
             clearance = gaps.min()
             risk = risk_of((gaps - path.bulges[:, None])[:, :, soon], spreads[:, :, soon])
         for constraint, (gaps, parts, *_) in self._nearest(path):
-            if constraint.on_spheres and parts.min() >= 0:  # unseen space has no surface
+            if constraint.cause == "wall" and parts.min() >= 0:  # unseen space has no surface
                 clearance = min(clearance, gaps.min())
             risk = 1.0 if not constraint.is_bound and (gaps[soon] < 0).any() else risk
         return float(clearance), risk
@@ -98,8 +100,8 @@ class Inquiry:
             return Cause("bounds", None, 0.0)
         stop = self._model.frame.stop
         path, ranked = self._path(stop.extend(intended.motion) if stop else intended.motion), []
-        for constraint, (gaps, parts, places, _), caution in self._candidates(path):
-            fails = not check(problem._replace(constraints=[constraint]), intended).item()
+        for name, constraints, (gaps, parts, places, _), caution in self._candidates(path):
+            fails = not check(problem._replace(constraints=constraints), intended).item()
             too_near = gaps <= caution
             line = too_near.argmax() if too_near.any() else (gaps - caution).argmin()
             rank = not fails, not too_near.any(), line if too_near.any() else (gaps - caution)[line]
@@ -107,7 +109,7 @@ class Inquiry:
                 line = touching.argmax()
             seconds = self._model.step_seconds * float(path.steps[line : line + 2].mean())
             part = int(parts[line]) if parts[line] >= 0 else None
-            ranked.append((rank, Cause(constraint.cause, part, seconds, places[line])))
+            ranked.append((rank, Cause(name, part, seconds, places[line])))
         return min(ranked, key=lambda one: one[0])[1] if ranked else Cause("bounds", None, 0.0)
 
     def _intended(self) -> Trajectory:
@@ -119,11 +121,18 @@ class Inquiry:
             plans = first[:, None].repeat(self._model.horizon, axis=1)
         return rollout(problem._replace(limits=self._model.full), self._model.full.clip(plans))
 
-    def _candidates(self, path: Path) -> Iterator[tuple[Constraint, Nearest, Array | float]]:
-        """Each thing's constraint, the path's room from it, and about what the filter keeps."""
+    def _candidates(
+        self, path: Path
+    ) -> Iterator[tuple[str, list[Constraint], Nearest, Array | float]]:
+        """Each thing's name and constraints, the path's room from it, and about what the filter keeps."""
         settings = self._model.settings
         for constraint, nearest in self._nearest(path):
-            yield constraint, nearest, settings.margin * constraint.on_spheres
+            yield (
+                constraint.cause,
+                [constraint],
+                nearest,
+                settings.margin * (constraint.cause == "wall"),
+            )
         if self._obstacles:
             (gaps, spreads), centres = self._passing(path)
             gaps, spreads = gaps.min(axis=(0, 3)), spreads.max(axis=(0, 3)) * settings.use_noise
@@ -136,7 +145,8 @@ class Inquiry:
             row = np.lexsort(((gaps - caution).min(axis=1), first))[0]
             rows = np.full(gaps.shape[1], row)
             nearest = Nearest(gaps[row], rows, centres[rows, 1], 0)  # marked where it is next
-            yield self._problem.constraints[0], nearest, caution[row]
+            moving = [one for one in self._problem.constraints if isinstance(one, ChanceConstraint)]
+            yield ChanceConstraint.cause, moving, nearest, caution[row]
 
     def _nearest(self, path: Path) -> Iterator[tuple[Constraint, Nearest]]:
         """Of each fixed thing, with its parts numbered on from the last of its kind."""

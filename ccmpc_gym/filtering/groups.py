@@ -29,6 +29,7 @@ class Group(NamedTuple):
     under_way: Trajectory | None  # what a delay leaves the robots to do first
     clear: np.ndarray | None  # whether that is safe
     room: Room | None
+    unavoidable: Constraint | None = None  # no plan is made for it, but a promise must keep it
 
 
 def alike(

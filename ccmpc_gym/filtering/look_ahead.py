@@ -64,7 +64,7 @@ class LookAhead:
                 f"needs about {dynamics.steps_in(turn)} steps to turn round. With the preset "
                 f"'robust' and no horizon, the filter looks far enough ahead"
             )
-        if seconds and self._agility:
+        if seconds and self._agility and not dynamics.is_jointed:
             way_round = max(
                 _WAY_ROUND[0] * length_of(dynamics), _WAY_ROUND[1] * dynamics.spheres.radii.max()
             )

@@ -1,6 +1,7 @@
 """From what a user passes to the constraints of one step."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,8 +11,9 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.bounds import StateBounds
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
+from ccmpc_gym.constraints.chance.reach import MARGIN, NO_TOUCH, Reach
 from ccmpc_gym.constraints.contacts.constraint import contacts
-from ccmpc_gym.constraints.interface import Condition, Constraint
+from ccmpc_gym.constraints.interface import Condition, Constraint, Rank
 from ccmpc_gym.constraints.per_robot import form_of, per_robot
 from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -93,6 +95,7 @@ class Surroundings:
         bounded = settings.keep_bounds or (body is not None and body.own_gaps is not None)
         margin = settings.bounds_margin if bounded else None
         self.bounds = StateBounds(frame, margin, terminal_bounds)
+        self._reach = Reach.of(frame, self._caution, bounded)
         self._kept = [condition.bind(frame) for condition in conditions]
         self._added = WeakKeyDictionary[Condition, Constraint]()
         self._last: Ellipsoids | None = None
@@ -160,6 +163,35 @@ class Surroundings:
         paths = staged_means(forecast.means, self._model.frame.samples)
         ellipsoids = self.ellipsoids(forecast, drift)
         return [ChanceConstraint(ellipsoids, counts, *paths, self._first_stage)]
+
+    def avoidable(
+        self, obstacles: Obstacles | None, drift: Array | None
+    ) -> tuple[list[Constraint], Constraint | None]:
+        """`moving`, less what an arm cannot reach or cannot dodge; and the first step's condition
+        on what it cannot dodge."""
+        if obstacles is None or self._reach is None:
+            return self.moving(obstacles, drift), None
+        forecast, counts = obstacles
+        paths = staged_means(forecast.means, self._model.frame.samples)
+        concerns = self._reach.concerns(forecast, counts, paths, drift)
+        if not len(near := concerns.any(axis=(0, 2)).nonzero()[0]):
+            return [], None
+        if len(near) < concerns.shape[1]:
+            forecast, counts = forecast.only(near), near.searchsorted(counts)
+            concerns, *paths = (one.take(near, axis=1) for one in (concerns, *paths))
+        ellipsoids = self.ellipsoids(forecast, drift)
+        kept = ChanceConstraint(
+            ellipsoids, counts, *paths, self._first_stage, chosen=concerns == MARGIN
+        )
+        if concerns.max() == MARGIN:
+            return [kept], None
+        beyond = replace(kept, chosen=concerns > MARGIN).first_step()
+        if not (pressed := concerns == NO_TOUCH).any():
+            return [kept], beyond
+        return [
+            kept,
+            replace(kept, ellipsoids=ellipsoids.bare, rank=Rank.BODY, chosen=pressed),
+        ], beyond
 
     def ellipsoids(self, forecast: Forecast, drift: Array | None = None) -> Ellipsoids:
         if drift is not None:

@@ -102,6 +102,11 @@ class Forecast:
         vars(other).update(vars(self), means=means)
         return other
 
+    def only(self, obstacles: np.ndarray) -> "Forecast":
+        """Those with these numbers."""
+        parts = (self.means, -3), (self.semi_axes, -2), (self.covariances, -4), (self.rotations, -3)
+        return unchecked_forecast(*(part.take(obstacles, axis) for part, axis in parts))
+
     def batched_constants(self) -> list[Array]:
         """The semi-axes, covariances and rotations with a leading axis, which may be 1."""
         constants = [self.semi_axes, self.covariances, self.rotations]

@@ -124,6 +124,15 @@ class Dynamics(FixedSettings, ABC):
         return self.body or Ball(self.position_indices, self.radius)
 
     @property
+    def is_jointed(self) -> bool:
+        """Whether its "position" is that of joints, and does not carry its body along."""
+        if self.body is None:
+            return False
+        state = np.clip(0.0, self.state_low, self.state_high)
+        slopes = self.body.slopes_at(state)[..., self.position_indices]
+        return slopes.shape[2] != self.dim or not np.allclose(slopes, np.eye(self.dim))
+
+    @property
     def brakes_as_named(self) -> bool:
         """Whether it has a `deceleration`, and reaches that at once."""
         return bool(self.velocity_indices) and self.max_input_rate is None

@@ -14,7 +14,7 @@ from ccmpc_gym.robots.bodies.spheres import Ball
 from ccmpc_gym.robots.motion import Motion
 
 _SMOOTHING = 1e-10  # keeps IPOPT's square roots differentiable at zero
-_ALL = np.empty((0, 0), bool)
+_ALL = np.empty((0, 0, 0), bool)
 
 
 @dataclass(eq=False)
@@ -27,7 +27,7 @@ class ChanceConstraint(Constraint):
     bends: Array  # (B, M, N) the metres by which each leaves the straight line within a stage
     first_stage: int  # the first that an input can move
     rank: Rank = Rank.MARGIN
-    chosen: np.ndarray | None = None  # (B, M) the only obstacles that count
+    chosen: np.ndarray | None = None  # (B, M, S) the only obstacles that count, for each sphere
 
     on_spheres, cause = True, "obstacle"
 
@@ -63,11 +63,18 @@ class ChanceConstraint(Constraint):
 
     def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
         """An obstacle that is entered keeps its margin, with slacks of its own."""
-        entered = np.zeros(self.bends.shape[:2], bool)
-        entered[robots] = self._overlaps(robots, motion)
+        entered = np.zeros((*self.bends.shape[:2], motion.knots.shape[2]), bool)
+        entered[robots] = self._overlaps(robots, motion)[..., None]
+        chosen = True if self.chosen is None else self.chosen
         if self.rank is Rank.BODY:
-            return [replace(self, chosen=~entered, rank=Rank.SOLID)]
-        return [replace(self, chosen=~entered), replace(self, chosen=entered)]
+            return [replace(self, chosen=chosen & ~entered, rank=Rank.SOLID)]
+        return [replace(self, chosen=chosen & ~entered), replace(self, chosen=chosen & entered)]
+
+    def first_step(self) -> "ChanceConstraint":
+        """To check, and not to linearise."""
+        return replace(
+            self, centres=self.centres[:, :, :2].copy(), bends=self.bends[:, :, :1].copy()
+        )
 
     def _overlaps(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
         """(B, M) at the start."""
@@ -75,7 +82,8 @@ class ChanceConstraint(Constraint):
         own, radii = robots % len(rotations), self.ellipsoids.frame.body.radii[:, None]
         offsets = motion.knots[:, None, 0] - self.centres[robots, :, None, 0]
         scaled = offsets @ rotations[own] / (semi_axes[own, :, None] + radii)
-        return (np.vecdot(scaled, scaled) < 1).any(axis=2)
+        chosen = True if self.chosen is None else self.chosen[robots]
+        return (chosen & (np.vecdot(scaled, scaled) < 1)).any(axis=2)
 
     def formula(self, robot: int, motion: Motion) -> Formula | None:
         """For a round robot. A body has more pairs that matter than a programme has room for."""

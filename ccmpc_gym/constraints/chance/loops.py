@@ -117,7 +117,7 @@ def check(
         robot = robots[plan]
         for pair in range(counts[robot] * knots.shape[2] if safe[plan] else 0):
             obstacle, sphere = divmod(pair, knots.shape[2])
-            if chosen.size and not chosen[robot, obstacle]:
+            if chosen.size and not chosen[robot, obstacle, sphere]:
                 continue
             table, play = tables[robot % len(tables), sphere, obstacle], slop[plan, :, sphere]
             _fill_offsets(knots[plan], sphere, centres[robot, obstacle], axes, offsets)
@@ -158,7 +158,7 @@ def linearise(
         robot = robots[plan]
         for pair in range(counts[robot] * knots.shape[2]):
             obstacle, sphere = divmod(pair, knots.shape[2])
-            if chosen.size and not chosen[robot, obstacle]:
+            if chosen.size and not chosen[robot, obstacle, sphere]:
                 continue
             table, path = tables[robot % len(tables), sphere, obstacle], centres[robot, obstacle]
             _fill_offsets(knots[plan], sphere, path, axes, offsets)

@@ -22,8 +22,12 @@ def contacts(frame: Frame, drift: Array | None = None) -> list[Constraint]:
 
     The user's margin is kept from the scene alone: an arm's own links are often nearer than that.
     """
-    body, found = frame.dynamics.body, list[Constraint]()
-    kinds = (("self", body.own_gaps, 0.0), ("wall", body.scene_gaps, frame.margin)) if body else ()
+    if (body := frame.dynamics.body) is None:
+        return []
+    kinds, found = (
+        (("self", body.own_gaps, 0.0), ("wall", body.scene_gaps, frame.margin)),
+        list[Constraint](),
+    )
     for cause, gaps, margin in kinds:
         if gaps is not None and len(gaps.least):
             more = margin + (_NONE if drift is None else drift[:, 1:])
