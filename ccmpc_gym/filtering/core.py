@@ -8,7 +8,7 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.contacts.constraint import contacts
+from ccmpc_gym.constraints.contacts.constraint import own_shapes
 from ccmpc_gym.filtering import discrete
 from ccmpc_gym.filtering.decision import Actions, decide
 from ccmpc_gym.filtering.delay import UnderWay
@@ -292,18 +292,16 @@ class FilterCore:
             )
             problem = Problem.of(model, self.solver, fixed, own_starts, deadline, limited)
             room = self._room(problem, robots, drift) if drifts or settings.margin else None
-            (moving, unavoidable), own_shapes = (
-                surroundings.avoidable(later, drift),
-                contacts(model.frame, drift),
-            )
+            moving, unavoidable = surroundings.avoidable(later, drift)
+            arm = own_shapes(model.frame, drift)
             problem = problem._replace(
-                constraints=moving + (room.constraints if room else fixed) + own_shapes
+                constraints=moving + (room.constraints if room else fixed) + arm
             )
             yield Group(
                 robots,
                 problem,
                 steering,
-                fixed + own_shapes,
+                fixed + arm,
                 obstacles,
                 under_way,
                 clear,

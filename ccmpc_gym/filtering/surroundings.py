@@ -12,13 +12,14 @@ from ccmpc_gym.constraints.bounds import StateBounds
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
 from ccmpc_gym.constraints.chance.reach import MARGIN, NO_TOUCH, Reach
-from ccmpc_gym.constraints.contacts.constraint import contacts
+from ccmpc_gym.constraints.contacts.constraint import own_shapes
 from ccmpc_gym.constraints.interface import Condition, Constraint, Rank
 from ccmpc_gym.constraints.per_robot import form_of, per_robot
 from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_means
 from ccmpc_gym.planning.model import Model
+from ccmpc_gym.robots.arms.chain import Chain
 
 MAX_CONDITIONS = 1000
 MAX_ROW_ENTRIES = 50_000_000
@@ -90,9 +91,7 @@ class Surroundings:
         )  # fmt: skip
         movable = frame.steerable_spheres[2:-2:2].any(axis=(1, 2))
         self._first_stage = int(np.append(movable, True).argmax())
-        # What an arm keeps from itself holds only within its joints' limits.
-        body = model.dynamics.body
-        bounded = settings.keep_bounds or (body is not None and body.own_gaps is not None)
+        bounded = settings.keep_bounds or isinstance(frame.body, Chain)  # an arm's are hard stops
         margin = settings.bounds_margin if bounded else None
         self.bounds = StateBounds(frame, margin, terminal_bounds)
         self._reach = Reach.of(frame, self._caution, bounded)
@@ -143,7 +142,7 @@ class Surroundings:
         self, obstacles: Obstacles | None, added: Added = (), margins: Array | None = None
     ) -> list[Constraint]:
         """For B robots that are exactly their model."""
-        return self.moving(obstacles) + self.fixed(added, margins) + contacts(self._model.frame)
+        return self.moving(obstacles) + self.fixed(added, margins) + own_shapes(self._model.frame)
 
     def fixed(self, added: Added = (), margins: Array | None = None) -> list[Constraint]:
         """With the conditions `added` for this step alone.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.robots.arms.chain import FIXED
+from ccmpc_gym.robots.arms.joints import FIXED
 from ccmpc_gym.robots.arms.parts import Part
 from ccmpc_gym.robots.arms.shapes import geom_hull
 from ccmpc_gym.robots.arms.tree import Tree

@@ -9,8 +9,9 @@ from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.arms.arm import Arm
-from ccmpc_gym.robots.arms.chain import FIXED, Chain
-from ccmpc_gym.robots.arms.pairs import gaps_of
+from ccmpc_gym.robots.arms.chain import Chain
+from ccmpc_gym.robots.arms.joints import FIXED
+from ccmpc_gym.robots.arms.pairing import contacts_of
 from ccmpc_gym.robots.arms.parts import Part, parts_of
 from ccmpc_gym.robots.arms.shapes import Solid
 from ccmpc_gym.robots.arms.tree import Tree
@@ -18,6 +19,7 @@ from ccmpc_gym.robots.bodies.cover import cover
 from ccmpc_gym.robots.bodies.sweep import MAX_SPHERES
 
 _TOLERANCE = 0.03  # of the arm's reach
+_CLEARANCE = 1 / 6  # of the tolerance, from itself and from its scene
 _FURNITURE = 1 / 3  # of its reach; a fixed part of the robot that is longer gets no spheres
 
 
@@ -35,8 +37,8 @@ def build(
     tolerance = checks.number(
         "tolerance", _TOLERANCE * reach if tolerance is None else tolerance, 1e-6
     )
-    body, owners = _covered(tree, parts, tolerance, reach)
-    body.own_gaps, body.scene_gaps = gaps_of(tree, parts, body, owners)
+    contacts = contacts_of(tree, parts, _CLEARANCE * tolerance, reach)
+    body = Chain(tree.joints, *_covered(parts, tolerance, reach), *contacts)
     robot = Arm(
         np.eye(len(names)), dt * np.eye(len(names)), range(len(names)), (-speeds, speeds),
         state_bounds=tuple(tree.limits), dt=dt, max_input_rate=max_input_rate, body=body,
@@ -74,12 +76,10 @@ def _reach(tree: Tree, parts: list[Part]) -> float:
     return float(longest)
 
 
-def _covered(
-    tree: Tree, parts: list[Part], tolerance: float, reach: float
-) -> tuple[Chain, np.ndarray]:
-    """The body, and the part (S,) of each of its spheres."""
-    spheres: list[tuple[int, int, Array, float]] = []
-    for number, part in enumerate(parts):
+def _covered(parts: list[Part], tolerance: float, reach: float) -> tuple[np.ndarray, Array, Array]:
+    """The spheres' joints, centres and radii."""
+    spheres: list[tuple[int, Array, float]] = []
+    for part in parts:
         is_small = np.ptp(np.vstack(part.hulls), axis=0).max() < _FURNITURE * reach
         if part.carrier == FIXED and not (part.is_own and is_small):
             continue
@@ -88,9 +88,7 @@ def _covered(
                 f"this arm needs more than {MAX_SPHERES:,} spheres to stick out by no more than "
                 f"{tolerance:.3g} m; give a larger tolerance"
             )
-        play = sum(part.play.values())
-        spheres += [
-            (number, part.carrier, at, radius + play) for at, radius in zip(*found, strict=True)
-        ]
-    owners, *columns = map(np.array, zip(*spheres, strict=True))
-    return Chain(tree.joints, *columns), owners
+        centres, radii = found[0], found[1] + sum(part.play.values())
+        spheres += [(part.carrier, *sphere) for sphere in zip(centres, radii, strict=True)]
+    carriers, places, sizes = map(np.array, zip(*spheres, strict=True))
+    return carriers, places, sizes

@@ -1,16 +1,14 @@
-"""A model's collision shapes, gathered into rigid parts, and which parts must be kept apart."""
+"""A model's collision shapes, gathered into rigid parts."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import combinations
 from typing import NamedTuple
 
 import mujoco
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.robots.arms.chain import FIXED
+from ccmpc_gym.robots.arms.joints import FIXED
 from ccmpc_gym.robots.arms.shapes import geom_hull, hull_of, swung
 from ccmpc_gym.robots.arms.tree import Tree
 
@@ -84,35 +82,6 @@ def _part(tree: Tree, body: int, geoms: list[int]) -> Part:
 
 def _farthest(tree: Tree, carrier: int, points: Array, anchor: Array) -> float:
     """That any of the points can get from `anchor`."""
-    middle, travels = points.mean(axis=0), tree.joints.travels(*tree.limits)
-    centre, radius, _ = tree.joints.orbit(carrier, middle, travels)
-    return math.dist(centre, anchor) + radius + np.linalg.norm(points - middle, axis=1).max()
-
-
-def exposed(tree: Tree, parts: list[Part]) -> Iterator[tuple[int, int]]:
-    """The pairs that could touch, with one that moves first. Neighbours are left out, and so is
-    what the model excludes."""
-    model, parents = tree.model, tree.joints.parents
-    listed = set(zip(model.pair_geom1.tolist(), model.pair_geom2.tolist(), strict=True))
-    excluded = {divmod(signature, 1 << 16) for signature in model.exclude_signature.tolist()}
-
-    def may_collide(one: int, other: int) -> bool:
-        kinds, likes = model.geom_contype[[one, other]], model.geom_conaffinity[[other, one]]
-        return (kinds & likes).any() and tuple(
-            sorted(model.geom_bodyid[[one, other]])
-        ) not in excluded
-
-    moving = [number for number, part in enumerate(parts) if part.carrier != FIXED]
-    fixed = [number for number, part in enumerate(parts) if part.carrier == FIXED]
-    for pair in [
-        *combinations(moving[::-1], 2),
-        *((one, other) for one in moving for other in fixed),
-    ]:
-        first, second = (parts[number] for number in pair)
-        geoms = [(one, other) for one in first.geoms for other in second.geoms]
-        if first.carrier == second.carrier:
-            continue
-        neighbours = second.is_own and parents[first.carrier] == second.carrier
-        asked = any(both in listed or both[::-1] in listed for both in geoms)
-        if asked or (not neighbours and any(may_collide(*both) for both in geoms)):
-            yield pair
+    joints = tree.joints
+    centres, radii, _ = joints.orbit(joints.carrying(carrier), points, joints.travels(*tree.limits))
+    return float((np.linalg.norm(centres - anchor, axis=1) + radii).max())

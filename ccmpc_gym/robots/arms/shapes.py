@@ -1,4 +1,4 @@
-"""Collision shapes as convex polyhedra, each given by its vertices (K, 3), that hold all of them."""
+"""Collision shapes as the vertices (K, 3) of convex hulls that hold them."""
 
 import math
 from functools import cache
@@ -12,15 +12,15 @@ from scipy.spatial.transform import Rotation
 from ccmpc_gym.checks import Array
 from ccmpc_gym.robots.bodies.cover import MOST_SAMPLES, corners_within
 
-_MOST_VERTICES = 500
+_MOST_VERTICES, _FACES = 500, 100
 _THINNEST = 1e-4  # of its size, for a flat mesh
 _PLANE = 100.0  # metres each way, of the box that stands for an endless plane
 _TURN = math.pi / 16  # between two copies of a shape that swings round
-_BOX = 2.0 * np.array(list(np.ndindex(2, 2, 2))) - 1
+BOX = 2.0 * np.array(list(np.ndindex(2, 2, 2))) - 1
 
 
 @cache
-def directions(count: int) -> Array:
+def _directions(count: int) -> Array:
     """Unit vectors (count, 3), evenly spread along a spiral."""
     heights, angles = (
         (2 * np.arange(count) + 1) / count - 1,
@@ -32,7 +32,7 @@ def directions(count: int) -> Array:
 
 @cache
 def _round_a_ball() -> Array:
-    return directions(200) / -ConvexHull(directions(200)).equations[:, 3].max()
+    return _directions(200) / -ConvexHull(_directions(200)).equations[:, 3].max()
 
 
 def hull_of(points: Array) -> Array:
@@ -40,20 +40,20 @@ def hull_of(points: Array) -> Array:
     size = np.ptp(points, axis=0).max() or _THINNEST
     centred = points - points.mean(axis=0)
     if np.ptp(centred @ np.linalg.eigh(centred.T @ centred)[1][:, 0]) < _THINNEST * size:
-        points = (points[:, None] + _THINNEST * size * _BOX).reshape(-1, 3)
+        points = (points[:, None] + _THINNEST * size * BOX).reshape(-1, 3)
     points = points[ConvexHull(points, qhull_options="Q12").vertices]
     if len(points) <= _MOST_VERTICES:
         return points
-    corners = corners_within(touching_planes(points, 100, 140), size)
+    corners = corners_within(_touching_planes(points), size)
     return corners[ConvexHull(corners, qhull_options="Q12").vertices]
 
 
-def touching_planes(vertices: Array, faces: int, others: int) -> Array:
-    """(P, 4), with `planes @ (x, 1) <= 0` inside: its largest `faces`, and `others` all round."""
+def _touching_planes(vertices: Array) -> Array:
+    """(P, 4), with `planes @ (x, 1) <= 0` inside: its largest faces, and others all round."""
     normals, areas, _ = _faces(vertices)
     _, firsts, same = np.unique(normals[:, :3].round(3), True, True, axis=0)
-    largest = firsts[np.argsort(-np.bincount(same, areas), kind="stable")[:faces]]
-    ways = np.vstack([normals[largest, :3], directions(others)])
+    largest = firsts[np.argsort(-np.bincount(same, areas), kind="stable")[:_FACES]]
+    ways = np.vstack([normals[largest, :3], _directions(_MOST_VERTICES // 2 - _FACES)])
     return np.column_stack([ways, -(vertices @ ways.T).max(axis=0)])
 
 
@@ -75,7 +75,7 @@ def geom_hull(model: Any, geom: int) -> Array:
     ends = np.array([[[0, 0, -size[1]]], [[0, 0, size[1]]]])
     match kind.name.removeprefix("mjGEOM_"):
         case "BOX":
-            return size * _BOX
+            return size * BOX
         case "SPHERE":
             return size[0] * _round_a_ball()
         case "ELLIPSOID":
@@ -85,10 +85,10 @@ def geom_hull(model: Any, geom: int) -> Array:
         case "CYLINDER":
             return swung(ends[:, 0] + [size[0], 0, 0], np.zeros(3), np.eye(3)[2], math.pi)
         case "PLANE":
-            return _PLANE * (_BOX - [0, 0, 1])
+            return _PLANE * (BOX - [0, 0, 1])
         case "HFIELD":
             x, y, top, base = model.hfield_size[data]
-            return np.where(_BOX > 0, [x, y, top], [-x, -y, -base])
+            return np.where(BOX > 0, [x, y, top], [-x, -y, -base])
         case "MESH" | "SDF" if data >= 0:
             first = model.mesh_vertadr[data]
             return hull_of(model.mesh_vert[first : first + model.mesh_vertnum[data]].astype(float))

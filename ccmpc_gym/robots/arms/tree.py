@@ -13,7 +13,7 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.robots.arms.chain import FIXED, Joints
+from ccmpc_gym.robots.arms.joints import FIXED, Joints
 from ccmpc_gym.robots.dynamics import MAX_INPUTS
 
 _FREE, _BALL, _SLIDE = (

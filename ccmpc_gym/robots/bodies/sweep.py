@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym.checks import LARGEST, Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.robots.bodies.gaps import Gaps
 from ccmpc_gym.robots.bodies.spheres import Spheres
 from ccmpc_gym.robots.motion import Motion
 
@@ -29,8 +28,6 @@ _FINE = 0.05  # of the largest radius; with less slop than that, the middle is t
 class SweptSpheres(Spheres):
     reads: np.ndarray  # (S, d, n) the states that each centre depends on
     affine = False  # whether the centres are linear in them
-    own_gaps: Gaps | None = None  # what it must keep from itself
-    scene_gaps: Gaps | None = None  # and from the fixed shapes that came with it
 
     @abstractmethod
     def slopes_at(self, states: Array) -> Array:
