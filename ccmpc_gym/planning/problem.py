@@ -70,6 +70,7 @@ class Search(NamedTuple):
     any_safe: bool = False  # the first safe plan will do
     thorough: bool = True  # it may free the stages of a block
     pinned: bool = False  # the first input must stay as it is
+    backtracks: bool = False  # a step that is unsafe is tried shorter
     prices: Prices | None = None  # with them the constraints are soft, and any plan counts
 
 
@@ -184,7 +185,14 @@ def motions_of(problem: Problem, plans: Trajectory) -> tuple[Motion, Motion]:
     frame, states = problem.model.frame, plans.motion
     if needs_stop(problem) and frame.stop:
         states = frame.stop.extend(states)
-    return states, frame.sweep(states)
+    return states, spheres_of(problem, states)
+
+
+def spheres_of(problem: Problem, states: Motion) -> Motion:
+    """A body's sweep takes time, so `states` stands in for one that no constraint reads."""
+    frame = problem.model.frame
+    is_read = frame.dynamics.body is None or any(one.on_spheres for one in problem.constraints)
+    return frame.sweep(states) if is_read else states
 
 
 def entered(problem: Problem, plans: Trajectory) -> np.ndarray:

@@ -38,7 +38,7 @@ def recover(
         fresh = warm.status != RELAXED
         solution = solution.or_else(from_other_sides, problem, objective, _SIDES, only=fresh)
     if settings.give_way:  # the search is local, and can lose a plan that it had
-        solution = solution.or_else(_by_braking, problem, only=warm.status <= CORRECTED)
+        solution = solution.or_else(_by_braking, problem, objective, only=warm.status <= CORRECTED)
     outcome = Outcome.of(solution.plans, CORRECTED)
     return update(~solution.found, (outcome, warm), give_way, problem, objective, guess, warm)
 
@@ -65,8 +65,14 @@ def give_way(
     return update(safe & solution.found, outcome, Outcome.of, inside, CORRECTED), warm
 
 
-def _by_braking(problem: Problem) -> Solution:
-    return tried(problem, braking(problem))
+def _by_braking(problem: Problem, objective: Objective) -> Solution:
+    """A body's search goes on from there in short steps: once a plan has swung through something,
+    the rows about it seldom lead back."""
+    stopped = tried(problem, braking(problem))
+    if problem.model.dynamics.body is None:
+        return stopped
+    solution = solve(problem, objective, stopped.plans, Search(backtracks=True))
+    return solution.or_else(Solution, *stopped)
 
 
 def _on_any_side(

@@ -6,10 +6,12 @@ All plans of a batch move in lockstep, and each leaves the loop when its own sea
 import numpy as np
 
 from ccmpc_gym.batch import update, where
+from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, as_reached, tried
 
 _SAME_FIRST_INPUT, _SAME_PLAN = 2e-3, 1e-3  # of half an input's range
+_SHORTER = 0.5, 0.25, 0.1  # of a step
 _BEST = Search()
 
 
@@ -33,6 +35,8 @@ def solve(
         if search.pinned:
             inputs[:, 0] = before.inputs[:, 0]  # bit for bit
         plans, safe = tried(problem, inputs)
+        if search.backtracks:
+            plans, safe = Solution(plans, safe).or_else(_shorter, problem, before.inputs, plans)
         usable = plans.finite if relaxed else safe
         if better := where(usable):
             best = live.then(better).put(best, better.of(Solution(plans, usable)))
@@ -45,6 +49,14 @@ def solve(
         live = live.then(going)
         problem, objective, plans = going.take(problem, objective, plans)
     return best
+
+
+def _shorter(problem: Problem, before: Array, unsafe: Trajectory) -> Solution:
+    """The longest of some shorter steps from the inputs `before` that is safe."""
+    solution = Solution.none(unsafe)
+    for share in _SHORTER:
+        solution = solution.or_else(tried, problem, before + share * (unsafe.inputs - before))
+    return update(~solution.found, solution, Solution.none, unsafe)
 
 
 def _ended(

@@ -62,11 +62,11 @@ def _finite(values: Array) -> Array:
 
 
 def _directions(ways: Array, shares: Array) -> Array:
-    """Unit vectors (B, C, d), turned from `ways` (B, d) toward each axis across it, and back.
+    """Unit vectors (B, C, d), turned from `ways` (B, d) toward one or two axes across it, and back.
 
     A robot so fast that it works on a share of its steering turns that much less, and not back.
     """
-    axes = np.linalg.svd(ways[:, None])[2]
+    axes = np.linalg.svd(ways[:, None])[2][:, :3]
     ahead = axes[:, :1] * np.copysign(1, np.vecdot(axes[:, 0], ways))[:, None, None]
     angles = (shares[:, None] * _ANGLES)[..., None, None]
     turned = np.cos(angles) * ahead[:, None] + np.sin(angles) * axes[:, None, 1:]

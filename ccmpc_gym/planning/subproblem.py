@@ -10,7 +10,14 @@ from ccmpc_gym.constraints.interface import INDEX, Rows
 from ccmpc_gym.planning.ball import ball_rows, write_ball
 from ccmpc_gym.planning.body_rows import SLOP_ALLOWANCE, on_states
 from ccmpc_gym.planning.objective import Objective, Quadratic, quadratic
-from ccmpc_gym.planning.problem import Problem, Search, Trajectory, motions_of, needs_stop
+from ccmpc_gym.planning.problem import (
+    Problem,
+    Search,
+    Trajectory,
+    motions_of,
+    needs_stop,
+    spheres_of,
+)
 from ccmpc_gym.planning.rates import write_rates
 from ccmpc_gym.planning.stages import Blocks
 from ccmpc_gym.robots.bodies.spheres import Ball
@@ -129,25 +136,18 @@ def _linearised(
 ) -> list[tuple[Rows, _Knots]]:
     """Each constraint's rows, and the knots that they are on."""
     frame, of_states = problem.model.frame, _flat(states, sensitivity)
-    body, motions = frame.body, (states, frame.sweep(states))
-    each = [
-        (one.linearise(problem.robots, motions[one.on_spheres]), one.on_spheres)
-        for one in problem.constraints
-    ]
+    body, spheres, each = frame.body, spheres_of(problem, states), []
     if isinstance(body, Ball):  # its knots are some of the states', so its rows need no converting
-        knots = of_states, _flat(motions[1], body.sensitivity(sensitivity))
-        return [(rows, knots[on_spheres]) for rows, on_spheres in each]
-    given = (
-        motions[1],
-        states.knots,
-        body.slopes_at(on_the_curve(states.knots)),
-        frame.steerable_spheres,
-    )
-    exact = _flat(Motion(states.knots, 0 * states.slop), sensitivity)
-    return [
-        (on_states(rows, *given), exact) if on_spheres else (rows, of_states)
-        for rows, on_spheres in each
-    ]
+        of_spheres = _flat(spheres, body.sensitivity(sensitivity))
+    elif spheres is not states:
+        slopes = body.slopes_at(on_the_curve(states.knots))
+        of_spheres = _flat(Motion(states.knots, 0 * states.slop), sensitivity)
+    for one in problem.constraints:
+        rows = one.linearise(problem.robots, spheres if one.on_spheres else states)
+        if one.on_spheres and not isinstance(body, Ball):
+            rows = on_states(rows, spheres, states.knots, slopes, frame.steerable_spheres)
+        each.append((rows, of_spheres if one.on_spheres else of_states))
+    return each
 
 
 def _flat(motion: Motion, sensitivity: Sensitivity) -> _Knots:

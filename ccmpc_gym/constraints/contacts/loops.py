@@ -81,7 +81,9 @@ def walk(
                         pairs.hulls[pair, 1],
                     )
                     needed = keep[plan, pair] + min(margin, pairs.spare[pair]) + bounds[route, 2]
-                    travel, enough = bounds[route, 0], needed + max(lookout, TOUCH)
+                    # Links that always work close together are not near for that alone.
+                    near = min(lookout, 2 * (pairs.spare[pair] + backoff))
+                    travel, enough = bounds[route, 0], needed + max(near, TOUCH)
                     if rooms[pair] - travel >= enough:
                         rooms[pair] -= travel
                         continue
@@ -121,7 +123,7 @@ def walk(
                     if gap < enough and lookout == 0:
                         safe[plan] = False
                     elif gap < enough:
-                        limits = needed, bulge, backoff, lookout
+                        limits = needed, bulge, backoff, near
                         _add_rows(
                             contacts,
                             pair,

@@ -30,13 +30,15 @@ class Chain(SweptSpheres):
         with_scene: Contacts,
     ) -> None:
         self.joints, self.carriers, self.radii, self._places = joints, carriers, radii, places
-        self.within, self.with_scene, shape = within, with_scene, (len(radii), len(joints.parents))
-        self._ways, self._levers = np.full(shape, FIXED), np.zeros(shape)
+        self.within, self.with_scene, count = within, with_scene, len(joints.parents)
+        # A row for the spheres of each joint, and a last one for those that are fixed.
+        self._ways, self._levers = np.full((count + 1, count), FIXED), np.zeros((count + 1, count))
         self.reads = np.zeros((len(radii), 3, joints.states.max() + 1), bool)
-        for sphere, way in enumerate(map(joints.carrying, carriers.tolist())):
-            self._ways[sphere, : len(way)] = way[::-1]
-            self._levers[sphere, : len(way)] = joints.orbit(way, places[sphere, None])[2][way[::-1]]
-            self.reads[sphere, :, joints.states[way]] = True
+        for last in set(carriers.tolist()):
+            way, own = joints.carrying(last), carriers == last
+            self._ways[last, : len(way)] = way[::-1]
+            self._levers[last, : len(way)] = joints.orbit(way, places[own])[2][way[::-1]]
+            self.reads[own] = np.isin(range(self.reads.shape[2]), joints.states[way])
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Chain":
         return self  # never changed
@@ -67,7 +69,7 @@ class Chain(SweptSpheres):
     def _bound(self, states: Motion) -> tuple[Array, Array]:
         (plans, knots, _), shape = states.knots.shape, self._places.shape
         jerks, slop = np.empty((plans, knots // 2, *shape)), np.zeros((plans, knots, *shape))
-        _bound(self.joints, self._ways, self._levers, *states, jerks, slop)
+        _bound(self.joints, self.carriers, self._ways, self._levers, *states, jerks, slop)
         return jerks, slop
 
 
@@ -106,6 +108,7 @@ def _differentiate(
 @compiled
 def _bound(
     joints: Joints,
+    carriers: np.ndarray,
     ways: np.ndarray,
     levers: Array,
     knots: Array,
@@ -113,14 +116,22 @@ def _bound(
     jerks: Array,
     off: Array,
 ) -> None:
-    sizes, slides = np.empty((len(joints.parents), 4)), joints.slides
+    sizes, slides, links = (
+        np.empty((len(joints.parents), 4)),
+        joints.slides,
+        np.empty((len(ways), 2)),
+    )
     for plan, stage in np.ndindex(len(knots), jerks.shape[1]):
         first = 2 * stage
         measure_stage(joints, knots[plan, first : first + 3], slop[plan, first : first + 3], sizes)
-        for sphere in range(len(levers)):
-            _, jerk, play = bound_motion(slides, sizes, ways, levers, sphere)
+        for link in range(len(ways)):
+            _, links[link, 0], links[link, 1] = bound_motion(slides, sizes, ways, levers, link)
+        for sphere in range(len(carriers)):
             for k in range(3):
-                jerks[plan, stage, sphere, k] = jerk
-                for knot in range(first, first + 3 * (play > 0)):
-                    if slop[plan, knot].any():
-                        off[plan, knot, sphere, k] = max(off[plan, knot, sphere, k], play)
+                jerks[plan, stage, sphere, k] = links[carriers[sphere], 0]
+        for knot in range(first, first + 3):
+            for sphere in range(len(carriers) if slop[plan, knot].any() else 0):
+                for k in range(3):
+                    off[plan, knot, sphere, k] = max(
+                        off[plan, knot, sphere, k], links[carriers[sphere], 1]
+                    )

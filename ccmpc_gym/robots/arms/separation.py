@@ -15,7 +15,7 @@ from ccmpc_gym.robots.arms.vectors import Point, dot, minus, moved, row_of, scal
 Span = tuple[int, int]  # a hull's first row of the points (V, 3), and the one after its last
 
 _ITERATIONS = 30
-_CLOSE = 1e-3  # of the gap
+_CLOSE = 5e-3  # of the gap
 
 
 @compiled
