@@ -8,6 +8,7 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.chance.ellipsoids import Drift
 from ccmpc_gym.constraints.contacts.constraint import own_shapes
 from ccmpc_gym.filtering import discrete
 from ccmpc_gym.filtering.decision import Actions, decide
@@ -292,7 +293,9 @@ class FilterCore:
             )
             problem = Problem.of(model, self.solver, fixed, own_starts, deadline, limited)
             room = self._room(problem, robots, drift) if drifts or settings.margin else None
-            moving, unavoidable = surroundings.avoidable(later, drift)
+            moving, unavoidable = surroundings.avoidable(
+                later, None if drift is None else Drift(drift, self.watch.shares(robots.rows))
+            )
             arm = own_shapes(model.frame, drift)
             problem = problem._replace(
                 constraints=moving + (room.constraints if room else fixed) + arm

@@ -46,13 +46,16 @@ class ModelWatch:
         self._history = np.zeros((count, _HISTORY, size + dynamics.input_dim))
         self._expected, self._by_age = np.zeros((count, size)), np.zeros((count, ages))
         self._reached = np.zeros((count, dynamics.input_dim))  # of the last commands
+        self._by_sphere = np.zeros((count, len(self._body.radii)))  # at any age
         self._misses, self._jumped = np.zeros(count, np.int64), np.zeros(count, bool)
         self._replays: dict[int, Array | None] = {}  # of the robots that the model has missed
         self._compared: set[int] = set()  # of those, at this step
 
     def reset(self, robots: np.ndarray) -> None:
         self.steps[robots], self._jumped[robots] = -1, False
-        self.errors[robots] = self._by_age[robots] = self._misses[robots] = 0
+        self.errors[robots] = self._by_age[robots] = self._by_sphere[robots] = self._misses[
+            robots
+        ] = 0
         for robot in robots.tolist():
             self._replays.pop(robot, None)
 
@@ -111,6 +114,12 @@ class ModelWatch:
         ages = np.maximum(samples, (self._by_age.shape[1] * self._stride + 1) // 2) + delay
         return self._by_age[robots].take((ages - 1) // self._stride, axis=1, mode="clip")
 
+    def shares(self, robots: np.ndarray) -> Array:
+        """Of the `drift`, for each sphere (B, S) of robots that drift. A shoulder misses by less
+        than a hand."""
+        misses = self._by_sphere[robots]
+        return misses / misses.max(axis=1, keepdims=True)
+
     def _compare(self, robot: int, state: Array, missed: bool, in_episode: bool) -> None:
         ((before,), _), control = self.history(robot, 1), self._reached[robot]
         replays, by_age, jumped = self._replays[robot], self._by_age[robot], self._jumped[robot]
@@ -128,9 +137,19 @@ class ModelWatch:
                 inputs = control[None, None].repeat(len(by_age), axis=0)
                 replays = self._one_step.predict(replays, inputs)[0].knots[:, 2].copy()
             by_age *= self._fade
+            self._by_sphere[robot] *= self._fade
             centres = map(self._body.centres_at, (replays, state))
             step = self.steps.item(robot) + 1
-            _measure(replays, state, *centres, step, self._stride, self._negligible, by_age)
+            _measure(
+                replays,
+                state,
+                *centres,
+                step,
+                self._stride,
+                self._negligible,
+                by_age,
+                self._by_sphere[robot],
+            )
             self._replays[robot] = replays
             self._misses[robot] += missed
 
@@ -196,6 +215,7 @@ def _measure(
     stride: int,
     least_miss: float,
     errors: Array,
+    by_sphere: Array,
 ) -> None:
     """Raise `errors` to the replays' misses, and start the oldest again if its time has come."""
     period = stride * len(replays)
@@ -208,6 +228,7 @@ def _measure(
                 negligible += _ROUNDING * abs(true_centres[sphere, k])
             if negligible**2 < squared < math.inf:
                 errors[(age - 1) // stride] = max(errors[(age - 1) // stride], math.sqrt(squared))
+                by_sphere[sphere] = max(by_sphere[sphere], math.sqrt(squared))
         for index in range(len(state) if (step - replay * stride) % period == 0 else 0):
             replays[replay, index] = state[index]
     for age in range(len(errors)):

@@ -10,7 +10,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.bounds import StateBounds
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
-from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
+from ccmpc_gym.constraints.chance.ellipsoids import Caution, Drift, Ellipsoids
 from ccmpc_gym.constraints.chance.reach import MARGIN, NO_TOUCH, Reach
 from ccmpc_gym.constraints.contacts.constraint import own_shapes
 from ccmpc_gym.constraints.interface import Condition, Constraint, Rank
@@ -154,8 +154,7 @@ class Surroundings:
             fixed.insert(0, self.bounds if margins is None else self.bounds.with_margins(margins))
         return fixed
 
-    def moving(self, obstacles: Obstacles | None, drift: Array | None = None) -> list[Constraint]:
-        """`drift` (B, N + 1) are the metres by which each robot may come to be off its plan."""
+    def moving(self, obstacles: Obstacles | None, drift: Drift | None = None) -> list[Constraint]:
         if obstacles is None:
             return []
         forecast, counts = obstacles
@@ -164,7 +163,7 @@ class Surroundings:
         return [ChanceConstraint(ellipsoids, counts, *paths, self._first_stage)]
 
     def avoidable(
-        self, obstacles: Obstacles | None, drift: Array | None
+        self, obstacles: Obstacles | None, drift: Drift | None
     ) -> tuple[list[Constraint], Constraint | None]:
         """`moving`, less what an arm cannot reach or cannot dodge; and the first step's condition
         on what it cannot dodge."""
@@ -192,7 +191,7 @@ class Surroundings:
             replace(kept, ellipsoids=ellipsoids.bare, rank=Rank.BODY, chosen=pressed),
         ], beyond
 
-    def ellipsoids(self, forecast: Forecast, drift: Array | None = None) -> Ellipsoids:
+    def ellipsoids(self, forecast: Forecast, drift: Drift | None = None) -> Ellipsoids:
         if drift is not None:
             return Ellipsoids(self._model.frame, self._caution, forecast, drift)
         if self._last is None or self._last.forecast.key != forecast.key:

@@ -9,6 +9,8 @@ from ccmpc_gym import checks
 from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier.constraint import Barrier
+from ccmpc_gym.constraints.chance.ellipsoids import Drift
+from ccmpc_gym.constraints.contacts.constraint import own_shapes
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.constraints.scans.scan_map import ScanMap
 from ccmpc_gym.constraints.walls.condition import Walls
@@ -55,7 +57,8 @@ def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
                 core.solver.warm_up(problem, objective, plans)
 
     # They share the kernels. A step may add any kind of constraint, and the robot may drift.
-    model, drift = levels[0].model, np.zeros((1, levels[0].model.horizon + 1))
+    model = levels[0].model
+    drift = Drift(np.zeros((1, model.horizon + 1)), np.ones((1, len(model.frame.body.radii))))
     problem = _problem(core, levels[0], states, moving, _each_kind(dynamics), drift)
     plans, _ = tried(problem, model.resting(1))
     if plans.finite:
@@ -76,18 +79,21 @@ def _problem(
     states: Array,
     obstacles: Obstacles | None,
     added: tuple[Condition, ...] = (),
-    drift: Array | None = None,
+    drift: Drift | None = None,
 ) -> Problem:
     model, fixed = level.model, level.surroundings.fixed(added)
     if drift is not None:
-        fixed = [Widened(one, model.frame, drift) for one in fixed]
-    constraints = level.surroundings.moving(obstacles, drift) + fixed
+        fixed = [Widened(one, model.frame, drift.metres) for one in fixed]
+    level.surroundings.avoidable(obstacles, drift)
+    constraints = level.surroundings.moving(obstacles, drift) + fixed + own_shapes(model.frame)
     smoother = Smoother(model.rest[None], model.half_range[None]) if model.ramps else None
     return Problem.of(model, core.solver, constraints, states, smoother=smoother)
 
 
 def _explain(problem: Problem, level: Level, moving: Obstacles | None, plans: Trajectory) -> None:
-    fixed = level.surroundings.fixed(_each_kind(problem.model.dynamics))
+    fixed = level.surroundings.fixed(_each_kind(problem.model.dynamics)) + own_shapes(
+        problem.model.frame
+    )
     group = Group(ALONE, problem, level.steering, fixed, moving, None, None, None)
     actions = Actions(plans.inputs[:, 0], level.steering)
     Inquiry(group, actions, 0, Outcome.of(plans, RELAXED)).explanation()

@@ -29,13 +29,20 @@ class Caution(NamedTuple):
     step_pace: float  # the share of the barrier's fall that one step may use
 
 
+class Drift(NamedTuple):
+    """How far robots may come to be off their plans."""
+
+    metres: Array  # (B, N + 1)
+    shares: Array  # (B, S) of the first of those, for each sphere
+
+
 class Ellipsoids:
     """All that follows from a forecast's sizes and spread, which seldom change between steps.
 
     There is one for each of B robots, S spheres and M obstacles. B is 1 if the robots share them.
 
     Args:
-        drift: the metres (B, N + 1) to grow them by. What later stages add counts as inflation.
+        drift: to grow them by. What later stages add counts as inflation.
         is_eased: less caution far ahead, and the present estimate's error is not noise.
     """
 
@@ -44,7 +51,7 @@ class Ellipsoids:
         frame: Frame,
         caution: Caution,
         forecast: Forecast,
-        drift: Array | None = None,
+        drift: Drift | None = None,
         is_eased: bool = False,
     ) -> None:
         self.frame, self.caution, self.forecast = frame, caution, forecast
@@ -57,8 +64,9 @@ class Ellipsoids:
         spread = staged_covariances(covariances, np.minimum(frame.samples, steps))
         growth = share * caution.inflation * maths.spread_growth(spread)
         if drift is not None:
-            later = (drift - drift[:, :1])[:, None, :, None, None] * np.eye(frame.dynamics.dim)
-            radii, growth = radii + drift[:, :1, None, None], growth + share * later
+            first = drift.metres[:, :1]
+            later = (drift.metres - first)[:, None, :, None, None] * np.eye(frame.dynamics.dim)
+            radii, growth = radii + (first * drift.shares)[..., None, None], growth + share * later
 
         self.rates = _rates(caution.gamma, caution.zeta, frame.lengths, share, caution.step_pace)
         noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // frame.horizon)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.constraints.chance.ellipsoids import Caution
+from ccmpc_gym.constraints.chance.ellipsoids import Caution, Drift
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_covariances
@@ -56,13 +56,15 @@ class Reach:
         forecast: Forecast,
         counts: np.ndarray,
         paths: tuple[Array, Array],
-        drift: Array | None,
+        drift: Drift | None,
     ) -> np.ndarray:
         """(B, M, S), for the `paths` of `staged_means`."""
         if self._last is None or self._last[0] != forecast.key:
             self._last = forecast.key, self._sizes(forecast)
         concerns = np.zeros((*paths[1].shape[:2], len(self._frame.body.radii)), np.int8)
-        more = self._caution.margin + (np.zeros(len(counts)) if drift is None else drift[:, -1])
+        more = self._caution.margin + (
+            np.zeros(len(counts)) if drift is None else drift.metres[:, -1]
+        )
         _sort(*self._envelopes, counts, *paths, self._last[1], more, concerns)
         return concerns
 

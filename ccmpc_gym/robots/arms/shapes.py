@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from ccmpc_gym.checks import Array
 from ccmpc_gym.robots.bodies.cover import MOST_SAMPLES, corners_within
 
-_MOST_VERTICES, _FACES = 500, 100
+_MOST_VERTICES, _FACES = 300, 70
 _THINNEST = 1e-4  # of its size, for a flat mesh
 _PLANE = 100.0  # metres each way, of the box that stands for an endless plane
 _TURN = math.pi / 16  # between two copies of a shape that swings round
@@ -32,7 +32,7 @@ def _directions(count: int) -> Array:
 
 @cache
 def _round_a_ball() -> Array:
-    return _directions(200) / -ConvexHull(_directions(200)).equations[:, 3].max()
+    return _directions(100) / -ConvexHull(_directions(100)).equations[:, 3].max()
 
 
 def hull_of(points: Array) -> Array:
