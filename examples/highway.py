@@ -16,6 +16,7 @@ import ccmpc_gym as cg
 
 DT, LANE_WIDTH = 0.2, 4.0
 LIMITS = np.array([5.0, np.pi / 4])  # m/s^2 and rad, for an action of 1
+OUTLINE = np.array([(2.5, 1), (-2.5, 1), (-2.5, -1), (2.5, -1)])  # of every car
 CONFIG = {"action": {"type": "ContinuousAction"}, "policy_frequency": 5, "offroad_terminal": True}
 
 
@@ -60,15 +61,25 @@ def sense(env: Any, horizon: int) -> tuple[np.ndarray, cg.Forecast]:
     others = [car for car in env.road.vehicles if car is not env.vehicle]
     times = DT * np.arange(horizon + 1)[:, None]
     paths = [car.position + times * car.velocity for car in others]
-    # Cars are 5 x 2 m. This ellipse holds each place at which two of them touch, side by side.
-    return state_of(env.vehicle), cg.Forecast(paths, radii=[(7.1, 2.85)])
+    turns = [[car.direction, car.direction[::-1] * [-1, 1]] for car in others]
+    ellipse = 2**0.5 * OUTLINE.max(axis=0)  # through the corners
+    return state_of(env.vehicle), cg.Forecast(
+        paths, radii=[ellipse], rotations=np.swapaxes(turns, 1, 2)
+    )
 
 
 def filtered(env: gym.Env, **settings: Any) -> gym.Env:
     # Bounds give way to avoid a crash, so the road's edges are walls.
     lanes = [-np.inf, -1, -np.inf, 0], [np.inf, 9, np.inf, 40]
     edges = cg.Walls([[(0, y), (10_000, y)] for y in (-2, 10)])
-    car = cg.bicycle(DT, (-LIMITS, LIMITS), wheelbase=5, state_bounds=lanes, integrator="euler")
+    car = cg.bicycle(
+        DT,
+        (-LIMITS, LIMITS),
+        wheelbase=5,
+        state_bounds=lanes,
+        integrator="euler",
+        footprint=OUTLINE,
+    )
     return cg.SafetyFilter(
         env,
         solver="daqp",

@@ -151,4 +151,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    import arm_trials  # workers find cached functions by their module's name
+
+    arm_trials.main()

@@ -27,11 +27,19 @@ Trial = tuple[np.ndarray, Policy, np.ndarray, bool]  # start, policy, segments, 
 
 
 def door(generator: np.random.Generator) -> Trial:
+    """From 15 cm off the door's axis, it steers slowly toward that."""
+
     def policy(state: np.ndarray, _: int) -> Any:
         return [0.6, np.clip(-0.3 * state[1] - state[2], -1, 1)]
 
     start = np.array([generator.uniform(-0.5, 0.5), generator.choice([-0.15, 0.15]), 0])
     return start, policy, DOOR, False
+
+
+def door_post(generator: np.random.Generator) -> Trial:
+    """It holds its course, which leads 5 cm into one side of the door."""
+    start, *_ = door(generator)
+    return start, lambda state, _: [0.6, np.clip(-state[2], -1, 1)], DOOR, False
 
 
 def poles(generator: np.random.Generator) -> Trial:
@@ -71,20 +79,22 @@ def run(scene: Callable[..., Trial], preset: str | None, seed: list[int]) -> Cou
         state, tally["steps"] = path[-1], tally["steps"] + 1
         if shapely.distance(outlines, things).min() <= 1e-3:
             return tally + Counter(touches=1)
-    return tally + Counter(through=int(scene is door and state[0] > 3.2))
+    return tally + Counter(through=int(scene is not poles and state[0] > 3.2))
 
 
 def table(trials: int, seed: int, jobs: int) -> str:
     rows = []
-    for scene, preset in ((s, p) for s in (door, poles) for p in (None, "robust", "smooth")):
+    for scene, preset in (
+        (s, p) for s in (door, door_post, poles) for p in (None, "robust", "smooth")
+    ):
         each = (delayed(run)(scene, preset, [seed, trial]) for trial in range(trials))
         total = sum(Parallel(jobs)(each), Counter())
-        through = f"{total['through']} of {trials}" * (scene is door)
+        through = f"{total['through']} of {trials}" * (scene is not poles)
         filtered = (
             f"{total['unpromised'] / total['steps']:.1%}",
             f"{1e3 * total['seconds'] / total['steps']:.1f}",
         )
-        names = scene.__name__.capitalize(), preset or "none"
+        names = scene.__name__.replace("_", " ").capitalize(), preset or "none"
         rows.append(
             [
                 *names,
@@ -108,4 +118,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    import cart_trials  # workers find cached functions by their module's name
+
+    cart_trials.main()

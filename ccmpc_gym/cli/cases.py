@@ -24,7 +24,7 @@ def given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 
 def is_users(task: Any) -> bool:
     """Whether building it runs code from outside the package."""
-    return task not in (None, "orbits", "crowd")
+    return task not in (None, "orbits", "crowd", "arm")
 
 
 def _environments(options: Namespace) -> list[dict[str, Any]]:

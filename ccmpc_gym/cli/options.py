@@ -43,7 +43,7 @@ def _add_case_options(parser: argparse.ArgumentParser) -> None:
 
     parser.add_argument(
         "--task",
-        help="orbits (default), crowd, or your own environment: package:Name-v0 or module:function",
+        help="orbits (default), crowd, arm, or your own: package:Name-v0 or module:function",
     )
     several(
         "--policy",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
+from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Drift
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -19,8 +19,9 @@ from ccmpc_gym.obstacles.staging import staged_covariances
 
 # From the least pressing to the most: what a sphere can keep from an obstacle.
 OUT_OF_REACH, MARGIN, NO_TOUCH, NOTHING = range(4)
-_FAR = 2.0  # times the distance that it would keep
+_FAR = 1.5  # times the distance that it would keep
 _DODGE = 0.5  # of its envelope's radius is what a sphere can count on
+_STIFF = 0.25  # of its own radius; with a smaller envelope, it cannot dodge at all
 _BOUNDLESS = 1e6  # metres
 
 
@@ -96,44 +97,52 @@ def _sort(
     more: Array,
     concerns: np.ndarray,
 ) -> None:
+    whole = len(radii) - 1
     for robot in range(len(counts)):
         for obstacle in range(counts[robot]):
             path, own = centres[robot, obstacle], sizes[robot % len(sizes), obstacle]
-            for sphere in range(len(radii) - 1, -1, -1):
-                # The least metres to spare: before it counts, presses, and is past dodging.
-                to_count = to_press = to_margin = to_touch = math.inf
+            mine, sure_to_touch = concerns[robot, obstacle], False
+            for sphere in range(whole, -1, -1):
+                # The least metres from its envelope's centre, less each of the obstacle's sizes.
+                to_touch = to_margin = to_reach = to_count = math.inf
                 for stage in range(len(path) - 1):
-                    to_home, along, length = 0.0, 0.0, 1e-300
-                    for k in range(path.shape[1]):
-                        offset, move = (
-                            homes[sphere, k] - path[stage, k],
-                            path[stage + 1, k] - path[stage, k],
-                        )
-                        to_home, along, length = (
-                            to_home + offset**2,
-                            along + offset * move,
-                            length + move**2,
-                        )
-                    share = min(max(along / length, 0.0), 1.0)
-                    distance = math.sqrt(max(to_home - share * (2 * along - share * length), 0.0))
+                    distance = _distance(homes, sphere, path, stage)
                     kept = (
                         radii[sphere]
                         + own[stage + 1, 2]
                         + more[robot]
                         + bends[robot, obstacle, stage]
                     )
-                    dodged = distance + _DODGE * travels[sphere] - radii[sphere]
-                    to_count = min(to_count, distance - travels[sphere] - _FAR * kept)
-                    to_press = min(to_press, distance - travels[sphere] - kept)
-                    to_margin = min(to_margin, dodged - own[stage + 1, 1] - more[robot])
-                    to_touch = min(to_touch, dodged - own[stage + 1, 0])
-                if to_count > 0:
-                    concern = OUT_OF_REACH
-                elif to_margin > 0 and travels[sphere] > radii[sphere]:
-                    concern = MARGIN
-                else:
-                    concern = NO_TOUCH if to_press < 0 < min(to_touch, travels[sphere]) else NOTHING
-                if sphere < concerns.shape[2]:
-                    concerns[robot, obstacle, sphere] = concern
-                elif concern == OUT_OF_REACH:
+                    to_touch = min(to_touch, distance - radii[sphere] - own[stage + 1, 0])
+                    to_margin = min(
+                        to_margin, distance - radii[sphere] - own[stage + 1, 1] - more[robot]
+                    )
+                    to_reach, to_count = (
+                        min(to_reach, distance - kept),
+                        min(to_count, distance - _FAR * kept),
+                    )
+                travel, dodge = travels[sphere], _DODGE * travels[sphere]
+                if sphere == whole and to_count > travel:
                     break
+                if sphere == whole or to_count > travel:
+                    continue
+                sure_to_touch |= to_touch + travel < 0
+                if to_margin + dodge > 0 and travel > radii[sphere]:
+                    mine[sphere] = MARGIN
+                elif to_touch + dodge > 0 and to_reach < travel and travel > _STIFF * radii[sphere]:
+                    mine[sphere] = NO_TOUCH
+                else:
+                    mine[sphere] = NOTHING
+            for sphere in range(whole * sure_to_touch):  # then no link gains by a narrow escape
+                mine[sphere] = NOTHING if mine[sphere] == NO_TOUCH else mine[sphere]
+
+
+@helper
+def _distance(points: Array, point: int, path: Array, stage: int) -> float:
+    """To that stage's line of the path."""
+    squared, along, length = 0.0, 0.0, 1e-300
+    for k in range(path.shape[1]):
+        offset, move = points[point, k] - path[stage, k], path[stage + 1, k] - path[stage, k]
+        squared, along, length = squared + offset**2, along + offset * move, length + move**2
+    share = min(max(along / length, 0.0), 1.0)
+    return math.sqrt(max(squared - share * (2 * along - share * length), 0.0))

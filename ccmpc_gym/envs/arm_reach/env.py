@@ -63,6 +63,7 @@ class ArmReachEnv(RobotEnv):
             noise_var=noise_var,
         )
         self._balls = Balls(robot, self.task.span, balls, noise_var)
+        self._balls.reset(np.random.default_rng(0))  # an arm that is too small is refused now
         self.physics = Physics(tree, robot.parts, self.task.span, DT, np.full(balls, RADIUS))
         self._poses = Physics(tree, robot.parts, self.task.span, DT, np.empty(0))
 

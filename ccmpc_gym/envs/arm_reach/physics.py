@@ -18,7 +18,7 @@ from ccmpc_gym.robots.arms.shapes import geom_hull
 from ccmpc_gym.robots.arms.tree import Tree
 
 SUBSTEPS = 10
-_LAG = 0.01  # seconds, of a servo whose joint moves alone
+_LAG = 0.005  # seconds, of a servo whose joint moves alone
 _BALLS = 1 << 30  # their bit in the contact masks
 _POSES, _ALWAYS = 64, 0.95
 _FAR = 10.0  # metres
