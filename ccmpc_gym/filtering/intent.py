@@ -61,8 +61,10 @@ class Guesser:
         self._law = self._linear_law() if dynamics.linear else None
 
         reach = np.interp(_SECONDS_OF_REACH, agility.seconds, agility.reach[:, 0])
-        state_weights = np.zeros(dynamics.state_dim)
-        state_weights[model.position] = (reach / model.settings.input_fraction or 1.0) ** -2
+        # A heading counts by how far it moves the body. If it were free, a nose would swing wide.
+        state_weights = dynamics.levers() ** 2
+        state_weights[model.position] = 1.0
+        state_weights *= (reach / model.settings.input_fraction or 1.0) ** -2
         self.cost = Cost.uniform(model, state_weights, 1.0)
         self.cost.input_weights[:] /= model.half_range**2
 

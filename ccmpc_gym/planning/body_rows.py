@@ -12,7 +12,7 @@ from ccmpc_gym.constraints.interface import Rows, no_rows
 from ccmpc_gym.robots.motion import Motion
 
 SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the next plan's differs
-_FOR_EACH_STAGE = 6
+_FOR_EACH_STAGE = 12
 
 
 def on_states(

@@ -132,6 +132,13 @@ class Dynamics(FixedSettings, ABC):
         slopes = self.body.slopes_at(state)[..., self.position_indices]
         return slopes.shape[2] != self.dim or not np.allclose(slopes, np.eye(self.dim))
 
+    def levers(self) -> Array:
+        """The most metres (n,) that a unit of each state moves a `body`, from a state of rest."""
+        if self.body is None:
+            return np.zeros(self.state_dim)
+        slopes = self.body.slopes_at(np.clip(0.0, self.state_low, self.state_high))
+        return np.nan_to_num(np.linalg.norm(slopes, axis=1).max(axis=0), posinf=0)
+
     @property
     def brakes_as_named(self) -> bool:
         """Whether it has a `deceleration`, and reaches that at once."""

@@ -39,7 +39,9 @@ class Tree:
             for name, value in (held or {}).items()
         }
         self.named = self._all_joints() if names is None else self._numbers(names)
-        checks.integer("the number of the arm's joints", len(self.named), 1, MAX_INPUTS)
+        if not self.named:
+            raise ValueError("the arm has no joint to drive")
+        checks.integer("the number of driven joints", len(self.named), 1, MAX_INPUTS)
         laws = {joint: law for joint in range(model.njnt) if (law := self._law(joint))}
         self.driven, self._roots = list(laws), {self._root(joint) for joint in laws}
         self._carriers = {one for joint in laws for one in self.above(model.jnt_bodyid[joint])}

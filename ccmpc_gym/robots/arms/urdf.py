@@ -42,9 +42,9 @@ def read_urdf(robot: Any, path: Path) -> tuple[Any, dict[str, float]]:
             speeds[name] = float(limit.get("velocity"))
         if mimic is not None and joint.get("type") != "fixed":
             mimics[name] = mimic
-        parts = ("origin", "parent", "child", "axis") + ("limit",) * (
-            joint.get("type") != "continuous"
-        )
+        parts = ["origin", "parent", "child", "axis"]
+        if limit is not None and joint.get("type") != "continuous":
+            parts += ["limit"] * (float(limit.get("lower", 0)) != float(limit.get("upper", 0)))
         joint[:] = [part for part in joint if part.tag in parts]
     ElementTree.SubElement(ElementTree.SubElement(robot, "mujoco"), "compiler", _COMPILER)
 
