@@ -68,7 +68,7 @@ def cases_of(options: Namespace) -> list[Case]:
 
 def _default_policy(task: str, keywords: dict[str, Any]) -> str:
     if task in BUILT_IN:
-        return "straight" if task == "crowd" else "mpc"
+        return "straight" if task in ("crowd", "arm") else "mpc"
     with closing(make_task(task, keywords)) as env:
         return default_policy(env)
 

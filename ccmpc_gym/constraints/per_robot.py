@@ -21,7 +21,7 @@ class _PerRobot(Constraint):
     def __init__(self, each: Sequence[Constraint]) -> None:
         self._each, first = each, each[0]
         self.rank, self.slacks, self.on_spheres = first.rank, first.slacks, first.on_spheres
-        self.is_bound, self.needs_stop = first.is_bound, first.needs_stop
+        self.is_bound, self.needs_stop, self.cause = first.is_bound, first.needs_stop, first.cause
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
         safe = candidates.copy()

@@ -21,7 +21,7 @@ class Widened(Constraint):
     def __init__(self, inner: Constraint, frame: Frame, metres: Array) -> None:
         self._inner, self.slacks = inner, frame.horizon
         self.on_spheres, self.needs_stop = inner.on_spheres, inner.needs_stop
-        self.is_bound = inner.is_bound
+        self.is_bound, self.cause = inner.is_bound, inner.cause
         knots = np.arange(len(frame.steerable))
         before, after = (metres.take(one // 2, axis=1, mode="clip") for one in (knots, knots + 1))
         if inner.on_spheres:

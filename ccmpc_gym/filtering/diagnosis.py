@@ -48,7 +48,7 @@ class FallbackWarning:
 
 
 class InsideWarning:
-    """Given once, when a robot starts a step inside a wall or an obstacle."""
+    """Given once, when a robot starts a step inside a wall, an obstacle or itself."""
 
     def __init__(self) -> None:
         self._given = False
@@ -57,14 +57,17 @@ class InsideWarning:
         if self._given or max(outcome.status.tolist()) < RELAXED:
             return
         things = problem._replace(
-            constraints=[one for one in problem.constraints if one.on_spheres]
+            constraints=[
+                one for one in problem.constraints if one.cause not in ("barrier", "bounds")
+            ]
         )
         if entered(things, outcome.plans).any():
             self._given = True
             checks.warn(
-                "a wall or an obstacle lies inside the robot's body, so its steps read 'relaxed' "
-                "and it is led out. If the sensor sees the robot itself, leave those points out "
-                "(a ScanMap has min_range); else check the radius and the frame of reference"
+                "a wall, an obstacle or a link lies inside the robot's body, so its steps read "
+                "'relaxed' and it is led out. If the sensor sees the robot itself, leave those "
+                "points out (a ScanMap has min_range); else check its size, its state and the "
+                "frame of reference"
             )
 
 

@@ -53,7 +53,9 @@ class ArmReachEnv(RobotEnv):
         noise_var = checks.number("noise_var", noise_var, 0, MAX_NOISE_VAR)
         is_default = all(one is None for one in (model, joints, held)) and max_speed is _SPEED
         tree, robot = (
-            _default() if is_default else _read(model or DEFAULT_MODEL, joints, held, max_speed)
+            _default()
+            if is_default
+            else _read(DEFAULT_MODEL if model is None else model, joints, held, max_speed)
         )
         super().__init__(ArmTask(robot, balls), render_mode)
         fix(

@@ -14,6 +14,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.robots.arms.shapes import hull_of
 
 _IN_A_PACKAGE = re.compile(r"(?:package://|model://|(?:file://)?\$\(find )([^/)]+)\)?/+(.+)")
+_SHAPES = "box", "cylinder", "sphere", "capsule", "mesh"
 _COMPILER = {"fusestatic": "false", "boundmass": "0.001", "boundinertia": "1e-6"}
 
 
@@ -31,6 +32,12 @@ def read_urdf(robot: Any, path: Path) -> tuple[Any, dict[str, float]]:
         link[:] = link.findall("collision")
         for collision in link:
             collision.attrib.clear()  # names may repeat here, and may not in MuJoCo
+            shapes = [shape.tag for shape in collision.iterfind("geometry/*")]
+            if len(shapes) != 1 or shapes[0] not in _SHAPES:
+                raise ValueError(
+                    f"a <collision> of the link {link.get('name')!r} must have one of "
+                    f"{', '.join(_SHAPES)} as its <geometry>; it has {', '.join(shapes) or 'none'}"
+                )
     meshes = {
         f"{number}.obj": _as_asset(mesh, f"{number}.obj", path)
         for number, mesh in enumerate(robot.iter("mesh"))
@@ -48,7 +55,10 @@ def read_urdf(robot: Any, path: Path) -> tuple[Any, dict[str, float]]:
         joint[:] = [part for part in joint if part.tag in parts]
     ElementTree.SubElement(ElementTree.SubElement(robot, "mujoco"), "compiler", _COMPILER)
 
-    spec = mujoco.MjSpec.from_string(ElementTree.tostring(robot, "unicode"), assets=meshes)
+    try:
+        spec = mujoco.MjSpec.from_string(ElementTree.tostring(robot, "unicode"), assets=meshes)
+    except ValueError as error:  # its lines are not those of the file
+        raise ValueError(re.sub(r", line \d+", "", str(error))) from None
     for name, mimic in mimics.items():
         equality = spec.add_equality(
             type=mujoco.mjtEq.mjEQ_JOINT, name1=name, name2=mimic.get("joint", "")
