@@ -51,13 +51,25 @@ ARMS: dict[str, Any] = {
 }
 
 
+# Poses in which each arm might work, and the radians about them for the crowded task.
+WORKING = [0, -0.3, 0, -2, 0, 1.8, 0.8], [0, -1.2, 1.4, -1.5, -1.5, 0], [0, -0.3, 0, -2, 0, 0.3, 0]
+_ABOUT = 1.1
+
+
+def model_of(name: str) -> Any:
+    model = ARMS[name][0]
+    return model() if callable(model) else model
+
+
 @cache
-def exact_env(name: str, balls: int) -> Any:
-    model, joints = ARMS[name]
+def exact_env(name: str, balls: int, crowded: bool = False) -> Any:
+    """If `crowded`, all goals lie near one pose, and so all balls pass near them."""
     env: Any = gym.make(
-        "ArmReach-v0", model=model() if callable(model) else model, joints=joints, balls=balls
+        "ArmReach-v0", model=model_of(name), joints=ARMS[name][1], balls=balls
     ).unwrapped
-    physics = env.physics
+    physics, span = env.physics, env.task.span
+    if crowded:
+        span[:] = np.add(WORKING[list(ARMS).index(name)], [[-_ABOUT], [_ABOUT]]).clip(*span)
 
     def advance(speeds: np.ndarray, balls: np.ndarray) -> float:
         state, before = physics.state, physics.data.mocap_pos.copy()
@@ -91,9 +103,11 @@ def filter_for(name: str, preset: str) -> cg.PredictiveFilter:
     return safety
 
 
-def run(name: str, balls: int, preset: str | None, seed: int, far: int = 0) -> Counter:
+def run(
+    name: str, balls: int, preset: str | None, seed: int, far: int = 0, crowded: bool = False
+) -> Counter:
     """It goes on after a contact."""
-    env, tally = exact_env(name, balls), Counter[str]()
+    env, tally = exact_env(name, balls, crowded), Counter[str]()
     policy, (observation, info) = StraightPolicy(env), env.reset(seed=seed)
     if safety := preset and filter_for(name, preset):
         safety.reset()
@@ -113,19 +127,22 @@ def run(name: str, balls: int, preset: str | None, seed: int, far: int = 0) -> C
     return tally + Counter(goals=info["goals_reached"])
 
 
-def total(runs: int, seed: int, jobs: int, *case: Any, far: int = 0) -> Counter:
+def total(runs: int, seed: int, jobs: int, *case: Any, crowded: bool = False) -> Counter:
     seeds = np.random.SeedSequence(seed).generate_state(runs).tolist()
-    return sum(Parallel(jobs)(delayed(run)(*case, one, far) for one in seeds), Counter())
+    return sum(Parallel(jobs)(delayed(run)(*case, one, 0, crowded) for one in seeds), Counter())
 
 
-def table(runs: int, seed: int, jobs: int) -> str:
+def table(runs: int, seed: int, jobs: int, crowded: bool) -> str:
     rows, steps = [], runs * MAX_STEPS
     for name in ARMS:
-        free, bare = (total(runs, seed, jobs, name, balls, None) for balls in (0, 2))
+        free, bare = (
+            total(runs, seed, jobs, name, balls, None, crowded=crowded) for balls in (0, 2)
+        )
         for preset in ("robust", "smooth"):
-            own = total(runs, seed, jobs, name, 2, preset)
+            own = total(runs, seed, jobs, name, 2, preset, crowded=crowded)
             rows.append([
-                name, len(exact_env(name, 2).dynamics.body.radii), preset, bare["contacts"], own["contacts"],
+                name, len(exact_env(name, 2).dynamics.body.radii), preset,
+                bare["contacts"], own["contacts"],
                 f"{own['goals']} of {free['goals']}, {own['goals'] / free['goals']:.0%}",
                 f"{(own['relaxed'] + own['fallback']) / steps:.1%}",
             ])  # fmt: skip
@@ -146,8 +163,9 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--crowded", action="store_true", help="all goals near one pose")
     options = parser.parse_args()
-    print(table(options.runs, options.seed, options.jobs))
+    print(table(options.runs, options.seed, options.jobs, options.crowded))
 
 
 if __name__ == "__main__":

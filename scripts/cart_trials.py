@@ -88,7 +88,7 @@ def table(trials: int, seed: int, jobs: int) -> str:
         (s, p) for s in (door, door_post, poles) for p in (None, "robust", "smooth")
     ):
         each = (delayed(run)(scene, preset, [seed, trial]) for trial in range(trials))
-        total = sum(Parallel(jobs)(each), Counter())
+        total = sum(Parallel(jobs)(each), Counter[str]())
         through = f"{total['through']} of {trials}" * (scene is not poles)
         filtered = (
             f"{total['unpromised'] / total['steps']:.1%}",

@@ -29,7 +29,7 @@ ccmpc_gym.evaluate(lambda seen: 4 * seen[6:9] + 2 * seen[9:12], lambda: env, epi
 """
 
 
-def _in(folder: Path, **variables: str) -> dict[str, Any]:
+def in_checkout(folder: Path, **variables: str) -> dict[str, Any]:
     """How to start a process that imports the package in `folder`."""
     variables |= {"PYTHONPATH": str(folder.resolve()), "OPENBLAS_NUM_THREADS": "1"}
     return {"cwd": folder, "env": os.environ | variables, "text": True}
@@ -38,7 +38,7 @@ def _in(folder: Path, **variables: str) -> dict[str, Any]:
 def _first_run(folder: Path, solver: str) -> float:
     with tempfile.TemporaryDirectory() as cache:
         began, command = time.perf_counter(), [sys.executable, "-c", _FIRST_EPISODE, solver]
-        subprocess.run(command, check=True, **_in(folder, NUMBA_CACHE_DIR=cache))
+        subprocess.run(command, check=True, **in_checkout(folder, NUMBA_CACHE_DIR=cache))
         return time.perf_counter() - began
 
 
@@ -48,7 +48,8 @@ def compare(other: Path, scenes: Sequence[str], episodes: int, solver: str = "da
     pipes: dict[str, Any] = {"bufsize": 1, "stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with ExitStack() as stack:
         workers = [
-            stack.enter_context(subprocess.Popen(command, **pipes, **_in(f))) for f in folders
+            stack.enter_context(subprocess.Popen(command, **pipes, **in_checkout(f)))
+            for f in folders
         ]
         for name in (name for name in SCENES if name.split("/")[0] in scenes):
             totals = np.zeros((2, 3))  # steps, seconds and the filter's seconds

@@ -29,7 +29,8 @@ and B robots.
 _INTERNAL = {
     "bind", "within", "predictor", "stage", "limits", "brakes", "steps_in", "step_seconds",
     "batched_constants", "of_spheres", "of_round_spread", "set_wrapper_attr",
-    "narrowed", "same_as", "brakes_as_named", "squared_correction",
+    "narrowed", "same_as", "brakes_as_named", "squared_correction", "levers",
+    "is_jointed", "only", "slopes_at", "envelopes", "sweep", "steerable", "pose",
 }  # fmt: skip
 
 
@@ -75,6 +76,7 @@ def page() -> str:
     from ccmpc_gym.evaluation.report import Report
     from ccmpc_gym.filtering.explanation import Explanation
     from ccmpc_gym.filtering.filter import FilterResult
+    from ccmpc_gym.robots.arms.arm import Arm
 
     sections = [_INTRODUCTION.strip()]
     for module in (ccmpc_gym, ccmpc_gym.sb3):
@@ -83,6 +85,9 @@ def page() -> str:
         sections += [_entry(name, getattr(module, name)) for name in names]
     sections.append("## What they return")
     sections += [_entry(one.__name__, one) for one in (FilterResult, Explanation, Report, Estimate)]
+    sections.append(
+        f"### Arm\n\n{_text(Arm)}\n\n**`draw{_signature(Arm.draw)}`**\n\n{_text(Arm.draw)}"
+    )
     sections.append("## Environments")
     for name, spec in gym.registry.items():
         if str(spec.entry_point).startswith("ccmpc_gym"):

@@ -142,6 +142,21 @@ def crowd(run: Run) -> str:
     return table(rows, *_CROSSING, "Steps to arrive")
 
 
+def arm_task(run: Run) -> str:
+    rows = run.rows(
+        "--task arm --seed 1 --episodes 500 --policy straight random --filter none robust"
+    )
+    return table(
+        rows,
+        "Policy",
+        "Filter",
+        "Collisions (95% interval)",
+        "Steps changed",
+        "Steps relaxed",
+        "`model_error`, m",
+    )
+
+
 def recordings(run: Run) -> str:
     shared, presets = (
         "--seed 41 --episodes 200 --tracks DATA/",
@@ -259,6 +274,8 @@ def pictures(run: Run) -> str:
     shared = "ccmpc-gym render --filter none robust -o docs/images/"
     run(f"{shared}filter.gif --policy mpc --seed 1")
     run(f"{shared}crowd.png --task crowd --set margin=0.2 --seed 1")
+    run(f"{shared}arm.gif --task arm --seed 1")
+    run("python scripts/draw_spheres.py docs/images/spheres.png")
     return ""
 
 
@@ -293,6 +310,13 @@ PARTS: dict[str, Callable[[Run], str]] = {
     "time-scans": partial(
         printed, "python scripts/scanned_rooms.py --cost --rooms 10 --seed 4", False
     ),
+    "cart": partial(printed, "python scripts/cart_trials.py --trials 200 --seed 1", True),
+    "arms": partial(printed, "python scripts/arm_trials.py --runs 200 --seed 1", True),
+    "arms-crowded": partial(
+        printed, "python scripts/arm_trials.py --runs 50 --seed 1 --crowded", True
+    ),
+    "time-arms": partial(printed, "python scripts/arm_speed.py CHECKOUT", False),
+    "arm-task": arm_task,
     "training": training,
     "penalty": penalty,
     "distilled": distilled,

@@ -26,7 +26,8 @@ CRANE = """<mujoco><compiler angle="radian"/>
       <body name="boom" pos="0 0.05 0.1" euler="0.1 0 0">
         <joint name="lift" axis="0 1 0" range="-1.5 1" ref="0.2" pos="0.01 0 0"/>
         <geom type="capsule" fromto="0 0 0 0.4 0 0" size="0.04"/>
-        <body name="rod" pos="0.4 0 0"><joint name="extend" type="slide" axis="1 0 0" range="0 0.3"/>
+        <body name="rod" pos="0.4 0 0">
+          <joint name="extend" type="slide" axis="1 0 0" range="0 0.3"/>
           <geom type="box" size="0.15 0.02 0.02"/>
           <body name="hook" pos="0.2 0 0"><joint name="wrist" axis="0 1 0.2" range="-3 3"/>
             <geom type="mesh" mesh="wedge"/><geom pos="0.25 0 0" size="0.04"/>

@@ -14,9 +14,11 @@ class Task(Protocol):
     """Reads physical quantities back out of an environment's observation."""
 
     dt: float
-    dynamics: LinearDynamics
     action_scale: Any  # the dynamics' input is the action times this
     observation_size: int
+
+    @property
+    def dynamics(self) -> LinearDynamics: ...
 
     def read_state(self, observation: Array) -> Array:
         """The state of the dynamics."""

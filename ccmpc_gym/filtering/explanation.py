@@ -8,7 +8,6 @@ import numpy as np
 
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.chance.risk import Passing, passing, risk_of
 from ccmpc_gym.constraints.interface import Constraint, Nearest
 from ccmpc_gym.filtering.decision import Actions
@@ -124,7 +123,7 @@ class Inquiry:
     def _candidates(
         self, path: Path
     ) -> Iterator[tuple[str, list[Constraint], Nearest, Array | float]]:
-        """Each thing's name and constraints, the path's room from it, and about what the filter keeps."""
+        """Each thing's name and constraints, the path's room from it, and about what is kept."""
         settings = self._model.settings
         for constraint, nearest in self._nearest(path):
             yield (
@@ -145,8 +144,8 @@ class Inquiry:
             row = np.lexsort(((gaps - caution).min(axis=1), first))[0]
             rows = np.full(gaps.shape[1], row)
             nearest = Nearest(gaps[row], rows, centres[rows, 1], 0)  # marked where it is next
-            moving = [one for one in self._problem.constraints if isinstance(one, ChanceConstraint)]
-            yield ChanceConstraint.cause, moving, nearest, caution[row]
+            moving = [one for one in self._problem.constraints if one.cause == "obstacle"]
+            yield "obstacle", moving, nearest, caution[row]
 
     def _nearest(self, path: Path) -> Iterator[tuple[Constraint, Nearest]]:
         """Of each fixed thing, with its parts numbered on from the last of its kind."""

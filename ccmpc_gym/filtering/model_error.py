@@ -138,7 +138,7 @@ class ModelWatch:
                 replays = self._one_step.predict(replays, inputs)[0].knots[:, 2].copy()
             by_age *= self._fade
             self._by_sphere[robot] *= self._fade
-            centres = map(self._body.centres_at, (replays, state))
+            centres = self._body.centres_at(replays), self._body.centres_at(state)
             step = self.steps.item(robot) + 1
             _measure(
                 replays,

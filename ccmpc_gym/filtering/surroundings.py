@@ -172,11 +172,14 @@ class Surroundings:
         forecast, counts = obstacles
         paths = staged_means(forecast.means, self._model.frame.samples)
         concerns = self._reach.concerns(forecast, counts, paths, drift)
-        if not len(near := concerns.any(axis=(0, 2)).nonzero()[0]):
+        if not len(near := np.flatnonzero(concerns.max(axis=(0, 2)))):
             return [], None
         if len(near) < concerns.shape[1]:
             forecast, counts = forecast.only(near), near.searchsorted(counts)
-            concerns, *paths = (one.take(near, axis=1) for one in (concerns, *paths))
+            concerns, paths = (
+                concerns.take(near, 1),
+                (paths[0].take(near, 1), paths[1].take(near, 1)),
+            )
         ellipsoids = self.ellipsoids(forecast, drift)
         kept = ChanceConstraint(
             ellipsoids, counts, *paths, self._first_stage, chosen=concerns == MARGIN

@@ -193,7 +193,9 @@ class Dynamics(FixedSettings, ABC):
             ([*map(one.step, states, inputs)], one.spheres.centres_at(states), one.spheres.radii)
             for one in (self, other)
         )
-        return all(np.array_equal(*both, equal_nan=True) for both in zip(*results, strict=True))
+        return all(
+            np.array_equal(own, its, equal_nan=True) for own, its in zip(*results, strict=True)
+        )
 
     def rollout(self, state: ArrayLike, inputs: ArrayLike) -> Array:
         """The states (N + 1, n) that `inputs` (N, m) lead through, `state` first."""

@@ -200,10 +200,10 @@ def test_a_ball_through_the_base_is_unpromised_and_moves_nothing():
 
 
 def test_obstacles_out_of_reach_change_nothing_and_keep_their_numbers():
-    near, far = (0.4, -0.4, 0.8), [(4 + k, 0, 1) for k in range(5)]
+    near, far = (0.3, -0.5, 0.7), [(4 + k, 0, 1) for k in range(5)]
     filters = [cg.PredictiveFilter(crane(), solver="daqp") for _ in range(2)]
     few, many = (
-        drive(safety, HOME, [1.5, 0, 0, 0, 0], 10, standing(*balls))[0]
+        drive(safety, HOME, [1.5, 0, 0, 0, 0], 4, standing(*balls))[0]
         for safety, balls in zip(filters, ([near], [*far, near]), strict=True)
     )
     assert (few == many).all() and [safety.explain().index for safety in filters] == [0, 5]

@@ -8,16 +8,21 @@ from ccmpc_gym import arm
 
 URDF = """<?xml version="1.0"?>
 <robot name="toy">
-  <link name="base"><visual><geometry><mesh filename="package://gone/look.dae"/></geometry></visual></link>
-  <link name="upper"><collision name="c"><origin xyz="0.3 0 0"/><geometry>{shape}</geometry></collision></link>
-  <link name="lower"><collision name="c"><geometry><cylinder radius="0.04" length="0.2"/></geometry></collision></link>
-  <link name="finger"><collision><origin xyz="0.1 0 0"/><geometry><sphere radius="0.03"/></geometry></collision></link>
+  <link name="base"><visual>
+    <geometry><mesh filename="package://gone/look.dae"/></geometry></visual></link>
+  <link name="upper"><collision name="c">
+    <origin xyz="0.3 0 0"/><geometry>{shape}</geometry></collision></link>
+  <link name="lower"><collision name="c">
+    <geometry><cylinder radius="0.04" length="0.2"/></geometry></collision></link>
+  <link name="finger"><collision><origin xyz="0.1 0 0"/>
+    <geometry><sphere radius="0.03"/></geometry></collision></link>
   <joint name="a" type="continuous"><parent link="base"/><child link="upper"/><axis xyz="0 0 1"/>
     <limit lower="0" upper="1" velocity="2" effort="1"/></joint>
   <joint name="b" type="revolute"><parent link="upper"/><child link="lower"/><origin xyz="0.7 0 0"/>
     <axis xyz="0 1 0"/><limit lower="-1" upper="2" velocity="1" effort="1"/></joint>
   <joint name="c" type="prismatic"><parent link="lower"/><child link="finger"/>
-    <limit lower="0" upper="1" velocity="1" effort="1"/><mimic joint="b" multiplier="0.1" offset="0.2"/></joint>
+    <limit lower="0" upper="1" velocity="1" effort="1"/>
+    <mimic joint="b" multiplier="0.1" offset="0.2"/></joint>
   <transmission name="t"><joint name="a"/></transmission>
 </robot>"""
 BAR = trimesh.creation.box((0.6, 0.1, 0.1))
@@ -112,7 +117,7 @@ def test_a_file_as_windows_saves_it(written, encoding):
 def test_an_srdf_beside_it_excludes_pairs(written):
     path = written()
     assert len(arm(path, 0.1).body.within.pairs.least) == 1
-    pairs = '<disable_collisions link1="finger" link2="upper"/><disable_collisions link1="x" link2="upper"/>'
+    pairs = "".join(f'<disable_collisions link1="{one}" link2="upper"/>' for one in ("finger", "x"))
     path.with_suffix(".srdf").write_text(f"<robot>{pairs}</robot>")
     assert len(arm(path, 0.1).body.within.pairs.least) == 0
     path.with_suffix(".srdf").write_text("<robot>")

@@ -136,7 +136,8 @@ def test_shapes_that_always_touch_are_skipped_with_a_warning():
 
 
 def test_things_that_move_by_themselves_are_no_part_of_it():
-    more = '<body pos="1 1 1"><freejoint/><geom size="0.1"/></body><body mocap="true"><geom size="0.1"/></body>'
+    more = '<body pos="1 1 1"><freejoint/><geom size="0.1"/></body>'
+    more += '<body mocap="true"><geom size="0.1"/></body>'
     robot = arm(
         mjcf(CRANE.replace("</worldbody>", more + "</worldbody>")), 0.05, [1.5, 1.5, 0.4, 1.5, 1.5]
     )

@@ -79,7 +79,7 @@ class _NoContact(Constraint):
         return rows
 
     def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
-        return self._entered(motion).any(axis=1)
+        return self._entered(motion).max(axis=1)
 
     def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
         if self.rank is Rank.MARGIN:

@@ -29,7 +29,7 @@ class Physics:
 
     def __init__(self, tree: Tree, parts: list[Part], span: Array, dt: float, radii: Array) -> None:
         self._joints, spec = tree.joints, _copy(tree, parts)
-        poses = np.random.default_rng(0).uniform(*span, (_POSES, span.shape[1]))
+        poses = np.random.default_rng(0).uniform(span[0], span[1], (_POSES, span.shape[1]))
         self._attach(spec.compile())
         touching, inertias = Counter[tuple[int, ...]](), np.zeros(self.model.nv)
         for pose in poses:
@@ -139,7 +139,8 @@ def _copy(tree: Tree, parts: list[Part]) -> Any:
     for body in filter(tree.is_known, range(model.nbody)):
         bodies[body] = carriers[tree.last_driven(body)].add_body(
             name=str(body), gravcomp=1, explicitinertial=True, mass=model.body_mass[body],
-            inertia=model.body_inertia[body], ipos=data.xipos[body], iquat=_quaternion(data.ximat[body]),
+            inertia=model.body_inertia[body], ipos=data.xipos[body],
+            iquat=_quaternion(data.ximat[body]),
         )  # fmt: skip
     for part in parts:
         for geom in part.geoms:
@@ -169,8 +170,8 @@ def _copy_geom(tree: Tree, geom: int, part: Part, spec: Any, body: Any) -> None:
         "conaffinity": model.geom_conaffinity[geom] & ~_BALLS,
     }
     copy = body.add_geom(
-        type=kinds(model.geom_type[geom]), size=model.geom_size[geom], pos=tree.data.geom_xpos[geom],
-        quat=_quaternion(tree.data.geom_xmat[geom]), **masks,
+        type=kinds(model.geom_type[geom]), size=model.geom_size[geom],
+        pos=tree.data.geom_xpos[geom], quat=_quaternion(tree.data.geom_xmat[geom]), **masks,
     )  # fmt: skip
     if copy.type in (kinds.mjGEOM_MESH, kinds.mjGEOM_SDF, kinds.mjGEOM_HFIELD):
         copy.type, copy.meshname = kinds.mjGEOM_MESH, str(geom)

@@ -19,13 +19,17 @@ if TYPE_CHECKING:
 
 
 class Arm(LinearDynamics):
-    """What `arm` gives."""
+    """What `arm` gives: a `LinearDynamics` with a `body`.
+
+    It has the names of its `joints`, in the order of the state, of its `links` and of its model's
+    `fixed_shapes`; and its `reach` and `tolerance` in metres.
+    """
 
     body: Chain
-    joints: tuple[str, ...]  # in the order of the state
+    joints: tuple[str, ...]
     links: tuple[str, ...]
     fixed_shapes: tuple[str, ...]
-    reach: float  # metres
+    reach: float
     tolerance: float
     _parts: list["Part"]
 

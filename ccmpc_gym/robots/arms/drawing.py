@@ -107,9 +107,9 @@ def draw_spheres(body: Chain, parts: list[Part], state: Array) -> Figure:
         Links(body, parts, camera, linewidth=0.3).show(state)
         axes.add_collection(
             EllipseCollection(
-                2 * body.radii, 2 * body.radii, 0, units="xy", offsets=centres @ camera.basis[:, :2],
-                offset_transform=axes.transData, facecolor=to_rgba(_SPHERE, 0.08),
-                edgecolor=to_rgba(_SPHERE, 0.6), linewidth=0.6,
+                2 * body.radii, 2 * body.radii, 0, units="xy",
+                offsets=centres @ camera.basis[:, :2], offset_transform=axes.transData,
+                facecolor=to_rgba(_SPHERE, 0.08), edgecolor=to_rgba(_SPHERE, 0.6), linewidth=0.6,
             )
         )  # fmt: skip
         axes.set_title(title, fontsize=9)

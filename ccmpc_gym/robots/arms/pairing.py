@@ -44,9 +44,9 @@ def contacts_of(tree: Tree, parts: list[Part], clearance: float, reach: float) -
         Pairs(pairs, routes, least, least, named),
     )
 
-    span = np.where(np.isfinite(tree.limits), tree.limits, [[-math.pi], [math.pi]])
+    low, high = np.where(np.isfinite(tree.limits), tree.limits, [[-math.pi], [math.pi]])
     rooms = (
-        every.gaps(np.random.default_rng(0).uniform(*span, (_POSES, span.shape[1])), reach) - least
+        every.gaps(np.random.default_rng(0).uniform(low, high, (_POSES, len(low))), reach) - least
     )
     stuck = (rooms <= 0).mean(axis=0) > _ALWAYS
     for one, other in np.unique(owners[pairs[stuck]], axis=0):

@@ -6,8 +6,6 @@ true one, however poor that plane is.
 
 import math
 
-import numpy as np
-
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.robots.arms.vectors import Point, dot, minus, moved, row_of, scaled, turned_back
@@ -66,10 +64,10 @@ def separate(
 def lowest(points: Array, span: Span, way: Point) -> int:
     """The row of the hull's vertex that is least far along `way`."""
     best, least = span[0], math.inf
-    for row in range(np.uint64(span[0]), np.uint64(span[1])):
-        height = dot(way, row_of(points, row))
+    for row in range(span[0], span[1]):
+        height = dot(way, row_of(points, abs(row)))  # `abs` spares the test for a negative index
         if height < least:
-            best, least = np.int64(row), height
+            best, least = row, height
     return best
 
 

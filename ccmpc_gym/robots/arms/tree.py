@@ -59,7 +59,8 @@ class Tree:
         parents = [self.last_driven(model.jnt_bodyid[joint], before=joint) for joint in laws]
         self.joints = Joints(
             np.array(parents), model.jnt_type[self.driven] == _SLIDE, self.data.xaxis[self.driven],
-            self.data.xanchor[self.driven], states, gains, offsets - model.qpos0[model.jnt_qposadr[self.driven]],
+            self.data.xanchor[self.driven], states, gains,
+            offsets - model.qpos0[model.jnt_qposadr[self.driven]],
         )  # fmt: skip
 
     def above(self, body: int) -> list[int]:
@@ -177,8 +178,9 @@ class Tree:
                 and between & set(self.driven)
             ):
                 first, second = (model.body(body).name for body in ends)
+                name = model.eq(number).name or int(number)
                 raise ValueError(
-                    f"the equality {model.eq(number).name or int(number)!r} ties {first!r} to {second!r}, "
+                    f"the equality {name!r} ties {first!r} to {second!r}, "
                     f"which makes a closed chain; an arm must be a tree"
                 )
 

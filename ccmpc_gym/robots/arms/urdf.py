@@ -126,7 +126,9 @@ def _vertices(path: Path) -> Array:
 
     try:
         # COLLADA's reader would else leave out what it cannot follow.
-        scene = trimesh.load_scene(path, process=False, skip_materials=True, ignore_broken=False)
+        scene: Any = trimesh.load_scene(
+            path, process=False, skip_materials=True, ignore_broken=False
+        )
         if path.suffix.lower() == ".dae" and scene.units:
             scene = scene.convert_units("meters")
         vertices = np.vstack([part.vertices for part in scene.dump()] or [np.empty((0, 3))])
