@@ -179,6 +179,20 @@ def test_an_arm_keeps_its_joints_limits_and_speeds(preset):
     assert -1.5 <= states[:, 1].min() < -1.4 and 0.29 < states[:, 2].max() <= 0.3
 
 
+def test_a_link_that_glides_a_hair_above_the_floor_is_free_to_turn():
+    link = (
+        '<body pos="0 0 0.022"><joint/><geom type="box" pos="0.3 0 0" size="0.3 0.05 0.02"/></body>'
+    )
+    robot = cg.arm(
+        mjcf(f'<mujoco><worldbody><geom type="plane" size="1 1 1"/>{link}</worldbody></mujoco>'),
+        0.05,
+        1.5,
+    )
+    assert set(drive(cg.PredictiveFilter(robot, solver="daqp", margin=0.1), [0], [1.5], 10)[1]) == {
+        "passed"
+    }
+
+
 def test_an_arm_that_starts_in_its_floor_is_led_out():
     start = [-1.5, 0.85, 0.1, 0, 0]
     with pytest.warns(UserWarning, match="inside the robot's body"):

@@ -115,7 +115,7 @@ def test_neighbours_and_what_the_model_excludes_are_skipped():
     assert {
         frozenset(pair) for pair in (("hook", "boom"), ("mast", "boom"), ("hook", "floor"))
     } <= kept_apart(crane())
-    assert not {frozenset(pair) for pair in (("hook", "rod"), ("turret", "base"))} & kept_apart(
+    assert not {frozenset(pair) for pair in (("hook", "rod"), ("turret", "boom"))} & kept_apart(
         crane()
     )
     text = CRANE.replace(
@@ -128,6 +128,15 @@ def test_neighbours_and_what_the_model_excludes_are_skipped():
         frozenset(["hook", "boom"])
     }
     assert not any("table" in pair for pair in fewer)
+
+
+def test_a_first_link_is_kept_off_the_parts_of_its_base_that_it_does_not_rest_on():
+    post = '<body name="base"><geom name="post" pos="0.13 0 0.4" size="0.02"/>'
+    text = edited('<body name="base">', post).replace(
+        'size="0.07 0.07 0.16"', 'size="0.07 0.15 0.21"'
+    )
+    pairs = kept_apart(arm(mjcf(text), 0.05, 1))
+    assert frozenset(["turret", "post"]) in pairs and frozenset(["turret", "base"]) not in pairs
 
 
 def test_shapes_that_always_touch_are_skipped_with_a_warning():

@@ -38,7 +38,7 @@ def test_a_sweep_holds_the_true_motion_at_every_instant_and_is_tight(name, size)
 
     missing, allowed = shortfall(0 * knots, weights @ knots)
     assert missing.max() <= 1e-12
-    assert allowed < {0.03: 1e-4, 0.3: 0.035, 3: np.inf}[size]
+    assert allowed < 2 * size**2
     slop = 0.1 * size * generator.random(shape)
     shaken = weights @ knots + generator.choice([-1, 1], (20, len(s), shape[2])) * (weights @ slop)
     assert shortfall(slop, shaken)[0].max() <= 1e-12

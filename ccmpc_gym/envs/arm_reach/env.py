@@ -66,8 +66,8 @@ class ArmReachEnv(RobotEnv):
         )
         self._balls = Balls(robot, self.task.span, balls, noise_var)
         self._balls.reset(np.random.default_rng(0))  # an arm that is too small is refused now
-        self.physics = Physics(tree, robot.parts, self.task.span, DT, np.full(balls, RADIUS))
-        self._poses = Physics(tree, robot.parts, self.task.span, DT, np.empty(0))
+        self.physics = Physics(tree, robot, self.task.span, DT, np.full(balls, RADIUS))
+        self._poses = Physics(tree, robot, self.task.span, DT, np.empty(0))
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
         return self.physics.state, self._balls.forecast(horizon)

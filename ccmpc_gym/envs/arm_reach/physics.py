@@ -4,7 +4,6 @@ It is a copy of the model's masses, collision shapes and exclusions. The servos 
 the model's own actuators, springs and friction, and joints that are not driven stay still.
 """
 
-from collections import Counter
 from typing import Any
 
 import mujoco
@@ -12,6 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.robots.arms.arm import Arm
 from ccmpc_gym.robots.arms.joints import FIXED
 from ccmpc_gym.robots.arms.parts import Part
 from ccmpc_gym.robots.arms.shapes import geom_hull
@@ -20,30 +20,22 @@ from ccmpc_gym.robots.arms.tree import Tree
 SUBSTEPS = 10
 _LAG = 0.005  # seconds, of a servo whose joint moves alone
 _BALLS = 1 << 30  # their bit in the contact masks
-_POSES, _ALWAYS = 64, 0.95
+_POSES = 64
 _FAR = 10.0  # metres
 
 
 class Physics:
     """`span` (2, n) are the poses in which the servos are tuned."""
 
-    def __init__(self, tree: Tree, parts: list[Part], span: Array, dt: float, radii: Array) -> None:
-        self._joints, spec = tree.joints, _copy(tree, parts)
-        poses = np.random.default_rng(0).uniform(span[0], span[1], (_POSES, span.shape[1]))
+    def __init__(self, tree: Tree, robot: Arm, span: Array, dt: float, radii: Array) -> None:
+        self._joints, spec = tree.joints, _copy(tree, robot)
         self._attach(spec.compile())
-        touching, inertias = Counter[tuple[int, ...]](), np.zeros(self.model.nv)
-        for pose in poses:
+        inertias, column = np.zeros((2, self.model.nv))
+        for pose in np.random.default_rng(0).uniform(span[0], span[1], (_POSES, span.shape[1])):
             self.place(pose)
-            touching.update(
-                {tuple(sorted(self.model.geom_bodyid[pair])) for pair in self.data.contact.geom}
-            )
-            inertias = np.maximum(
-                inertias, self.data.M[self.model.M_rowadr + self.model.M_rownnz - 1]
-            )
-        for pair in (pair for pair, count in touching.items() if count > _ALWAYS * _POSES):
-            spec.add_exclude(
-                bodyname1=self.model.body(pair[0]).name, bodyname2=self.model.body(pair[1]).name
-            )
+            for dof, unit in enumerate(np.eye(self.model.nv)):
+                mujoco.mj_mulM(self.model, self.data, column, unit)
+                inertias[dof] = max(inertias[dof], column[dof])
         for joint, gain in enumerate(inertias[self._dofs] / _LAG):
             servo = spec.add_actuator(trntype=mujoco.mjtTrn.mjTRN_JOINT, target=str(joint))
             servo.set_to_velocity(kv=gain)
@@ -51,10 +43,8 @@ class Physics:
             spec.worldbody.add_body(mocap=True).add_geom(
                 name=f"ball {number}", size=[radius, 0, 0], contype=0, conaffinity=_BALLS
             )
-        spec.option.timestep, spec.option.integrator = (
-            dt / SUBSTEPS,
-            mujoco.mjtIntegrator.mjINT_IMPLICITFAST,
-        )
+        spec.option.timestep = dt / SUBSTEPS
+        spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
         self._attach(spec.compile())
         links = np.flatnonzero(self.model.geom_contype & _BALLS).tolist()
         self._pairs = [
@@ -119,7 +109,7 @@ class Physics:
         return float(self.data.contact.dist.min()) if self.data.ncon else 0.0
 
 
-def _copy(tree: Tree, parts: list[Part]) -> Any:
+def _copy(tree: Tree, robot: Arm) -> Any:
     """Each driven joint gets a body at the origin, and the model's bodies hang on those."""
     model, data, joints, spec = tree.model, tree.data, tree.joints, mujoco.MjSpec()
     spec.compiler.degree, spec.compiler.boundmass, spec.compiler.boundinertia = False, 1e-3, 1e-6
@@ -142,22 +132,11 @@ def _copy(tree: Tree, parts: list[Part]) -> Any:
             inertia=model.body_inertia[body], ipos=data.xipos[body],
             iquat=_quaternion(data.ximat[body]),
         )  # fmt: skip
-    for part in parts:
+    for part in robot.parts:
         for geom in part.geoms:
             _copy_geom(tree, geom, part, spec, bodies[model.geom_bodyid[geom]])
     excluded = {divmod(signature, 1 << 16) for signature in model.exclude_signature.tolist()}
-    # MuJoCo leaves neighbours out by itself, except for a fixed base.
-    first = [
-        body
-        for body in bodies
-        if (last := tree.last_driven(body)) != FIXED and joints.parents[last] == FIXED
-    ]
-    excluded |= {
-        (base, body)
-        for base in bodies
-        if tree.is_own(base) and tree.last_driven(base) == FIXED
-        for body in first
-    }
+    excluded |= {tuple(model.geom_bodyid[part.geoms[0]] for part in pair) for pair in robot.resting}
     for one, other in {tuple(sorted(pair)) for pair in excluded if set(pair) <= set(bodies)}:
         spec.add_exclude(bodyname1=str(one), bodyname2=str(other))
     return spec

@@ -32,10 +32,15 @@ class Arm(LinearDynamics):
     reach: float
     tolerance: float
     _parts: list["Part"]
+    _resting: list[tuple[int, int]]
 
     @property
     def parts(self) -> list["Part"]:
         return self._parts.copy()
+
+    @property
+    def resting(self) -> list[tuple["Part", "Part"]]:
+        return [(self._parts[one], self._parts[other]) for one, other in self._resting]
 
     def draw(
         self, state: ArrayLike | None = None, path: str | os.PathLike[str] | None = None

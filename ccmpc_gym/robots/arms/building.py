@@ -11,7 +11,7 @@ from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.arms.arm import Arm
 from ccmpc_gym.robots.arms.chain import Chain
 from ccmpc_gym.robots.arms.joints import FIXED
-from ccmpc_gym.robots.arms.pairing import contacts_of
+from ccmpc_gym.robots.arms.pairing import pair_up
 from ccmpc_gym.robots.arms.parts import Part, parts_of
 from ccmpc_gym.robots.arms.shapes import Solid
 from ccmpc_gym.robots.arms.tree import Tree
@@ -37,8 +37,8 @@ def build(
     tolerance = checks.number(
         "tolerance", _TOLERANCE * reach if tolerance is None else tolerance, 1e-6
     )
-    contacts = contacts_of(tree, parts, _CLEARANCE * tolerance, reach)
-    body = Chain(tree.joints, *_covered(parts, tolerance, reach), *contacts)
+    within, with_scene, resting = pair_up(tree, parts, _CLEARANCE * tolerance, reach)
+    body = Chain(tree.joints, *_covered(parts, tolerance, reach), within, with_scene)
     robot = Arm(
         np.eye(len(names)), dt * np.eye(len(names)), range(len(names)), (-speeds, speeds),
         state_bounds=tuple(tree.limits), dt=dt, max_input_rate=max_input_rate, body=body,
@@ -52,6 +52,7 @@ def build(
         reach=reach,
         tolerance=tolerance,
         _parts=parts,
+        _resting=resting,
     )
     return robot
 

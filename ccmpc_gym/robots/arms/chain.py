@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
+from ccmpc_gym.fixed import frozen
 from ccmpc_gym.robots.arms.joints import FIXED, Joints, bound_motion, measure_stage, twist
 from ccmpc_gym.robots.arms.pairs import Contacts
 from ccmpc_gym.robots.arms.vectors import cross, moved, row_of
@@ -29,7 +30,12 @@ class Chain(SweptSpheres):
         within: Contacts,
         with_scene: Contacts,
     ) -> None:
-        self.joints, self.carriers, self.radii, self._places = joints, carriers, radii, places
+        self.joints, self.carriers, self.radii, self._places = (
+            joints,
+            carriers,
+            frozen(radii),
+            places,
+        )
         self.within, self.with_scene, count = within, with_scene, len(joints.parents)
         # A row for the spheres of each joint, and a last one for those that are fixed.
         self._ways, self._levers = np.full((count + 1, count), FIXED), np.zeros((count + 1, count))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import combinations, product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,54 +17,62 @@ from ccmpc_gym.robots.arms.tree import Tree
 
 MAX_PAIRS = 50_000
 _POSES = 200
-_ALWAYS = 0.95  # of the poses
-_LOST = 0.05  # of the poses, at most, to a margin between two of the arm's own parts
+_SELDOM = 0.05  # of the poses
 
 
-def contacts_of(tree: Tree, parts: list[Part], clearance: float, reach: float) -> list[Contacts]:
-    """Those within the arm, and those with its scene. Each pair keeps `clearance`, or less if it
-    often has less."""
-    owners = np.repeat(range(len(parts)), [len(part.hulls) for part in parts])
-    by_route = sorted(_exposed(tree, parts), key=lambda pair: [parts[one].carrier for one in pair])
-    of_parts = [np.flatnonzero(owners == number) for number in range(len(parts))]
-    pairs = np.array(
-        [both for one, other in by_route for both in product(of_parts[one], of_parts[other])], int
-    ).reshape(-1, 2)
-    checks.integer("the number of pairs of shapes that may collide", len(pairs), 0, MAX_PAIRS)
-    ends, routes = np.unique(
-        np.array([part.carrier for part in parts])[owners[pairs]], axis=0, return_inverse=True
-    )
-    least = np.array([_least(tree, parts[one], parts[other]) for one, other in owners[pairs]])
-    own_count = sum(part.is_own for part in parts)
-    is_own = owners[pairs[:, 1]] < own_count
-    named = np.where(is_own, owners[pairs[:, 0]], owners[pairs[:, 1]] - own_count)
-    every = Contacts(
-        tree.joints,
-        _hulls(parts),
-        _routes(tree.joints, ends, parts),
-        Pairs(pairs, routes, least, least, named),
-    )
+class Pairing(NamedTuple):
+    within: Contacts
+    with_scene: Contacts
+    resting: list[tuple[int, int]]  # parts that are left out since they lie against each other
 
+
+def pair_up(tree: Tree, parts: list[Part], clearance: float, reach: float) -> Pairing:
+    """Each pair keeps `clearance`, or less if it often has less."""
+    every, owners = _every_pair(tree, parts)
     low, high = np.where(np.isfinite(tree.limits), tree.limits, [[-math.pi], [math.pi]])
-    rooms = (
-        every.gaps(np.random.default_rng(0).uniform(low, high, (_POSES, len(low))), reach) - least
+    poses = np.random.default_rng(0).uniform(low, high, (_POSES, len(low)))
+    rooms = every.gaps(poses, reach) - every.pairs.least
+    is_own, spare = (
+        np.array([parts[other].is_own for _, other in owners], bool),
+        np.zeros(len(owners)),
     )
-    stuck = (rooms <= 0).mean(axis=0) > _ALWAYS
-    for one, other in np.unique(owners[pairs[stuck]], axis=0):
-        checks.warn(
-            f"{parts[one].name!r} and {parts[other].name!r} touch in nearly every pose, so the "
-            f"filter does not keep them apart"
-        )
-    spare = np.zeros(len(pairs))
-    for pair in np.flatnonzero(~stuck):
-        room = rooms[rooms[:, pair] > 0, pair]
-        spare[pair] = np.quantile(room, _LOST) if is_own[pair] else np.median(room) / 2
+    resting, warned = np.zeros(len(owners), bool), set()
+    for pair, (one, other) in enumerate(owners.tolist()):
+        first, second, clear = parts[one], parts[other], rooms[rooms[:, pair] > 0, pair]
+        is_mount = second.is_own and second.carrier == FIXED == tree.joints.parents[first.carrier]
+        if is_mount and (len(clear) < _POSES / 2 or clear.max() < clearance):
+            resting[pair] = True
+        elif len(clear) < _SELDOM * _POSES:
+            resting[pair], warned = True, warned | {(first.name, second.name)}
+        else:
+            spare[pair] = np.quantile(clear, _SELDOM if second.is_own else 0.5) / 2
+    for one, other in sorted(warned):
+        checks.warn(f"{one!r} and {other!r} touch in nearly every pose, so they are not kept apart")
     kept = np.minimum(clearance, spare)
-    table = every.pairs._replace(least=least + kept, spare=spare - kept)
-    return [
-        every._replace(pairs=Pairs(*(one[~stuck & (is_own == own)] for one in table)))
-        for own in (True, False)
-    ]
+    table = every.pairs._replace(least=every.pairs.least + kept, spare=spare - kept)
+    within, with_scene = (
+        every._replace(pairs=Pairs(*(column[~resting & chosen] for column in table)))
+        for chosen in (is_own, ~is_own)
+    )
+    return Pairing(
+        within, with_scene, sorted({(one, other) for one, other in owners[resting].tolist()})
+    )
+
+
+def _every_pair(tree: Tree, parts: list[Part]) -> tuple[Contacts, np.ndarray]:
+    """With no clearance; and each pair's two parts (P, 2)."""
+    part_of = np.repeat(range(len(parts)), [len(part.hulls) for part in parts])
+    hulls_of = [np.flatnonzero(part_of == number) for number in range(len(parts))]
+    by_route = sorted(_exposed(tree, parts), key=lambda pair: [parts[one].carrier for one in pair])
+    listed = [both for one, other in by_route for both in product(hulls_of[one], hulls_of[other])]
+    checks.integer("the number of pairs of shapes that may collide", len(listed), 0, MAX_PAIRS)
+    hulls = np.array(listed, int).reshape(-1, 2)
+    owners, carriers = part_of[hulls], np.array([part.carrier for part in parts])
+    ends, routes = np.unique(carriers[owners], axis=0, return_inverse=True)
+    least = np.array([_least(tree, parts[one], parts[other]) for one, other in owners])
+    in_scene = owners[:, 1] - sum(part.is_own for part in parts)
+    pairs = Pairs(hulls, routes, least, 0 * least, np.where(in_scene < 0, owners[:, 0], in_scene))
+    return Contacts(tree.joints, _hulls(parts), _routes(tree.joints, ends, parts), pairs), owners
 
 
 def _least(tree: Tree, first: Part, second: Part) -> float:
@@ -96,29 +105,24 @@ def _routes(joints: Joints, ends: np.ndarray, parts: list[Part]) -> Routes:
 
 
 def _exposed(tree: Tree, parts: list[Part]) -> Iterator[tuple[int, int]]:
-    """The pairs that could touch, with one that moves first. Neighbours are left out, and so is
-    what the model excludes."""
-    model, parents = tree.model, tree.joints.parents
-    listed = set(zip(model.pair_geom1.tolist(), model.pair_geom2.tolist(), strict=True))
-    excluded = {divmod(signature, 1 << 16) for signature in model.exclude_signature.tolist()}
-
-    def may_collide(one: int, other: int) -> bool:
-        kinds, likes = model.geom_contype[[one, other]], model.geom_conaffinity[[other, one]]
-        return (kinds & likes).any() and tuple(
-            sorted(model.geom_bodyid[[one, other]])
-        ) not in excluded
-
+    """The pairs that the arm moves against each other and that MuJoCo would test, with one that
+    moves first."""
     moving = [number for number, part in enumerate(parts) if part.carrier != FIXED]
     fixed = [number for number, part in enumerate(parts) if part.carrier == FIXED]
-    for pair in [
-        *combinations(moving[::-1], 2),
-        *((one, other) for one in moving for other in fixed),
-    ]:
-        first, second = (parts[number] for number in pair)
-        geoms = [(one, other) for one in first.geoms for other in second.geoms]
-        if first.carrier == second.carrier:
-            continue
-        neighbours = second.is_own and parents[first.carrier] == second.carrier
-        asked = any(both in listed or both[::-1] in listed for both in geoms)
-        if asked or (not neighbours and any(may_collide(*both) for both in geoms)):
-            yield pair
+    for one, other in [*combinations(moving[::-1], 2), *product(moving, fixed)]:
+        geoms = product(parts[one].geoms, parts[other].geoms)
+        if parts[one].carrier != parts[other].carrier and any(
+            _is_tested(tree.model, *both) for both in geoms
+        ):
+            yield one, other
+
+
+def _is_tested(model: Any, one: int, other: int) -> bool:
+    """Not if those geoms are neighbours or excluded, unless the model lists them as a pair."""
+    if (np.isin(model.pair_geom1, (one, other)) & np.isin(model.pair_geom2, (one, other))).any():
+        return True
+    first, second = bodies = np.sort(model.geom_bodyid[[one, other]])
+    parent, child = np.sort(model.body_weldid[bodies])
+    neighbours = parent > 0 and model.body_weldid[model.body_parentid[child]] == parent
+    matching = (model.geom_contype[[one, other]] & model.geom_conaffinity[[other, one]]).any()
+    return matching and not neighbours and (first << 16) + second not in model.exclude_signature
