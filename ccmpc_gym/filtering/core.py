@@ -10,6 +10,7 @@ from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.chance.ellipsoids import Drift
 from ccmpc_gym.constraints.contacts.constraint import own_shapes
+from ccmpc_gym.constraints.interface import Constraint
 from ccmpc_gym.filtering import discrete
 from ccmpc_gym.filtering.decision import Actions, decide
 from ccmpc_gym.filtering.delay import UnderWay
@@ -191,12 +192,7 @@ class FilterCore:
             self._chosen = robots.put(self._chosen, chosen)
         self._inside.consider(problem, decided)
         if unavoidable:
-            first_step = problem.model.frame.sweep(
-                Motion(*(one[:, :3].copy() for one in decided.plans.motion))
-            )
-            clear = unavoidable.check(problem.robots, first_step, decided.plans.finite) & (
-                True if clear is None else clear
-            )
+            clear = _steps_clear(problem, unavoidable, decided.plans, clear)
         if clear is not None:  # the inputs under way lead into something, or a margin is not had
             decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
         return actions, decided, warm
@@ -293,24 +289,12 @@ class FilterCore:
             )
             problem = Problem.of(model, self.solver, fixed, own_starts, deadline, limited)
             room = self._room(problem, robots, drift) if drifts or settings.margin else None
-            moving, unavoidable = surroundings.avoidable(
-                later, None if drift is None else Drift(drift, self.watch.shares(robots.rows))
-            )
-            arm = own_shapes(model.frame, drift)
-            problem = problem._replace(
-                constraints=moving + (room.constraints if room else fixed) + arm
-            )
-            yield Group(
-                robots,
-                problem,
-                steering,
-                fixed + arm,
-                obstacles,
-                under_way,
-                clear,
-                room,
-                unavoidable,
-            )
+            by_sphere = None if drift is None else Drift(drift, self.watch.shares(robots.rows))
+            moving, unavoidable = surroundings.avoidable(later, by_sphere)
+            arm, kept = own_shapes(model.frame, drift), room.constraints if room else fixed
+            problem = problem._replace(constraints=moving + kept + arm)
+            given = fixed + arm, obstacles, under_way
+            yield Group(robots, problem, steering, *given, clear, room, unavoidable)
 
     def _room(self, problem: Problem, robots: Subset, drift: Array | None) -> Room | None:
         """None if the robots can keep to their constraints as they are."""
@@ -321,6 +305,15 @@ class FilterCore:
         if drift is None and not relaxed.any():
             return None
         return room_for(problem, drift, *robots.take(self._allowance, plans.states[:, 1]), relaxed)
+
+
+def _steps_clear(
+    problem: Problem, constraint: Constraint, plans: Trajectory, clear: np.ndarray | None
+) -> np.ndarray:
+    """Of the robots that are `clear` so far, those whose first step keeps it."""
+    step = Motion(*(one[:, :3].copy() for one in plans.motion))
+    candidates = plans.finite if clear is None else plans.finite & clear
+    return constraint.check(problem.robots, problem.model.frame.sweep(step), candidates)
 
 
 def _actions(problem: Problem, steering: Steering, proposed: Array, offer: Plan | None) -> Actions:

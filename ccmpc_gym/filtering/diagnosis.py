@@ -56,12 +56,8 @@ class InsideWarning:
     def consider(self, problem: Problem, outcome: Outcome) -> None:
         if self._given or max(outcome.status.tolist()) < RELAXED:
             return
-        things = problem._replace(
-            constraints=[
-                one for one in problem.constraints if one.cause not in ("barrier", "bounds")
-            ]
-        )
-        if entered(things, outcome.plans).any():
+        things = [one for one in problem.constraints if one.cause not in ("barrier", "bounds")]
+        if entered(problem._replace(constraints=things), outcome.plans).any():
             self._given = True
             checks.warn(
                 "a wall, an obstacle or a link lies inside the robot's body, so its steps read "

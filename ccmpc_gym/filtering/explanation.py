@@ -126,12 +126,8 @@ class Inquiry:
         """Each thing's name and constraints, the path's room from it, and about what is kept."""
         settings = self._model.settings
         for constraint, nearest in self._nearest(path):
-            yield (
-                constraint.cause,
-                [constraint],
-                nearest,
-                settings.margin * (constraint.cause == "wall"),
-            )
+            margin = settings.margin * (constraint.cause == "wall")
+            yield constraint.cause, [constraint], nearest, margin
         if self._obstacles:
             (gaps, spreads), centres = self._passing(path)
             gaps, spreads = gaps.min(axis=(0, 3)), spreads.max(axis=(0, 3)) * settings.use_noise

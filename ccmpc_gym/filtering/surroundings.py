@@ -170,29 +170,21 @@ class Surroundings:
         if obstacles is None or self._reach is None:
             return self.moving(obstacles, drift), None
         forecast, counts = obstacles
-        paths = staged_means(forecast.means, self._model.frame.samples)
-        concerns = self._reach.concerns(forecast, counts, paths, drift)
+        centres, bends = staged_means(forecast.means, self._model.frame.samples)
+        concerns = self._reach.concerns(forecast, counts, (centres, bends), drift)
         if not len(near := np.flatnonzero(concerns.max(axis=(0, 2)))):
             return [], None
         if len(near) < concerns.shape[1]:
             forecast, counts = forecast.only(near), near.searchsorted(counts)
-            concerns, paths = (
-                concerns.take(near, 1),
-                (paths[0].take(near, 1), paths[1].take(near, 1)),
-            )
+            concerns, centres, bends = (one.take(near, 1) for one in (concerns, centres, bends))
         ellipsoids = self.ellipsoids(forecast, drift)
-        kept = ChanceConstraint(
-            ellipsoids, counts, *paths, self._first_stage, chosen=concerns == MARGIN
-        )
+        every = ChanceConstraint(ellipsoids, counts, centres, bends, self._first_stage)
+        kept: list[Constraint] = [replace(every, chosen=concerns == MARGIN)]
         if concerns.max() == MARGIN:
-            return [kept], None
-        beyond = replace(kept, chosen=concerns > MARGIN).first_step()
-        if not (pressed := concerns == NO_TOUCH).any():
-            return [kept], beyond
-        return [
-            kept,
-            replace(kept, ellipsoids=ellipsoids.bare, rank=Rank.BODY, chosen=pressed),
-        ], beyond
+            return kept, None
+        if (pressed := concerns == NO_TOUCH).any():
+            kept.append(replace(every, ellipsoids=ellipsoids.bare, rank=Rank.BODY, chosen=pressed))
+        return kept, replace(every, chosen=concerns > MARGIN).first_step()
 
     def ellipsoids(self, forecast: Forecast, drift: Drift | None = None) -> Ellipsoids:
         if drift is not None:

@@ -91,9 +91,8 @@ def _problem(
 
 
 def _explain(problem: Problem, level: Level, moving: Obstacles | None, plans: Trajectory) -> None:
-    fixed = level.surroundings.fixed(_each_kind(problem.model.dynamics)) + own_shapes(
-        problem.model.frame
-    )
+    model = problem.model
+    fixed = level.surroundings.fixed(_each_kind(model.dynamics)) + own_shapes(model.frame)
     group = Group(ALONE, problem, level.steering, fixed, moving, None, None, None)
     actions = Actions(plans.inputs[:, 0], level.steering)
     Inquiry(group, actions, 0, Outcome.of(plans, RELAXED)).explanation()

@@ -43,9 +43,9 @@ class Reach:
 
     @staticmethod
     def of(frame: Frame, caution: Caution, bounded: bool) -> "Reach | None":
-        """None for a robot that can go anywhere. Its states' bounds count if they are `bounded`."""
+        """None for a robot that travels. Its states' bounds count if they are `bounded`."""
         dynamics = frame.dynamics
-        if dynamics.body is None:
+        if dynamics.body is None or not dynamics.is_jointed:
             return None
         bounds = np.array([dynamics.state_low, dynamics.state_high])
         bounds = np.where(bounded, bounds, [[-np.inf], [np.inf]]).clip(-1e9, 1e9)
