@@ -100,6 +100,13 @@ def test_a_mesh_that_cannot_be_read_is_named(written, tmp_path, name):
         arm(written(f'<mesh filename="../meshes/{name}"/>'), 0.1)
 
 
+def test_another_packages_mesh_is_not_taken_for_one_of_the_same_name(written, tmp_path):
+    BAR.export(tmp_path / "toy/meshes/bar.stl")
+    other = '<sphere radius="0.03"/>', '<mesh filename="package://gripper/meshes/bar.stl"/>'
+    with pytest.raises(ValueError, match=r"gripper/meshes/bar\.stl was not found"):
+        arm(written('<mesh filename="package://toy/meshes/bar.stl"/>', other), 0.1)
+
+
 def test_a_flat_mesh_is_covered(written, tmp_path):
     (tmp_path / "toy/meshes/flat.obj").write_text("v -.3 0 0\nv .3 0 0\nv 0 .1 0\nf 1 2 3\n")
     robot = arm(written('<mesh filename="../meshes/flat.obj"/>'), 0.1)

@@ -54,30 +54,21 @@ def _part(tree: Tree, body: int, geoms: list[int]) -> Part:
     ]
     play = dict[int, float]()
     for joint in (one for one in reversed(tree.above(body)) if one in tree.loose):
-        half, axis, anchor = (
-            np.ptp(tree.range_of(joint)) / 2,
-            data.xaxis[joint],
-            data.xanchor[joint],
-        )
-        points, slides = np.vstack(hulls), model.jnt_type[joint] == mujoco.mjtJoint.mjJNT_SLIDE
-        if carrier == FIXED or joint > tree.driven[carrier]:
-            slid = np.vstack([points - half * axis, points + half * axis]) if slides else None
-            hulls = [
-                swung(hull_of(points), anchor, axis, min(half, math.pi))
-                if slid is None
-                else hull_of(slid)
-            ]
+        axis, anchor, points = data.xaxis[joint], data.xanchor[joint], np.vstack(hulls)
+        slides = model.jnt_type[joint] == mujoco.mjtJoint.mjJNT_SLIDE
+        half = min(np.ptp(tree.range_of(joint)) / 2, math.inf if slides else math.pi)
+        is_beyond = carrier == FIXED or joint > tree.driven[carrier]
+        if is_beyond and slides:
+            hulls = [hull_of(np.vstack([points - half * axis, points + half * axis]))]
+        elif is_beyond:
+            hulls = [swung(hull_of(points), anchor, axis, half)]
         elif slides:
             play[joint] = half
         else:
             lever = _farthest(tree, carrier, points, anchor) + sum(play.values())
-            play[joint] = 2 * lever * math.sin(min(half, math.pi) / 2)
-    name = (
-        model.body(body).name
-        if carrier != FIXED
-        else model.geom(geoms[0]).name or model.body(body).name
-    )
-    return Part(name or f"body {body}", carrier, hulls, play, geoms, tree.is_own(body))
+            play[joint] = 2 * lever * math.sin(half / 2)
+    name = model.geom(geoms[0]).name * (carrier == FIXED) or model.body(body).name or f"body {body}"
+    return Part(name, carrier, hulls, play, geoms, tree.is_own(body))
 
 
 def _farthest(tree: Tree, carrier: int, points: Array, anchor: Array) -> float:

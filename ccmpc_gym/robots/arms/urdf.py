@@ -15,6 +15,7 @@ from ccmpc_gym.robots.arms.shapes import hull_of
 
 _IN_A_PACKAGE = re.compile(r"(?:package://|model://|(?:file://)?\$\(find )([^/)]+)\)?/+(.+)")
 _SHAPES = "box", "cylinder", "sphere", "capsule", "mesh"
+_KINEMATICS = "origin", "parent", "child", "axis"
 _COMPILER = {"fusestatic": "false", "boundmass": "0.001", "boundinertia": "1e-6"}
 
 
@@ -25,56 +26,60 @@ def read_urdf(robot: Any, path: Path) -> tuple[Any, dict[str, float]]:
     """
     if any("xacro" in element.tag for element in robot.iter()):
         raise ValueError("it has xacro macros; expand them first, with `xacro FILE > arm.urdf`")
-    joints = robot.findall("joint")
+    links, joints = robot.findall("link"), robot.findall("joint")
     _require_a_fixed_tree(joints)
-    robot[:] = robot.findall("link") + joints
-    for link in robot.findall("link"):
-        link[:] = link.findall("collision")
-        for collision in link:
-            collision.attrib.clear()  # names may repeat here, and may not in MuJoCo
-            shapes = [shape.tag for shape in collision.iterfind("geometry/*")]
-            if len(shapes) != 1 or shapes[0] not in _SHAPES:
-                raise ValueError(
-                    f"a <collision> of the link {link.get('name')!r} must have one of "
-                    f"{', '.join(_SHAPES)} as its <geometry>; it has {', '.join(shapes) or 'none'}"
-                )
-    meshes = {
-        f"{number}.obj": _as_asset(mesh, f"{number}.obj", path)
-        for number, mesh in enumerate(robot.iter("mesh"))
+    speeds = {
+        joint.get("name"): speed for joint in joints if (speed := _limit(joint, "velocity")) > 0
     }
-    speeds, mimics = {}, {}
+    mimics = [
+        (joint.get("name"), mimic)
+        for joint in joints
+        if joint.get("type") != "fixed"
+        for mimic in joint.findall("mimic")
+    ]
+    for link in links:
+        _keep_shapes(link)
     for joint in joints:
-        name, limit, mimic = joint.get("name"), joint.find("limit"), joint.find("mimic")
-        if limit is not None and float(limit.get("velocity", 0)) > 0:
-            speeds[name] = float(limit.get("velocity"))
-        if mimic is not None and joint.get("type") != "fixed":
-            mimics[name] = mimic
-        parts = ["origin", "parent", "child", "axis"]
-        if limit is not None and joint.get("type") != "continuous":
-            parts += ["limit"] * (float(limit.get("lower", 0)) != float(limit.get("upper", 0)))
-        joint[:] = [part for part in joint if part.tag in parts]
+        limited = joint.get("type") != "continuous" and _limit(joint, "lower") != _limit(
+            joint, "upper"
+        )
+        joint[:] = [
+            one for one in joint if one.tag in _KINEMATICS or (limited and one.tag == "limit")
+        ]
+    robot[:] = links + joints
     ElementTree.SubElement(ElementTree.SubElement(robot, "mujoco"), "compiler", _COMPILER)
+    meshes = _as_assets(list(robot.iter("mesh")), path)
 
     try:
         spec = mujoco.MjSpec.from_string(ElementTree.tostring(robot, "unicode"), assets=meshes)
     except ValueError as error:  # its lines are not those of the file
         raise ValueError(re.sub(r", line \d+", "", str(error))) from None
-    for name, mimic in mimics.items():
-        equality = spec.add_equality(
+    for name, mimic in mimics:
+        law = [float(mimic.get("offset", 0)), float(mimic.get("multiplier", 1)), 0, 0, 0]
+        spec.add_equality(
             type=mujoco.mjtEq.mjEQ_JOINT, name1=name, name2=mimic.get("joint", "")
-        )
-        equality.data[:5] = (
-            float(mimic.get("offset", 0)),
-            float(mimic.get("multiplier", 1)),
-            0,
-            0,
-            0,
-        )
-    links = {link.get("name") for link in robot.findall("link")}
+        ).data[:5] = law
     for pair in _excluded(path, robot.get("name", "")):
-        if set(pair) <= links:
+        if set(pair) <= {link.get("name") for link in links}:
             spec.add_exclude(bodyname1=pair[0], bodyname2=pair[1])
     return spec.compile(), speeds
+
+
+def _limit(joint: Any, name: str) -> float:
+    limit = joint.find("limit")
+    return 0.0 if limit is None else float(limit.get(name, 0))
+
+
+def _keep_shapes(link: Any) -> None:
+    link[:] = link.findall("collision")
+    for collision in link:
+        collision.attrib.clear()  # names may repeat here, and may not in MuJoCo
+        shapes = [shape.tag for shape in collision.iterfind("geometry/*")]
+        if len(shapes) != 1 or shapes[0] not in _SHAPES:
+            raise ValueError(
+                f"a <collision> of the link {link.get('name')!r} must have one of "
+                f"{', '.join(_SHAPES)} as its <geometry>; it has {', '.join(shapes) or 'none'}"
+            )
 
 
 def _require_a_fixed_tree(joints: list[Any]) -> None:
@@ -92,17 +97,23 @@ def _require_a_fixed_tree(joints: list[Any]) -> None:
             )
 
 
-def _as_asset(mesh: Any, name: str, urdf: Path) -> bytes:
-    """The mesh's convex hull, which is what MuJoCo collides, as the OBJ file `name`."""
-    scale = np.array(mesh.get("scale", "1").split(), float)
-    hull = hull_of(scale * _vertices(_found(mesh.get("filename", ""), urdf)))
-    mesh.attrib = {"filename": name}
-    return "".join(f"v {x} {y} {z}\n" for x, y, z in hull.tolist()).encode()
+def _as_assets(meshes: list[Any], urdf: Path) -> dict[str, bytes]:
+    """Their convex hulls, which are what MuJoCo collides, as the OBJ files that they then name."""
+    names = [mesh.get("filename", "").strip().replace("\\", "/") for mesh in meshes]
+    packages, assets = {found[1] for found in map(_IN_A_PACKAGE.fullmatch, names) if found}, {}
+    for mesh, name in zip(meshes, names, strict=True):
+        scale, file = np.array(mesh.get("scale", "1").split(), float), f"{len(assets)}.obj"
+        hull = hull_of(scale * _vertices(_found(name, urdf, len(packages) == 1)))
+        mesh.attrib = {"filename": file}
+        assets[file] = "".join(f"v {x} {y} {z}\n" for x, y, z in hull.tolist()).encode()
+    return assets
 
 
-def _found(name: str, urdf: Path) -> Path:
-    """A package is a folder above the URDF or beside one of those, or else on ROS's own paths."""
-    name = name.strip().replace("\\", "/")
+def _found(name: str, urdf: Path, one_package: bool) -> Path:
+    """A package is a folder above the URDF or beside one of those, or else on ROS's own paths.
+
+    If the URDF names only one, that may be its own folder under another name.
+    """
     places = [urdf.parent / name.removeprefix("file://")]
     if packaged := _IN_A_PACKAGE.fullmatch(name):
         (package, rest), above = packaged.groups(), [*urdf.parents, *urdf.resolve().parents]
@@ -113,7 +124,7 @@ def _found(name: str, urdf: Path) -> Path:
         ]
         places = [folder / package / rest for folder in above + listed]
         places += [folder / rest for folder in listed if folder.name == package]
-        places += [folder / rest for folder in above[:3]]  # the package may have been renamed
+        places += [folder / rest for folder in above[: 3 * one_package]]
     for place in (*places, *(Path(unquote(str(place))) for place in places)):
         if place.is_file():
             return place
