@@ -17,7 +17,6 @@ import ccmpc_gym as cg
 DT, LANE_WIDTH = 0.2, 4.0
 LIMITS = np.array([5.0, np.pi / 4])  # m/s^2 and rad, for an action of 1
 OUTLINE = np.array([(2.5, 1), (-2.5, 1), (-2.5, -1), (2.5, -1)])  # of every car
-ELLIPSE = 2**0.5 * OUTLINE.max(axis=0)  # the semi-axes of one through its corners
 CONFIG = {"action": {"type": "ContinuousAction"}, "policy_frequency": 5, "offroad_terminal": True}
 
 
@@ -59,25 +58,26 @@ def random(observation: np.ndarray) -> np.ndarray:
 
 # Between the simulator and the filter.
 def sense(env: Any, horizon: int) -> tuple[np.ndarray, cg.Forecast]:
-    times, paths, turns = DT * np.arange(horizon + 1), [], []
-    for car in (car for car in env.road.vehicles if car is not env.vehicle):
-        (x, y), (cos, sin) = car.position, car.direction
-        # A car that is over 0.5 m off its lane's centre may end in either lane, at 4 m/s.
-        for lane in sorted({round((y + side) / LANE_WIDTH) for side in (-1.5, 1.5)}):
-            aside = np.clip(LANE_WIDTH * lane - y, -4 * times, 4 * times)
-            paths.append(np.column_stack([x + car.speed * cos * times, y + aside]))
-            turns.append([[cos, -sin], [sin, cos]])
-    return state_of(env.vehicle), cg.Forecast(paths, radii=[ELLIPSE], rotations=turns)
+    others = [car for car in env.road.vehicles if car is not env.vehicle]
+    times = DT * np.arange(horizon + 1)[:, None]
+    paths = [car.position + times * car.velocity for car in others]
+    turns = [np.transpose([car.direction, car.direction[::-1] * [-1, 1]]) for car in others]
+    # This ellipse holds a car's corners, and reaches 2 m past its ends, in case it brakes.
+    return state_of(env.vehicle), cg.Forecast(paths, radii=[(4.6, 1.3)], rotations=turns)
 
 
 def filtered(env: gym.Env, **settings: Any) -> gym.Env:
     # Bounds give way to avoid a crash, so the road's edges are walls.
     lanes = [-np.inf, -1, -np.inf, 0], [np.inf, 9, np.inf, 40]
     edges = cg.Walls([[(0, y), (10_000, y)] for y in (-2, 10)])
-    shape: Any = {"wheelbase": 5, "footprint": OUTLINE}
-    car = cg.bicycle(DT, (-LIMITS, LIMITS), state_bounds=lanes, integrator="euler", **shape)
-    given: Any = {"dynamics": car, "sense": sense, "constraints": [edges], "action_scale": LIMITS}
-    return cg.SafetyFilter(env, solver="daqp", **given, **settings)
+    car = cg.bicycle(
+        DT, (-LIMITS, LIMITS), wheelbase=5, footprint=OUTLINE, state_bounds=lanes,
+        integrator="euler",
+    )  # fmt: skip
+    return cg.SafetyFilter(
+        env, solver="daqp", dynamics=car, sense=sense, constraints=[edges], action_scale=LIMITS,
+        **settings,
+    )  # fmt: skip
 
 
 # Running it.

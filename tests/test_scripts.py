@@ -191,3 +191,20 @@ def test_the_results_script_rewrites_one_part_and_the_page_has_them_all(
     parts = runpy.run_path(root / "scripts/results_parts.py")["PARTS"]
     places = re.findall(r"<!-- (?!end)(\S+) -->", (root / "docs/results.md").read_text())
     assert sorted(places) == sorted(parts)
+
+
+def test_the_cart_touches_bare_and_not_filtered(root, monkeypatch):
+    monkeypatch.syspath_prepend(root / "scripts")
+    trials = runpy.run_path(str(root / "scripts/cart_trials.py"))
+    for scene in trials["door_post"], trials["poles"]:
+        assert [trials["run"](scene, preset, [0, 0])["touches"] for preset in (None, "smooth")] == [
+            1,
+            0,
+        ]
+
+
+def test_a_real_mjcf_arm_makes_contact_bare_and_not_filtered(root, monkeypatch):
+    monkeypatch.syspath_prepend(root / "scripts")
+    trials = runpy.run_path(str(root / "scripts/arm_trials.py"))
+    bare, safe = (trials["run"]("Franka, MJCF", 2, preset, 1) for preset in (None, "robust"))
+    assert (bare["contacts"], safe["contacts"]) == (1, 0) and safe["goals"] >= bare["goals"] - 1 > 0
