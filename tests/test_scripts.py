@@ -197,7 +197,7 @@ def test_the_cart_touches_bare_and_not_filtered(root, monkeypatch):
     monkeypatch.syspath_prepend(root / "scripts")
     trials = runpy.run_path(str(root / "scripts/cart_trials.py"))
     for scene in trials["door_post"], trials["poles"]:
-        assert [trials["run"](scene, preset, [0, 0])["touches"] for preset in (None, "smooth")] == [
+        assert [trials["run"](scene, preset, [0, 1])["touches"] for preset in (None, "smooth")] == [
             1,
             0,
         ]
@@ -206,5 +206,5 @@ def test_the_cart_touches_bare_and_not_filtered(root, monkeypatch):
 def test_a_real_mjcf_arm_makes_contact_bare_and_not_filtered(root, monkeypatch):
     monkeypatch.syspath_prepend(root / "scripts")
     trials = runpy.run_path(str(root / "scripts/arm_trials.py"))
-    bare, safe = (trials["run"]("Franka, MJCF", 2, preset, 1) for preset in (None, "robust"))
+    bare, safe = (trials["run"]("Franka, MJCF", 2, preset, 0) for preset in (None, "robust"))
     assert (bare["contacts"], safe["contacts"]) == (1, 0) and safe["goals"] >= bare["goals"] - 1 > 0

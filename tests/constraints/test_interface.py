@@ -70,7 +70,7 @@ def test_obstacles_and_walls_see_every_sphere_of_a_body(solver, as_wall):
 
     x = ca.SX.sym("x", 4)
     towing = Body(x, [x[:2], x[:2] + ca.DM([0, 1])], [0.1, 0.3])
-    model = Model(double_integrator(2, 0.1, (-3, 3), body=towing), model.settings)
+    model = Model(double_integrator(2, 0.2, (-3, 3), body=towing), model.settings)
     problem = problem_of(model, [[0, 0, 1.5, 0]], *things)._replace(solver=make_solver(solver))
     coasting, safe = tried(problem, model.resting(1))
     objective = Objective(Cost.uniform(model, 1, 1), coasting.states.copy(), coasting.inputs)
