@@ -32,18 +32,17 @@ def pair_up(tree: Tree, parts: list[Part], clearance: float, reach: float) -> Pa
     low, high = np.where(np.isfinite(tree.limits), tree.limits, [[-math.pi], [math.pi]])
     poses = np.random.default_rng(0).uniform(low, high, (_POSES, len(low)))
     rooms = every.gaps(poses, reach) - every.pairs.least
-    is_own, spare = (
-        np.array([parts[other].is_own for _, other in owners], bool),
-        np.zeros(len(owners)),
-    )
-    resting, warned = np.zeros(len(owners), bool), set()
+    is_own = np.array([parts[other].is_own for _, other in owners], bool)
+    spare, resting = np.zeros(len(owners)), np.zeros(len(owners), bool)
+    warned: set[tuple[str, str]] = set()
     for pair, (one, other) in enumerate(owners.tolist()):
         first, second, clear = parts[one], parts[other], rooms[rooms[:, pair] > 0, pair]
         is_mount = second.is_own and second.carrier == FIXED == tree.joints.parents[first.carrier]
         if is_mount and (len(clear) < _POSES / 2 or clear.max() < clearance):
             resting[pair] = True
         elif len(clear) < _SELDOM * _POSES:
-            resting[pair], warned = True, warned | {(first.name, second.name)}
+            resting[pair] = True
+            warned.add((first.name, second.name))
         else:
             spare[pair] = np.quantile(clear, _SELDOM if second.is_own else 0.5) / 2
     for one, other in sorted(warned):

@@ -100,7 +100,8 @@ def _require_a_fixed_tree(joints: list[Any]) -> None:
 def _as_assets(meshes: list[Any], urdf: Path) -> dict[str, bytes]:
     """Their convex hulls, which are what MuJoCo collides, as the OBJ files that they then name."""
     names = [mesh.get("filename", "").strip().replace("\\", "/") for mesh in meshes]
-    packages, assets = {found[1] for found in map(_IN_A_PACKAGE.fullmatch, names) if found}, {}
+    packages = {found[1] for found in map(_IN_A_PACKAGE.fullmatch, names) if found}
+    assets: dict[str, bytes] = {}
     for mesh, name in zip(meshes, names, strict=True):
         scale, file = np.array(mesh.get("scale", "1").split(), float), f"{len(assets)}.obj"
         hull = hull_of(scale * _vertices(_found(name, urdf, len(packages) == 1)))
