@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ccmpc_gym.evaluation.runner import estimate_risk, evaluate
     from ccmpc_gym.filtering.filter import BatchFilter, PredictiveFilter
     from ccmpc_gym.filtering.plan import Plan
+    from ccmpc_gym.filtering.team.filter import TeamFilter
     from ccmpc_gym.obstacles.detections import Detections
     from ccmpc_gym.obstacles.forecast import Forecast
     from ccmpc_gym.obstacles.kalman import KalmanForecaster
@@ -46,6 +47,7 @@ __all__ = [
     "PredictiveFilter",
     "SafetyFilter",
     "ScanMap",
+    "TeamFilter",
     "Tracker",
     "VectorSafetyFilter",
     "Walls",
@@ -76,6 +78,7 @@ _MODULES = {
     "PredictiveFilter": "filtering.filter",
     "SafetyFilter": "wrappers.safety_filter",
     "ScanMap": "constraints.scans.scan_map",
+    "TeamFilter": "filtering.team.filter",
     "Tracker": "obstacles.tracking.tracker",
     "VectorSafetyFilter": "wrappers.vector_filter",
     "Walls": "constraints.walls.condition",

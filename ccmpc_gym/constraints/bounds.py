@@ -88,7 +88,7 @@ class StateBounds(Constraint):
             return self._rows
         return self._rows._replace(bounds=self._least[robots] + self._backoff)
 
-    def nearest(self, states: Array, centres: Array) -> list[Nearest]:
+    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
         """A bound that the robot rests on, as on a speed of zero, is no nearer than any other."""
         room = (np.stack([states, -states], axis=1) - self._limits[_TRUE]).min(axis=1)[1:]
         room[:, (room == 0).all(axis=0)] = np.inf

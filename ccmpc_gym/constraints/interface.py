@@ -79,7 +79,7 @@ class Constraint(ABC):
     rank: Rank
     slacks: int  # in how many independent parts it gives way: for a margin, one for each stage
     on_spheres: bool  # whether its motion is that of the body's spheres, or that of the states
-    is_bound = False  # whether it only limits the state, so that there is no way round it
+    is_bound = False  # whether there is no way round it, as for a limit on the state
     needs_stop = False  # whether the motion must end with one more stage, which brakes to rest
 
     @abstractmethod
@@ -108,8 +108,9 @@ class Constraint(ABC):
     def of_robot(self, robot: int) -> "Constraint":
         return self
 
-    def nearest(self, states: Array, centres: Array) -> list[Nearest]:
-        """For an explanation, along a path of `states` (P + 1, n) and spheres (P + 1, S, d)."""
+    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
+        """For an explanation, along a path: `states` (P + 1, n) and spheres (P + 1, S, d) at
+        `steps` from now."""
         return []
 
     def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:

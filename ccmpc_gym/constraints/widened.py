@@ -22,15 +22,7 @@ class Widened(Constraint):
         self._inner, self.slacks = inner, frame.horizon
         self.on_spheres, self.needs_stop = inner.on_spheres, inner.needs_stop
         self.is_bound, self.cause = inner.is_bound, inner.cause
-        knots = np.arange(len(frame.steerable))
-        before, after = (metres.take(one // 2, axis=1, mode="clip") for one in (knots, knots + 1))
-        if inner.on_spheres:
-            off = frame.steerable_spheres
-        else:
-            off = np.zeros_like(frame.steerable)
-            off[:, frame.dynamics.position_indices] = True
-            off &= frame.steerable
-        self._more = off * ((before + after) / 2).reshape(len(metres), -1, *[1] * (off.ndim - 1))
+        self._more = more_slop(frame, metres, inner.on_spheres)
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
         more = self._more[robots, : motion.slop.shape[1]]
@@ -54,6 +46,19 @@ class Widened(Constraint):
         clear = copy.copy(self)
         vars(clear).update(_inner=self._inner.split(robots, motion)[0])
         return [clear]
+
+
+def more_slop(frame: Frame, metres: Array, on_spheres: bool) -> Array:
+    """For each knot that an input can move, the stop's included."""
+    knots = np.arange(len(frame.steerable))
+    before, after = (metres.take(one // 2, axis=1, mode="clip") for one in (knots, knots + 1))
+    if on_spheres:
+        off = frame.steerable_spheres
+    else:
+        off = np.zeros_like(frame.steerable)
+        off[:, frame.dynamics.position_indices] = True
+        off &= frame.steerable
+    return off * ((before + after) / 2).reshape(len(metres), -1, *[1] * (off.ndim - 1))
 
 
 @compiled

@@ -26,6 +26,7 @@ from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.filtering.room import Allowance, Room, room_for, slowed
 from ccmpc_gym.filtering.surroundings import Added, BoundMargins, joined
 from ccmpc_gym.obstacles.batches import Forecasts, each_of, obstacles_of
+from ccmpc_gym.planning.braking import then_braking
 from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
 from ccmpc_gym.planning.settings import override
 from ccmpc_gym.planning.solvers import make_solver
@@ -33,6 +34,7 @@ from ccmpc_gym.planning.stages import by_step
 from ccmpc_gym.planning.warm_start import RELAXED, Outcome, WarmStart
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion
+from ccmpc_gym.robots.smoother import Smoother
 from ccmpc_gym.robots.table import box_inside, checked_table, rows_for
 
 
@@ -41,6 +43,8 @@ class FilterCore:
 
     With a `table` (n, m), the robots can apply only its rows.
     """
+
+    look_ahead_type = LookAhead
 
     def __init__(
         self,
@@ -66,7 +70,8 @@ class FilterCore:
         if self.table is not None:
             dynamics = dynamics.narrowed(box_inside(dynamics, self.table))
         warns = named.look_ahead > 0 and not settings.look_ahead
-        self.look_ahead = LookAhead(dynamics, settings, conditions, count, warns)
+        self.look_ahead = self.look_ahead_type(dynamics, settings, conditions, count, warns)
+        self.present = np.ones(count, bool)  # the others are left out of a step
         self._under_way = (
             UnderWay(dynamics, settings, conditions, count) if settings.delay else None
         )
@@ -79,14 +84,15 @@ class FilterCore:
         self._moves = np.zeros((count, dynamics.state_dim))  # in the last plan's first step
         self._allowance = Allowance.none(count)
         self._chosen = discrete.Memory(*np.tile([[model.rest], [0 * model.rest]], (1, count, 1)))
-        self.warm_start = WarmStart.fresh(model, count)
-        at_rest = rollout(Problem.of(model, None, [], self._moves), self.warm_start.inputs)
-        self.outcome = Outcome(at_rest, self.warm_start.status)  # of the last step
+        self.warm_start = self._fresh(count)
+        at_rest = rollout(Problem.of(model, None, [], self._moves), model.resting(count))
+        # The first `horizon` stages of the last step's plans.
+        self.outcome = Outcome(at_rest, self.warm_start.status).first(settings.horizon)
         self._numbers = self.look_ahead.numbers.copy()  # of the levels that decided it
-        self._decisions: list[tuple[Group, Actions]] = []  # that led to it
+        self._decisions: list[tuple[Group, Actions, Outcome]] = []  # of the last step
         self._arriving: Trajectory | None = None  # the inputs under way at this step
         self._step_by_step = dynamics.predictor((1,) * settings.horizon)
-        self._refuse_misfits(None, self.for_each, None)
+        self.refuse_misfits(None, self.for_each, None)
 
     @property
     def steps_ahead(self) -> int:
@@ -102,11 +108,15 @@ class FilterCore:
         for memory in (self.look_ahead, self._under_way, self.watch, self.rates, self._margins):
             if memory is not None:
                 memory.reset(robots)
-        fresh = WarmStart.fresh(self.look_ahead.level(0).model, len(robots))
+        fresh = self._fresh(len(robots))
         self.warm_start, self._moves[robots] = Subset(robots).put(self.warm_start, fresh), 0.0
         self._allowance = Subset(robots).put(self._allowance, Allowance.none(len(robots)))
         self._decisions = self._decisions if len(robots) < self.count else []
         self._chosen.proposed[robots], self._chosen.remainder[robots] = self.dynamics.rest_input, 0
+
+    def _fresh(self, count: int) -> WarmStart:
+        model = self.look_ahead.level(0).model
+        return WarmStart.fresh(model, count).over(self.look_ahead.most_stages)
 
     def amend(self, applied: Array) -> None:
         """The robots were sent `applied` (B, m) at their last step, whatever that had decided."""
@@ -120,7 +130,7 @@ class FilterCore:
                 if self.settings.watch_model:
                     self.watch.amend(other.rows, commands, inputs)
             held = inputs[:, None].repeat(self.settings.horizon, axis=1)
-            motion, _ = self.look_ahead.level(0).model.predictor.predict(starts.copy(), held)
+            motion, _ = self._step_by_step.predict(starts.copy(), held)
             self._moves[other.rows] = np.nan_to_num(motion.knots[:, 2] - starts)
 
     def step(
@@ -140,19 +150,21 @@ class FilterCore:
         `valid` (B, n) are the rows of the table that may take an unsafe one's place.
         """
         offer, added = offer if self.settings.use_plan else None, joined(self.for_each, added)
-        self._refuse_misfits(forecasts, added, offer)
-        if self.table is not None:
-            proposed = rows_for(self.dynamics, self.table, proposed)
+        self.refuse_misfits(forecasts, added, offer)
+        proposed = self.in_table(proposed)
         if applied is not None:
             self.amend(applied)
-        outcome, warm, decisions = self.outcome, self.warm_start, []
+        outcome, warm = self.outcome, self.warm_start
+        decisions: list[tuple[Group, Actions, Outcome]] = []
         for group in self._groups(states, forecasts, added, in_episode):
-            robots = group.robots
+            robots, own_warm = group.robots, self._warm_start_of(group)
             actions, decided, own_warm = self._decide(
-                group, *robots.take(proposed, warm), offer, valid
+                group, robots.of(proposed), own_warm, offer, valid
             )
-            outcome, warm = robots.put(outcome, decided), robots.put(warm, own_warm)
-            decisions.append((group, actions))
+            store = robots.fill if decisions else robots.put  # one copy is enough
+            outcome = store(outcome, decided.first(self.settings.horizon))
+            warm = store(warm, own_warm.over(self.look_ahead.most_stages))
+            decisions.append((group, actions, decided))
 
         self._decisions = decisions
         self.outcome, self.warm_start, self._numbers = outcome, warm, self.look_ahead.numbers.copy()
@@ -169,6 +181,19 @@ class FilterCore:
                 self._diagnose(robot)
         self._fallbacks.consider(outcome, self.solver)
         return outcome
+
+    @property
+    def idle_input(self) -> Array:
+        """For a robot that proposes none."""
+        rest, table = self.dynamics.rest_input, self.table
+        return rest if table is None else table[np.linalg.norm(table - rest, axis=1).argmin()]
+
+    def in_table(self, inputs: Array) -> Array:
+        """Raises if there is a table, and the `inputs` (B, m) are not its rows."""
+        return inputs if self.table is None else rows_for(self.dynamics, self.table, inputs)
+
+    def _warm_start_of(self, group: Group) -> WarmStart:
+        return group.robots.of(self.warm_start).over(group.problem.model.horizon)
 
     def _decide(
         self,
@@ -198,24 +223,27 @@ class FilterCore:
         return actions, decided, warm
 
     def inquiries(self) -> list[Inquiry]:
-        """Into each robot's last step."""
-        if not self._decisions:
-            raise ValueError("there is no step to explain yet; call step first")
+        """Into the last step of each robot that took part in it."""
         each = {
-            robot: Inquiry(group, actions, row, self.outcome)
-            for group, actions in self._decisions
+            robot: Inquiry(group, actions, row, decided)
+            for group, actions, decided in self._decided()
             for row, robot in enumerate(group.robots.rows.tolist())
         }
-        return [each[robot] for robot in range(self.count)]
+        return [each[robot] for robot in sorted(each)]
+
+    def _decided(self) -> list[tuple[Group, Actions, Outcome]]:
+        if not self._decisions:
+            raise ValueError("there is no step to explain yet; call step first")
+        return self._decisions
 
     def plans_by_step(self) -> tuple[Array, Array]:
         """The inputs (B, N, m) and states of the last step's plans, a step apart."""
         plans, horizon = self.outcome.plans, self.settings.horizon
         inputs, states = plans.inputs.copy(), plans.states.copy()
-        for group, _ in self._decisions:
-            if (model := group.problem.model).ramps or model.steps > horizon:
-                rows, own = group.robots.rows, group.robots.of(plans.inputs)
-                reached = by_step(model.frame.lengths, model.ramps) @ group.problem.reached(own)
+        for group, _, decided in self._decisions:
+            if (model := group.problem.model).ramps or model.steps > model.horizon:
+                rows, own = group.robots.rows, group.problem.reached(decided.plans.inputs)
+                reached = by_step(model.frame.lengths, model.ramps)[:horizon] @ own
                 motion, _ = self._step_by_step.predict(group.problem.states, reached)
                 inputs[rows, 1:], states[rows] = reached[:, 1:], motion.knots[:, ::2]
         return inputs, states
@@ -234,10 +262,10 @@ class FilterCore:
         That step's result is the same whether this was called or not.
         """
         added = joined(self.for_each, added)
-        self._refuse_misfits(forecasts, added, None)
-        masks = np.empty((self.count, self._candidates), bool)
+        self.refuse_misfits(forecasts, added, None)
+        masks = np.ones((self.count, self._candidates), bool)
         for group in self._groups(states, forecasts, added, in_episode=True):
-            warm, choice = group.robots.of(self.warm_start), self._choice(group, valid)
+            warm, choice = self._warm_start_of(group), self._choice(group, valid)
             masks[group.robots.rows] = discrete.allowed(group.problem, choice, warm)
         return masks & valid
 
@@ -252,7 +280,7 @@ class FilterCore:
         numbers = np.where(valid, np.arange(len(self.table)), valid.argmax(axis=1)[:, None])
         return discrete.Choice(self.table[numbers], group.steering, last)
 
-    def _refuse_misfits(self, forecasts: Forecasts, added: Added, offer: Plan | None) -> None:
+    def refuse_misfits(self, forecasts: Forecasts, added: Added, offer: Plan | None) -> None:
         for forecast in each_of(forecasts):
             self._first.require_fit(forecast)
         for own in added if isinstance(added, list) else (added,):
@@ -260,21 +288,31 @@ class FilterCore:
         if offer is not None:
             self.look_ahead.level(0).steering.offers.cost(offer)
 
+    def _take_in(
+        self, states: Array, in_episode: bool
+    ) -> tuple[Trajectory | None, Array, Smoother]:
+        """The inputs under way, and the states and smoother after them. Twice counts as once."""
+        if self.settings.watch_model:
+            self.watch.compare(states, in_episode)
+        delayed, starts, smoother = None, states, self.rates.smoother
+        if self._under_way:
+            delayed, starts, smoother = self._under_way.until_arrival(states, smoother)
+        self.look_ahead.make_room_to_stop(starts, smoother, self._moves, self.warm_start)
+        return delayed, starts, smoother
+
+    def _alike(self, forecasts: Forecasts, added: Added) -> list[tuple[Level, bool, Subset]]:
+        drifting = self.watch.drifting()
+        return alike(self.look_ahead, self.present, drifting, forecasts, added, self._candidates)
+
     def _groups(
         self, states: Array, forecasts: Forecasts, added: Added, in_episode: bool
     ) -> Iterator[Group]:
         """Take in the robots' new states, and set up their problems."""
-        settings, deadline = self.settings, self.settings.deadline()
-        if settings.watch_model:
-            self.watch.compare(states, in_episode)
-        delayed, starts, smoother, clear = None, states, self.rates.smoother, None
-        if self._under_way:
-            delayed, starts, smoother = self._under_way.until_arrival(states, smoother)
-        self.look_ahead.make_room_to_stop(starts, smoother, self._moves, self.warm_start)
+        settings, deadline, clear = self.settings, self.settings.deadline(), None
+        delayed, starts, smoother = self._take_in(states, in_episode)
         margins, self._arriving = self._margins.at(starts), delayed
 
-        groups = alike(self.look_ahead, self.watch.drifting(), forecasts, added, self._candidates)
-        for (model, surroundings, steering), drifts, robots in groups:
+        for (model, surroundings, steering), drifts, robots in self._alike(forecasts, added):
             own_starts, own_margins, under_way = robots.take(starts, margins, delayed)
             obstacles = later = obstacles_of(forecasts, robots)
             own = [added[row] for row in robots.rows] if isinstance(added, list) else added
@@ -321,6 +359,8 @@ def _actions(problem: Problem, steering: Steering, proposed: Array, offer: Plan 
         offers = steering.offers
         return Actions(proposed, steering, offers.inputs(offer, proposed[0]), offers.cost(offer))
     if steering.guesser and problem.model.settings.guess_plan == "always":
-        guesser = steering.guesser
-        return Actions(proposed, steering, guesser.guess(problem.states, proposed), guesser.cost)
+        guess = steering.guesser.guess(problem.states, proposed)
+        if problem.model.in_team:  # its plans are long enough to stop in the rest
+            guess = then_braking(problem, guess, problem.model.horizon // 3)
+        return Actions(proposed, steering, guess, steering.guesser.cost)
     return Actions(proposed, steering)

@@ -10,7 +10,8 @@ import numpy as np
 from ccmpc_gym.batch import update, where
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.intent import Steering
-from ccmpc_gym.planning.braking import braking
+from ccmpc_gym.filtering.keep_right import keeping_right
+from ccmpc_gym.planning.braking import braking, then_braking
 from ccmpc_gym.planning.objective import Cost, Objective
 from ccmpc_gym.planning.problem import (
     Problem,
@@ -44,8 +45,10 @@ class Actions(NamedTuple):
 
 
 def decide(problem: Problem, actions: Actions, warm: WarmStart) -> tuple[Outcome, WarmStart]:
-    later = warm.inputs if actions.plans is None else actions.plans
-    plans, safe = tried(problem, starting_with(actions.first, later))
+    if actions.plans is None:
+        plans, safe = with_no_solve(problem, actions.first, warm.inputs)
+    else:
+        plans, safe = tried(problem, starting_with(actions.first, actions.plans))
     outcome = Outcome.of(plans, CORRECTED)
     if unsafe := where(~safe):
         corrected, after = _correct(*unsafe.take(problem, actions, plans, warm))
@@ -53,7 +56,16 @@ def decide(problem: Problem, actions: Actions, warm: WarmStart) -> tuple[Outcome
 
     unchanged = (outcome.plans.inputs[:, 0] == actions.first).all(axis=1)
     outcome.status[unchanged & (outcome.status == CORRECTED)] = PASSED
-    return outcome, warm.after(problem.model, outcome)
+    return outcome, warm.after(problem, outcome)
+
+
+def with_no_solve(problem: Problem, first: Array, later: Array) -> Solution:
+    """The action, and then the last plan. In a team braking is tried before that: it ends at rest,
+    and leaves the others most room."""
+    inputs = starting_with(first, later)
+    if not problem.model.in_team:
+        return tried(problem, inputs)
+    return tried(problem, then_braking(problem, inputs, 1)).or_else(tried, problem, inputs)
 
 
 def _correct(
@@ -104,6 +116,8 @@ def steer(
         guess = update(recent, guess, rollout, problem, warm.correction)
     else:
         objective = _nearest(problem, actions)
+    if traffic := actions.steering.traffic:
+        objective = keeping_right(problem, objective, guess, traffic)
     (plans, status), warm = optimise(problem, objective, guess, warm)
     warm = warm._replace(correction=plans.inputs, corrected_at=warm.step)
     if not model.dynamics.linear:

@@ -60,10 +60,10 @@ class InsideWarning:
         if entered(problem._replace(constraints=things), outcome.plans).any():
             self._given = True
             checks.warn(
-                "a wall, an obstacle or a link lies inside the robot's body, so its steps read "
-                "'relaxed' and it is led out. If the sensor sees the robot itself, leave those "
-                "points out (a ScanMap has min_range); else check its size, its state and the "
-                "frame of reference"
+                "a wall, an obstacle, a link or another robot lies inside the robot's body, so its "
+                "steps read 'relaxed' and it is led out. If the sensor sees the robot itself, "
+                "leave those points out (a ScanMap has min_range); else check its size, its state "
+                "and the frame of reference"
             )
 
 

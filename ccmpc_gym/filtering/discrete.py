@@ -10,7 +10,7 @@ import numpy as np
 
 from ccmpc_gym.batch import Subset, cheapest, repeated, update, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.filtering.decision import Actions, continuation, scaled, starting_with, steer
+from ccmpc_gym.filtering.decision import Actions, continuation, scaled, steer, with_no_solve
 from ccmpc_gym.filtering.intent import Steering
 from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, tried
 from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, RELAXED, Outcome, WarmStart
@@ -51,7 +51,7 @@ def choose(
     first, limit = outcome.plans.inputs[:, 0], problem.model.half_range
     outcome.status[(first == proposed).all(axis=1) & (outcome.status == CORRECTED)] = PASSED
     memory = Memory(proposed.copy(), (wanted - first).clip(-limit, limit))
-    return outcome, warm.after(problem.model, outcome), memory
+    return outcome, warm.after(problem, outcome), memory
 
 
 def _replace(
@@ -116,7 +116,7 @@ def _each(
     many = repeated(count, size) if size > 1 else Subset(np.arange(count), whole=True)
     problem, later, warm, hopeful = many.take(problem, later, warm, hopeful)
     actions = Actions(choice.rows.reshape(-1, width), choice.steering)
-    solution = tried(problem, starting_with(actions.first, later))
+    solution = with_no_solve(problem, actions.first, later)
     return solution.or_else(_continuation, problem, actions, solution.plans, warm, only=hopeful)
 
 

@@ -19,19 +19,21 @@ from ccmpc_gym.planning.warm_start import PASSED, Outcome
 from ccmpc_gym.robots.motion import Motion
 
 RISK_SECONDS = 1.0
+_BODIES = "wall", "robot"  # their gaps are in metres
 
 
 class Explanation(NamedTuple):
     """Of one step. From a batch, each field is an array, and `index` is -1 in place of None.
 
     Args:
-        cause: "obstacle", "wall", "barrier", "bounds" or "self"; None if the action passed.
+        cause: "obstacle", "wall", "barrier", "bounds", "self" or "robot"; None if it passed.
         index: the obstacle's row in the forecast; the wall's segment or the barrier's row, counted
             on through all the constraints; or the state that is bounded. None for space that a
             `ScanMap` has not seen, and for the input's own bounds. An arm's `fixed_shapes` are
-            the last walls, and for "self" it is one of its `links`.
+            the last walls, and for "self" it is one of its `links`. For "robot" it is the
+            teammate's number.
         time: the seconds until the policy would have touched it, or else come too near.
-        clearance: the least metres between the applied plan and any obstacle or wall.
+        clearance: the least metres between the applied plan and any obstacle, wall or teammate.
         risk: a bound on the chance that the plan touches one in its first second, under the
             forecast. It is 1 if the plan then breaks a barrier, or enters space that is unseen.
     """
@@ -57,14 +59,14 @@ class Cause(NamedTuple):
 
 
 class Inquiry:
-    """Into the step of the robot in `row` of a group. `outcome` is that of the whole batch."""
+    """Into the step of the robot in `row` of a group."""
 
     def __init__(self, group: Group, actions: Actions, row: int, outcome: Outcome) -> None:
         one, self._row, self._model = Subset(np.array([row])), row, group.problem.model
         self._problem, self._under_way, self._actions = one.take(
             group.problem, group.under_way, actions
         )
-        self._outcome, self._obstacles = group.robots.then(one).of(outcome), group.obstacles
+        self._outcome, self._obstacles = one.of(outcome), group.obstacles
         self._fixed = [constraint.of_robot(row) for constraint in group.fixed]
         self._soon = self._model.dynamics.steps_in(RISK_SECONDS)
 
@@ -81,9 +83,9 @@ class Inquiry:
             clearance = gaps.min()
             risk = risk_of((gaps - path.bulges[:, None])[:, :, soon], spreads[:, :, soon])
         for constraint, (gaps, parts, *_) in self._nearest(path):
-            if constraint.cause == "wall" and parts.min() >= 0:  # unseen space has no surface
+            if constraint.cause in _BODIES and parts.min() >= 0:  # unseen space has no surface
                 clearance = min(clearance, gaps.min())
-            risk = 1.0 if not constraint.is_bound and (gaps[soon] < 0).any() else risk
+            risk = 1.0 if constraint.cause != "bounds" and (gaps[soon] < 0).any() else risk
         return float(clearance), risk
 
     def cause(self) -> Cause:
@@ -126,7 +128,7 @@ class Inquiry:
         """Each thing's name and constraints, the path's room from it, and about what is kept."""
         settings = self._model.settings
         for constraint, nearest in self._nearest(path):
-            margin = settings.margin * (constraint.cause == "wall")
+            margin = settings.margin * (constraint.cause in _BODIES)
             yield constraint.cause, [constraint], nearest, margin
         if self._obstacles:
             (gaps, spreads), centres = self._passing(path)
@@ -147,7 +149,7 @@ class Inquiry:
         """Of each fixed thing, with its parts numbered on from the last of its kind."""
         counted = dict[str, int]()
         for constraint in self._fixed:
-            for nearest in (constraint.core() or constraint).nearest(path.states, path.centres):
+            for nearest in (constraint.core() or constraint).nearest(*path[:3]):
                 first = counted.get(constraint.cause, 0)
                 counted[constraint.cause] = first + nearest.numbered
                 parts = np.where(nearest.parts < 0, -1, first + nearest.parts)

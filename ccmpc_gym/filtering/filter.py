@@ -211,12 +211,7 @@ class BatchFilter(_Filter):
 
     def reset(self, mask: ArrayLike | None = None) -> None:
         """Start a new episode for the robots where `mask` (count,) is true, or for all."""
-        chosen = np.ones(self.count, bool) if mask is None else np.asarray(mask)
-        if chosen.shape != (self.count,) or chosen.dtype != bool:
-            raise ValueError(
-                f"mask must be {self.count} booleans, one for each robot; got {mask!r:.80}"
-            )
-        self.core.reset(np.flatnonzero(chosen))
+        self.core.reset(np.flatnonzero(checked_mask(mask, self.count)))
 
     def step(
         self,
@@ -250,3 +245,10 @@ class BatchFilter(_Filter):
     def explain(self) -> Explanation:
         """As for a `PredictiveFilter`, with an array in each field."""
         return of_a_batch([inquiry.explanation() for inquiry in self.core.inquiries()])
+
+
+def checked_mask(mask: ArrayLike | None, count: int) -> np.ndarray:
+    chosen = np.ones(count, bool) if mask is None else np.asarray(mask)
+    if chosen.shape != (count,) or chosen.dtype != bool:
+        raise ValueError(f"mask must be {count} booleans, one for each robot; got {mask!r:.80}")
+    return chosen

@@ -33,14 +33,19 @@ class Group(NamedTuple):
 
 
 def alike(
-    look_ahead: LookAhead, drifting: list[int], forecasts: Forecasts, added: Added, candidates: int
+    look_ahead: LookAhead,
+    present: np.ndarray,
+    drifting: list[int],
+    forecasts: Forecasts,
+    added: Added,
+    candidates: int,
 ) -> list[tuple[Level, bool, Subset]]:
-    """Each group's level, whether its robots drift, and those robots.
+    """Each group's level, whether its robots drift, and those of them that are `present`.
 
     So a robot's problem is just what it would be alone. Each has so many `candidates` to test.
     """
     numbers, count = look_ahead.numbers, len(look_ahead.numbers)
-    if count == 1:
+    if count == 1 and present[0]:
         return [(look_ahead.level(numbers[0]), bool(drifting), ALONE)]
     points = [points_of(one) for one in forecasts] if isinstance(forecasts, list) else 0
     drifts, known = np.zeros(count, bool), dict[Hashable, int]()
@@ -50,8 +55,8 @@ def alike(
     parts = np.broadcast_arrays(numbers, drifts, points, conditions)
     forms, groups = np.ravel_multi_index(parts, _FORMS), []
     most = max([1, *(one.means.shape[-3] for one in each_of(forecasts))])
-    for form in np.unique(forms):
-        robots = np.flatnonzero(forms == form)
+    for form in np.unique(forms[present]):
+        robots = np.flatnonzero(present & (forms == form))
         level = look_ahead.level(numbers[robots[0]])
         spheres = len(level.model.frame.body.radii)
         entries = candidates * most * spheres * level.model.horizon * level.model.size

@@ -8,6 +8,7 @@ velocity, to drag or to gravity, the fading inputs settle on what keeps it.
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.filtering.keep_right import Traffic
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Cost
@@ -27,12 +28,15 @@ _TAIL_WEIGHT = 1e-4  # of the later inputs against the first: just enough for a 
 class Steering:
     """What the corrections for one `Model` go by."""
 
+    traffic: Traffic | None = None  # of the step, if there are teammates to steer round
+
     def __init__(self, model: Model, agility: Agility | None) -> None:
         settings, dynamics, self.nearest = model.settings, model.dynamics, _first_input_cost(model)
         guesses = settings.guess_plan != "never"
         self.guesser = Guesser(model, agility) if agility and guesses else None
         self.offers = Offers(model, self.guesser.held if self.guesser else False)
-        scales = settings.scale_inputs and not dynamics.linear
+        # In a team no way out is ever lost, and scaled turns are too slow for a crowd.
+        scales = settings.scale_inputs and not dynamics.linear and not model.in_team
         self.scaling = Scaling(dynamics, self.guesser.held) if self.guesser and scales else None
 
 

@@ -45,6 +45,8 @@ class LookAhead:
     If it `warns`, the settings fix the plans' length, and it says once if that is too short.
     """
 
+    in_team = False
+
     def __init__(
         self,
         dynamics: Dynamics,
@@ -69,11 +71,8 @@ class LookAhead:
                 _WAY_ROUND[0] * length_of(dynamics), _WAY_ROUND[1] * dynamics.spheres.radii.max()
             )
             round_seconds = self._agility.seconds_to_get_round(way_round)
-            seconds = max(seconds, round_seconds, turn)
-        grows = seconds and settings.horizon > 1  # the first stage is always a single step
-        self._longest = min(dynamics.steps_in(_LONGEST_STOP), MAX_STEPS) if grows else 0
-        self._ample = min(dynamics.steps_in(_AMPLE * round_seconds), self._longest)
-        self._shortest = min(dynamics.steps_in(seconds), MAX_STEPS)
+            seconds = max(seconds, turn)
+        self._shortest, self._ample, self._longest = self._lengths(seconds, round_seconds)
         self._free_steps = dynamics.steps_in(_FREE_SECONDS)
         self._levels = {0: self._build(self._shortest, 0)}
 
@@ -84,9 +83,21 @@ class LookAhead:
         if warns and len(states := _at_top_speed(dynamics)):
             self._stopping_shares(self._levels[0].model, states)
 
+    @property
+    def most_stages(self) -> int:
+        return self._settings.horizon
+
+    def _lengths(self, seconds: float, round_seconds: float) -> tuple[int, int, int]:
+        """The steps of the shortest plan, of the longest for being stuck, and of the longest."""
+        steps_in = self._dynamics.steps_in
+        grows = seconds and self._settings.horizon > 1  # the first stage is always a single step
+        longest = min(steps_in(_LONGEST_STOP), MAX_STEPS) if grows else 0
+        shortest = min(steps_in(max(seconds, round_seconds)), MAX_STEPS)
+        return shortest, min(steps_in(_AMPLE * round_seconds), longest), longest
+
     def _build(self, steps: int, number: int) -> Level:
         ramps = bool(number % 2) or self._dynamics.max_input_rate is not None
-        model = Model(self._dynamics, self._settings, steps, ramps=ramps)
+        model = Model(self._dynamics, self._settings, steps, ramps=ramps, in_team=self.in_team)
         return Level(model, Surroundings(model, self._conditions), Steering(model, self._agility))
 
     def level(self, number: int) -> Level:
@@ -167,11 +178,14 @@ class LookAhead:
         return shares
 
     def _change(self, robot: int, number: int, warm: WarmStart) -> None:
-        """The robot starts afresh from its last plan, in the stages of the new level."""
         if number == self.numbers[robot]:
             return
         before, model = self._levels[self.numbers[robot]].model, self.level(number).model
         self.numbers[robot], self._covered[robot] = number, -1.0
+        self._carry_over(robot, before, model, warm)
+
+    def _carry_over(self, robot: int, before: Model, model: Model, warm: WarmStart) -> None:
+        """The robot starts afresh from its last plan, in the stages of the new level."""
         inputs = np.tile(model.rest, (model.steps, 1))
         known = warm.inputs[robot].repeat(before.lengths, axis=0)[: len(inputs)]
         inputs[: len(known)] = known

@@ -61,7 +61,7 @@ def room_for(
     kept = update(squeezed, np.full(count, margin), _margin_at_hand, walls)
     if drift is not None:
         whole = Allowance(drift[:, -1], np.maximum(last.wary - 1, 0))
-        short = ~_can_stand(problem, whole.metres)
+        short = ~can_stand(problem, whole.metres)
         allowance = update(short, whole, _at_hand, problem, whole, last.metres, expected)
         cut, wanted = allowance.metres[:, None], drift[:, 0]
         drift = np.where(cut < drift[:, -1:], cut, drift)
@@ -97,7 +97,7 @@ def _at_hand(problem: Problem, whole: Allowance, before: Array, expected: Array)
     wanted, misses = whole.metres, (problem.states - expected)[:, problem.model.position]
     sizes = np.linalg.norm(misses, axis=1, keepdims=True)
     ways = np.divide(misses, sizes, out=0 * misses, where=sizes > _NO_MISS * wanted[:, None])
-    carried = ~_can_stand(problem, 0 * wanted, wanted[:, None] * ways)
+    carried = ~can_stand(problem, 0 * wanted, wanted[:, None] * ways)
     wary = np.where(carried, problem.model.dynamics.steps_in(_WARY_SECONDS), whole.wary)
     cut = update(wary > 0, wary == 0, _is_squeezed, problem, wanted)
     return Allowance(update(cut, wanted, _largest, problem, wanted, before), wary)
@@ -107,16 +107,16 @@ def _largest(problem: Problem, wanted: Array, before: Array) -> Array:
     """Not less than `before` while the robot has that, so that a policy cannot wear it away."""
     before, low, high = np.minimum(before, wanted), 0 * wanted, wanted
     for _ in range(_HALVINGS):
-        fits = _can_stand(problem, middle := (low + high) / 2)
+        fits = can_stand(problem, middle := (low + high) / 2)
         low, high = np.where(fits, middle, low), np.where(fits, high, middle)
-    return np.maximum(before * _can_stand(problem, before), _PLAY * low)
+    return np.maximum(before * can_stand(problem, before), _PLAY * low)
 
 
 def _is_squeezed(problem: Problem, metres: Array) -> np.ndarray:
     """Clear of what is solid, but short of `metres` and any margin here and all round."""
-    squeezed = ~_can_stand(problem, metres)
+    squeezed = ~can_stand(problem, metres)
     if robots := where(squeezed) and where(
-        squeezed := squeezed & _can_stand(_solid(problem), 0 * metres)
+        squeezed := squeezed & can_stand(_solid(problem), 0 * metres)
     ):
         model, dim = problem.model, len(problem.model.position)
         axes = np.vstack([np.eye(dim), -np.eye(dim)])
@@ -128,8 +128,8 @@ def _is_squeezed(problem: Problem, metres: Array) -> np.ndarray:
         ways = (model.settings.margin + metres[:, None]) * np.resize(ways, (len(metres), dim))
         there = here._replace(states=here.states.copy())
         there.states[:, model.position] += ways
-        out = _can_stand(there, metres)
-        out = update(out, out, _can_stand, _solid(here), 0 * metres, ways)
+        out = can_stand(there, metres)
+        out = update(out, out, can_stand, _solid(here), 0 * metres, ways)
         squeezed[many.rows[out]] = False
     return squeezed
 
@@ -139,7 +139,7 @@ def _margin_at_hand(problem: Problem) -> Array:
     kept = np.zeros(len(problem.states))
     for share in reversed(_MARGIN_SHARES):
         metres = np.full(len(kept), share * problem.model.settings.margin)
-        kept = np.where(_can_stand(_solid(problem), metres), metres, kept)
+        kept = np.where(can_stand(_solid(problem), metres), metres, kept)
     return kept
 
 
@@ -147,7 +147,7 @@ def _solid(problem: Problem) -> Problem:
     return problem._replace(constraints=[one.core() or one for one in problem.constraints])
 
 
-def _can_stand(problem: Problem, metres: Array, ways: Array | None = None) -> np.ndarray:
+def can_stand(problem: Problem, metres: Array, ways: Array | None = None) -> np.ndarray:
     """Whether the robots (B,) keep the constraints where they are, give or take `metres`, and
     along any `ways` (B, d) from there."""
     frame, safe = problem.model.frame, np.ones(len(metres), bool)

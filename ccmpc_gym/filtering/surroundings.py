@@ -89,6 +89,7 @@ class Surroundings:
             settings.gamma, settings.quantile, settings.zeta, settings.inflation,
             settings.use_noise, settings.margin, model.wary_steps, sure_steps, pace,
         )  # fmt: skip
+        self.fall = settings.gamma * pace  # the share of a barrier that one step may use
         movable = frame.steerable_spheres[2:-2:2].any(axis=(1, 2))
         self._first_stage = int(np.append(movable, True).argmax())
         bounded = settings.keep_bounds or isinstance(frame.body, Chain)  # an arm's are hard stops
@@ -109,7 +110,7 @@ class Surroundings:
         model, (count, points, dim) = self._model, forecast.covariances.shape[-4:-1]
         if forecast.means.shape[-3:] != (count, points, dim):
             raise ValueError(f"the forecast's means must keep their shape {(count, points, dim)}")
-        least = 2 if model.settings.look_ahead else model.steps + 1
+        least = 2 if model.settings.look_ahead else model.settings.horizon + 1
         if points < least or dim != model.dynamics.dim:
             raise ValueError(
                 f"the forecast's means must have shape (obstacles, {least} or more, "

@@ -7,14 +7,28 @@ from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
 
 
-def braking(problem: Problem) -> Array:
-    """Plans (B, N, m): what would stop the robot in one step, spread over as many as it takes."""
+def braking(problem: Problem, first: int = 0) -> Array:
+    """Plans (B, N, m): what would stop the robot in one step, spread over as many as it takes.
+
+    They are for the stages from `first` on.
+    """
     model, limits = problem.model, problem.input_limits()
-    steps, needed = model.lengths[:, None], stopping(model, problem.states)[:, None]
+    if first:
+        limits = limits.from_stage(first)
+    steps, needed = model.lengths[first:, None], stopping(model, problem.states)[:, None]
     least, most = ((steps * (one - model.rest)).cumsum(axis=1) for one in (limits.low, limits.high))
     changes = np.minimum(np.maximum(needed, least), most)
     changes[:, 1:] -= changes[:, :-1]
     return limits.clip(model.rest + changes / steps)
+
+
+def then_braking(problem: Problem, inputs: Array, stages: int) -> Array:
+    """Plans (B, N, m) of single steps that follow `inputs` for so many `stages`, and then brake."""
+    later = problem._replace(states=rollout(problem, inputs).states[:, stages].copy())
+    if problem.smoother is not None:
+        reached = problem.reached(inputs)[:, stages - 1].copy()
+        later = later._replace(smoother=problem.smoother._replace(present=reached))
+    return np.hstack([inputs[:, :stages], braking(later, first=1)[:, : inputs.shape[1] - stages]])
 
 
 def stopping(model: Model, states: Array) -> Array:

@@ -6,7 +6,7 @@ from ccmpc_gym.batch import update, where
 from ccmpc_gym.planning.braking import braking, braking_after
 from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, tried
+from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, check, rollout, tried
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.sides import from_other_sides
 from ccmpc_gym.planning.stall import look_round
@@ -34,6 +34,8 @@ def recover(
 ) -> tuple[Outcome, WarmStart]:
     """For robots whose search from `guess` found nothing: other starts, and then giving way."""
     settings, solution = problem.model.settings, Solution.none(guess)
+    if problem.model.in_team:
+        solution = _from_the_last_plan(problem, objective, warm)
     if settings.other_sides:  # a robot that is giving way has chosen its side
         fresh = warm.status != RELAXED
         solution = solution.or_else(from_other_sides, problem, objective, _SIDES, only=fresh)
@@ -63,6 +65,13 @@ def give_way(
     # The plan may be safe after all, if the guess was only a poor one to linearise about.
     inside, safe = tried(problem, solution.plans.inputs)
     return update(safe & solution.found, outcome, Outcome.of, inside, CORRECTED), warm
+
+
+def _from_the_last_plan(problem: Problem, objective: Objective, warm: WarmStart) -> Solution:
+    """In a team that plan is still safe, unless a model is wrong or something else moves."""
+    plans = rollout(problem, warm.inputs)
+    solution = solve(problem, objective, plans, Search(backtracks=True))
+    return solution.or_else(Solution, plans, check(problem, plans))
 
 
 def _by_braking(problem: Problem, objective: Objective) -> Solution:

@@ -28,9 +28,7 @@ def other_sides(problem: Problem, objective: Objective) -> Array:
     model, count = problem.model, len(problem.states)
     wanted = as_reached(problem, rollout(problem, model.full.clip(objective.input_targets)))
     shares = problem.working_shares()
-    if model.dynamics.linear and model not in _linear_gains:
-        _linear_gains[model] = _gains(model, wanted, shares[:1])
-    gains, reach = _linear_gains.get(model) or _gains(model, wanted, shares)
+    gains, reach = gains_about(problem, wanted)
     with np.errstate(all="ignore"):  # a plan may run away
         path = _finite((wanted.states[:, 1:] - wanted.states[:, :1]).take(model.position, axis=2))
     least_share = shares.min(axis=1)
@@ -42,8 +40,15 @@ def other_sides(problem: Problem, objective: Objective) -> Array:
     return np.concatenate([turned, braking(problem)[:, None]], axis=1)
 
 
-def _gains(model: Model, plans: Trajectory, shares: Array) -> tuple[Array, Array]:
+def gains_about(problem: Problem, plans: Trajectory) -> tuple[Array, Array]:
     """The matrices from changes of the path to those of the inputs, and the metres within reach."""
+    model, shares = problem.model, problem.working_shares()
+    if model.dynamics.linear and model not in _linear_gains:
+        _linear_gains[model] = _gains(model, plans, shares[:1])
+    return _linear_gains.get(model) or _gains(model, plans, shares)
+
+
+def _gains(model: Model, plans: Trajectory, shares: Array) -> tuple[Array, Array]:
     ranges = np.tile(shares * model.half_range, model.horizon)[:, None]
     with np.errstate(all="ignore"):
         slopes = model.predictor.sensitivity(plans.motion, plans.inputs).slopes[:, 2::2]

@@ -6,12 +6,17 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.problem import Trajectory
+from ccmpc_gym.planning.problem import Problem, Trajectory
+from ccmpc_gym.robots.motion import Motion
 
 PASSED, CORRECTED, RELAXED, FALLBACK, NOT_STARTED = range(5)
 UNPROMISED = ("relaxed", "fallback")
 STATUSES = ("passed", "corrected", *UNPROMISED)
 NEVER = -(10**9)
+
+
+def held_for(plans: Array, stages: int) -> Array:
+    return plans.take(np.arange(stages), axis=1, mode="clip")
 
 
 class Outcome(NamedTuple):
@@ -21,6 +26,13 @@ class Outcome(NamedTuple):
     @staticmethod
     def of(plans: Trajectory, status: int) -> "Outcome":
         return Outcome(plans, np.array([status] * len(plans.finite)))
+
+    def first(self, stages: int) -> "Outcome":
+        inputs, motion, finite = self.plans
+        if stages == inputs.shape[1]:
+            return self
+        start = Motion(*(part[:, : 2 * stages + 1] for part in motion))
+        return Outcome(Trajectory(inputs[:, :stages], start, finite), self.status)
 
 
 class WarmStart(NamedTuple):
@@ -45,8 +57,18 @@ class WarmStart(NamedTuple):
         later = next_look, pause, step < 0, brake_at, never.copy()
         return cls(step, plan, status, plan[:, 0].copy(), plan.copy(), never, *later)
 
-    def after(self, model: Model, outcome: Outcome) -> "WarmStart":
+    def over(self, stages: int) -> "WarmStart":
+        """With its plans cut to so many stages, or their last inputs held."""
+        if stages == self.inputs.shape[1]:
+            return self
+        inputs, correction = (held_for(one, stages) for one in (self.inputs, self.correction))
+        return self._replace(inputs=inputs, correction=correction)
+
+    def after(self, problem: Problem, outcome: Outcome) -> "WarmStart":
         """For the next step."""
-        inputs, correction = model.shifted(outcome.plans.inputs), model.shifted(self.correction)
+        model, inputs = problem.model, outcome.plans.inputs
+        if model.in_team:  # a smoother would follow the same commands faster in the first stage
+            inputs = problem.reached(inputs)
+        inputs, correction = model.shifted(inputs), model.shifted(self.correction)
         last = outcome.plans.inputs[:, 0]
         return WarmStart(self.step + 1, inputs, outcome.status, last, correction, *self[5:])

@@ -129,7 +129,7 @@ class _TrackingMPC(FixedSettings, ABC):
         problem = Problem.of(model, self._solver, constraints, states, deadline)
         objective = Objective(self._cost, *(one[None].copy() for one in self._targets(observation)))
         outcome, warm = optimise(problem, objective, rollout(problem, warm.inputs), warm)
-        self._memories[row] = warm.after(model, outcome), margins
+        self._memories[row] = warm.after(problem, outcome), margins
         self._fallbacks.consider(outcome, self._solver)
         return outcome
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import LARGEST, Array
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Predictor
@@ -50,6 +50,23 @@ def length_of(dynamics: Dynamics) -> float:
         moved = np.linalg.norm(body.centres_at(states) - body.centres_at(starts), axis=2).max()
     speed = float(f"{np.nan_to_num(moved) / (steps * dynamics.step_seconds()):.2g}")
     return sorted([1.0, 5 * radius, max(speed, _SHORTEST)])[1]
+
+
+@lru_cache(maxsize=256)
+def reach_of(dynamics: Dynamics, steps: int, bounded: bool) -> float:
+    """The most metres along an axis that one input moves any sphere from rest in `steps`."""
+    plans, bounds = (
+        one_at_a_limit(dynamics, 1.0)[:, None],
+        (dynamics.state_low, dynamics.state_high),
+    )
+    states, predictor = np.tile(np.clip(0.0, *bounds), (len(plans), 1)), dynamics.predictor((1,))
+    starts, reach = dynamics.spheres.centres_at(states), 0.0
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            states = predictor.predict(states, plans)[0].knots[:, 2].copy()
+            states = states.clip(*bounds) if bounded else states
+            reach = np.fmax(reach, np.abs(dynamics.spheres.centres_at(states) - starts).max())
+    return min(float(reach), LARGEST)
 
 
 def trial_steps(dynamics: Dynamics) -> int:

@@ -177,6 +177,17 @@ class Dynamics(FixedSettings, ABC):
         fix(other, _later=later, deceleration=braking * self.deceleration)
         return other
 
+    def hovering(self) -> "Dynamics":
+        """The same robot, whose `rest_input` holds it still, as against gravity, if any does."""
+        state, rest = np.clip(0.0, self.state_low, self.state_high), self.rest_input[None]
+        with np.errstate(all="ignore"):
+            drift, slopes = self.rollout(state, rest)[1] - state, self.sensitivity(state, rest)[1]
+            held = self.limits(1).clip((rest - least_squares(slopes[None], drift[None]))[None])[0]
+            if not drift.any() or not np.allclose(self.rollout(state, held)[1], state):
+                return self
+        fix(other := copy.copy(self), rest_input=held[0])
+        return other
+
     def same_as(self, other: "Dynamics") -> bool:
         """Whether they have the same settings, and make the same step from a few states."""
         if other is self:

@@ -17,6 +17,10 @@ class Limits:
     rest: Array  # (m,) the shortest input in the box, which is in the ball too
     rates: Array  # (N,) the share of any limit on the rate that each stage may use
 
+    def from_stage(self, first: int) -> "Limits":
+        low, high = (side[:, first:].copy() for side in (self.low, self.high))
+        return Limits(low, high, self.norms[first:], self.rest, self.rates[first:])
+
     def clip(self, inputs: Array) -> Array:
         """A copy of the plans `inputs` (B, N, m), inside the limits.
 

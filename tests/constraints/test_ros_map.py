@@ -13,7 +13,7 @@ ENTRIES = {
 WALL, UNKNOWN, PARTLY, FREE = (10.25, 21.25), (10.75, 21.25), (11.25, 21.25), (10.25, 20.25)
 PROBE = PredictiveFilter(single_integrator(2, 0.1, (-1, 1), radius=0.05), "one-step", "daqp")
 
-pytestmark = pytest.mark.filterwarnings("ignore:a wall or an obstacle lies inside")
+pytestmark = pytest.mark.filterwarnings("ignore:a wall, an obstacle")
 
 
 def picture(wall=0, unknown=205, partly=254, free=254, dtype=np.uint8):

@@ -26,7 +26,7 @@ PUCK = double_integrator(2, 0.1, (-4, 4), radius=0.25, state_bounds=(-np.inf, [3
 POSTS = Forecast(np.tile([[[0.0, -7]], [[6, 6]], [[1.4, 0]]], (1, 16, 1)), radii=0.5)
 BLOCK = Walls.from_grid(np.indices((90, 90)).sum(axis=0) % 2, 0.5, (0.9, -20.1))
 
-pytestmark = pytest.mark.filterwarnings("ignore:a wall or an obstacle lies inside")
+pytestmark = pytest.mark.filterwarnings("ignore:a wall, an obstacle")
 
 
 @pytest.mark.parametrize("preset", ["robust", "smooth", "paper"])

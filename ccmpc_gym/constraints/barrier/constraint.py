@@ -137,7 +137,7 @@ class _BarrierConstraint(Constraint):
         vars(broken).update(_broken=True, rank=Rank.FIRM)
         return [holding, broken]
 
-    def nearest(self, states: Array, centres: Array) -> list[Nearest]:
+    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
         least = np.empty((len(states) - 1, len(self._stages)))
         loops.least_on_lines(self._function, states, self._chosen, least)
         return [Nearest(least.min(axis=1), least.argmin(axis=1), centres[1:, 0], least.shape[1])]

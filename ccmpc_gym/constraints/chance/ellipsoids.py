@@ -69,7 +69,7 @@ class Ellipsoids:
             radii, growth = radii + (first * drift.shares)[..., None, None], growth + share * later
 
         self.rates = _rates(caution.gamma, caution.zeta, frame.lengths, share, caution.step_pace)
-        noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // frame.horizon)
+        noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // frame.horizon or 1)
         self.noise = staged_covariances(covariances, noisy_steps)
         if is_eased:
             self.noise = maths.added_noise(present, self.noise, self.rates[:, 0])

@@ -86,7 +86,7 @@ class _NoContact(Constraint):
             return [replace(self, part="clear")]
         return [replace(self, part="clear"), replace(self, part="entered", rank=Rank.FIRM)]
 
-    def nearest(self, states: Array, centres: Array) -> list[Nearest]:
+    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
         """The place is that of the middle of the arm's shape."""
         joints, hulls, routes, pairs = self.contacts
         rooms = self.contacts.gaps(states, self.frame.length) - pairs.least

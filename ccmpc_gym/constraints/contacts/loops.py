@@ -17,7 +17,7 @@ from ccmpc_gym.constraints.interface import TOUCH, Rows
 from ccmpc_gym.robots.arms.joints import bound_motion, measure_stage
 from ccmpc_gym.robots.arms.pairs import BOX, HULL, Contacts, Hulls, roughly, span_of
 from ccmpc_gym.robots.arms.separation import separate
-from ccmpc_gym.robots.arms.vectors import Point, row_of
+from ccmpc_gym.robots.vectors import Point, row_of
 
 _TURN, _MOST_PIECES = 1.0, 16  # radians of all joints together in one piece
 

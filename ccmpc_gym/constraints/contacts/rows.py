@@ -9,7 +9,7 @@ from ccmpc_gym.constraints.interface import TOUCH, Rows
 from ccmpc_gym.robots.arms.joints import FIXED, twist
 from ccmpc_gym.robots.arms.pairs import HULL, Contacts, span_of
 from ccmpc_gym.robots.arms.separation import lowest
-from ccmpc_gym.robots.arms.vectors import (
+from ccmpc_gym.robots.vectors import (
     Point,
     cross,
     dot,

@@ -75,7 +75,7 @@ class _ScanConstraint(WallConstraint):
             self._selected = {key: _select(centres.copy(), self._body, *self._given)}
         return self._selected[key]
 
-    def nearest(self, states: Array, centres: Array) -> list[Nearest]:
+    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
         """Of the hits, and of what is unseen."""
         (walls, keep), hits, each = self._nearby(0, centres[0], centres), len(self._given[0]), []
         bare = np.where(keep < 0, keep, self._body[:, None])

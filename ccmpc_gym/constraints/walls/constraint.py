@@ -97,7 +97,7 @@ class WallConstraint(Constraint):
         entered = self._only(_Part.ENTERED, Rank.MARGIN, self._horizon)
         return [self._only(_Part.CLEAR, Rank.SOLID, 1), entered]
 
-    def nearest(self, states: Array, centres: Array) -> list[Nearest]:
+    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
         if not len(self._index.segments):
             return []
         points = centres.reshape(-1, centres.shape[2])[:, : self._index.dim]

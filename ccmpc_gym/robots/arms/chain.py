@@ -8,9 +8,9 @@ from ccmpc_gym.compiled import compiled
 from ccmpc_gym.fixed import frozen
 from ccmpc_gym.robots.arms.joints import FIXED, Joints, bound_motion, measure_stage, twist
 from ccmpc_gym.robots.arms.pairs import Contacts
-from ccmpc_gym.robots.arms.vectors import cross, moved, row_of
 from ccmpc_gym.robots.bodies.sweep import SweptSpheres
 from ccmpc_gym.robots.motion import Motion
+from ccmpc_gym.robots.vectors import cross, moved, row_of
 
 
 class Chain(SweptSpheres):

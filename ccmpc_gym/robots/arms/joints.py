@@ -11,7 +11,7 @@ import numpy as np
 
 from ccmpc_gym.checks import LARGEST, Array
 from ccmpc_gym.compiled import compiled, helper
-from ccmpc_gym.robots.arms.vectors import Point, cross, moved, row_of, scaled, turned
+from ccmpc_gym.robots.vectors import Point, cross, moved, row_of, scaled, turned
 
 FIXED = -1  # in place of a joint, for what no joint moves
 

@@ -13,7 +13,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.robots.arms.joints import Joints
 from ccmpc_gym.robots.arms.separation import Span, separate
-from ccmpc_gym.robots.arms.vectors import Point, moved, row_of
+from ccmpc_gym.robots.vectors import Point, moved, row_of
 
 BOX, HULL = range(2)
 

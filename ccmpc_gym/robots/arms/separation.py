@@ -8,7 +8,8 @@ import math
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
-from ccmpc_gym.robots.arms.vectors import Point, dot, minus, moved, row_of, scaled, turned_back
+from ccmpc_gym.robots.simplex import nearest_to_origin
+from ccmpc_gym.robots.vectors import Point, dot, minus, moved, row_of, scaled, turned_back
 
 Span = tuple[int, int]  # a hull's first row of the points (V, 3), and the one after its last
 
@@ -52,7 +53,7 @@ def separate(
             break
         if iteration == 0:
             first = second = third = newest
-        nearest, first, second, third = _nearest(newest, first, second, third)
+        nearest, first, second, third = nearest_to_origin(newest, first, second, third)
         before, distance = distance, math.sqrt(dot(nearest, nearest))
         if not 0 < distance < before or (distance < enough and not refine):
             break
@@ -68,22 +69,4 @@ def lowest(points: Array, span: Span, way: Point) -> int:
         height = dot(way, row_of(points, abs(row)))  # `abs` spares the test for a negative index
         if height < least:
             best, least = row, height
-    return best
-
-
-@compiled
-def _nearest(new: Point, a: Point, b: Point, c: Point) -> tuple[Point, Point, Point, Point]:
-    """To the origin, on the edges and faces that `new` makes with the others; and those corners."""
-    best = new, new, new, new
-    for one, other in ((a, b), (b, c), (c, a)):
-        u, v = minus(one, new), minus(other, new)
-        uu, uv, vv, along_u, along_v = dot(u, u), dot(u, v), dot(v, v), -dot(new, u), -dot(new, v)
-        on_edge = minus(new, scaled(u, -min(max(along_u / (uu + 1e-300), 0.0), 1.0)))
-        if dot(on_edge, on_edge) < dot(best[0], best[0]):
-            best = on_edge, new, one, one
-        area, s, t = uu * vv - uv**2, along_u * vv - along_v * uv, along_v * uu - along_u * uv
-        if s > 0 and t > 0 and s + t < area and area > 1e-14 * uu * vv:
-            on_face = minus(minus(new, scaled(u, -s / area)), scaled(v, -t / area))
-            if dot(on_face, on_face) < dot(best[0], best[0]):
-                best = on_face, new, one, other
     return best

@@ -1,0 +1,44 @@
+"""A plan that ends at rest can be followed for ever, so it is a fallback at every later step."""
+
+import numpy as np
+
+from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.constraints.interface import INDEX, Constraint, Rank, Rows
+from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.motion import Motion
+
+_CREEP = 2e-4  # of the robot's length, over as many more steps as the plan has; rows ask for half
+
+
+class Standstill(Constraint):
+    """In the last stage, no state changes that could ever move the body."""
+
+    rank, slacks, on_spheres, is_bound, cause = Rank.BOUND, 1, False, True, "bounds"
+
+    def __init__(self, frame: Frame) -> None:
+        states, size = _moving_states(frame.dynamics), frame.dynamics.state_dim
+        self._states, self._steps, self._creep = states, frame.horizon, _CREEP * frame.length
+        self._at = np.tile(states, 2)[:, None] + size * (2 * frame.horizon + np.array([-2, 0]))
+        self._slopes = frame.horizon * np.repeat([[1.0, -1.0], [-1.0, 1.0]], len(states), axis=0)
+
+    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+        before, end = (motion.knots[:, 2 * self._steps - k].take(self._states, 1) for k in (2, 0))
+        with np.errstate(invalid="ignore"):
+            return candidates & (np.abs(end - before).max(axis=1) * self._steps <= self._creep)
+
+    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
+        # The slop of a plan that still moves will be gone, and must not close so thin a band.
+        slop = motion.slop.reshape(len(robots), -1).take(self._at, axis=1).sum(axis=2)
+        bounds, count = -self._creep / 2 - 2 * self._steps * slop, len(self._at)
+        at, slacks = self._at[None].astype(INDEX), np.zeros((1, count), np.int64)
+        return Rows(np.array([count]), at, self._slopes[None], bounds, slacks)
+
+
+def _moving_states(dynamics: Dynamics) -> np.ndarray:
+    """Not a clock, or a battery's charge."""
+    size, pose = dynamics.state_dim, dynamics.body.pose if dynamics.body else ()
+    reads = dynamics.stage(1).dependencies[..., :size].any(axis=0)
+    moving = np.isin(range(size), dynamics.position_indices + pose)
+    for _ in range(size):
+        moving |= reads[moving].any(axis=0)
+    return np.flatnonzero(moving)

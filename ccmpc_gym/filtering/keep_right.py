@@ -1,0 +1,113 @@
+"""The rule of the road: a robot whose way leads into a teammate aims past it, to the right first.
+
+Its planes leave it a convex space, in which no search finds a way round. All prefer the same side,
+so robots that meet head on, or in a ring, get past each other. No promise rests on this.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmpc_gym.batch import repeated, update, where
+from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.team.paths import TeamPaths
+from ccmpc_gym.filtering.room import can_stand
+from ccmpc_gym.planning.objective import Objective
+from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
+from ccmpc_gym.planning.sides import gains_about
+from ccmpc_gym.robots.agility import reach_of
+
+_DEGREES = np.array(sorted(range(135, -136, -15), key=abs))  # turns to the right
+# What each costs past a robot that stands, and past one that moves.
+_SHORTER_WAY = np.abs(_DEGREES)
+_RIGHT_HAND = np.where(_DEGREES >= 0, _DEGREES, 20.0 - 2 * _DEGREES)
+_RIGHT_HAND[(_DEGREES < -45) | (_DEGREES > 90)] = np.inf
+# Where no way is clear, so that a crowd circles. They differ by robot, or a ring would stay whole.
+_IN_A_CROWD = np.flatnonzero(np.isin(_DEGREES, (60, 75, 90)))
+_CHANGE_OF_SIDE = 90  # on top, past one that stands; or a robot right behind it would waver
+_STANDING, _KEEPING_PACE = 0.05, 0.7  # of the speed that the robot wants
+_SECONDS = 1.0  # for which a way must be clear
+_WIDER = 1.1  # times the two radii
+_FITS = 3
+
+
+class Traffic(NamedTuple):
+    """The teammates of a batch, at one step."""
+
+    team: TeamPaths
+    spheres: np.ndarray  # (B, S) its own robots', in the team
+
+    def blockers(self, robots: np.ndarray, velocities: Array, steps: int) -> Array:
+        """For each of `velocities` (B, C, d), the speed of the fastest neighbour that it meets
+        within `steps`, if all keep theirs; or -1. The first of the C is the wanted one."""
+        (team, spheres), dim = self, velocities.shape[2]
+        places, others = team.neighbours(own := spheres[robots].ravel())
+        rows, own, paths = places // spheres.shape[1], own[places], team.paths
+        offsets = (paths.knots[team.starts[others]] - paths.knots[team.starts[own]])[:, None, :dim]
+        theirs = paths.velocities[others, :dim]
+        closing = velocities[rows] - theirs[:, None]
+        soonest = np.vecdot(closing, offsets) / np.vecdot(closing, closing).clip(min=1e-300)
+        nearest = offsets - closing * soonest.clip(0, steps)[..., None]
+        keep = _WIDER * (paths.radii[own] + paths.radii[others]) + team.margin
+        wanted = velocities[rows, 0]
+        # To turn from one that goes the same way would lead both astray: slowing is enough.
+        soonest[np.vecdot(theirs - _KEEPING_PACE * wanted, wanted) > 0, 0] = 0.0
+        pairs, ways = np.nonzero((soonest > 0) & (np.vecdot(nearest, nearest) < keep[:, None] ** 2))
+        speeds = np.full(velocities.shape[:2], -1.0)
+        np.maximum.at(speeds, (rows[pairs], ways), np.linalg.norm(theirs[pairs], axis=1))
+        return speeds
+
+
+def keeping_right(
+    problem: Problem, objective: Objective, last: Trajectory, traffic: Traffic
+) -> Objective:
+    """Turned by the cheapest of `_DEGREES` that is clear of teammates and walls. `last` is the last
+    correction, if that was recent."""
+    model, turns = problem.model, np.radians(_DEGREES)[:, None]
+    wanted = (objective.state_targets[:, -1] - problem.states)[:, model.position]
+    ends = np.cos(turns) * wanted[:, None] + np.sin(turns) * _to_the_right(wanted)[:, None]
+    reach = reach_of(model.dynamics, model.steps, model.settings.keep_bounds)
+    ways = ends * (reach / np.linalg.norm(wanted, axis=1).clip(min=reach))[:, None, None]
+    met = traffic.blockers(problem.robots, ways / model.steps, model.dynamics.steps_in(_SECONDS))
+    if not (blocked := where(met[:, 0] >= 0)):
+        return objective
+    clear = blocked.put(met < 0, _off_the_walls(*blocked.take(problem, ways, met < 0)))
+    moving = met[:, 0] > _STANDING * np.linalg.norm(ways[:, 0], axis=1) / model.steps
+    aim = (last.states[:, -1] - problem.states)[:, model.position]
+    other_side = np.vecdot(aim, _to_the_right(wanted))[:, None] * _DEGREES < 0
+    costs = np.where(moving[:, None], _RIGHT_HAND, _SHORTER_WAY + _CHANGE_OF_SIDE * other_side)
+    costs[~clear] = np.inf
+    numbers = traffic.team.paths.robots[traffic.spheres[problem.robots, 0]]
+    otherwise = _IN_A_CROWD.take(numbers, mode="wrap")
+    chosen = np.where(np.isfinite(costs).any(axis=1), costs.argmin(axis=1), otherwise)
+    ends = ends[range(len(ends)), chosen]
+    return update(chosen > 0, objective, _toward, problem, objective, ends)
+
+
+def _off_the_walls(problem: Problem, ways: Array, clear: np.ndarray) -> np.ndarray:
+    """Of the `clear` ways (B, C, d), those at whose end the robot could stand."""
+    if not (walls := [one for one in problem.constraints if one.cause == "wall"]):
+        return clear
+    each, flat = repeated(*clear.shape).of(problem._replace(constraints=walls)), clear.ravel()
+    given = each, np.zeros(len(flat)), ways.reshape(len(flat), -1)
+    return update(flat, flat, can_stand, *given).reshape(clear.shape)
+
+
+def _toward(problem: Problem, objective: Objective, ends: Array) -> Objective:
+    """Along straight lines to those `ends` (B, d), with inputs that are fitted to them."""
+    model, (cost, targets, inputs) = problem.model, objective
+    line, targets = ends[:, None] * (model.frame.samples[:, None] / model.steps), targets.copy()
+    targets[..., model.position] = problem.states[:, None, model.position] + line
+    for _ in range(1 if model.dynamics.linear else _FITS):
+        plans = rollout(problem, inputs)
+        misses = (targets - plans.states)[:, 1:, model.position].reshape(len(ends), 1, -1)
+        changes = misses @ gains_about(problem, plans)[0]
+        inputs = model.full.clip(inputs + changes.reshape(inputs.shape))
+    return Objective(cost, targets, inputs)
+
+
+def _to_the_right(ways: Array) -> Array:
+    """Turned by a right angle about the z axis; or about y, for a way that mostly climbs."""
+    if ways.shape[1] == 2:
+        return ways[:, ::-1] * [1, -1]
+    return np.cross(ways, np.eye(3)[2 - (np.abs(ways).argmax(axis=1) == 2)])

@@ -1,0 +1,1 @@
+"""The filter for robots that share a space."""
