@@ -42,17 +42,21 @@ class Renderer:
 
     def draw(self, picture: Picture) -> np.ndarray | None:
         scene, overlay = picture.scene, picture.overlay
-        canvas: Any = self._figure.canvas
-        if self._background is None and not self._window:
-            canvas.draw()  # axes and legend never change, and take most of the time
-            self._background = canvas.copy_from_bbox(self._figure.bbox)
         status = "no filter" if overlay is None else f"filter: {overlay.status}"
         if overlay is not None and overlay.cause:
             status += f" ({overlay.cause})"
         if scene.time == 0:
             status = "start"
-        self._caption.set_text(f"{scene.time:.1f} s, {status}" + ", COLLISION" * scene.collided)
-        self._caption.set_color(OBSTACLE if scene.collided else "black")
+        return self.show(picture, f"{scene.time:.1f} s, {status}", scene.collided)
+
+    def show(self, picture: Any, caption: str, collided: bool) -> np.ndarray | None:
+        """`picture` is whatever the views take."""
+        canvas: Any = self._figure.canvas
+        if self._background is None and not self._window:
+            canvas.draw()  # axes and legend never change, and take most of the time
+            self._background = canvas.copy_from_bbox(self._figure.bbox)
+        self._caption.set_text(caption + ", COLLISION" * collided)
+        self._caption.set_color(OBSTACLE if collided else "black")
         for view in self._views:
             view.show(picture)
         if self._window:

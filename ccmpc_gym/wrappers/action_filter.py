@@ -6,21 +6,16 @@ import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.batch import where
-from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.walls.condition import Walls
 from ccmpc_gym.envs.picture import Overlay
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.explanation import Cause, of_a_batch
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
-from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, STATUSES
+from ccmpc_gym.planning.warm_start import STATUSES
+from ccmpc_gym.wrappers.ledger import Infos, Ledger
 from ccmpc_gym.wrappers.sensing import Reading, Sensors
 from ccmpc_gym.wrappers.spaces import BoxActions, TableActions
-
-_STATUSES = np.array(STATUSES, dtype=object)
-
-Infos = dict[str, np.ndarray]
 
 
 class ActionFilter:
@@ -36,14 +31,11 @@ class ActionFilter:
         explains: bool,
     ) -> None:
         self.core, self.actions, self.sensors, self._lead = core, actions, sensors, lead
-        self.enforce, self._explains = (
-            checks.flag("enforce", enforce),
-            checks.flag("explain", explains),
-        )
+        self._ledger = Ledger(core, actions, enforce)
+        self._explains = checks.flag("explain", explains)
         self._explained: Infos = {}
         self._taken: set[str] = set()
         self.idle = np.zeros(core.count, bool)  # robots whose next step only resets them
-        self._interventions, self._relaxed = np.zeros((2, core.count), np.int64)
         self._allowed: np.ndarray | None = None  # by this step's masks
         self._started = False
         screens = (one.owner("show_filter") for one in sensors.descriptions)
@@ -52,7 +44,8 @@ class ActionFilter:
     def reset(self, robots: np.ndarray) -> None:
         """After the environment has reset them."""
         self.core.reset(robots)
-        self._interventions[robots] = self._relaxed[robots] = self.idle[robots] = 0
+        self._ledger.reset(robots)
+        self.idle[robots] = False
         self._allowed, self._started = None, True
         self.sensors.reset(robots.tolist())
 
@@ -84,48 +77,13 @@ class ActionFilter:
 
         The batch is None if `action` is to go through as it came.
         """
-        if proposed is not None and self.enforce:
-            raise ValueError("proposed= is for a filter with enforce=False, which only advises")
-        actions, advice = self.actions, {}
-        own, own_inputs = asked, inputs = actions.read(action, self._lead)
-        if proposed is not None:
-            asked, inputs = actions.read(proposed, self._lead)
-        applied, changed, status = self._decide(asked, inputs, offer)
-        if not self.enforce:
-            self.core.amend(own_inputs)
-            advice = {"safe_action": applied, "would_intervene": changed}
-            applied, changed = own.copy(), np.zeros_like(changed)
-        self._interventions += changed
-        self._relaxed += status > CORRECTED
-        infos = {
-            "proposed_action": asked,
-            "applied_action": applied,
-            "intervened": changed,
-            "filter_status": _STATUSES.take(status),
-            "episode_interventions": self._interventions.copy(),
-            "episode_relaxed": self._relaxed.copy(),
-            "model_error": self.core.watch.errors.copy(),
-            **advice,
-        }
-        if isinstance(actions, TableActions) and actions.box:
-            return actions.box.for_inputs(actions.rows[actions.numbers(applied)]), infos
-        return applied.copy() if self.enforce else None, infos
-
-    def _decide(
-        self, asked: np.ndarray, inputs: Array, offer: Plan | None
-    ) -> tuple[np.ndarray, ...]:
-        """The safe actions, which of them differ from those `asked` for, and the statuses."""
+        request, actions = self._ledger.request(action, proposed, self._lead), self.actions
         states, forecasts, added = reading = self._read(keep=False)
-        valid = self._valid(self.actions, asked) if isinstance(self.actions, TableActions) else None
-        plans, status = self.core.step(states, forecasts, inputs, added, offer, True, valid=valid)
+        valid = self._valid(actions, request.asked) if isinstance(actions, TableActions) else None
+        self.core.step(states, forecasts, request.inputs, added, offer, True, valid=valid)
         self.sensors.move_on()
         self._allowed = None
-
-        safe, changed, first = asked.copy(), np.zeros(len(asked), bool), plans.inputs[:, 0]
-        if acted := where(status) and where((first != inputs).any(axis=1)):
-            safe = acted.put(safe, self.actions.for_inputs(*acted.take(first, valid)))
-            changed = (safe != asked).reshape(len(asked), -1).any(axis=1)
-            status = np.where(changed | (status > CORRECTED), status, PASSED)  # rounded away
+        status, infos = self._ledger.enter(request, valid)
         if self._explains:
             why = of_a_batch([inquiry.explanation() for inquiry in self.core.inquiries()])
             why.cause[:] = [cause or "" for cause in why.cause]
@@ -134,8 +92,10 @@ class ActionFilter:
             inquiries = self.core.inquiries()
             for robot, screen in shown:
                 cause = inquiries[robot].cause() if status[robot] else Cause()
-                screen.show_filter(self._overlay(robot, reading, asked, status[robot], cause))
-        return safe, changed, status
+                screen.show_filter(
+                    self._overlay(robot, reading, request.asked, status[robot], cause)
+                )
+        return self._ledger.for_the_environment(infos["applied_action"]), infos
 
     def explained(self, info: dict[str, Any]) -> Infos:
         """The step's explanation, under names that leave the environment's own `info` whole."""

@@ -19,6 +19,7 @@ from ccmpc_gym.wrappers.beneath import checked_step
 from ccmpc_gym.wrappers.common import FilterWrapper
 from ccmpc_gym.wrappers.description import Arguments
 from ccmpc_gym.wrappers.layers import layers_of
+from ccmpc_gym.wrappers.ledger import row_of
 
 
 class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -124,5 +125,4 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
                 observation, reward, terminated, truncated, info = checked_step(self.env, action)
             receipts.check(infos["applied_action"], terminated or truncated)
         infos |= self._filter.explained(info)
-        added = {key: one[0] if one.ndim > 1 else one.item() for key, one in infos.items()}
-        return observation, reward, terminated, truncated, {**info, **added}
+        return observation, reward, terminated, truncated, {**info, **row_of(infos, 0)}
