@@ -15,6 +15,7 @@ import gymnasium as gym
 
 import ccmpc_gym
 import ccmpc_gym.sb3
+import ccmpc_gym.teams
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
 _INTRODUCTION = """\
@@ -30,7 +31,7 @@ _INTERNAL = {
     "bind", "within", "predictor", "stage", "limits", "brakes", "steps_in", "step_seconds",
     "batched_constants", "of_spheres", "of_round_spread", "set_wrapper_attr",
     "narrowed", "same_as", "brakes_as_named", "squared_correction", "levers",
-    "is_jointed", "only", "slopes_at", "envelopes", "sweep", "steerable", "pose",
+    "is_jointed", "only", "slopes_at", "envelopes", "sweep", "steerable", "pose", "hovering",
 }  # fmt: skip
 
 
@@ -50,7 +51,7 @@ def _text(value: Any) -> str:
 
 
 def _members(owner: type) -> Iterator[str]:
-    """Those with a docstring of the package's own. The rest are Gymnasium's or SB3's."""
+    """Those with a docstring of the package's own. The rest are another library's."""
     found: dict[str, Any] = {}
     for base in owner.__mro__:
         for name, member in vars(base).items() if base.__module__.startswith("ccmpc_gym") else ():
@@ -79,7 +80,7 @@ def page() -> str:
     from ccmpc_gym.robots.arms.arm import Arm
 
     sections = [_INTRODUCTION.strip()]
-    for module in (ccmpc_gym, ccmpc_gym.sb3):
+    for module in (ccmpc_gym, ccmpc_gym.sb3, ccmpc_gym.teams):
         sections.append(f"## `{module.__name__}`")
         names = sorted(module.__all__, key=str.lower)
         sections += [_entry(name, getattr(module, name)) for name in names]

@@ -42,11 +42,12 @@ def main() -> None:
         help=", ".join(PARTS),
     )
     add("--data", type=Path, help="the folder with the two recordings, for their parts")
-    add("--against", type=Path, help="a checkout of the last release, for `speed` and `time-arms`")
+    add("--against", type=Path, help="a checkout of release 0a4bab1, to time against")
     add("--jobs", type=int, default=2, help="for the parts that are not timed")
     add("--page", type=Path, default=PAGE)
     options = parser.parse_args()
-    needs = {"recordings": "data", "forecasts": "data", "speed": "against", "time-arms": "against"}
+    needs = dict.fromkeys(["recordings", "forecasts"], "data")
+    needs |= dict.fromkeys(["speed", "time-arms", "time-teams"], "against")
     for name, option in needs.items():
         if name in options.only and getattr(options, option) is None:
             parser.error(f"the part {name} needs --{option}")

@@ -276,6 +276,7 @@ def pictures(run: Run) -> str:
     run(f"{shared}crowd.png --task crowd --set margin=0.2 --seed 1")
     run(f"{shared}arm.gif --task arm --seed 1")
     run("python scripts/draw_spheres.py docs/images/spheres.png")
+    run("python scripts/draw_team.py docs/images/team.gif")
     return ""
 
 
@@ -304,6 +305,7 @@ PARTS: dict[str, Callable[[Run], str]] = {
     "rover": partial(printed, "python examples/irsim_navigation.py --episodes 200 --seed 41", True),
     "car": partial(printed, "python examples/highway.py --episodes 500 --seed 32", True),
     "drone": partial(printed, "python examples/quadrotor.py --episodes 100 --seed 41", True),
+    "spread": partial(printed, "python examples/simple_spread.py --episodes 200 --seed 1", False),
     "risk": partial(printed, "python scripts/crowd_risk.py --episodes 300 --seed 1", True),
     "vehicles": partial(printed, "python scripts/vehicle_trials.py --trials 40 --seed 1", True),
     "scans": partial(printed, "python scripts/scanned_rooms.py --rooms 200 --seed 4", True),
@@ -317,6 +319,8 @@ PARTS: dict[str, Callable[[Run], str]] = {
     ),
     "time-arms": partial(printed, "python scripts/arm_speed.py CHECKOUT", False),
     "arm-task": arm_task,
+    "teams": partial(printed, "python scripts/team_trials.py --scenes 30 --seed 1", True),
+    "time-teams": partial(printed, "python scripts/team_speed.py CHECKOUT", False),
     "training": training,
     "penalty": penalty,
     "distilled": distilled,

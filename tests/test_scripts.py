@@ -128,7 +128,7 @@ def test_mujoco_reports_a_wall_hit_without_the_filter_and_none_with_it(root):
         np.testing.assert_allclose(env.step(np.array(action))[0]["observation"], state)
 
 
-@pytest.mark.parametrize("name", ["highway", "quadrotor"])
+@pytest.mark.parametrize("name", ["highway", "quadrotor", "simple_spread"])
 def test_little_lies_between_a_simulator_and_the_filter(root, name):
     text = (root / f"examples/{name}.py").read_text()
     glue = text.split("# Between the simulator and the filter.")[1].split("# Running it.")[0]

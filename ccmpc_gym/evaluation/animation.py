@@ -38,9 +38,14 @@ def render_episodes(
                 raise ValueError(f"a GIF holds at most {MAX_FRAMES} frames; use --every or --step")
             steps = enumerate(islice(play(actor, env, seed, branches, lean), end + 1))
             label = f"{case.policy[-24:]} + {case.preset}" * (len(cases) > 1)
-            films.append([_labelled(env.render(), label) for step, _ in steps if step in wanted])
+            films.append([labelled(env.render(), label) for step, _ in steps if step in wanted])
             step_ms = 1000 * every / (env.metadata.get("render_fps") or _USUAL_FPS)
-    # An episode that ends early stays on its last frame.
+    save_films(films, path, step_ms)
+    return episodes
+
+
+def save_films(films: Sequence[Sequence[Image.Image]], path: Path, step_ms: float) -> None:
+    """Side by side. One that ends early stays on its last frame."""
     frames = [
         _side_by_side([film[min(index, len(film) - 1)] for film in films])
         for index in range(max(map(len, films)))
@@ -56,10 +61,9 @@ def render_episodes(
         first.save(path, save_all=True, append_images=rest, duration=durations, loop=0)
     else:
         frames[0].save(path)
-    return episodes
 
 
-def _labelled(frame: object, label: str) -> Image.Image:
+def labelled(frame: object, label: str) -> Image.Image:
     pixels = np.asarray(frame)
     if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,), (4,)):
         raise ValueError(
