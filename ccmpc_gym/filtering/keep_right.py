@@ -23,7 +23,7 @@ _SHORTER_WAY = np.abs(_DEGREES)
 _RIGHT_HAND = np.where(_DEGREES >= 0, _DEGREES, 20.0 - 2 * _DEGREES)
 _RIGHT_HAND[(_DEGREES < -45) | (_DEGREES > 90)] = np.inf
 # Where no way is clear, so that a crowd circles. They differ by robot, or a ring would stay whole.
-_IN_A_CROWD = np.flatnonzero(np.isin(_DEGREES, (60, 75, 90)))
+_IN_A_CROWD = np.flatnonzero(np.isin(_DEGREES, (45, 60, 90)))
 _CHANGE_OF_SIDE = 90  # on top, past one that stands; or a robot right behind it would waver
 _STANDING, _KEEPING_PACE = 0.05, 0.7  # of the speed that the robot wants
 _SECONDS = 1.0  # for which a way must be clear
