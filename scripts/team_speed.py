@@ -35,15 +35,19 @@ def table(other: Path, scenes: int, seed: int) -> str:
                     tallies["lone"] = json.loads(worker.stdout.readline())
                 for method, tally in tallies.items() if turn else ():
                     totals[count, method].update(tally)
-    each = {key: one["ns"] / (1e3 * key[0] * one["steps"]) for key, one in totals.items()}
+
+    def each(count: int, method: str, key: str = "ns") -> float:
+        return totals[count, method][key] / (1e3 * count * totals[count, method]["steps"])
+
     rows = []
     for count, side in _SIZES.items():
-        ours, lone = each[count, "Ours"], each.get((count, "lone"))
-        against = (f"{lone:,.0f}", f"{ours / lone:.2f}") if lone else ("", "")
-        rows.append([f"{count:,}", side, f"{ours:.0f}", *against, f"{each[count, 'ORCA']:.1f}"])
-    return markdown(
-        ["Robots", "Side, m", "Ours, us", "Lone filters, us", "Ratio", "ORCA, us"], rows
-    )
+        ours, against = each(count, "Ours"), ["", ""]
+        if (count, "lone") in totals:
+            lone = (each(count, "lone", key) for key in ("ns", "ns in steps"))
+            against = [f"{one:,.0f} ({ours / one:.2f})" for one in lone]
+        rows.append([f"{count:,}", side, f"{ours:.0f}", *against, f"{each(count, 'ORCA'):.1f}"])
+    header = "Ours, us", "Lone filters, us (ours against it)", "Their `step` alone", "ORCA, us"
+    return markdown(["Robots", "Side, m", *header], rows)
 
 
 def main() -> None:

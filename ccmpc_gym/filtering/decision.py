@@ -91,6 +91,8 @@ def continuation(
     problem: Problem, actions: Actions, unsafe: Trajectory, warm: WarmStart
 ) -> Solution:
     """Any safe plan that starts with the action."""
+    if _among_teammates_alone(problem):  # that is convex, so other starts would not help
+        return _keeping_the_action(problem, actions, unsafe)
     solution = Solution.none(unsafe)
     if problem.model.shortcuts:
         solution = solution.or_else(_dodging_harder, problem, unsafe, only=warm.status == PASSED)
@@ -126,6 +128,13 @@ def steer(
         )
     plans, _ = _with_the_action(problem, actions, Solution(plans, status == CORRECTED), within)
     return Outcome(plans, status), warm
+
+
+def _among_teammates_alone(problem: Problem) -> bool:
+    """Of round, linear robots."""
+    model, robot = problem.model, problem.model.dynamics
+    is_simple = model.in_team and robot.linear and robot.body is None
+    return is_simple and all(one.is_bound for one in problem.constraints)
 
 
 def _dodging_harder(problem: Problem, plans: Trajectory) -> Solution:

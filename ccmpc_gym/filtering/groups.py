@@ -52,15 +52,14 @@ def alike(
     drifts[drifting] = True
     each = map(look_ahead.level(0).surroundings.form, added) if isinstance(added, list) else [()]
     conditions = [known.setdefault(form, len(known)) for form in each]
-    parts = np.broadcast_arrays(numbers, drifts, points, conditions)
-    forms, groups = np.ravel_multi_index(parts, _FORMS), []
+    forms, groups = np.ravel_multi_index((numbers, drifts, points, conditions), _FORMS), []
     most = max([1, *(one.means.shape[-3] for one in each_of(forecasts))])
-    for form in np.unique(forms[present]):
+    for form in sorted(set(forms[present].tolist())):
         robots = np.flatnonzero(present & (forms == form))
         level = look_ahead.level(numbers[robots[0]])
         spheres = len(level.model.frame.body.radii)
         entries = candidates * most * spheres * level.model.horizon * level.model.size
         size = min(max(_ENTRIES_AT_ONCE // entries, 1), _ROBOTS_AT_ONCE)
-        for rows in np.split(robots, range(size, len(robots), size)):
+        for rows in (robots[first : first + size] for first in range(0, len(robots), size)):
             groups.append((level, drifts.item(rows[0]), Subset(rows, len(rows) == count)))
     return groups

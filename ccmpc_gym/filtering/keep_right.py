@@ -4,18 +4,22 @@ Its planes leave it a convex space, in which no search finds a way round. All pr
 so robots that meet head on, or in a ring, get past each other. No promise rests on this.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.batch import repeated, update, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.team.paths import TeamPaths
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.constraints.team.paths import Paths, TeamPaths
+from ccmpc_gym.constraints.team.planes import Planes
 from ccmpc_gym.filtering.room import can_stand
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
 from ccmpc_gym.planning.sides import gains_about
 from ccmpc_gym.robots.agility import reach_of
+from ccmpc_gym.robots.vectors import dot, minus, row_of, scaled
 
 _DEGREES = np.array(sorted(range(135, -136, -15), key=abs))  # turns to the right
 # What each costs past a robot that stands, and past one that moves.
@@ -36,26 +40,47 @@ class Traffic(NamedTuple):
 
     team: TeamPaths
     spheres: np.ndarray  # (B, S) its own robots', in the team
+    planes: Planes  # they name the neighbours
 
     def blockers(self, robots: np.ndarray, velocities: Array, steps: int) -> Array:
         """For each of `velocities` (B, C, d), the speed of the fastest neighbour that it meets
         within `steps`, if all keep theirs; or -1. The first of the C is the wanted one."""
-        (team, spheres), dim = self, velocities.shape[2]
-        places, others = team.neighbours(own := spheres[robots].ravel())
-        rows, own, paths = places // spheres.shape[1], own[places], team.paths
-        offsets = (paths.knots[team.starts[others]] - paths.knots[team.starts[own]])[:, None, :dim]
-        theirs = paths.velocities[others, :dim]
-        closing = velocities[rows] - theirs[:, None]
-        soonest = np.vecdot(closing, offsets) / np.vecdot(closing, closing).clip(min=1e-300)
-        nearest = offsets - closing * soonest.clip(0, steps)[..., None]
-        keep = _WIDER * (paths.radii[own] + paths.radii[others]) + team.margin
-        wanted = velocities[rows, 0]
-        # To turn from one that goes the same way would lead both astray: slowing is enough.
-        soonest[np.vecdot(theirs - _KEEPING_PACE * wanted, wanted) > 0, 0] = 0.0
-        pairs, ways = np.nonzero((soonest > 0) & (np.vecdot(nearest, nearest) < keep[:, None] ** 2))
-        speeds = np.full(velocities.shape[:2], -1.0)
-        np.maximum.at(speeds, (rows[pairs], ways), np.linalg.norm(theirs[pairs], axis=1))
+        (team, spheres, planes), speeds = self, np.full(velocities.shape[:2], -1.0)
+        ways = np.zeros((*speeds.shape, 3))
+        ways[..., : velocities.shape[2]] = velocities
+        _meet(team.paths, team.starts, team.margin, spheres, planes, robots, ways, steps, speeds)
         return speeds
+
+
+@compiled
+def _meet(
+    paths: Paths,
+    starts: np.ndarray,
+    margin: float,
+    spheres: np.ndarray,
+    planes: Planes,
+    robots: np.ndarray,
+    velocities: Array,
+    steps: int,
+    speeds: Array,
+) -> None:
+    for row, sphere in np.ndindex(len(robots), spheres.shape[1]):
+        own, place = spheres[robots[row], sphere], robots[row] * spheres.shape[1] + sphere
+        wanted = row_of(velocities[row], 0)
+        for other in planes.others[planes.first_sides[place] : planes.first_sides[place + 1]]:
+            if other < 0:
+                continue
+            offset = minus(row_of(paths.knots, starts[other]), row_of(paths.knots, starts[own]))
+            theirs = row_of(paths.velocities, other)
+            keep = _WIDER * (paths.radii[own] + paths.radii[other]) + margin
+            # To turn from one that goes the same way would lead both astray: slowing is enough.
+            keeps_pace = dot(theirs, wanted) > _KEEPING_PACE * dot(wanted, wanted)
+            for way in range(int(keeps_pace), velocities.shape[1]):
+                closing = minus(row_of(velocities[row], way), theirs)
+                soonest = dot(closing, offset) / max(dot(closing, closing), 1e-300)
+                nearest = minus(offset, scaled(closing, min(soonest, steps)))
+                if soonest > 0 and dot(nearest, nearest) < keep**2:
+                    speeds[row, way] = max(speeds[row, way], math.sqrt(dot(theirs, theirs)))
 
 
 def keeping_right(

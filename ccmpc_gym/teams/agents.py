@@ -1,6 +1,7 @@
 """Between the agents' dicts and the team's batches."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import gymnasium as gym
@@ -10,7 +11,7 @@ from ccmpc_gym.filtering.explanation import Explanation
 from ccmpc_gym.filtering.team.members import checked_robots
 from ccmpc_gym.filtering.team.team import Team
 from ccmpc_gym.teams.description import Reading, TeamDescription, conditions_of
-from ccmpc_gym.wrappers.ledger import Ledger, Request, row_of
+from ccmpc_gym.wrappers.ledger import Ledger, Request, rows_of
 from ccmpc_gym.wrappers.spaces import BoxActions, TableActions
 
 Masks = Mapping[Hashable, Any]  # the environment's own, for the agents that have one
@@ -67,7 +68,7 @@ class Agents:
         )
         self._description.move_on()
 
-        safe, entries = {}, {}
+        safe, entries = dict[Hashable, Any](), dict[Hashable, Any]()
         for (ledger, names), request, rows in zip(self._batches(), requests, valid, strict=True):
             _, infos = ledger.enter(request, rows)
             sent = ledger.for_the_environment(infos["applied_action"])
@@ -75,10 +76,12 @@ class Agents:
             if (ledger.core.present & ~acts).any() and ledger.enforce:
                 first = ledger.core.outcome.plans.inputs[:, 0]
                 ledger.core.amend(np.where(acts[:, None], first, request.inputs))
-            for row in np.flatnonzero(ledger.core.present & acts).tolist():
-                entries[names[row]] = row_of(infos, row)
-                if sent is not None:
-                    safe[names[row]] = sent[row, ...] if sent.dtype.kind == "f" else sent[row]
+            acted = (ledger.core.present & acts).tolist()
+            entries |= compress(zip(names, rows_of(infos), strict=True), acted)
+            if sent is not None:
+                is_scalar = sent.ndim == 1 and sent.dtype.kind == "f"
+                each = map(np.asarray, sent) if is_scalar else sent
+                safe |= compress(zip(names, each, strict=True), acted)
         return safe, entries
 
     def masks(self, masks: Masks) -> dict[Hashable, np.ndarray]:

@@ -75,5 +75,7 @@ class Ledger:
         return applied.copy() if self.enforce else None
 
 
-def row_of(infos: Infos, robot: int) -> dict[str, Any]:
-    return {key: one[robot] if one.ndim > 1 else one.item(robot) for key, one in infos.items()}
+def rows_of(infos: Infos) -> list[dict[str, Any]]:
+    """Each robot's own."""
+    columns = [one if one.ndim > 1 else one.tolist() for one in infos.values()]
+    return [dict(zip(infos, row, strict=True)) for row in zip(*columns, strict=True)]

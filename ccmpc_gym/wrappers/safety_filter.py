@@ -19,7 +19,7 @@ from ccmpc_gym.wrappers.beneath import checked_step
 from ccmpc_gym.wrappers.common import FilterWrapper
 from ccmpc_gym.wrappers.description import Arguments
 from ccmpc_gym.wrappers.layers import layers_of
-from ccmpc_gym.wrappers.ledger import row_of
+from ccmpc_gym.wrappers.ledger import rows_of
 
 
 class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -125,4 +125,4 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
                 observation, reward, terminated, truncated, info = checked_step(self.env, action)
             receipts.check(infos["applied_action"], terminated or truncated)
         infos |= self._filter.explained(info)
-        return observation, reward, terminated, truncated, {**info, **row_of(infos, 0)}
+        return observation, reward, terminated, truncated, {**info, **rows_of(infos)[0]}

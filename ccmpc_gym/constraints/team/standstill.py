@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.constraints.interface import INDEX, Constraint, Rank, Rows
 from ccmpc_gym.robots.dynamics import Dynamics
@@ -22,9 +24,9 @@ class Standstill(Constraint):
         self._slopes = frame.horizon * np.repeat([[1.0, -1.0], [-1.0, 1.0]], len(states), axis=0)
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
-        before, end = (motion.knots[:, 2 * self._steps - k].take(self._states, 1) for k in (2, 0))
-        with np.errstate(invalid="ignore"):
-            return candidates & (np.abs(end - before).max(axis=1) * self._steps <= self._creep)
+        safe = candidates.copy()
+        _check(motion.knots, self._states, self._steps, self._creep, safe)
+        return safe
 
     def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
         # The slop of a plan that still moves will be gone, and must not close so thin a band.
@@ -32,6 +34,14 @@ class Standstill(Constraint):
         bounds, count = -self._creep / 2 - 2 * self._steps * slop, len(self._at)
         at, slacks = self._at[None].astype(INDEX), np.zeros((1, count), np.int64)
         return Rows(np.array([count]), at, self._slopes[None], bounds, slacks)
+
+
+@compiled
+def _check(knots: Array, states: np.ndarray, steps: int, creep: float, safe: np.ndarray) -> None:
+    for plan in range(len(safe)):
+        for state in states:
+            change = knots[plan, 2 * steps, state] - knots[plan, 2 * steps - 2, state]
+            safe[plan] &= abs(change) * steps <= creep
 
 
 def _moving_states(dynamics: Dynamics) -> np.ndarray:

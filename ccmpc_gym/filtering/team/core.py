@@ -9,6 +9,7 @@ import numpy as np
 
 from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array
+from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.constraints.interface import Constraint
 from ccmpc_gym.constraints.team.constraint import Separation
 from ccmpc_gym.constraints.team.paths import Paths, TeamPaths, paths_of
@@ -149,13 +150,22 @@ class TeamCore(FilterCore):
                 kept = Widened(apart, frame, self._drift(problem.model, robots))
             if group.under_way and clear is not None:
                 clear = clear & apart.check_from_now(rows, frame.sweep(group.under_way.motion))
-            constraints = [Standstill(frame)] * self._can_stop + [*problem.constraints, kept]
+            constraints = [*self._ending(frame), *problem.constraints, kept]
             problem = problem._replace(constraints=constraints, deadline=deadline)
             steering = copy.copy(group.steering)
-            steering.traffic = Traffic(team, spheres) if problem.model.keeps_right else None
+            steering.traffic = (
+                Traffic(team, spheres, apart.planes) if problem.model.keeps_right else None
+            )
             fixed = [*group.fixed, apart]
             yield group._replace(problem=problem, steering=steering, fixed=fixed, clear=clear)
 
+    def _ending(self, frame: Frame) -> list[Constraint]:
+        """At rest, unless the robot cannot stand still."""
+        if frame.horizon not in self._endings:
+            circles = seconds_to_turn_round(self.dynamics, self.settings.input_fraction)
+            self._endings[frame.horizon] = [] if circles else [Standstill(frame)]
+        return self._endings[frame.horizon]
+
     @cached_property
-    def _can_stop(self) -> bool:
-        return not seconds_to_turn_round(self.dynamics, self.settings.input_fraction)
+    def _endings(self) -> dict[int, list[Constraint]]:
+        return {}
