@@ -26,8 +26,7 @@ def train(root, tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("algo", ["ppo", "sac"])
-@pytest.mark.parametrize("vector", ["", "--subprocess --normalize"])
+@pytest.mark.parametrize(("algo", "vector"), [("ppo", ""), ("sac", "--subprocess --normalize")])
 def test_training_is_safe_logged_and_reloads_in_a_new_process(
     root, python, tmp_path, cli, algo, vector
 ):

@@ -284,8 +284,9 @@ def test_steps_without_a_promise_are_counted_in_info_and_in_the_report(monkeypat
     statuses = iter(["relaxed", "passed", "fallback", "corrected", "relaxed", "passed"] * 2)
     step = FilterCore.step
 
-    def scripted(*given, **keywords):
-        return step(*given, **keywords)._replace(status=np.array([STATUSES.index(next(statuses))]))
+    def scripted(core, *given, **keywords):
+        status = np.array([STATUSES.index(next(statuses))])
+        core.outcome = step(core, *given, **keywords)._replace(status=status)
 
     monkeypatch.setattr(FilterCore, "step", scripted)
     report = evaluate(lambda _: [0, 0, 0], lambda: make(max_steps=6), 1)
