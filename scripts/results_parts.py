@@ -319,7 +319,7 @@ PARTS: dict[str, Callable[[Run], str]] = {
     ),
     "time-arms": partial(printed, "python scripts/arm_speed.py CHECKOUT", False),
     "arm-task": arm_task,
-    "teams": partial(printed, "python scripts/team_trials.py --scenes 30 --seed 1", True),
+    "teams": partial(printed, "python scripts/team_trials.py --scenes 30 --seed 2", True),
     "time-teams": partial(printed, "python scripts/team_speed.py CHECKOUT", False),
     "training": training,
     "penalty": penalty,

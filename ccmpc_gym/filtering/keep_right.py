@@ -24,10 +24,9 @@ from ccmpc_gym.robots.vectors import dot, minus, row_of, scaled
 _DEGREES = np.array(sorted(range(135, -136, -15), key=abs))  # turns to the right
 # What each costs past a robot that stands, and past one that moves.
 _SHORTER_WAY = np.abs(_DEGREES)
-_RIGHT_HAND = np.where(_DEGREES >= 0, _DEGREES, 20.0 - 2 * _DEGREES)
-_RIGHT_HAND[(_DEGREES < -45) | (_DEGREES > 90)] = np.inf
+_RIGHT_HAND = np.where(_SHORTER_WAY <= 90, _SHORTER_WAY + 10 * (_DEGREES < 0), np.inf)
 # Where no way is clear, so that a crowd circles. They differ by robot, or a ring would stay whole.
-_IN_A_CROWD = np.flatnonzero(np.isin(_DEGREES, (45, 60, 90)))
+_IN_A_CROWD = np.flatnonzero(np.isin(_DEGREES, (45, 60, 75)))
 _CHANGE_OF_SIDE = 90  # on top, past one that stands; or a robot right behind it would waver
 _STANDING, _KEEPING_PACE = 0.05, 0.7  # of the speed that the robot wants
 _SECONDS = 1.0  # for which a way must be clear
