@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from arm_trials import ARMS, MAX_STEPS, exact_env, run
-from compare_speed import HERE, in_checkout
+from compare_speed import HERE, in_checkout, require_checkout
 from tables import markdown
 
 _FAR = 18  # more balls, which makes ten times as many
@@ -78,8 +78,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=60)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    if not (options.other / "ccmpc_gym").is_dir():
-        sys.exit(f"error: {options.other} has no ccmpc_gym folder")
+    require_checkout(options.other)
     print(table(options.other, options.runs, options.seed))
 
 

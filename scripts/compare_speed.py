@@ -29,6 +29,11 @@ ccmpc_gym.evaluate(lambda seen: 4 * seen[6:9] + 2 * seen[9:12], lambda: env, epi
 """
 
 
+def require_checkout(folder: Path) -> None:
+    if not (folder / "ccmpc_gym").is_dir():
+        sys.exit(f"error: {folder} has no ccmpc_gym folder")
+
+
 def in_checkout(folder: Path, **variables: str) -> dict[str, Any]:
     """How to start a process that imports the package in `folder`."""
     variables |= {"PYTHONPATH": str(folder.resolve()), "OPENBLAS_NUM_THREADS": "1"}
@@ -81,8 +86,7 @@ def main() -> None:
     parser.add_argument("--episodes", type=int, default=100, help="a tenth as many for 256 robots")
     parser.add_argument("--solver", default="daqp")
     options = parser.parse_args()
-    if not (options.other / "ccmpc_gym").is_dir():
-        sys.exit(f"error: {options.other} has no ccmpc_gym folder")
+    require_checkout(options.other)
     print(compare(options.other, options.only, options.episodes, options.solver))
 
 

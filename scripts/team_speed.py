@@ -10,7 +10,7 @@ import sys
 from collections import Counter, defaultdict
 from pathlib import Path
 
-from compare_speed import HERE, in_checkout
+from compare_speed import HERE, in_checkout, require_checkout
 from tables import markdown
 from team_trials import Row, run, seeds_of
 
@@ -58,8 +58,7 @@ def main() -> None:
     parser.add_argument("--scenes", type=int, default=30)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    if not (options.other / "ccmpc_gym").is_dir():
-        sys.exit(f"error: {options.other} has no ccmpc_gym folder")
+    require_checkout(options.other)
     print(table(options.other, options.scenes, options.seed))
 
 

@@ -27,6 +27,7 @@ from ccmpc_gym.filtering.room import Allowance, Room, room_for, slowed
 from ccmpc_gym.filtering.surroundings import Added, BoundMargins, joined
 from ccmpc_gym.obstacles.batches import Forecasts, each_of, obstacles_of
 from ccmpc_gym.planning.braking import then_braking
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
 from ccmpc_gym.planning.settings import override
 from ccmpc_gym.planning.solvers import make_solver
@@ -318,9 +319,7 @@ class FilterCore:
             own = [added[row] for row in robots.rows] if isinstance(added, list) else added
             if self._under_way and under_way:
                 clear, later = self._under_way.wait(under_way, obstacles, own)
-            drift = None
-            if drifts:
-                drift = self.watch.drift(robots.rows, model.frame.samples, settings.delay)
+            drift = self._drift(model, robots) if drifts else None
             fixed, limited = (
                 surroundings.fixed(own, own_margins),
                 robots.of(smoother) if model.ramps else None,
@@ -333,6 +332,9 @@ class FilterCore:
             problem = problem._replace(constraints=moving + kept + arm)
             given = fixed + arm, obstacles, under_way
             yield Group(robots, problem, steering, *given, clear, room, unavoidable)
+
+    def _drift(self, model: Model, robots: Subset) -> Array:
+        return self.watch.drift(robots.rows, model.frame.samples, self.settings.delay)
 
     def _room(self, problem: Problem, robots: Subset, drift: Array | None) -> Room | None:
         """None if the robots can keep to their constraints as they are."""

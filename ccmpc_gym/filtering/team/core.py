@@ -133,9 +133,6 @@ class TeamCore(FilterCore):
             robots.of(numbers), Motion(knots, slop), frame.body.radii, velocities, reach
         )
 
-    def _drift(self, model: Model, robots: Subset) -> Array:
-        return self.watch.drift(robots.rows, model.frame.samples, self.settings.delay)
-
     def _groups(
         self, states: Array, forecasts: Forecasts, added: Added, in_episode: bool
     ) -> Iterator[Group]:
