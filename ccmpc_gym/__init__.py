@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from ccmpc_gym.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from ccmpc_gym.constraints.barrier.constraint import Barrier
     from ccmpc_gym.constraints.scans.scan_map import ScanMap
@@ -27,8 +29,6 @@ if TYPE_CHECKING:
     from ccmpc_gym.wrappers.penalty import InterventionPenalty
     from ccmpc_gym.wrappers.safety_filter import SafetyFilter
     from ccmpc_gym.wrappers.vector_filter import VectorSafetyFilter
-
-__version__ = "0.2.0"
 
 __all__ = [
     "CCMPCCBF",

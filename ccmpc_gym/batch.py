@@ -1,7 +1,7 @@
-"""Working on some rows of a batch.
+"""Tools to work on some members of a batch.
 
 A batched value is an array whose first axis is the batch, or a tuple of batched values. Any
-other member of such a tuple is shared by all rows. An `if` on a batch then reads
+other field of such a tuple is shared by the whole batch. An `if` on a batch then reads
 
     if failed := where(~found):
         plans = failed.put(plans, try_again(*failed.take(problem, plans)))
@@ -14,79 +14,101 @@ from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
 
+from ccmpc_gym.checks import Array, Integers, Mask
+
 Value = TypeVar("Value")
 Values = TypeVarTuple("Values")
 
 
 class Subset:
-    """The `rows` of a batch, which may repeat. Only `fill` changes an argument."""
+    """Selects some members of a batch. Only `fill` changes an argument.
 
-    __slots__ = ("_whole", "rows")
+    Args:
+        indices: (K,) the members' places in the batch, which may repeat.
+        whole: true if they are the whole batch in order, so that nothing needs to be copied.
+    """
 
-    def __init__(self, rows: np.ndarray, whole: bool = False) -> None:
-        self.rows, self._whole = rows, whole  # the whole batch, in order, needs no copies
+    __slots__ = ("_whole", "indices")
+
+    def __init__(self, indices: Integers, whole: bool = False) -> None:
+        self.indices = indices
+        self._whole = whole
 
     def take(self, *values: *Values) -> tuple[*Values]:
-        """These rows of each value."""
-        return values if self._whole else tuple([_take(value, self.rows) for value in values])  # type: ignore[return-value]
+        """Return these members of each of several batched values."""
+        if self._whole:
+            return values
+        return tuple([_take(value, self.indices) for value in values])  # type: ignore[return-value]
 
     def of(self, value: Value) -> Value:
-        """These rows of one value."""
-        return value if self._whole else _take(value, self.rows)
+        """Return these members of one batched value."""
+        return value if self._whole else _take(value, self.indices)
 
     def put(self, value: Value, part: Value) -> Value:
-        """`value`, with `part` in these rows."""
-        return part if self._whole else _put(value, self.rows, part)
+        """Return a copy of the batched `value` in which `part` has replaced these members."""
+        return part if self._whole else _put(value, self.indices, part)
 
     def fill(self, value: Value, part: Value) -> Value:
-        """`put` with no copy, for a `value` that nothing else holds."""
-        return part if self._whole else _put(value, self.rows, part, copy=False)
+        """Do as `put` does but with no copy, for a `value` that nothing else holds."""
+        return part if self._whole else _put(value, self.indices, part, copy=False)
 
     def then(self, inner: "Subset") -> "Subset":
-        """The rows of the batch that are the `inner` rows of this subset."""
-        return inner if self._whole else Subset(self.rows[inner.rows])
+        """Return the members of the batch that `inner` selects from this subset."""
+        return inner if self._whole else Subset(self.indices[inner.indices])
 
 
 ALONE = Subset(np.arange(1), whole=True)  # all of a batch of one
 
 
-def where(mask: np.ndarray) -> Subset | None:
-    """The rows in which `mask` (B,) is true, or None if there are none."""
-    (rows,) = mask.nonzero()
-    return Subset(rows, len(rows) == len(mask)) if len(rows) else None
+def where(mask: Mask) -> Subset | None:
+    """Return the members for which `mask` (B,) is true, or None if there are none."""
+    (indices,) = mask.nonzero()
+    return Subset(indices, len(indices) == len(mask)) if len(indices) else None
 
 
-def update(mask: np.ndarray, old: Value, function: Callable[..., Value], *arguments: Any) -> Value:
-    """`old`, but where `mask` (B,) is true, `function` of those rows of the `arguments`."""
-    rows = where(mask)
-    return rows.put(old, function(*rows.take(*arguments))) if rows else old
+def update(mask: Mask, old: Value, function: Callable[..., Value], *arguments: Any) -> Value:
+    """Return `old`, with the members where `mask` (B,) is true replaced by `function`'s result.
+
+    The function is called with those members of the batched `arguments`, if there are any.
+    """
+    chosen = where(mask)
+    return chosen.put(old, function(*chosen.take(*arguments))) if chosen else old
+
+
+def only(index: int) -> Subset:
+    """Select one member, as a batch of one."""
+    return Subset(np.array([index]))
 
 
 def repeated(count: int, times: int) -> Subset:
-    """Each row of a batch so many times: for as many candidates."""
+    """Select each of `count` members `times` in a row, to try as many candidates for each."""
     return Subset(np.arange(count).repeat(times))
 
 
-def cheapest(costs: np.ndarray, count: int, keep: int = 1) -> Subset:
-    """For each of `count` rows, the `keep` of its `repeated` candidates that cost least."""
+def cheapest(costs: Array, count: int, keep: int = 1) -> Subset:
+    """Select, for each of `count` members, the `keep` of its `repeated` candidates that cost least.
+
+    Args:
+        costs: (count * times,) the cost of each candidate. The first of equals wins.
+    """
     table = costs.reshape(count, -1)
     best = table.argsort(axis=1, kind="stable")[:, :keep]
     return Subset((best + table.shape[1] * np.arange(count)[:, None]).ravel())
 
 
-def _take(value: Any, rows: np.ndarray) -> Any:
+def _take(value: Any, indices: Integers) -> Any:
     if isinstance(value, np.ndarray):
-        return value.take(rows, axis=0)
+        return value.take(indices, axis=0)
     if isinstance(value, tuple):
-        return tuple.__new__(type(value), [_take(member, rows) for member in value])
+        return tuple.__new__(type(value), [_take(field, indices) for field in value])
     return value
 
 
-def _put(value: Any, rows: np.ndarray, part: Any, copy: bool = True) -> Any:
+def _put(value: Any, indices: Integers, part: Any, copy: bool = True) -> Any:
     if isinstance(value, np.ndarray):
         value = value.copy() if copy else value
-        value[rows] = part
+        value[indices] = part
     elif isinstance(value, tuple):
-        members = [_put(old, rows, new, copy) for old, new in zip(value, part, strict=True)]
-        return tuple.__new__(type(value), members)
+        fields = [_put(old, indices, new, copy) for old, new in zip(value, part, strict=True)]
+        return tuple.__new__(type(value), fields)
     return value

@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Mask = np.ndarray  # of booleans
+Integers = np.ndarray  # of indices or counts
 
 # Far above any physical quantity in SI units, and small enough that squares do not overflow.
 LARGEST = 1e9

@@ -64,7 +64,7 @@ def problem_of(model, states, forecast=None, conditions=()):
     """For one robot at each of `states`, all among the same things."""
     robots = Subset(np.arange(len(states)), whole=True)
     constraints = Surroundings(model, conditions).constraints(obstacles_of(forecast, robots))
-    given = model.reserved, np.inf, robots.rows, np.array(states, dtype=float)
+    given = model.reserved, np.inf, robots.indices, np.array(states, dtype=float)
     return Problem(model, make_solver("daqp"), constraints, *given)
 
 

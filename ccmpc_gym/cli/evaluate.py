@@ -5,7 +5,6 @@ from argparse import Namespace
 from contextlib import closing
 from itertools import islice
 
-from ccmpc_gym import __version__
 from ccmpc_gym.cli.cases import cases_of, label_of, say_how_tracks_were_read, settings_of
 from ccmpc_gym.cli.running import check_run_options, complete_all, note_other_rows, write_files
 from ccmpc_gym.cli.tables import count_table
@@ -15,6 +14,7 @@ from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.resume import resume_runs
 from ccmpc_gym.evaluation.rollout import play, require_collision
 from ccmpc_gym.evaluation.run import Run, undisturbed
+from ccmpc_gym.version import __version__
 from ccmpc_gym.wrappers.layers import layers_of, owner_of
 
 

@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ccmpc_gym import __version__
 from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):

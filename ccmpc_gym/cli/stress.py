@@ -3,7 +3,6 @@
 import shlex
 from argparse import Namespace
 
-from ccmpc_gym import __version__
 from ccmpc_gym.cli.cases import (
     as_options,
     cases_of,
@@ -20,6 +19,7 @@ from ccmpc_gym.evaluation.output import Row
 from ccmpc_gym.evaluation.rare.stress import Stress
 from ccmpc_gym.evaluation.resume import resume_stress
 from ccmpc_gym.policies.named import runs_users_code
+from ccmpc_gym.version import __version__
 
 
 def main(options: Namespace) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import INDEX, ROUNDING, Constraint, Nearest, Rank, Rows
+from ccmpc_gym.constraints.interface import INDEX, ROUNDING, Constraint, Nearest, Priority, Rows
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.robots.motion import Motion
 
 # Rows ask for this much more than needed, so that their answers pass the check.
@@ -30,12 +30,12 @@ class StateBounds(Constraint):
         terminal: `(low, high)` for the last state.
     """
 
-    rank, on_spheres, is_bound, cause = Rank.BOUND, False, True, "bounds"
+    priority, on_spheres, is_convex, cause = Priority.BOUND, False, True, "bounds"
 
     def __init__(
-        self, frame: Frame, margin: float | None, terminal: tuple[Array, Array] | None = None
+        self, layout: PlanLayout, margin: float | None, terminal: tuple[Array, Array] | None = None
     ) -> None:
-        dynamics, size = frame.dynamics, frame.dynamics.state_dim
+        dynamics, size = layout.dynamics, layout.dynamics.state_dim
         # Lower bounds on x and on -x, so that both sides read alike.
         limits = np.full((3, 2, size), -np.inf)
         if margin is not None:
@@ -43,17 +43,17 @@ class StateBounds(Constraint):
             limits[_INNER] = _inside_margin(limits[_TRUE], margin, dynamics.position_indices)
         if terminal is not None:
             limits[_TERMINAL] = terminal[0], -terminal[1]
-        listed = [*_box_rows(frame, limits), *_stopping_rows(frame, limits[_INNER])]
+        listed = [*_box_rows(layout, limits), *_stopping_rows(layout, limits[_INNER])]
         table = np.array(listed, dtype=np.float64).reshape(-1, 7)
         kind, side, knot, index, other = table[:, :5].astype(np.int64).T
-        self.empty, self.needs_stop = not listed, bool((knot > 2 * frame.horizon).any())
+        self.empty, self.needs_stop = not listed, bool((knot > 2 * layout.horizon).any())
         self._limits, self._which, self._give = limits, (kind, side, index), table[:, 6]
         self._at = (np.column_stack([index, other]) + size * knot[:, None]).astype(INDEX)[None]
         self._slopes = ((1 - 2 * side[:, None]) * np.insert(table[:, 5:6], 0, 1, axis=1))[None]
         # A robot that starts on a bound cannot lift its first control point off it.
-        self._backoff = np.where(knot > 2 * frame.horizon, _STOP_BACKOFF, _BACKOFF * (knot != 1))
+        self._backoff = np.where(knot > 2 * layout.horizon, _STOP_BACKOFF, _BACKOFF * (knot != 1))
         self._least = self._whole = (limits[self._which] - self._give)[None]
-        self.slacks, slacks = frame.horizon, (knot[None] - 1).clip(min=0) // 2
+        self.slack_count, slacks = layout.horizon, (knot[None] - 1).clip(min=0) // 2
         asked = self._least + self._backoff
         self._rows = Rows(np.array([len(listed)]), self._at, self._slopes, asked, slacks)
 
@@ -104,17 +104,17 @@ def _inside_margin(limits: Array, margin: float, position: tuple[int, ...]) -> A
     return np.where(may_rest, np.minimum(inner, 0.0), inner)
 
 
-def _box_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
-    last, size = 2 * frame.horizon, frame.dynamics.state_dim
+def _box_rows(layout: PlanLayout, limits: Array) -> Iterator[_Row]:
+    last, size = 2 * layout.horizon, layout.dynamics.state_dim
     # Under a held input, a state that reads no other state cannot turn round within a step.
     # Over several steps it can, if they overshoot.
-    step, others = frame.dynamics.stage(1), ~np.eye(size, dtype=bool)
+    step, others = layout.dynamics.stage(1), ~np.eye(size, dtype=bool)
     reads_others = (step.dependencies[..., :size] & others).any(axis=(0, 2))
-    may_turn = [stage.curved & (reads_others | (stage is not step)) for stage in frame.stages]
+    may_turn = [stage.curved & (reads_others | (stage is not step)) for stage in layout.stages]
     for knot in range(last + 1):
         for index, side in np.argwhere(np.isfinite(limits[_TRUE].T)).tolist():
             if knot % 2 == 0:
-                kind = _INNER if frame.steerable[knot, index] else _TRUE
+                kind = _INNER if layout.steerable[knot, index] else _TRUE
                 yield kind, side, knot, index, index, 0.0, 0.0
             elif may_turn[knot // 2][index]:
                 yield _TRUE, side, knot, index, index, 0.0, ROUNDING
@@ -122,20 +122,20 @@ def _box_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
         yield _TERMINAL, side, last, index, index, 0.0, 0.0
 
 
-def _stopping_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
+def _stopping_rows(layout: PlanLayout, limits: Array) -> Iterator[_Row]:
     """Bounds on the resting place. A robot that names its velocity can brake on each axis alone:
     that is `p + v^2 / 2a <= wall` at the last knot, with the parabola replaced by chords above it.
     """
-    dynamics = frame.dynamics
+    dynamics = layout.dynamics
     for index in () if dynamics.brakes_as_named else dynamics.position_indices:
         for side in (_LOW, _HIGH):
-            if np.isfinite(limits[side, index]) and frame.stop:
-                yield _INNER, side, 2 * frame.horizon + 2, index, index, 0.0, 0.0
+            if np.isfinite(limits[side, index]) and layout.stop:
+                yield _INNER, side, 2 * layout.horizon + 2, index, index, 0.0, 0.0
     axes = (dynamics.position_indices, dynamics.velocity_indices, dynamics.deceleration)
     for position, velocity, full_braking in (
         zip(*axes, strict=True) if dynamics.brakes_as_named else ()
     ):
-        braking = frame.braking_share * full_braking
+        braking = layout.braking_share * full_braking
         for side in (_LOW, _HIGH):
             if not (np.isfinite(limits[side, position]) and braking > 0):
                 continue
@@ -143,21 +143,21 @@ def _stopping_rows(frame: Frame, limits: Array) -> Iterator[_Row]:
             fastest = min(-limits[side, velocity], np.sqrt(2 * full_braking * run_up))
             for slow, fast in pairwise(fastest * np.linspace(0, 1, _BRAKING_CHORDS + 1) ** 1.5):
                 slope, give = (slow + fast) / (2 * braking), slow * fast / (2 * braking)
-                yield _INNER, side, 2 * frame.horizon, position, velocity, slope, give
+                yield _INNER, side, 2 * layout.horizon, position, velocity, slope, give
 
 
 @compiled
 def _check(
     robots: np.ndarray,
     knots: Array,
-    slop: Array,
+    padding: Array,
     at: np.ndarray,
     slopes: Array,
     least: Array,
     safe: np.ndarray,
 ) -> None:
     for plan in range(len(robots)):
-        values, play, own = knots[plan].flat, slop[plan].flat, robots[plan] % len(least)
+        values, play, own = knots[plan].flat, padding[plan].flat, robots[plan] % len(least)
         for row in range(at.shape[1] if safe[plan] else 0):
             total = 0.0
             for term in range(2):

@@ -1,7 +1,7 @@
 """What planning knows of a constraint: it checks a batch of motions, and linearises about them.
 
-`robots` (B,) says whose plan each motion is, since each robot may have obstacles of its own. A
-robot may come several times, with different plans.
+Every method takes `robots` (B,), which says whose plan each of the B motions is, since each robot
+may have obstacles of its own. A robot may come several times, with different plans.
 """
 
 from abc import ABC, abstractmethod
@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.checks import Array, Integers, Mask
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.fixed import FixedSettings
 from ccmpc_gym.robots.motion import Motion
 
@@ -23,8 +23,8 @@ TOUCH = 1e-6  # metres; nearer counts as touching, which allows for a float32 ac
 ROUNDING = 1e-9  # how far past a bound the arithmetic may put a point between two samples
 
 
-class Rank(Enum):
-    """When a constraint gives way, if no plan keeps them all."""
+class Priority(Enum):
+    """Says how soon a constraint gives way, if no plan keeps them all."""
 
     MARGIN = auto()  # first, and its later stages before its earlier ones
     BODY = auto()  # where a moving thing is expected: its later stages far more readily
@@ -34,98 +34,118 @@ class Rank(Enum):
 
 
 class Rows(NamedTuple):
-    """For plan b, row r reads `slopes[b, r] @ knots[b].flat[at[b, r]] >= bounds[b, r]`.
+    """Holds up to R linear inequalities, of T terms each, on the knots of each of B plans.
 
-    It must hold wherever their slop moves the knots; planning sees to that. An array that all
-    plans share may have 1 in place of B.
+    For plan b, row r reads `slopes[b, r] @ knots[b].flat[entries[b, r]] >= bounds[b, r]`.
+    Planning makes it hold for any knots within their padding. An array that all plans share may
+    have 1 in place of B.
     """
 
-    counts: np.ndarray  # (B,) the rows in use
-    at: np.ndarray  # (B, R, T) of INDEX; the last term reads the latest knot
+    counts: Integers  # (B,) how many rows are in use
+    entries: Integers  # (B, R, T) of the type INDEX; the last term reads the latest knot
     slopes: Array  # (B, R, T)
     bounds: Array  # (B, R)
-    slacks: np.ndarray  # (B, R) which slack relaxes the row; past the constraint's last, that one
+    slack_indices: Integers  # (B, R) the slack that relaxes the row; too large means the last
 
 
-def no_rows(plans: int, capacity: int, terms: int) -> Rows:
-    """For a kernel to fill."""
-    at, slopes = np.empty((plans, capacity, terms), INDEX), np.empty((plans, capacity, terms))
-    bounds, slacks = np.empty((plans, capacity)), np.empty((plans, capacity), np.int64)
-    return Rows(np.zeros(plans, np.int64), at, slopes, bounds, slacks)
+def empty_rows(plans: int, capacity: int, terms: int) -> Rows:
+    """Allocate `capacity` rows of so many `terms` for each plan, with none in use yet."""
+    shape = plans, capacity
+    return Rows(
+        counts=np.zeros(plans, np.int64),
+        entries=np.empty((*shape, terms), INDEX),
+        slopes=np.empty((*shape, terms)),
+        bounds=np.empty(shape),
+        slack_indices=np.empty(shape, np.int64),
+    )
 
 
 class Formula(NamedTuple):
-    """Conditions between the two ends of each stage, for a solver that takes them exactly."""
+    """Holds conditions between the two ends of each stage, for a solver that takes them exactly."""
 
-    value: Callable[..., Any]  # of (frame, state, next state, parameters, relaxed), in CasADi
-    parameters: Array  # (N, C, P) of each stage's conditions, the most pressing first
-    first_stage: int  # earlier ones are past steering
-    others: "Constraint"  # whose rows cover what the conditions leave out
+    value: Callable[..., Any]  # of (layout, state, next state, parameters, relaxed), in CasADi
+    parameters: Array  # (N, C, P) of each stage's C conditions, the most pressing first
+    first_stage: int  # no input can change an earlier stage
+    others: "Constraint"  # its rows cover what the conditions leave out
 
 
 class Nearest(NamedTuple):
-    """Along each of the P lines of a path: the part of a constraint that it has least room from."""
+    """Names the nearest part of a constraint along each of the P lines of a path."""
 
     gaps: Array  # (P,) negative inside; for walls in metres, else in the constraint's own units
-    parts: np.ndarray  # (P,) which segment, row or state that is; -1 for space that is unseen
+    parts: Integers  # (P,) which segment, condition or state that is; -1 for space that is unseen
     places: Array  # (P, d) where it is, or else where the robot is
-    numbered: int  # how many parts there are
+    part_count: int  # the next constraint of this kind numbers its parts on from here
 
 
 class Constraint(ABC):
-    """One filter's view of a condition."""
+    """Tests and linearises one condition on the plans of one filter.
+
+    A subclass sets the first four attributes, and writes `check` and `linearise`.
+    """
 
     cause: str  # its name in an `Explanation`
-    rank: Rank
-    slacks: int  # in how many independent parts it gives way: for a margin, one for each stage
-    on_spheres: bool  # whether its motion is that of the body's spheres, or that of the states
-    is_bound = False  # whether there is no way round it, as for a limit on the state
+    priority: Priority
+    slack_count: int  # in how many independent parts it gives way: for a margin, one for each stage
+    on_spheres: bool  # whether it reads the motion of the body's spheres, or that of the states
+    is_convex = False  # whether there is no way round it, as for a limit on the state
     needs_stop = False  # whether the motion must end with one more stage, which brakes to rest
 
     @abstractmethod
-    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
-        """Which of the `candidates` (B,) keep it at every instant. The others may not be finite.
+    def check(self, robots: Integers, motion: Motion, candidates: Mask) -> Mask:
+        """Return which of the `candidates` (B,) keep the constraint at every instant.
 
-        The status of a step rests on this alone. Rows only guide the search.
+        The other motions may not be finite. The status of a step rests on this test alone.
         """
 
     @abstractmethod
-    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
-        """Linear rows whose solutions near these finite motions pass the check."""
+    def linearise(self, robots: Integers, motion: Motion) -> Rows:
+        """Return linear rows whose solutions near these finite motions pass the check."""
 
     def formula(self, robot: int, motion: Motion) -> Formula | None:
-        """For one motion. Without it, IPOPT gets the rows."""
+        """Return the exact condition about one robot's motion. Without it, IPOPT gets the rows."""
         return None
 
-    def eased(self) -> "Constraint":
-        """The same with less caution about the far future; itself if it has none to give up."""
+    def less_cautious(self) -> "Constraint":
+        """Return a copy with less caution about the far future, or itself if it has none."""
         return self
 
-    def core(self) -> "Constraint | None":
-        """For a margin round something: that thing itself, to hold on to when the margin gives."""
+    def without_margin(self) -> "Constraint | None":
+        """Return the solid thing that this constraint keeps a margin from, if there is one."""
         return None
 
     def of_robot(self, robot: int) -> "Constraint":
+        """Return the constraint as it applies to one robot of the batch, for `nearest`."""
         return self
 
-    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
-        """For an explanation, along a path: `states` (P + 1, n) and spheres (P + 1, S, d) at
-        `steps` from now."""
+    def nearest(self, steps: Integers, states: Array, centres: Array) -> list[Nearest]:
+        """Measure the room along one robot's path, for an explanation.
+
+        Args:
+            steps: (P + 1,) the time of each point of the path, in steps from now.
+            states: (P + 1, n) the states there.
+            centres: (P + 1, S, d) the centres of the body's spheres there, in metres.
+        """
         return []
 
-    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
-        """Which motions (B,) start inside the thing itself, and not only in its margin."""
+    def starts_inside(self, robots: Integers, motion: Motion) -> Mask:
+        """Return which motions (B,) start inside the thing itself, and not only in its margin."""
         return np.zeros(len(robots), bool)
 
-    def split(self, robots: np.ndarray, motion: Motion) -> list["Constraint"]:
-        """Parts to take its place for robots that start inside something, ranked so that they
-        enter nothing that is clear in order to leave it."""
+    def split_for_escape(self, robots: Integers, motion: Motion) -> list["Constraint"]:
+        """Split this into the part that the robots are clear of, and any that they are in.
+
+        Their priorities are such that a robot enters nothing new in order to get out.
+        """
         return [self]
 
 
 class Condition(FixedSettings, ABC):
-    """What a user puts in `constraints=`. It never changes, so filters can share it."""
+    """Describes something that a user puts in `constraints=`.
+
+    It never changes, so filters can share it.
+    """
 
     @abstractmethod
-    def bind(self, frame: Frame) -> Constraint:
-        """The constraint for one filter. Raises `ValueError` if it does not fit the robot."""
+    def bind(self, layout: PlanLayout) -> Constraint:
+        """Return the constraint for one filter, or raise `ValueError` if it misfits the robot."""

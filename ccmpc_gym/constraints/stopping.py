@@ -101,21 +101,21 @@ def _braking_time(velocity: Array, deceleration: Array, knots: Array, plan: int)
 @compiled
 def _extend(
     knots: Array,
-    slop: Array,
+    padding: Array,
     position: np.ndarray,
     velocity: Array,
     deceleration: Array,
     lag: float,
     spare: float,
     longer_knots: Array,
-    longer_slop: Array,
+    longer_padding: Array,
 ) -> None:
     last = knots.shape[1] - 1
     for plan in range(len(knots)):
         for knot in range(last + 3):
             for index in range(knots.shape[2]):
                 longer_knots[plan, knot, index] = knots[plan, min(knot, last), index]
-                longer_slop[plan, knot, index] = slop[plan, min(knot, last), index]
+                longer_padding[plan, knot, index] = padding[plan, min(knot, last), index]
         seconds = spare * (lag + _braking_time(velocity, deceleration, knots, plan) / 2)
         for axis in range(len(position)):
             way = seconds * _velocity(velocity, knots, plan, axis)

@@ -12,7 +12,7 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
-from ccmpc_gym import __version__
+from ccmpc_gym.version import __version__
 
 MAX_BYTES = 4 * 2**30
 FORMAT = 2

@@ -11,9 +11,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ccmpc_gym import __version__
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.filtering.presets import PRESETS
+from ccmpc_gym.version import __version__
 from ccmpc_gym.wrappers.penalty import find_filter
 from ccmpc_gym.wrappers.safety_filter import SafetyFilter
 

@@ -35,7 +35,7 @@ from ccmpc_gym.planning.stages import by_step
 from ccmpc_gym.planning.warm_start import RELAXED, Outcome, WarmStart
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion
-from ccmpc_gym.robots.smoother import Smoother
+from ccmpc_gym.robots.rate_limiter import RateLimiter
 from ccmpc_gym.robots.table import box_inside, checked_table, rows_for
 
 
@@ -125,14 +125,14 @@ class FilterCore:
         if other := where(started & (applied != plans.inputs[:, 0]).any(axis=1)):
             inputs, starts = other.take(applied, plans.states[:, 0])
             if self._under_way:
-                self._under_way.resend(other.rows, inputs)
+                self._under_way.resend(other.indices, inputs)
             else:
                 commands, inputs = inputs, self.rates.amend(other, inputs)
                 if self.settings.watch_model:
-                    self.watch.amend(other.rows, commands, inputs)
+                    self.watch.amend(other.indices, commands, inputs)
             held = inputs[:, None].repeat(self.settings.horizon, axis=1)
             motion, _ = self._step_by_step.predict(starts.copy(), held)
-            self._moves[other.rows] = np.nan_to_num(motion.knots[:, 2] - starts)
+            self._moves[other.indices] = np.nan_to_num(motion.knots[:, 2] - starts)
 
     def step(
         self,
@@ -228,7 +228,7 @@ class FilterCore:
         each = {
             robot: Inquiry(group, actions, row, decided)
             for group, actions, decided in self._decided()
-            for row, robot in enumerate(group.robots.rows.tolist())
+            for row, robot in enumerate(group.robots.indices.tolist())
         }
         return [each[robot] for robot in sorted(each)]
 
@@ -243,8 +243,8 @@ class FilterCore:
         inputs, states = plans.inputs.copy(), plans.states.copy()
         for group, _, decided in self._decisions:
             if (model := group.problem.model).ramps or model.steps > model.horizon:
-                rows, own = group.robots.rows, group.problem.reached(decided.plans.inputs)
-                reached = by_step(model.frame.lengths, model.ramps)[:horizon] @ own
+                rows, own = group.robots.indices, group.problem.reached(decided.plans.inputs)
+                reached = by_step(model.layout.lengths, model.ramps)[:horizon] @ own
                 motion, _ = self._step_by_step.predict(group.problem.states, reached)
                 inputs[rows, 1:], states[rows] = reached[:, 1:], motion.knots[:, ::2]
         return inputs, states
@@ -267,7 +267,7 @@ class FilterCore:
         masks = np.ones((self.count, self._candidates), bool)
         for group in self._groups(states, forecasts, added, in_episode=True):
             warm, choice = self._warm_start_of(group), self._choice(group, valid)
-            masks[group.robots.rows] = discrete.allowed(group.problem, choice, warm)
+            masks[group.robots.indices] = discrete.allowed(group.problem, choice, warm)
         return masks & valid
 
     @property
@@ -291,7 +291,7 @@ class FilterCore:
 
     def _take_in(
         self, states: Array, in_episode: bool
-    ) -> tuple[Trajectory | None, Array, Smoother]:
+    ) -> tuple[Trajectory | None, Array, RateLimiter]:
         """The inputs under way, and the states and smoother after them. Twice counts as once."""
         if self.settings.watch_model:
             self.watch.compare(states, in_episode)
@@ -316,7 +316,7 @@ class FilterCore:
         for (model, surroundings, steering), drifts, robots in self._alike(forecasts, added):
             own_starts, own_margins, under_way = robots.take(starts, margins, delayed)
             obstacles = later = obstacles_of(forecasts, robots)
-            own = [added[row] for row in robots.rows] if isinstance(added, list) else added
+            own = [added[row] for row in robots.indices] if isinstance(added, list) else added
             if self._under_way and under_way:
                 clear, later = self._under_way.wait(under_way, obstacles, own)
             drift = self._drift(model, robots) if drifts else None
@@ -326,15 +326,15 @@ class FilterCore:
             )
             problem = Problem.of(model, self.solver, fixed, own_starts, deadline, limited)
             room = self._room(problem, robots, drift) if drifts or settings.margin else None
-            by_sphere = None if drift is None else Drift(drift, self.watch.shares(robots.rows))
+            by_sphere = None if drift is None else Drift(drift, self.watch.shares(robots.indices))
             moving, unavoidable = surroundings.avoidable(later, by_sphere)
-            arm, kept = own_shapes(model.frame, drift), room.constraints if room else fixed
+            arm, kept = own_shapes(model.layout, drift), room.constraints if room else fixed
             problem = problem._replace(constraints=moving + kept + arm)
             given = fixed + arm, obstacles, under_way
             yield Group(robots, problem, steering, *given, clear, room, unavoidable)
 
     def _drift(self, model: Model, robots: Subset) -> Array:
-        return self.watch.drift(robots.rows, model.frame.samples, self.settings.delay)
+        return self.watch.drift(robots.indices, model.layout.samples, self.settings.delay)
 
     def _room(self, problem: Problem, robots: Subset, drift: Array | None) -> Room | None:
         """None if the robots can keep to their constraints as they are."""
@@ -353,7 +353,7 @@ def _steps_clear(
     """Of the robots that are `clear` so far, those whose first step keeps it."""
     step = Motion(*(one[:, :3].copy() for one in plans.motion))
     candidates = plans.finite if clear is None else plans.finite & clear
-    return constraint.check(problem.robots, problem.model.frame.sweep(step), candidates)
+    return constraint.check(problem.robots, problem.model.layout.sweep(step), candidates)
 
 
 def _actions(problem: Problem, steering: Steering, proposed: Array, offer: Plan | None) -> Actions:

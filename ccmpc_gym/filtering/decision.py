@@ -134,7 +134,7 @@ def _among_teammates_alone(problem: Problem) -> bool:
     """Of round, linear robots."""
     model, robot = problem.model, problem.model.dynamics
     is_simple = model.in_team and robot.linear and robot.body is None
-    return is_simple and all(one.is_bound for one in problem.constraints)
+    return is_simple and all(one.is_convex for one in problem.constraints)
 
 
 def _dodging_harder(problem: Problem, plans: Trajectory) -> Solution:
@@ -204,7 +204,7 @@ def _following(problem: Problem, inputs: Array, cost: Cost) -> Objective:
     intended = rollout(problem, inputs)
     targets = intended.states.copy()
     if runaway := where(~intended.finite):
-        targets[runaway.rows] = runaway.of(problem.states)[:, None]
+        targets[runaway.indices] = runaway.of(problem.states)[:, None]
     return Objective(cost, targets, problem.reached(inputs))
 
 

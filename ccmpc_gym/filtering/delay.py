@@ -13,7 +13,7 @@ from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Problem, Trajectory, check, rollout
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.smoother import Smoother
+from ccmpc_gym.robots.rate_limiter import RateLimiter
 
 
 class UnderWay:
@@ -41,8 +41,8 @@ class UnderWay:
         self._inputs[robots, -1] = inputs
 
     def until_arrival(
-        self, states: Array, smoother: Smoother
-    ) -> tuple[Trajectory, Array, Smoother]:
+        self, states: Array, smoother: RateLimiter
+    ) -> tuple[Trajectory, Array, RateLimiter]:
         """What the robots will do before the next input reaches them, and how that ends."""
         problem = Problem.of(self._model, None, [], states, smoother=smoother)
         plans, reached = rollout(problem, self._inputs), problem.reached(self._inputs)[:, -1].copy()

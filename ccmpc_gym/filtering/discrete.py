@@ -99,7 +99,7 @@ def _recover(
     if none := where(~able.max(axis=1)):
         rows, wanted = none.take(choice.rows, best.inputs[:, 0])
         nearest = _distances(problem, rows, wanted).argmin(axis=1)
-        able[none.rows] = _same(rows, rows[np.arange(len(rows)), nearest])
+        able[none.indices] = _same(rows, rows[np.arange(len(rows)), nearest])
     status = np.where(safe, CORRECTED, np.maximum(status, RELAXED).repeat(size))
     return able, Outcome(plans, status), warm
 

@@ -99,7 +99,7 @@ class Inquiry:
         intended = self._intended()
         if not intended.finite.item():
             return Cause("bounds", None, 0.0)
-        stop = self._model.frame.stop
+        stop = self._model.layout.stop
         path, ranked = self._path(stop.extend(intended.motion) if stop else intended.motion), []
         for name, constraints, (gaps, parts, places, _), caution in self._candidates(path):
             fails = not check(problem._replace(constraints=constraints), intended).item()
@@ -149,9 +149,9 @@ class Inquiry:
         """Of each fixed thing, with its parts numbered on from the last of its kind."""
         counted = dict[str, int]()
         for constraint in self._fixed:
-            for nearest in (constraint.core() or constraint).nearest(*path[:3]):
+            for nearest in (constraint.without_margin() or constraint).nearest(*path[:3]):
                 first = counted.get(constraint.cause, 0)
-                counted[constraint.cause] = first + nearest.numbered
+                counted[constraint.cause] = first + nearest.part_count
                 parts = np.where(nearest.parts < 0, -1, first + nearest.parts)
                 yield constraint, nearest._replace(parts=parts)
 
@@ -164,7 +164,7 @@ class Inquiry:
         )
         (centres,), _ = staged_means(forecast.means[row, None, : counts[row]], path.steps)
         offsets = path.centres.swapaxes(0, 1)[:, None] - centres
-        radii = self._model.frame.body.radii
+        radii = self._model.layout.body.radii
         spread = staged_covariances(covariances, path.steps)
         return passing(offsets, radii, semi_axes, rotations, spread), centres
 

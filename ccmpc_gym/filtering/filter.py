@@ -117,7 +117,7 @@ class PredictiveFilter(_Filter):
 
     def reset(self) -> None:
         """Forget the last plan, the inputs under way and the model's error."""
-        self.core.reset(ALONE.rows)
+        self.core.reset(ALONE.indices)
 
     def step(
         self,

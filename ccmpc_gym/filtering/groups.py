@@ -57,7 +57,7 @@ def alike(
     for form in sorted(set(forms[present].tolist())):
         robots = np.flatnonzero(present & (forms == form))
         level = look_ahead.level(numbers[robots[0]])
-        spheres = len(level.model.frame.body.radii)
+        spheres = len(level.model.layout.body.radii)
         entries = candidates * most * spheres * level.model.horizon * level.model.size
         size = min(max(_ENTRIES_AT_ONCE // entries, 1), _ROBOTS_AT_ONCE)
         for rows in (robots[first : first + size] for first in range(0, len(robots), size)):

@@ -8,7 +8,7 @@ from ccmpc_gym.filtering.model_error import ModelWatch
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import REPLAY_SECONDS
 from ccmpc_gym.robots.rate_fitting import RECORD_SECONDS, Record
-from ccmpc_gym.robots.smoother import Smoother
+from ccmpc_gym.robots.rate_limiter import RateLimiter
 
 _PAUSES = 0.3, 5.0  # the least and most seconds between two fits
 _EXPLAINED, _STILL_EXPLAINED = 0.2, 0.35  # of the miss, is left by rates that are taken, or kept
@@ -22,7 +22,7 @@ class InputRates:
         self._given = np.full(dynamics.input_dim, np.inf if rates is None else rates)
         self._given *= dynamics.step_seconds()
         self._predictor = dynamics.predictor((1,))
-        self.smoother = Smoother(*np.empty((2, count, dynamics.input_dim)))
+        self.smoother = RateLimiter(*np.empty((2, count, dynamics.input_dim)))
         self._before = np.empty((count, dynamics.input_dim))  # what they had reached a step ago
         self.found = np.zeros(count, bool)  # whose rates come from a fit
         self._found_at, self._fitted_at, self._pause = np.zeros((3, count), np.int64)
@@ -44,13 +44,13 @@ class InputRates:
 
     def amend(self, robots: Subset, commands: Array) -> Array:
         """These took the place of the last ones. Gives what they reach."""
-        before = Smoother(*robots.take(self._before, self.smoother.changes))
-        self.smoother.present[robots.rows] = reached = before.follow(commands[:, None])[:, 0]
+        before = RateLimiter(*robots.take(self._before, self.smoother.changes))
+        self.smoother.present[robots.indices] = reached = before.follow(commands[:, None])[:, 0]
         return reached
 
     def as_given(self, commands: Array) -> Array:
         """What one robot reaches of `commands` (T, m), at the rates that its dynamics name."""
-        return Smoother(commands[:1], self._given[None]).follow(commands[None])[0]
+        return RateLimiter(commands[:1], self._given[None]).follow(commands[None])[0]
 
     def fit(self, watch: ModelWatch, robot: int) -> bool:
         """Now and then, take on rates that explain the robot's misses. Gives whether they changed.

@@ -51,14 +51,14 @@ class Guesser:
     """Guesses plans for one `Model`. `cost` measures a departure from them."""
 
     def __init__(self, model: Model, agility: Agility) -> None:
-        dynamics, samples = model.dynamics, model.frame.samples
+        dynamics, samples = model.dynamics, model.layout.samples
         self._model, self.held = model, agility.commands_speed
         self._after = 0  # the stage after the moment
         if model.horizon > 1:
             self._after = 1 + int(np.abs(samples[1:-1] - _MOMENT / model.step_seconds).argmin())
         # Fading so, an input adds up to what it would if it were cut off after the moment.
         fading = (1 - 1 / max(samples[self._after], 1)) ** np.arange(model.steps)
-        self._faded = np.where(self.held, 1.0, averaging(model.frame.lengths) @ fading[:, None])
+        self._faded = np.where(self.held, 1.0, averaging(model.layout.lengths) @ fading[:, None])
         self._cut_off = 1.0 * (self.held | (np.arange(model.horizon) < self._after)[:, None])
         self._settling = (1 - self._faded) * model.half_range
         self._settles = self._after > 0 and not self.held.all()
@@ -124,7 +124,7 @@ class Offers:
     """
 
     def __init__(self, model: Model, held: np.ndarray | bool) -> None:
-        self._model, self._held, self._averaging = model, held, averaging(model.frame.lengths)
+        self._model, self._held, self._averaging = model, held, averaging(model.layout.lengths)
         self._last_cost: tuple[tuple[bytes, bytes], Cost] | None = None
 
     def cost(self, plan: Plan) -> Cost:

@@ -120,7 +120,7 @@ def _off_the_walls(problem: Problem, ways: Array, clear: np.ndarray) -> np.ndarr
 def _toward(problem: Problem, objective: Objective, ends: Array) -> Objective:
     """Along straight lines to those `ends` (B, d), with inputs that are fitted to them."""
     model, (cost, targets, inputs) = problem.model, objective
-    line, targets = ends[:, None] * (model.frame.samples[:, None] / model.steps), targets.copy()
+    line, targets = ends[:, None] * (model.layout.samples[:, None] / model.steps), targets.copy()
     targets[..., model.position] = problem.states[:, None, model.position] + line
     for _ in range(1 if model.dynamics.linear else _FITS):
         plans = rollout(problem, inputs)

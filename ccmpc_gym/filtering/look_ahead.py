@@ -18,7 +18,7 @@ from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.agility import agility, length_of, stopping_share
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.smoother import Smoother
+from ccmpc_gym.robots.rate_limiter import RateLimiter
 from ccmpc_gym.robots.turning import seconds_to_turn_round
 
 MAX_STEPS = 20_000
@@ -126,7 +126,7 @@ class LookAhead:
     def stretch_if_stuck(self, warm: WarmStart) -> None:
         """After a step. It edits `warm` to match the levels, as `make_room_to_stop` does."""
         if stuck := where(warm.stuck):
-            for robot in stuck.rows.tolist():
+            for robot in stuck.indices.tolist():
                 # Within a short plan, to wait can cost less than to go round.
                 steps = self._levels[self.numbers[robot]].model.steps
                 self._stretched[robot] = warm.step[robot] + math.ceil(_GROWTH * steps)
@@ -143,16 +143,21 @@ class LookAhead:
         self._covered[robot] = -1.0
 
     def make_room_to_stop(
-        self, states: Array, smoother: Smoother, moves: Array, warm: WarmStart
+        self, states: Array, smoother: RateLimiter, moves: Array, warm: WarmStart
     ) -> None:
         """Before a step. `moves` (B, n) are the changes of state that the last one planned."""
         if self._warns or self._longest:
             speeds = (moves * moves).dot(self._on_position)
             while faster := where(speeds > self._covered):
-                self._check_speeds(faster.rows, states, smoother, speeds, warm)
+                self._check_speeds(faster.indices, states, smoother, speeds, warm)
 
     def _check_speeds(
-        self, robots: np.ndarray, states: Array, smoother: Smoother, speeds: Array, warm: WarmStart
+        self,
+        robots: np.ndarray,
+        states: Array,
+        smoother: RateLimiter,
+        speeds: Array,
+        warm: WarmStart,
     ) -> None:
         """For those of `robots` that have the first one's level: a longer plan, or a higher speed
         at which to ask again."""
@@ -189,7 +194,7 @@ class LookAhead:
         inputs = np.tile(model.rest, (model.steps, 1))
         known = warm.inputs[robot].repeat(before.lengths, axis=0)[: len(inputs)]
         inputs[: len(known)] = known
-        warm.inputs[robot] = warm.correction[robot] = averaging(model.frame.lengths) @ inputs
+        warm.inputs[robot] = warm.correction[robot] = averaging(model.layout.lengths) @ inputs
         warm.next_look[robot] = warm.pause[robot] = 0
 
 

@@ -20,11 +20,11 @@ class Path(NamedTuple):
 
 def path_of(model: Model, under_way: Motion | None, motion: Motion, single_steps: int) -> Path:
     """Of a batch of one, which may end with its stop. So many steps get a line each."""
-    knots, slop = motion.knots[0], motion.slop[0]
+    knots, padding = motion.knots[0], motion.padding[0]
     lengths = np.append(model.lengths, model.lengths[-1])[: len(knots) // 2]
     if under_way is not None:
         knots = np.vstack([under_way.knots[0, :-1], knots])
-        slop = np.vstack([under_way.slop[0, :-1], slop])
+        padding = np.vstack([under_way.padding[0, :-1], padding])
         lengths = np.append(np.ones(model.settings.delay, int), lengths)
     starts = np.append(0, lengths.cumsum())
     later = starts[:-1, None] + lengths[:, None] * np.arange(_LINES + 1) // _LINES
@@ -38,9 +38,12 @@ def path_of(model: Model, under_way: Motion | None, motion: Motion, single_steps
 
     # Each line is a stage of its own, to the body.
     lines = Motion(*np.zeros((2, 1, 2 * len(states) - 1, states.shape[1])))
-    lines.knots[0, ::2], lines.slop[0, ::2] = states, slop[2 * stage + 1] / 2 + slop[2 * stage + 2]
+    lines.knots[0, ::2], lines.padding[0, ::2] = (
+        states,
+        padding[2 * stage + 1] / 2 + padding[2 * stage + 2],
+    )
     bends = ((first - 2 * control + end) * piece**2)[1:]
     lines.knots[0, 1::2] = (states[:-1] + states[1:] - bends) / 2
-    (points,), (play,) = model.frame.body.sweep(lines)
+    (points,), (play,) = model.layout.body.sweep(lines)
     off = np.abs(points[:-1:2] - 2 * points[1::2] + points[2::2]) / 4 + play[1::2] / 2 + play[2::2]
     return Path(steps, states, points[::2].copy(), np.linalg.norm(off, axis=2).max(axis=1))

@@ -10,9 +10,9 @@ import numpy as np
 
 from ccmpc_gym.batch import repeated, update, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import Constraint, Rank
+from ccmpc_gym.constraints.interface import Constraint, Priority
 from ccmpc_gym.constraints.per_robot import per_robot
-from ccmpc_gym.constraints.widened import Widened
+from ccmpc_gym.constraints.tightened import Tightened
 from ccmpc_gym.planning.braking import stopping
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Problem
@@ -47,7 +47,7 @@ class Room(NamedTuple):
 def room_for(
     problem: Problem, drift: Array | None, last: Allowance, expected: Array, relaxed: np.ndarray
 ) -> Room:
-    """`problem` has the fixed constraints alone, and `drift` is as for `Widened`.
+    """`problem` has the fixed constraints alone, and `drift` is as for `Tightened`.
 
     Args:
         expected: the states that the last step's plans led to.
@@ -55,7 +55,7 @@ def room_for(
     """
     model, count, margin = problem.model, len(problem.states), problem.model.settings.margin
     allowance, wanted = Allowance.none(count), np.zeros(count)
-    margins = [one for one in problem.constraints if one.rank is Rank.MARGIN]
+    margins = [one for one in problem.constraints if one.priority is Priority.MARGIN]
     walls = problem._replace(constraints=margins)
     squeezed = update(relaxed & bool(margins), np.zeros(count, bool), _is_squeezed, walls, wanted)
     kept = update(squeezed, np.full(count, margin), _margin_at_hand, walls)
@@ -71,11 +71,11 @@ def room_for(
         metres = drift
         if one in margins and squeezed.any():
             one = per_robot(
-                [(one.core() if narrow else None) or one for narrow in squeezed.tolist()]
+                [(one.without_margin() if narrow else None) or one for narrow in squeezed.tolist()]
             )
             metres = np.zeros((count, model.horizon + 1)) if drift is None else drift.copy()
             metres[squeezed] = kept[squeezed, None]
-        constraints.append(one if metres is None else Widened(one, model.frame, metres))
+        constraints.append(one if metres is None else Tightened(one, model.layout, metres))
     short = squeezed | (allowance.metres < wanted)
     speeds = np.divide(kept + allowance.metres, margin + wanted, out=np.ones(count), where=short)
     return Room(constraints, allowance, speeds.clip(min=_SLOWEST))
@@ -123,14 +123,14 @@ def _is_squeezed(problem: Problem, metres: Array) -> np.ndarray:
         if dim <= 3:  # an arm has too many diagonals
             axes = np.array([way for way in itertools.product((-1, 0, 1), repeat=dim) if any(way)])
         ways = np.multiply.outer(_WAYS_OUT, axes / np.linalg.norm(axes, axis=1, keepdims=True))
-        many = robots.then(repeated(len(robots.rows), ways.size // dim))
+        many = robots.then(repeated(len(robots.indices), ways.size // dim))
         here, metres = many.take(problem, metres)
         ways = (model.settings.margin + metres[:, None]) * np.resize(ways, (len(metres), dim))
         there = here._replace(states=here.states.copy())
         there.states[:, model.position] += ways
         out = can_stand(there, metres)
         out = update(out, out, can_stand, _solid(here), 0 * metres, ways)
-        squeezed[many.rows[out]] = False
+        squeezed[many.indices[out]] = False
     return squeezed
 
 
@@ -144,20 +144,22 @@ def _margin_at_hand(problem: Problem) -> Array:
 
 
 def _solid(problem: Problem) -> Problem:
-    return problem._replace(constraints=[one.core() or one for one in problem.constraints])
+    return problem._replace(
+        constraints=[one.without_margin() or one for one in problem.constraints]
+    )
 
 
 def can_stand(problem: Problem, metres: Array, ways: Array | None = None) -> np.ndarray:
     """Whether the robots (B,) keep the constraints where they are, give or take `metres`, and
     along any `ways` (B, d) from there."""
-    frame, safe = problem.model.frame, np.ones(len(metres), bool)
-    knots = problem.states[:, None].repeat(len(frame.steerable), axis=1)
+    layout, safe = problem.model.layout, np.ones(len(metres), bool)
+    knots = problem.states[:, None].repeat(len(layout.steerable), axis=1)
     if ways is not None:
         knots[:, 1:, problem.model.position] += ways[:, None]
-    slop = np.zeros(knots.shape)
-    slop[..., problem.model.position] = metres[:, None, None]
-    centres, play = frame.body.sweep(Motion(knots[:, :3], 0 * slop[:, :3]))
-    motions = Motion(knots, slop), Motion(centres, play + metres[:, None, None, None])
+    padding = np.zeros(knots.shape)
+    padding[..., problem.model.position] = metres[:, None, None]
+    centres, play = layout.body.sweep(Motion(knots[:, :3], 0 * padding[:, :3]))
+    motions = Motion(knots, padding), Motion(centres, play + metres[:, None, None, None])
     for one in problem.constraints:
         safe = one.check(problem.robots, motions[one.on_spheres], safe)
     return safe

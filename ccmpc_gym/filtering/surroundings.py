@@ -13,7 +13,7 @@ from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Drift, Ellipsoids
 from ccmpc_gym.constraints.chance.reach import MARGIN, NO_TOUCH, Reach
 from ccmpc_gym.constraints.contacts.constraint import own_shapes
-from ccmpc_gym.constraints.interface import Condition, Constraint, Rank
+from ccmpc_gym.constraints.interface import Condition, Constraint, Priority
 from ccmpc_gym.constraints.per_robot import form_of, per_robot
 from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -79,7 +79,7 @@ class Surroundings:
         conditions: tuple[Condition, ...] = (),
         terminal_bounds: tuple[Array, Array] | None = None,
     ) -> None:
-        self._model, settings, frame = model, model.settings, model.frame
+        self._model, settings, layout = model, model.settings, model.layout
         sure_steps, pace = model.wary_steps, 1.0
         if settings.look_ahead:
             seconds = max(settings.look_ahead, _SURE_SECONDS)
@@ -90,13 +90,13 @@ class Surroundings:
             settings.use_noise, settings.margin, model.wary_steps, sure_steps, pace,
         )  # fmt: skip
         self.fall = settings.gamma * pace  # the share of a barrier that one step may use
-        movable = frame.steerable_spheres[2:-2:2].any(axis=(1, 2))
+        movable = layout.steerable_spheres[2:-2:2].any(axis=(1, 2))
         self._first_stage = int(np.append(movable, True).argmax())
-        bounded = settings.keep_bounds or isinstance(frame.body, Chain)  # an arm's are hard stops
+        bounded = settings.keep_bounds or isinstance(layout.body, Chain)  # an arm's are hard stops
         margin = settings.bounds_margin if bounded else None
-        self.bounds = StateBounds(frame, margin, terminal_bounds)
-        self._reach = Reach.of(frame, self._caution, bounded)
-        self._kept = [condition.bind(frame) for condition in conditions]
+        self.bounds = StateBounds(layout, margin, terminal_bounds)
+        self._reach = Reach.of(layout, self._caution, bounded)
+        self._kept = [condition.bind(layout) for condition in conditions]
         self._added = WeakKeyDictionary[Condition, Constraint]()
         self._last: Ellipsoids | None = None
 
@@ -121,7 +121,7 @@ class Surroundings:
                 f"obstacles x horizon^2 x inputs must be at most {MAX_ROW_ENTRIES:,}; "
                 f"got {count} obstacles at horizon {model.horizon}"
             )
-        if count * model.horizon * (spheres := len(model.frame.body.radii)) > MAX_PAIRS:
+        if count * model.horizon * (spheres := len(model.layout.body.radii)) > MAX_PAIRS:
             raise ValueError(
                 f"obstacles x spheres x horizon must be at most {MAX_PAIRS:,}; got {count} "
                 f"obstacles and {spheres} spheres at horizon {model.horizon}"
@@ -133,7 +133,7 @@ class Surroundings:
             return [per_robot(each) for each in zip(*map(self.bound, added), strict=True)]
         for one in added:
             if one not in self._added:
-                self._added[one] = one.bind(self._model.frame)
+                self._added[one] = one.bind(self._model.layout)
         return [self._added[one] for one in added]
 
     def form(self, added: tuple[Condition, ...]) -> Hashable:
@@ -143,7 +143,7 @@ class Surroundings:
         self, obstacles: Obstacles | None, added: Added = (), margins: Array | None = None
     ) -> list[Constraint]:
         """For B robots that are exactly their model."""
-        return self.moving(obstacles) + self.fixed(added, margins) + own_shapes(self._model.frame)
+        return self.moving(obstacles) + self.fixed(added, margins) + own_shapes(self._model.layout)
 
     def fixed(self, added: Added = (), margins: Array | None = None) -> list[Constraint]:
         """With the conditions `added` for this step alone.
@@ -159,7 +159,7 @@ class Surroundings:
         if obstacles is None:
             return []
         forecast, counts = obstacles
-        paths = staged_means(forecast.means, self._model.frame.samples)
+        paths = staged_means(forecast.means, self._model.layout.samples)
         ellipsoids = self.ellipsoids(forecast, drift)
         return [ChanceConstraint(ellipsoids, counts, *paths, self._first_stage)]
 
@@ -171,7 +171,7 @@ class Surroundings:
         if obstacles is None or self._reach is None:
             return self.moving(obstacles, drift), None
         forecast, counts = obstacles
-        centres, bends = staged_means(forecast.means, self._model.frame.samples)
+        centres, bends = staged_means(forecast.means, self._model.layout.samples)
         concerns = self._reach.concerns(forecast, counts, (centres, bends), drift)
         if not len(near := np.flatnonzero(concerns.max(axis=(0, 2)))):
             return [], None
@@ -184,14 +184,16 @@ class Surroundings:
         if concerns.max() == MARGIN:
             return kept, None
         if (pressed := concerns == NO_TOUCH).any():
-            kept.append(replace(every, ellipsoids=ellipsoids.bare, rank=Rank.BODY, chosen=pressed))
+            kept.append(
+                replace(every, ellipsoids=ellipsoids.bare, priority=Priority.BODY, chosen=pressed)
+            )
         return kept, replace(every, chosen=concerns > MARGIN).first_step()
 
     def ellipsoids(self, forecast: Forecast, drift: Drift | None = None) -> Ellipsoids:
         if drift is not None:
-            return Ellipsoids(self._model.frame, self._caution, forecast, drift)
+            return Ellipsoids(self._model.layout, self._caution, forecast, drift)
         if self._last is None or self._last.forecast.key != forecast.key:
-            self._last = Ellipsoids(self._model.frame, self._caution, forecast)
+            self._last = Ellipsoids(self._model.layout, self._caution, forecast)
         return self._last
 
 

@@ -13,8 +13,8 @@ from ccmpc_gym.constraints.chance.ellipsoids import Drift
 from ccmpc_gym.constraints.contacts.constraint import own_shapes
 from ccmpc_gym.constraints.interface import Condition
 from ccmpc_gym.constraints.scans.scan_map import ScanMap
+from ccmpc_gym.constraints.tightened import Tightened
 from ccmpc_gym.constraints.walls.condition import Walls
-from ccmpc_gym.constraints.widened import Widened
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.decision import Actions
 from ccmpc_gym.filtering.explanation import Inquiry
@@ -30,7 +30,7 @@ from ccmpc_gym.planning.problem import Problem, Search, Trajectory, tried
 from ccmpc_gym.planning.subproblem import subproblem
 from ccmpc_gym.planning.warm_start import RELAXED, Outcome
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.smoother import Smoother
+from ccmpc_gym.robots.rate_limiter import RateLimiter
 
 
 def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
@@ -49,7 +49,7 @@ def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
 
     # Every length of plan has solvers of its own.
     for level in levels:
-        _ = level.model.frame.stop
+        _ = level.model.layout.stop
         for present, added in itertools.product((None, moving) if moving else (None,), sets):
             problem = _problem(core, level, states, present, added)
             plans, _ = tried(problem, level.model.resting(1))
@@ -58,7 +58,7 @@ def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
 
     # They share the kernels. A step may add any kind of constraint, and the robot may drift.
     model = levels[0].model
-    drift = Drift(np.zeros((1, model.horizon + 1)), np.ones((1, len(model.frame.body.radii))))
+    drift = Drift(np.zeros((1, model.horizon + 1)), np.ones((1, len(model.layout.body.radii))))
     problem = _problem(core, levels[0], states, moving, _each_kind(dynamics), drift)
     plans, _ = tried(problem, model.resting(1))
     if plans.finite:
@@ -83,16 +83,16 @@ def _problem(
 ) -> Problem:
     model, fixed = level.model, level.surroundings.fixed(added)
     if drift is not None:
-        fixed = [Widened(one, model.frame, drift.metres) for one in fixed]
+        fixed = [Tightened(one, model.layout, drift.metres) for one in fixed]
     level.surroundings.avoidable(obstacles, drift)
-    constraints = level.surroundings.moving(obstacles, drift) + fixed + own_shapes(model.frame)
-    smoother = Smoother(model.rest[None], model.half_range[None]) if model.ramps else None
+    constraints = level.surroundings.moving(obstacles, drift) + fixed + own_shapes(model.layout)
+    smoother = RateLimiter(model.rest[None], model.half_range[None]) if model.ramps else None
     return Problem.of(model, core.solver, constraints, states, smoother=smoother)
 
 
 def _explain(problem: Problem, level: Level, moving: Obstacles | None, plans: Trajectory) -> None:
     model = problem.model
-    fixed = level.surroundings.fixed(_each_kind(model.dynamics)) + own_shapes(model.frame)
+    fixed = level.surroundings.fixed(_each_kind(model.dynamics)) + own_shapes(model.layout)
     group = Group(ALONE, problem, level.steering, fixed, moving, None, None, None)
     actions = Actions(plans.inputs[:, 0], level.steering)
     Inquiry(group, actions, 0, Outcome.of(plans, RELAXED)).explanation()

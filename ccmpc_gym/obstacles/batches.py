@@ -13,7 +13,7 @@ Forecasts = Forecast | Sequence[Forecast | None] | None
 
 class Obstacles(NamedTuple):
     forecast: Forecast  # with means (B, M, points, d)
-    counts: np.ndarray  # (B,) of each robot's obstacles; the rest is padding
+    counts: np.ndarray  # (B,) of each robot's obstacles; the rest is filler
 
 
 def checked_forecast(given: Any) -> Forecast | None:
@@ -60,13 +60,13 @@ def obstacles_of(forecasts: Forecasts, robots: Subset) -> Obstacles | None:
     """Of `robots`, whose forecasts have equally many points. None if they have no obstacles."""
     if isinstance(forecasts, Forecast):
         return _rows_of(forecasts, robots) if points_of(forecasts) else None
-    if forecasts is None or not points_of(forecasts[robots.rows[0]]):
+    if forecasts is None or not points_of(forecasts[robots.indices[0]]):
         return None
-    return _stacked([own for row in robots.rows.tolist() if (own := forecasts[row])])
+    return _stacked([own for row in robots.indices.tolist() if (own := forecasts[row])])
 
 
 def _rows_of(forecast: Forecast, robots: Subset) -> Obstacles:
-    means, count = forecast.means, len(robots.rows)
+    means, count = forecast.means, len(robots.indices)
     means = robots.of(means) if means.ndim == 4 else means[None].repeat(count, axis=0)
     counts = np.array([means.shape[1]] * count)
     if forecast.semi_axes.ndim == 2:

@@ -8,17 +8,19 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.constraints.interface import Rows, no_rows
+from ccmpc_gym.constraints.interface import Rows, empty_rows
 from ccmpc_gym.robots.motion import Motion
 
-SLOP_ALLOWANCE = 1.25  # rows allow for more slop than the plan has, as the next plan's differs
+PADDING_ALLOWANCE = (
+    1.25  # rows allow for more padding than the plan has, as the next plan's differs
+)
 _FOR_EACH_STAGE = 12
 
 
 def on_states(
     rows: Rows, spheres: Motion, states: Array, slopes: Array, steerable: np.ndarray
 ) -> Rows:
-    """They allow for the slop already.
+    """They allow for the padding already.
 
     Args:
         states: the knots (B, K, n).
@@ -26,10 +28,10 @@ def on_states(
         steerable: as of `Spheres.steerable`.
     """
     plans, knots, size = states.shape
-    result = no_rows(plans, _FOR_EACH_STAGE * (knots // 2), 3 * size)
-    values, slop = (part.reshape(plans, -1) for part in spheres)
+    result = empty_rows(plans, _FOR_EACH_STAGE * (knots // 2), 3 * size)
+    values, padding = (part.reshape(plans, -1) for part in spheres)
     slopes = slopes.reshape(plans, knots, -1, size)
-    _convert(*rows, values, slop, steerable.ravel(), states, slopes, result)
+    _convert(*rows, values, padding, steerable.ravel(), states, slopes, result)
     return result
 
 
@@ -41,7 +43,7 @@ def _convert(
     bounds: Array,
     slacks: np.ndarray,
     values: Array,
-    slop: Array,
+    padding: Array,
     steerable: np.ndarray,
     states: Array,
     slopes: Array,
@@ -58,7 +60,8 @@ def _convert(
             for term in range(at.shape[1]):
                 factor, entry = factors[row, term], at[row, term]
                 room += (
-                    factor * values[plan, entry] - SLOP_ALLOWANCE * abs(factor) * slop[plan, entry]
+                    factor * values[plan, entry]
+                    - PADDING_ALLOWANCE * abs(factor) * padding[plan, entry]
                 )
                 moves |= factor != 0 and steerable[entry]
             stage, place = max(at[row, -1] // knot_size - 1, 0) // 2, shape[1] - 1
@@ -90,9 +93,9 @@ def _convert(
                         ) / 2
             bound = -rooms[stage, place]
             for term in range(3 * size):
-                result.at[plan, new, term] = 2 * stage * size + term
+                result.entries[plan, new, term] = 2 * stage * size + term
                 bound += by_states[term] * states[plan, 2 * stage + term // size, term % size]
-            result.bounds[plan, new], result.slacks[plan, new] = (
+            result.bounds[plan, new], result.slack_indices[plan, new] = (
                 bound,
                 slacks[plan % len(slacks), row],
             )

@@ -43,7 +43,7 @@ def braking_after(problem: Problem, inputs: Array, steps: np.ndarray) -> Traject
     model, inputs = problem.model, inputs.copy()
     for stage, length in enumerate(model.lengths):
         states = rollout(problem, inputs).states[:, stage]
-        late = model.frame.samples[stage] >= steps
+        late = model.layout.samples[stage] >= steps
         inputs[late, stage] = model.rest + stopping(model, states)[late] / length
         inputs = model.full.clip(inputs)
     return rollout(problem, inputs)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccmpc_gym.batch import cheapest, repeated, update, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import Constraint, Rank
+from ccmpc_gym.constraints.interface import Constraint, Priority
 from ccmpc_gym.planning.braking import braking, braking_after
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import (
@@ -36,7 +36,7 @@ _SOON = 1.0  # seconds; further ahead, a moving thing may well be elsewhere
 
 def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
     """Found unless the solver fails from every start. Out of time, it is the best start."""
-    cores = [core for one in problem.constraints if (core := one.core())]
+    cores = [core for one in problem.constraints if (core := one.without_margin())]
     inside = entered(problem, guess).max(axis=0, initial=False)
     given = problem._replace(constraints=problem.constraints + cores), objective, guess
     return update(inside, update(~inside, Solution.none(guess), _priced, *given), _leaving, *given)
@@ -45,11 +45,13 @@ def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
 def _leaving(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
     """What the robot is inside may be a false reading, so nothing clear is entered to leave it."""
     motions = motions_of(problem, guess)
-    each = (one.split(problem.robots, motions[one.on_spheres]) for one in problem.constraints)
+    each = (
+        one.split_for_escape(problem.robots, motions[one.on_spheres]) for one in problem.constraints
+    )
     problem = problem._replace(constraints=[part for parts in each for part in parts])
     gentle = problem.model.dynamics.limits(problem.model.horizon, _LEAVING_SHARE)
     plans, found = _priced(problem._replace(limits=gentle), objective, guess)
-    clear = problem._replace(constraints=_ranked(problem.constraints, Rank.SOLID))
+    clear = problem._replace(constraints=_ranked(problem.constraints, Priority.SOLID))
     kept = Solution(plans, check(clear, plans))  # rows only come near that
     kept = kept.or_else(_stopping, clear).or_else(tried, clear, guess.inputs)
     if better := where(kept.found):
@@ -66,16 +68,18 @@ def _stopping(problem: Problem) -> Solution:
 
 def _priced(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
     settings, everything = problem.model.settings, problem.constraints
-    solid = problem._replace(constraints=_ranked(everything, Rank.BODY, Rank.SOLID))
+    solid = problem._replace(constraints=_ranked(everything, Priority.BODY, Priority.SOLID))
     if not (settings.give_way or settings.margin):  # as in the paper, obstacles are only margins
-        everything = _ranked(everything, Rank.MARGIN, Rank.FIRM, Rank.BOUND, Rank.SOLID)
+        everything = _ranked(
+            everything, Priority.MARGIN, Priority.FIRM, Priority.BOUND, Priority.SOLID
+        )
     soft = problem._replace(constraints=everything)
     starts = np.concatenate([guess.inputs[:, None], _at_limits(problem)], axis=1)
     if settings.other_sides:
         starts = np.concatenate([starts, other_sides(problem, objective)], axis=1)
 
     best = _cheapest_from(soft, objective, starts, _KEPT_PRICE)
-    if not (_ranked(soft.constraints, Rank.BOUND) and solid.constraints):
+    if not (_ranked(soft.constraints, Priority.BOUND) and solid.constraints):
         return best
     # The bounds give way only to avoid a touch. If they did for each margin that is entered, a
     # hostile policy could leave the arena.
@@ -96,9 +100,9 @@ def _cheapest_from(
 
     Iterations cannot see past a clamp, so that start may itself be the best.
     """
-    ranks = tuple((one.rank, one.slacks) for one in problem.constraints)
+    ranks = tuple((one.priority, one.slack_count) for one in problem.constraints)
     count, model = len(starts), problem.model
-    prices = _prices(ranks, bound_price, model.settings.give_way, model.frame.length)
+    prices = _prices(ranks, bound_price, model.settings.give_way, model.layout.length)
     escape = _cheapest_of(problem, starts, prices).inputs[:, None]
     pairs, guesses = candidates(problem, np.hstack([starts[:, :1], escape]))
     plans, found = solve(pairs, repeated(count, 2).of(objective), guesses, Search(prices=prices))
@@ -129,30 +133,34 @@ def _at_limits(problem: Problem) -> Array:
 def _depth(solid: Problem, plans: Trajectory) -> Array:
     """How far (B,) plans go into fixed things, and soon into moving ones, in the robot's length."""
     model = solid.model
-    soon = model.frame.samples[:-1] < model.dynamics.steps_in(_SOON)
+    soon = model.layout.samples[:-1] < model.dynamics.steps_in(_SOON)
     soon |= model.steps <= model.wary_steps
-    counted = [soon if one.rank is Rank.BODY else np.ones(one.slacks) for one in solid.constraints]
-    return (shortfalls(solid, plans) * np.concatenate(counted)).sum(axis=1) / model.frame.length
+    counted = [
+        soon if one.priority is Priority.BODY else np.ones(one.slack_count)
+        for one in solid.constraints
+    ]
+    return (shortfalls(solid, plans) * np.concatenate(counted)).sum(axis=1) / model.layout.length
 
 
-def _ranked(constraints: list[Constraint], *ranks: Rank) -> list[Constraint]:
-    return [one for one in constraints if one.rank in ranks]
+def _ranked(constraints: list[Constraint], *ranks: Priority) -> list[Constraint]:
+    return [one for one in constraints if one.priority in ranks]
 
 
 @lru_cache(maxsize=64)
 def _prices(
-    ranks: tuple[tuple[Rank, int], ...], bound_price: float, give_way: bool, length: float
+    ranks: tuple[tuple[Priority, int], ...], bound_price: float, give_way: bool, length: float
 ) -> Prices:
     parts = [np.empty((0, 2))]
-    for rank, slacks in ranks:
-        if rank is Rank.MARGIN:
+    for priority, slacks in ranks:
+        if priority is Priority.MARGIN:
             first, last = np.transpose(_PRICES_GIVING_WAY if give_way else _MARGIN_PRICES)
             parts.append(np.geomspace(first, last, slacks))
             continue
         linear = np.full(
-            slacks, {Rank.BOUND: bound_price, Rank.FIRM: _FIRM_PRICE}.get(rank, _KEPT_PRICE)
+            slacks,
+            {Priority.BOUND: bound_price, Priority.FIRM: _FIRM_PRICE}.get(priority, _KEPT_PRICE),
         )
-        if rank is Rank.BODY:
+        if priority is Priority.BODY:
             linear = (_FIRST_BODY_PRICE * _BODY_DISCOUNT ** np.arange(slacks)).clip(min=1)
         parts.append(np.outer(linear, [1, 10]))
     return Prices(*(np.vstack(parts) / [length, length**2]).T.copy())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.planning.stages import Blocks, block_lengths, graded_lengths, shift, stage_lengths
 from ccmpc_gym.robots.dynamics import Dynamics
@@ -39,8 +39,8 @@ class Model:
             )
         lengths = (graded_lengths if ramps else stage_lengths)(self.horizon, steps)
         braking = settings.input_fraction * (settings.room_to_stop and not in_team)
-        self.frame = Frame(dynamics, lengths, settings.margin, braking, steered)
-        if steered and not self.frame.steerable[::2, dynamics.position_indices].any():
+        self.layout = PlanLayout(dynamics, lengths, settings.margin, braking, steered)
+        if steered and not self.layout.steerable[::2, dynamics.position_indices].any():
             raise ValueError(
                 f"no input moves the position within horizon={self.horizon}, so nothing could be "
                 f"avoided; use a longer horizon, or check position_indices"

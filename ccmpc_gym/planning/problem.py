@@ -21,8 +21,8 @@ from ccmpc_gym.constraints.interface import Constraint
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Motion
+from ccmpc_gym.robots.rate_limiter import RateLimiter, steps_between
 from ccmpc_gym.robots.scaling import Shares
-from ccmpc_gym.robots.smoother import Smoother, steps_between
 
 _EASING = 0.5  # of the rate; at all of it, a plan would have no choice left
 
@@ -107,7 +107,7 @@ class Problem(NamedTuple):
     robots: np.ndarray  # (B,) the constraints' numbers for them
     states: Array  # (B, n)
     shares: Shares | None = None  # of a fast robot's inputs
-    smoother: Smoother | None = None  # if they follow their commands at a limited rate
+    smoother: RateLimiter | None = None  # if they follow their commands at a limited rate
 
     @staticmethod
     def of(
@@ -116,7 +116,7 @@ class Problem(NamedTuple):
         constraints: list[Constraint],
         states: Array,
         deadline: float = math.inf,
-        smoother: Smoother | None = None,
+        smoother: RateLimiter | None = None,
     ) -> "Problem":
         """For the robots that the `constraints` were made for. A `check` needs no solver."""
         robots = np.arange(len(states)), states, None, smoother
@@ -182,23 +182,25 @@ def check(problem: Problem, plans: Trajectory) -> np.ndarray:
 
 def motions_of(problem: Problem, plans: Trajectory) -> tuple[Motion, Motion]:
     """Of the states and of the body's spheres, with the stop if a constraint needs it."""
-    frame, states = problem.model.frame, plans.motion
-    if needs_stop(problem) and frame.stop:
-        states = frame.stop.extend(states)
+    layout, states = problem.model.layout, plans.motion
+    if needs_stop(problem) and layout.stop:
+        states = layout.stop.extend(states)
     return states, spheres_of(problem, states)
 
 
 def spheres_of(problem: Problem, states: Motion) -> Motion:
     """A body's sweep takes time, so `states` stands in for one that no constraint reads."""
-    frame = problem.model.frame
-    is_read = frame.dynamics.body is None or any(one.on_spheres for one in problem.constraints)
-    return frame.sweep(states) if is_read else states
+    layout = problem.model.layout
+    is_read = layout.dynamics.body is None or any(one.on_spheres for one in problem.constraints)
+    return layout.sweep(states) if is_read else states
 
 
 def entered(problem: Problem, plans: Trajectory) -> np.ndarray:
     """For each constraint, which robots (C, B) start inside what it keeps them from."""
-    motions = plans.motion, problem.model.frame.sweep(plans.motion)
-    each = [one.entered(problem.robots, motions[one.on_spheres]) for one in problem.constraints]
+    motions = plans.motion, problem.model.layout.sweep(plans.motion)
+    each = [
+        one.starts_inside(problem.robots, motions[one.on_spheres]) for one in problem.constraints
+    ]
     return np.array(each, bool).reshape(len(each), len(problem.robots))
 
 

@@ -54,7 +54,7 @@ def give_way(
         # The reserve answers a surprise: with less caution at once, braking would be put off.
         # Spent step after step, it would only make the robot flee.
         solution = solution.or_else(solve, looser, objective, guess, only=warm.status <= CORRECTED)
-        eased = [constraint.eased() for constraint in problem.constraints]
+        eased = [constraint.less_cautious() for constraint in problem.constraints]
         if eased != problem.constraints:
             looser = looser._replace(constraints=eased)
             given = looser, objective, guess, warm

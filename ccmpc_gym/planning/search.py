@@ -83,7 +83,7 @@ def _settled(problem: Problem, before: Trajectory, after: Trajectory, by_input: 
     with `by_input` that is enough."""
     model, tolerance = problem.model, problem.model.settings.tolerance
     moves = np.abs((after.states - before.states).take(model.position, axis=2))
-    settled = moves.max(axis=(1, 2)) <= tolerance * model.frame.length
+    settled = moves.max(axis=(1, 2)) <= tolerance * model.layout.length
     if by_input:
         change = np.abs(after.inputs[:, 0] - before.inputs[:, 0]) / model.half_range
         settled |= change.max(axis=1) <= min(_SAME_FIRST_INPUT, tolerance)

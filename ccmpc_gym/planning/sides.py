@@ -34,7 +34,7 @@ def other_sides(problem: Problem, objective: Objective) -> Array:
     least_share = shares.min(axis=1)
     distance = np.maximum(np.sqrt(np.vecdot(path[:, -1], path[:, -1])), reach * (least_share == 1))
     ends = distance[:, None, None] * _directions(path[:, -1], least_share)
-    changes = ends[:, :, None] * (model.frame.samples[1:, None] / model.steps) - path[:, None]
+    changes = ends[:, :, None] * (model.layout.samples[1:, None] / model.steps) - path[:, None]
     turns = changes.reshape(count, ends.shape[1], -1) @ gains
     turned = wanted.inputs[:, None] + turns.reshape(count, -1, *wanted.inputs.shape[1:])
     return np.concatenate([turned, braking(problem)[:, None]], axis=1)
@@ -88,7 +88,7 @@ def candidates(problem: Problem, inputs: Array) -> tuple[Problem, Trajectory]:
     inside = many.input_limits().clip(inputs.reshape(-1, *inputs.shape[2:]))
     plans = rollout(many, inside)
     if runaway := where(~plans.finite):
-        plans.motion.knots[runaway.rows] = plans.motion.slop[runaway.rows] = 0.0
+        plans.motion.knots[runaway.indices] = plans.motion.padding[runaway.indices] = 0.0
     return many, plans
 
 

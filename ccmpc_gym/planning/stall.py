@@ -37,13 +37,13 @@ def _change_sides(
     """A robot that looks in vain waits twice as long before it looks again."""
     model, changes, stuck = problem.model, np.zeros(len(warm.step), bool), warm.stuck
     # No side is better if only the bounds are in the way.
-    things = problem._replace(constraints=[one for one in problem.constraints if not one.is_bound])
+    things = problem._replace(constraints=[one for one in problem.constraints if not one.is_convex])
     if blocked := where(~check(things, rollout(problem, objective.input_targets))):
         problem, objective, own = blocked.take(problem, objective, plans)
         other, found = from_other_sides(problem, objective, _SIDES)
         own_cost, other_cost = (cost_of(problem, objective, one) for one in (own, other))
         if better := where(found & (other_cost < _CLEARLY_BETTER * own_cost)):
-            own, changes[blocked.then(better).rows] = better.put(own, better.of(other)), True
+            own, changes[blocked.then(better).indices] = better.put(own, better.of(other)), True
         way, wanted = _ways(problem, objective, own)
         halts = np.vecdot(way, way) < _STALLED**2 * np.vecdot(wanted, wanted)
         plans, stuck = blocked.put(plans, own), blocked.put(stuck, halts)

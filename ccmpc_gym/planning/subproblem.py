@@ -8,7 +8,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper, vectorised
 from ccmpc_gym.constraints.interface import INDEX, Rows
 from ccmpc_gym.planning.ball import ball_rows, write_ball
-from ccmpc_gym.planning.body_rows import SLOP_ALLOWANCE, on_states
+from ccmpc_gym.planning.body_rows import PADDING_ALLOWANCE, on_states
 from ccmpc_gym.planning.objective import Objective, Quadratic, quadratic
 from ccmpc_gym.planning.problem import (
     Problem,
@@ -64,14 +64,14 @@ def subproblem(
     """`iteration` counts from 0. The plans must be finite."""
     model, limits, plans = problem.model, problem.input_limits(), len(about.inputs)
     states, sensitivity = about.motion, model.sensitivity(about.motion, about.inputs, blocks)
-    if needs_stop(problem) and model.frame.stop:
-        states, sensitivity = model.frame.stop.linearise(states, sensitivity)
+    if needs_stop(problem) and model.layout.stop:
+        states, sensitivity = model.layout.stop.linearise(states, sensitivity)
     all_rows = _linearised(problem, states, sensitivity)
 
     has_ball = limits.norms.item(0) < np.inf
     capacity = 1 + has_ball * ball_rows(len(blocks.starts), len(model.rest))
     capacity += 0 if problem.smoother is None else 2 * blocks.size
-    capacity += sum([rows.at.shape[1] for rows, _ in all_rows])
+    capacity += sum([rows.entries.shape[1] for rows, _ in all_rows])
     size = blocks.size + (0 if search.prices is None else len(search.prices.linear))
     matrix, counts = np.empty((plans, capacity, size)), np.zeros(plans, np.int64)
     lower, upper = np.empty((plans, size + capacity)), np.empty((plans, size))
@@ -86,19 +86,19 @@ def subproblem(
             about.inputs, norms_about(problem, about), blocks.starts, matrix, lower, upper, counts
         )
     near, first_slack = _NEAR if model.dynamics.linear else 1.0, blocks.size
-    beyond = BEYOND_CHECK * model.frame.length
+    beyond = BEYOND_CHECK * model.layout.length
     for constraint, (rows, given) in zip(problem.constraints, all_rows, strict=True):
-        slacks = first_slack, first_slack + constraint.slacks - 1
+        slacks = first_slack, first_slack + constraint.slack_count - 1
         _append(
             *rows, *given, aims, *slacks, near, beyond, matrix, lower, upper, counts, out_of_reach
         )
-        first_slack += constraint.slacks
+        first_slack += constraint.slack_count
 
     cost = quadratic(problem, objective, about, sensitivity.slopes, blocks)
     if (share := pull(iteration)) < 1:
         cost = cost._replace(gradients=share * cost.gradients)
     exact = cost.constant and share == 1 and not (has_ball or model.shortcuts or problem.smoother)
-    exact = exact and all(one.is_bound and not one.needs_stop for one in problem.constraints)
+    exact = exact and all(one.is_convex and not one.needs_stop for one in problem.constraints)
     return Subproblem(cost, matrix, lower, upper, counts, out_of_reach, exact)
 
 
@@ -119,15 +119,20 @@ def shortfalls(problem: Problem, plans: Trajectory) -> Array:
 
     Rows that no input can move do not count.
     """
-    frame, motions = problem.model.frame, motions_of(problem, plans)
-    steerable = frame.steerable, frame.steerable_spheres
-    worst, first = np.zeros((len(plans.inputs), sum(one.slacks for one in problem.constraints))), 0
+    layout, motions = problem.model.layout, motions_of(problem, plans)
+    steerable = layout.steerable, layout.steerable_spheres
+    worst, first = (
+        np.zeros((len(plans.inputs), sum(one.slack_count for one in problem.constraints))),
+        0,
+    )
     for one in problem.constraints:
         rows = one.linearise(problem.robots, motion := motions[one.on_spheres])
-        knots, slop = (part.reshape(len(worst), -1) for part in motion)
-        slacks = first, first + one.slacks - 1
-        _raise_to_violations(*rows, knots, slop, steerable[one.on_spheres].ravel(), *slacks, worst)
-        first += one.slacks
+        knots, padding = (part.reshape(len(worst), -1) for part in motion)
+        slacks = first, first + one.slack_count - 1
+        _raise_to_violations(
+            *rows, knots, padding, steerable[one.on_spheres].ravel(), *slacks, worst
+        )
+        first += one.slack_count
     return worst
 
 
@@ -135,26 +140,26 @@ def _linearised(
     problem: Problem, states: Motion, sensitivity: Sensitivity
 ) -> list[tuple[Rows, _Knots]]:
     """Each constraint's rows, and the knots that they are on."""
-    frame, of_states = problem.model.frame, _flat(states, sensitivity)
-    body, spheres, each = frame.body, spheres_of(problem, states), []
+    layout, of_states = problem.model.layout, _flat(states, sensitivity)
+    body, spheres, each = layout.body, spheres_of(problem, states), []
     if isinstance(body, Ball):  # its knots are some of the states', so its rows need no converting
         of_spheres = _flat(spheres, body.sensitivity(sensitivity))
     elif spheres is not states:
         slopes = body.slopes_at(on_the_curve(states.knots))
-        of_spheres = _flat(Motion(states.knots, 0 * states.slop), sensitivity)
+        of_spheres = _flat(Motion(states.knots, 0 * states.padding), sensitivity)
     for one in problem.constraints:
         rows = one.linearise(problem.robots, spheres if one.on_spheres else states)
         if one.on_spheres and not isinstance(body, Ball):
-            rows = on_states(rows, spheres, states.knots, slopes, frame.steerable_spheres)
+            rows = on_states(rows, spheres, states.knots, slopes, layout.steerable_spheres)
         each.append((rows, of_spheres if one.on_spheres else of_states))
     return each
 
 
 def _flat(motion: Motion, sensitivity: Sensitivity) -> _Knots:
     """With one axis for all entries of the knots, and how many knots there are."""
-    (knots, slop), (slopes, span), plans = motion, sensitivity, len(motion.knots)
+    (knots, padding), (slopes, span), plans = motion, sensitivity, len(motion.knots)
     effects, spans = slopes.reshape(len(slopes), -1, slopes.shape[-1]), span.reshape(len(span), -1)
-    return knots.reshape(plans, -1), slop.reshape(plans, -1), effects, spans, knots.shape[1]
+    return knots.reshape(plans, -1), padding.reshape(plans, -1), effects, spans, knots.shape[1]
 
 
 @compiled
@@ -183,12 +188,12 @@ def _write_box(
 
 
 @helper
-def _room(at: np.ndarray, slopes: Array, row: int, knots: Array, slop: Array) -> float:
-    """The row's left side, wherever the slop moves the knots."""
+def _room(at: np.ndarray, slopes: Array, row: int, knots: Array, padding: Array) -> float:
+    """The row's left side, wherever the padding moves the knots."""
     total = 0.0
     for term in range(at.shape[1]):
         slope, entry = slopes[row, term], at[row, term]
-        total += slope * knots[entry] - SLOP_ALLOWANCE * abs(slope) * slop[entry]
+        total += slope * knots[entry] - PADDING_ALLOWANCE * abs(slope) * padding[entry]
     return total
 
 
@@ -200,7 +205,7 @@ def _append(
     bounds: Array,
     slacks: np.ndarray,
     knots: Array,
-    slop: Array,
+    padding: Array,
     all_effects: Array,
     spans: Array,
     knot_count: int,
@@ -225,7 +230,7 @@ def _append(
     for plan in range(len(knots)):
         at, slopes = all_at[plan % len(all_at)], all_slopes[plan % len(all_slopes)]
         effects, span = all_effects[plan % len(all_effects)], spans[plan % len(spans)]
-        least, values, play = bounds[plan % len(bounds)], knots[plan], slop[plan]
+        least, values, play = bounds[plan % len(bounds)], knots[plan], padding[plan]
         count = counts[plan]
         for entry in range(INDEX(len(values))):
             total = 0.0
@@ -236,7 +241,7 @@ def _append(
             room, swing, aimed = -least[row], 0.0, 0.0
             for term in range(INDEX(at.shape[1])):
                 slope, entry = slopes[row, term], at[row, term]
-                room += slope * values[entry] - SLOP_ALLOWANCE * abs(slope) * play[entry]
+                room += slope * values[entry] - PADDING_ALLOWANCE * abs(slope) * play[entry]
                 swing, aimed = swing + abs(slope) * span[entry], aimed + slope * moved[0, entry]
             if room >= swing or swing == 0:
                 continue
@@ -276,7 +281,7 @@ def _raise_to_violations(
     bounds: Array,
     slacks: np.ndarray,
     knots: Array,
-    slop: Array,
+    padding: Array,
     steerable: np.ndarray,
     first_slack: int,
     last_slack: int,
@@ -286,7 +291,7 @@ def _raise_to_violations(
         at, slopes = all_at[plan % len(all_at)], all_slopes[plan % len(all_slopes)]
         for row in range(row_counts[plan % len(row_counts)]):
             missing = bounds[plan % len(bounds), row] - _room(
-                at, slopes, row, knots[plan], slop[plan]
+                at, slopes, row, knots[plan], padding[plan]
             )
             for term in range(at.shape[1] if missing > 0 else 0):
                 if slopes[row, term] != 0 and steerable[at[row, term]]:

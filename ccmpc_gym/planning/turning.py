@@ -22,7 +22,7 @@ def keep_turning(
     """
     model, plans, first = problem.model, safe.plans, safe.plans.inputs[:, 0]
     moved = np.abs((plans.states - plans.states[:, :1])[..., model.position]).max(axis=2)
-    near = moved <= _STANDING * model.frame.length * model.step_seconds
+    near = moved <= _STANDING * model.layout.length * model.step_seconds
     if not (stands := safe.found & near[:, 1]).any():
         return plans, warm
     idle = _is_idle(model, first).all(axis=1) | _is_idle(model, (first + warm.last) / 2).all(axis=1)

@@ -15,9 +15,9 @@ from ccmpc_gym.fixed import fix, frozen
 from ccmpc_gym.robots.bodies.sweep import SweptSpheres
 from ccmpc_gym.robots.dynamics import Bounds, Dynamics
 from ccmpc_gym.robots.motion import (
+    PADDING_FACTOR,
     PROBE_UNIT,
     PROBES,
-    SLOP_FACTOR,
     Motion,
     Predictor,
     Sensitivity,
@@ -139,7 +139,7 @@ class LinearDynamics(Dynamics):
 
 class _LinearStage:
     """`maps` (2 + J, n, n + m) lead from a state and an input to the control point, to the end,
-    and to the J departures from the curve whose largest is the control point's slop.
+    and to the J departures from the curve whose largest is the control point's padding.
     """
 
     def __init__(self, probed: list[Array] | None, end: Array) -> None:
@@ -151,7 +151,7 @@ class _LinearStage:
             control = pulls[len(pulls) // 2]
             # Rounding must not hide the zeros: they say which knots no input can move.
             noise = _ROUNDING * np.maximum(np.abs(probed).max(axis=0), np.abs(end))
-            off = np.where(np.abs(pulls - control) > noise, SLOP_FACTOR * (pulls - control), 0)
+            off = np.where(np.abs(pulls - control) > noise, PADDING_FACTOR * (pulls - control), 0)
             control = np.where(np.abs(control - midpoint) > noise, control, midpoint)
             control = np.where(np.abs(control) > noise, control, 0)
             self.maps = np.array([control, end, *(one for one in off if one.any())])
@@ -204,9 +204,9 @@ class _LinearPredictor:
 
     def predict(self, states: Array, inputs: Array) -> tuple[Motion, np.ndarray]:
         shape = len(states), 2 * len(self._maps) + 1, states.shape[1]
-        knots, slop, finite = np.empty(shape), np.zeros(shape), np.empty(len(states), bool)
-        _roll(self._maps, *self._sizes, states, inputs, knots, slop, finite)
-        return Motion(knots, slop), finite
+        knots, padding, finite = np.empty(shape), np.zeros(shape), np.empty(len(states), bool)
+        _roll(self._maps, *self._sizes, states, inputs, knots, padding, finite)
+        return Motion(knots, padding), finite
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
         if self._sensitivity is None:
@@ -222,7 +222,7 @@ def _roll(
     states: Array,
     inputs: Array,
     knots: Array,
-    slop: Array,
+    padding: Array,
     finite: np.ndarray,
 ) -> None:
     """The tuples are as long as the state and the input, so that Numba unrolls the loops."""
@@ -243,5 +243,5 @@ def _roll(
                         finite[robot] = False
                     if part < 2:
                         knots[robot, 2 * stage + 1 + part, row] = value
-                    elif abs(value) > slop[robot, 2 * stage + 1, row]:
-                        slop[robot, 2 * stage + 1, row] = abs(value)
+                    elif abs(value) > padding[robot, 2 * stage + 1, row]:
+                        padding[robot, 2 * stage + 1, row] = abs(value)

@@ -7,7 +7,7 @@ its start, a control point and its end. At the share s of the stage,
 
 so the whole stage lies in the triangle of its knots, and so does the chord. For a double
 integrator that is the motion exactly. Other motion is such a curve with each knot moved by at
-most its `slop` along each state.
+most its `padding` along each state.
 """
 
 from collections.abc import Sequence
@@ -19,10 +19,10 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 
 # The shares of a stage at which the true motion is compared with the curve. They crowd toward the
-# ends, where a small distance takes much slop.
+# ends, where a small distance takes much padding.
 PROBE_UNIT = 32
 PROBES = (1, 4, 10, 16, 22, 28, 31)
-SLOP_FACTOR = 2.0  # for what lies between the probes; a cubic needs 1.07
+PADDING_FACTOR = 2.0  # for what lies between the probes; a cubic needs 1.07
 REPLAY_SECONDS = 0.6  # over which a model is compared with its robot
 
 
@@ -30,7 +30,7 @@ class Motion(NamedTuple):
     """B plans of N stages. Knot 2 k is the state at stage k, and odd knots are control points."""
 
     knots: Array  # (B, 2 N + 1, n), or (B, 2 N + 1, S, d) for the centres of S spheres
-    slop: Array  # likewise, and not negative
+    padding: Array  # likewise, and not negative
 
 
 class Sensitivity(NamedTuple):

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 from ccmpc_gym.checks import Array
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import REPLAY_SECONDS, Predictor
-from ccmpc_gym.robots.smoother import Smoother
+from ccmpc_gym.robots.rate_limiter import RateLimiter
 
 RECORD_SECONDS = 6.0
 _REPLAYS = 8
@@ -44,7 +44,7 @@ class Record:
         self._starts = np.unique(np.linspace(first, last, _REPLAYS).astype(int))
 
     def reached(self, changes: Array) -> Array:
-        return Smoother(self._first, changes[None]).follow(self._commands[None])[0]
+        return RateLimiter(self._first, changes[None]).follow(self._commands[None])[0]
 
     def miss(self, changes: Array) -> float:
         return float(np.linalg.norm(self._misses(self.reached(changes))))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.robots.smoother import Smoother
+from ccmpc_gym.robots.rate_limiter import RateLimiter
 
 MAX_NUMBERS = 20_000_000  # steps times states and inputs
 _FORM = "episodes must be a list of pairs (states (T + 1, n), inputs (T, m))"
@@ -38,7 +38,7 @@ class Recording:
 
     def smooth(self, rest: Array, changes: Array) -> None:
         """Replace the inputs by those that each episode reaches from `rest`."""
-        smoother = Smoother(rest[None].copy(), changes[None])
+        smoother = RateLimiter(rest[None].copy(), changes[None])
         episodes = np.split(self.inputs, np.flatnonzero(self.age == 0)[1:])
         self.inputs = np.concatenate([smoother.follow(one[None])[0] for one in episodes])
 

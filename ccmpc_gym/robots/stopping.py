@@ -8,7 +8,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.robots.agility import one_at_a_limit, trial_steps
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.smoother import Smoother, steps_between
+from ccmpc_gym.robots.rate_limiter import RateLimiter, steps_between
 
 _RUN_UP, _TO_STOP = 10, 150  # stages
 _STRENGTHS = np.array([0.3, 1.0])  # of the input for the run-up, which gives two speeds
@@ -97,7 +97,7 @@ def _distance(
     lengths = (trial_steps(dynamics),) * _TO_STOP
     if dynamics.max_input_rate is not None:
         changes = dynamics.step_seconds() * dynamics.max_input_rate
-        smoother = Smoother(*np.tile([[push], [changes]], (1, len(plans), 1)))
+        smoother = RateLimiter(*np.tile([[push], [changes]], (1, len(plans), 1)))
         plans = smoother.follow(plans, steps_between(np.array(lengths), fraction))
     predictor = dynamics.predictor(lengths)
     knots = predictor.predict(np.tile(state, (len(plans), 1)), plans)[0].knots

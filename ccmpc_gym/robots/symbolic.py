@@ -13,9 +13,9 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.robots.motion import (
+    PADDING_FACTOR,
     PROBE_UNIT,
     PROBES,
-    SLOP_FACTOR,
     Motion,
     Sensitivity,
     chained,
@@ -39,10 +39,11 @@ def check_symbols(name: str, given: Any) -> None:
 
 
 class SymbolicStage:
-    """CasADi functions of a stage's state and input, from its control point, end and their slop."""
+    """CasADi functions of a stage's state and input, from its control point, end and their
+    padding."""
 
     def __init__(self, state: Any, control: Any, parts: tuple[Any, Any, Any], curved: bool) -> None:
-        (middle, end, slop), states = parts, state.numel()
+        (middle, end, padding), states = parts, state.numel()
         self.curved = np.full(states, curved)
         knots, both = casadi.vertcat(middle, end), casadi.vertcat(state, control)
         pattern = casadi.DM.ones(casadi.jacobian_sparsity(knots, both))
@@ -53,7 +54,7 @@ class SymbolicStage:
             return casadi.Function("step", [state, control], dense, {"cse": True})
 
         self.following, self.control_point = function(end), function(middle)
-        self.enclosed = function(end, knots, slop)
+        self.enclosed = function(end, knots, padding)
         # Transposed, because CasADi stores by column and NumPy by row.
         self.jacobian = function(casadi.jacobian(knots, both).T)
 
@@ -71,12 +72,12 @@ def single_step(rate: Rate, states: int, inputs: int, dt: float, integrator: str
     state, control = casadi.SX.sym("x", states), casadi.SX.sym("u", inputs)
     if integrator == "rk4":
         middle, end = _runge_kutta(rate, state, control, dt)
-        slop = _slop(rate, state, control, dt, (middle, end))
+        padding = _padding(rate, state, control, dt, (middle, end))
     else:
         change = rate(state, control)
         end = change if integrator == "discrete" else state + dt * change
-        middle, slop = (state + end) / 2, casadi.SX(2 * states, 1)
-    return SymbolicStage(state, control, (middle, end, slop), integrator == "rk4")
+        middle, padding = (state + end) / 2, casadi.SX(2 * states, 1)
+    return SymbolicStage(state, control, (middle, end, padding), integrator == "rk4")
 
 
 def held_stage(step: SymbolicStage, steps: int) -> SymbolicStage:
@@ -87,8 +88,8 @@ def held_stage(step: SymbolicStage, steps: int) -> SymbolicStage:
         knots += [step.control_point(knots[-1], control), step.following(knots[-1], control)]
     pulls = control_points(state, probed_across(knots), knots[-1])
     middle = pulls[len(pulls) // 2]
-    slop = casadi.vertcat(SLOP_FACTOR * _furthest(pulls, middle), casadi.SX(state.numel(), 1))
-    return SymbolicStage(state, control, (middle, knots[-1], slop), True)
+    padding = casadi.vertcat(PADDING_FACTOR * _furthest(pulls, middle), casadi.SX(state.numel(), 1))
+    return SymbolicStage(state, control, (middle, knots[-1], padding), True)
 
 
 def _furthest(pulls: list[Any], control_point: Any) -> Any:
@@ -104,13 +105,13 @@ def _runge_kutta(rate: Rate, state: Any, control: Any, dt: float) -> tuple[Any, 
     return state + dt / 6 * (2 * k1 + k2 + k3 - k4), state + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
-def _slop(rate: Rate, state: Any, control: Any, dt: float, knots: tuple[Any, Any]) -> Any:
+def _padding(rate: Rate, state: Any, control: Any, dt: float, knots: tuple[Any, Any]) -> Any:
     """How far both knots must be free to move for the curve to follow a finer integration."""
     flow = [state]
     for before, after in pairwise((0, *PROBES, PROBE_UNIT)):
         flow.append(_runge_kutta(rate, flow[-1], control, dt * (after - before) / PROBE_UNIT)[1])
     inside = _furthest(control_points(state, flow[1:-1], flow[-1]), knots[0])
-    return SLOP_FACTOR * casadi.vertcat(inside, casadi.fabs(flow[-1] - knots[1]))
+    return PADDING_FACTOR * casadi.vertcat(inside, casadi.fabs(flow[-1] - knots[1]))
 
 
 class _Buffered:
@@ -136,17 +137,17 @@ class _Buffered:
 
 
 def _plan_functions(stages: list[SymbolicStage], size: int, width: int) -> tuple[Any, Any]:
-    """The knots and slop from the first state, and the Jacobians from every stage's start."""
+    """The knots and padding from the first state, and the Jacobians from every stage's start."""
     state, inputs = casadi.MX.sym("x", size), casadi.MX.sym("u", width, len(stages))
     starts = casadi.MX.sym("starts", size, len(stages))
-    knots, slop, jacobians, end, first = [state], [casadi.DM.zeros(size)], [], state, 0
+    knots, padding, jacobians, end, first = [state], [casadi.DM.zeros(size)], [], state, 0
     for stage, run in groupby(stages):
         count = len(list(run))
         these, first = slice(first, first + count), first + count
-        ends, own_knots, own_slop = stage.enclosed.mapaccum(count)(end, inputs[:, these])
-        knots, slop, end = [*knots, own_knots], [*slop, own_slop], ends[:, -1]
+        ends, own_knots, own_padding = stage.enclosed.mapaccum(count)(end, inputs[:, these])
+        knots, padding, end = [*knots, own_knots], [*padding, own_padding], ends[:, -1]
         jacobians.append(stage.jacobian.map(count)(starts[:, these], inputs[:, these]))
-    roll = casadi.Function("roll", [state, inputs], [casadi.veccat(*knots, *slop)])
+    roll = casadi.Function("roll", [state, inputs], [casadi.veccat(*knots, *padding)])
     differentiate = casadi.Function("differentiate", [starts, inputs], [casadi.veccat(*jacobians)])
     if sum(stage.enclosed.n_instructions() for stage in stages) > _MOST_EXPANDED:
         return roll, differentiate

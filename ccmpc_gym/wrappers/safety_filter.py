@@ -100,8 +100,8 @@ class SafetyFilter(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructorArgs):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         result = self.env.reset(seed=seed, options=options)
-        self._filter.reset(ALONE.rows)
-        self._receipts[0].reset(ALONE.rows)
+        self._filter.reset(ALONE.indices)
+        self._receipts[0].reset(ALONE.indices)
         return result
 
     def step(

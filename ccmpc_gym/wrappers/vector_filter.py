@@ -128,9 +128,9 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
         if self._mode is AutoresetMode.SAME_STEP:
             restarted, self._ended = self._ended, restarted
         if robots := where(restarted):
-            self._restart(robots.rows)
+            self._restart(robots.indices)
         if ended := where(self._ended):
-            self._filter.pause(ended.rows)
+            self._filter.pause(ended.indices)
         if isinstance(info.get("final_info"), dict) and self._mode is AutoresetMode.SAME_STEP:
             info = info | {"final_info": info["final_info"] | only(added, restarted)}
         elif self._mode is AutoresetMode.SAME_STEP:  # there is no other place for the last step's
@@ -143,7 +143,7 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
             self._receipts[0].reset(robots)
         else:
             for robot in robots:
-                self._receipts[robot].reset(ALONE.rows)
+                self._receipts[robot].reset(ALONE.indices)
 
     def _step_beneath(self, actions: Any, applied: np.ndarray) -> Any:
         each = self._receipts

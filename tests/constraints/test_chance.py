@@ -112,7 +112,7 @@ def test_the_compiled_rows_match_finite_differences_of_the_readable_maths(seed, 
         radius = np.sqrt(3 / np.einsum("msii->ms", shapes))
         return (radius * (squared**0.5 - needed**0.5 - backoff)).ravel()
 
-    motion, dense = problem.model.frame.body.sweep(plans.motion), np.zeros((10, 33))
+    motion, dense = problem.model.layout.body.sweep(plans.motion), np.zeros((10, 33))
     count, at, slopes, bounds, _ = (
         part[0] for part in constraint.linearise(problem.robots, motion)
     )

@@ -87,13 +87,13 @@ def test_the_stop_after_a_plan_and_its_slopes(names_velocity):
 
     def linearised(flat):
         plans = rollout(problem_of(model, state), flat.reshape(1, 4, 2))
-        return model.frame.stop.linearise(
+        return model.layout.stop.linearise(
             plans.motion, model.sensitivity(plans.motion, inputs, model.stages)
         )
 
     expected = approx_fprime(inputs.ravel(), lambda flat: linearised(flat)[0].knots.ravel(), 1e-7)
     np.testing.assert_allclose(linearised(inputs)[1].slopes.reshape(-1, 8), expected, atol=1e-5)
-    *_, end, _, rest = model.frame.stop.extend(
+    *_, end, _, rest = model.layout.stop.extend(
         rollout(problem_of(model, state), inputs).motion
     ).knots[0]
     assert rest[:2] - end[:2] == pytest.approx(end[2:] * np.linalg.norm(end[2:]) / 6, rel=0.05)
@@ -107,7 +107,7 @@ def test_giving_way_to_an_ill_located_post_still_rests_outside_its_error(gamma):
         np.zeros((1, stages, dim)), np.tile(sd**2 * np.eye(dim), (1, stages, 1, 1)), radii=1
     )
     bodies = Ellipsoids(
-        MODEL.frame, Caution(gamma, quantile, 0, 0, True, 0, stages, stages, 1), post
+        MODEL.layout, Caution(gamma, quantile, 0, 0, True, 0, stages, stages, 1), post
     )
     reach = 1 + MODEL.dynamics.radius
     assert bodies.margins() - reach == pytest.approx(quantile * sd / gamma, rel=0.1)

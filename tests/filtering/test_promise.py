@@ -218,7 +218,7 @@ def test_the_trials_are_mostly_promised_and_often_corrected():
 
 def test_the_check_catches_a_filter_that_tests_only_the_samples(monkeypatch):
     def at_samples_only(self, robots, motion, candidates):
-        offsets = motion.knots[:, None, : 2 * self.slacks + 1 : 2, 0] - self.centres[robots]
+        offsets = motion.knots[:, None, : 2 * self.slack_count + 1 : 2, 0] - self.centres[robots]
         squares = np.einsum("bmsi,msij,bmsj->bms", offsets, self.ellipsoids.shapes[0, 0], offsets)
         return candidates & (squares.min(axis=(1, 2)) >= 1)
 

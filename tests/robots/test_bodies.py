@@ -31,17 +31,19 @@ def test_a_sweep_holds_the_true_motion_at_every_instant_and_is_tight(name, size)
     s = np.linspace(0, 1, 203)[1:-1, None]
     weights = np.hstack([(1 - s) ** 2, 2 * s * (1 - s), s**2])
 
-    def shortfall(slop, states):
-        centres, play = (one.reshape(20, 3, -1) for one in body.sweep(Motion(knots, slop)))
+    def shortfall(padding, states):
+        centres, play = (one.reshape(20, 3, -1) for one in body.sweep(Motion(knots, padding)))
         off = np.abs(body.centres_at(states).reshape(20, len(s), -1) - weights @ centres)
         return off - weights @ play, (weights @ play).max()
 
     missing, allowed = shortfall(0 * knots, weights @ knots)
     assert missing.max() <= 1e-12
     assert allowed < 2 * size**2
-    slop = 0.1 * size * generator.random(shape)
-    shaken = weights @ knots + generator.choice([-1, 1], (20, len(s), shape[2])) * (weights @ slop)
-    assert shortfall(slop, shaken)[0].max() <= 1e-12
+    padding = 0.1 * size * generator.random(shape)
+    shaken = weights @ knots + generator.choice([-1, 1], (20, len(s), shape[2])) * (
+        weights @ padding
+    )
+    assert shortfall(padding, shaken)[0].max() <= 1e-12
 
 
 @pytest.mark.parametrize("name", BODIES)

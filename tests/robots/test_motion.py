@@ -26,7 +26,7 @@ def robot_of(name):
 
 
 @pytest.mark.parametrize("name", DRIFTS)
-def test_the_true_motion_lies_within_the_knots_slop(name):
+def test_the_true_motion_lies_within_the_knots_padding(name):
     generator, s = np.random.default_rng(0), np.linspace(0, 1, 60)[:, None]
     weights, predictor = (
         np.hstack([(1 - s) ** 2, 2 * s * (1 - s), s**2]),
@@ -35,15 +35,16 @@ def test_the_true_motion_lies_within_the_knots_slop(name):
     drift = ca.Function("drift", [X], [DRIFTS[name]])
     for _ in range(25):
         state, control = generator.normal(size=4), generator.uniform(-4, 4, 2)
-        (knots, slop), _ = predictor.predict(state[None], control[None, None])
+        (knots, padding), _ = predictor.predict(state[None], control[None, None])
         flow = solve_ivp(
             lambda _, x, u=control: drift(x).full().ravel() + PUSHED @ u, (0, DT), state,
             t_eval=DT * s[:, 0], rtol=1e-10, atol=1e-10,
         ).y.T  # fmt: skip
         assert (
-            np.abs(flow - weights @ knots[0]) <= weights @ slop[0] + 1e-4 * (name == "clamp") + 1e-8
+            np.abs(flow - weights @ knots[0])
+            <= weights @ padding[0] + 1e-4 * (name == "clamp") + 1e-8
         ).all()
-        assert slop[0, :, :2].max() < 0.25  # of steps up to a metre long
+        assert padding[0, :, :2].max() < 0.25  # of steps up to a metre long
 
 
 def test_a_double_integrator_is_its_curve_and_euler_steps_are_straight():
@@ -53,7 +54,7 @@ def test_a_double_integrator_is_its_curve_and_euler_steps_are_straight():
         .predict(np.array([[1.0, 2]]), np.full((1, 1, 1), 4.0))
     )
     np.testing.assert_allclose(motion.knots[0], [[1, 2], [1.5, 3], [2.5, 4]])
-    assert not motion.slop.any()
+    assert not motion.padding.any()
     assert not LinearDynamics([[1, 0.1], [0, 1]], [[0], [0.1]], [0], (-1, 1)).stage(1).curved.any()
     assert not unicycle(0.1, (-1, 1), integrator="euler").stage(1).curved.any()
 
@@ -98,12 +99,12 @@ def test_compiled_code_never_sees_a_wrong_shape(name, shapes):
 
 
 @pytest.mark.parametrize("name", ["spring", "drag", "car"])
-def test_a_long_stage_ends_where_its_steps_do_and_holds_them_within_its_slop(name):
+def test_a_long_stage_ends_where_its_steps_do_and_holds_them_within_its_padding(name):
     generator, robot, s = np.random.default_rng(2), robot_of(name), np.linspace(0, 1, 4)[:, None]
     weights = np.hstack([(1 - s) ** 2, 2 * s * (1 - s), s**2])
     for _ in range(25):
         state, control = generator.normal(size=4), generator.uniform(-1, 1, 2)
-        (knots, slop), _ = robot.predictor((3,)).predict(state[None], control[None, None])
+        (knots, padding), _ = robot.predictor((3,)).predict(state[None], control[None, None])
         steps = robot.rollout(state, [control] * 3)
         np.testing.assert_allclose(knots[0, 2], steps[-1], atol=1e-12)
-        assert (np.abs(steps - weights @ knots[0]) <= weights @ slop[0] + 1e-9).all()
+        assert (np.abs(steps - weights @ knots[0]) <= weights @ padding[0] + 1e-9).all()

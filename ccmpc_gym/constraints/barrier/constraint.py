@@ -8,8 +8,8 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.barrier import loops
-from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import INDEX, Condition, Constraint, Nearest, Rank, Rows
+from ccmpc_gym.constraints.interface import INDEX, Condition, Constraint, Nearest, Priority, Rows
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.intervals import NOT_A_FORMULA, Tape, enclose, record
 from ccmpc_gym.robots.motion import Motion
@@ -60,14 +60,14 @@ class Barrier(Condition):
     def __deepcopy__(self, memo: dict[int, Any]) -> "Barrier":
         return self  # never changed
 
-    def bind(self, frame: Frame) -> Constraint:
-        if self.function.numel_in(0) != frame.dynamics.state_dim:
+    def bind(self, layout: PlanLayout) -> Constraint:
+        if self.function.numel_in(0) != layout.dynamics.state_dim:
             raise ValueError(
-                f"a Barrier's x must be the robot's whole state, of {frame.dynamics.state_dim} "
+                f"a Barrier's x must be the robot's whole state, of {layout.dynamics.state_dim} "
                 f"entries; got {self.function.numel_in(0)}"
             )
         tape = self.operations.copy(), self.constants.copy()
-        return _BarrierConstraint(frame, self.function, (tape, self._with_gradient))
+        return _BarrierConstraint(layout, self.function, (tape, self._with_gradient))
 
 
 def _function(x: Any, h: Any) -> Any:
@@ -86,10 +86,10 @@ def _function(x: Any, h: Any) -> Any:
 class _BarrierConstraint(Constraint):
     """Each row of h has a slack of its own, so that breaking one does not free the others."""
 
-    rank, on_spheres, cause = Rank.SOLID, False, "barrier"
+    priority, on_spheres, cause = Priority.SOLID, False, "barrier"
 
-    def __init__(self, frame: Frame, function: Any, tapes: tuple[Tape, Tape]) -> None:
-        dynamics, size, count = frame.dynamics, frame.dynamics.state_dim, function.numel_out(0)
+    def __init__(self, layout: PlanLayout, function: Any, tapes: tuple[Tape, Tape]) -> None:
+        dynamics, size, count = layout.dynamics, layout.dynamics.state_dim, function.numel_out(0)
         registers = np.zeros((max(len(steps) for steps, _ in tapes), 2))
         self._function = *tapes, registers, np.zeros((2, size)), np.zeros((2, count * (size + 1)))
         self._chosen, self._lines = np.zeros(count, dtype=bool), np.zeros((loops.LINES, size + 1))
@@ -97,11 +97,11 @@ class _BarrierConstraint(Constraint):
         # A row that reads more than the position may forbid stopping, as a least speed does.
         reads = casadi.DM.ones(function.jac_sparsity(0, 0)).full()
         on_position = ~np.delete(reads, dynamics.position_indices, axis=1).any(axis=1)
-        self.slacks, self.needs_stop = count, bool(frame.stop and on_position.any())
-        self._stages = frame.horizon + (on_position & self.needs_stop)
-        self._backoff = loops.BACKOFF * frame.length
+        self.slack_count, self.needs_stop = count, bool(layout.stop and on_position.any())
+        self._stages = layout.horizon + (on_position & self.needs_stop)
+        self._backoff = loops.BACKOFF * layout.length
         self._broken: bool | None = None  # only the rows that do not hold at the start, or that do
-        self._paths = 2 if any(stage.curved.any() for stage in frame.stages) else 1
+        self._paths = 2 if any(stage.curved.any() for stage in layout.stages) else 1
 
         self._shape = count, self._stages.max(), loops.ROWS_PER_STAGE
         rows, stages, _ = np.indices(self._shape).reshape(3, 1, -1)
@@ -128,13 +128,13 @@ class _BarrierConstraint(Constraint):
         slopes, bounds = slopes.reshape(-1, count, terms), bounds.reshape(-1, count)
         return Rows(np.array([count]), self._at, slopes, bounds, self._slacks)
 
-    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+    def starts_inside(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
         return np.array([self._broken_at(state).any() for state in motion.knots[:, 0]])
 
-    def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
+    def split_for_escape(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
         holding, broken = copy.copy(self), copy.copy(self)
         vars(holding).update(_broken=False)
-        vars(broken).update(_broken=True, rank=Rank.FIRM)
+        vars(broken).update(_broken=True, priority=Priority.FIRM)
         return [holding, broken]
 
     def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:

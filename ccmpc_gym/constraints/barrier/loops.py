@@ -26,7 +26,8 @@ _CLEAR = 2.0  # in place of a share of the step
 # The tapes of h (H,) and of h with its gradient (H, 1 + n), and scratch: registers, a box (2, n),
 # and the bounds (2, H (1 + n)) over it.
 Function = tuple[Tape, Tape, Array, Array, Array]
-# One plan's knots and slop (2, K, n); how many stages (H,) of it each row of h holds for; and how
+# One plan's knots and padding (2, K, n); how many stages (H,) of it each row of h holds for;
+# and how
 # many paths a stage has.
 Robot = tuple[Array, np.ndarray, int]
 Place = tuple[int, int, float]  # a step's first knot, 0 for its curve or 1 for its chord, a share
@@ -35,7 +36,7 @@ StageRows = tuple[Array, Array, Array, float]  # slopes, bounds, the present sta
 
 @compiled
 def _fill_box(plan: Array, place: Place, length: float, play: float, box: Array) -> None:
-    """Around the piece of `length` from `place`, with the share `play` of the slop."""
+    """Around the piece of `length` from `place`, with the share `play` of the padding."""
     start, path, near = place
     far = near + length
     middle = min(max(0.5, near), far)
@@ -50,10 +51,10 @@ def _fill_box(plan: Array, place: Place, length: float, play: float, box: Array)
             (near + far - 2 * near * far) * control + near * far * end,
             2 * far * (1 - far) * control + far**2 * end,
         )
-        slop = 0.0
+        padding = 0.0
         for knot in range(3):
-            slop += play * weights[knot] * plan[1, start + knot, index]
-        box[0, index], box[1, index] = origin + min(knots) - slop, origin + max(knots) + slop
+            padding += play * weights[knot] * plan[1, start + knot, index]
+        box[0, index], box[1, index] = origin + min(knots) - padding, origin + max(knots) + padding
 
 
 @compiled

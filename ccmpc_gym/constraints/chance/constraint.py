@@ -8,8 +8,8 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.chance import loops, maths
 from ccmpc_gym.constraints.chance.ellipsoids import Ellipsoids
-from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import Constraint, Formula, Rank, Rows, no_rows
+from ccmpc_gym.constraints.interface import Constraint, Formula, Priority, Rows, empty_rows
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.robots.bodies.spheres import Ball
 from ccmpc_gym.robots.motion import Motion
 
@@ -19,55 +19,55 @@ _ALL = np.empty((0, 0, 0), bool)
 
 @dataclass(eq=False)
 class ChanceConstraint(Constraint):
-    """One step's obstacles. Those past a robot's count are padding."""
+    """One step's obstacles. Those past a robot's count are filler."""
 
     ellipsoids: Ellipsoids
     counts: np.ndarray  # (B,)
     centres: Array  # (B, M, N + 1, d)
     bends: Array  # (B, M, N) the metres by which each leaves the straight line within a stage
     first_stage: int  # the first that an input can move
-    rank: Rank = Rank.MARGIN
+    priority: Priority = Priority.MARGIN
     chosen: np.ndarray | None = None  # (B, M, S) the only obstacles that count, for each sphere
 
     on_spheres, cause = True, "obstacle"
 
     def __post_init__(self) -> None:
-        self.slacks, axes = self.bends.shape[2], (0,) * self.centres.shape[3]
+        self.slack_count, axes = self.bends.shape[2], (0,) * self.centres.shape[3]
         chosen = _ALL if self.chosen is None else self.chosen
         obstacles = self.counts, chosen, self.centres, self.bends, self.ellipsoids.tables
         self._given = *obstacles, self.ellipsoids.caution.quantile, self.first_stage, axes
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
         safe = candidates.copy()
-        loops.check(robots, motion.knots, motion.slop, *self._given, safe)
+        loops.check(robots, motion.knots, motion.padding, *self._given, safe)
         return safe
 
     def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
         _, spheres, count, _, _ = self.ellipsoids.tables.shape
-        capacity = spheres * count * self.slacks * loops.ROWS_PER_STAGE
-        rows = no_rows(len(robots), capacity, 2 * self.centres.shape[3])
-        loops.linearise(robots, motion.knots, motion.slop, *self._given, rows)
+        capacity = spheres * count * self.slack_count * loops.ROWS_PER_STAGE
+        rows = empty_rows(len(robots), capacity, 2 * self.centres.shape[3])
+        loops.linearise(robots, motion.knots, motion.padding, *self._given, rows)
         return rows
 
-    def eased(self) -> "ChanceConstraint":
+    def less_cautious(self) -> "ChanceConstraint":
         eased = self.ellipsoids.eased
         return self if eased is None else replace(self, ellipsoids=eased)
 
-    def core(self) -> "ChanceConstraint | None":
-        if self.rank is not Rank.MARGIN:
+    def without_margin(self) -> "ChanceConstraint | None":
+        if self.priority is not Priority.MARGIN:
             return None
-        return replace(self, ellipsoids=self.ellipsoids.bare, rank=Rank.BODY)
+        return replace(self, ellipsoids=self.ellipsoids.bare, priority=Priority.BODY)
 
-    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+    def starts_inside(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
         return self._overlaps(robots, motion).max(axis=1)
 
-    def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
+    def split_for_escape(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
         """An obstacle that is entered keeps its margin, with slacks of its own."""
         entered = np.zeros((*self.bends.shape[:2], motion.knots.shape[2]), bool)
         entered[robots] = self._overlaps(robots, motion)[..., None]
         chosen = True if self.chosen is None else self.chosen
-        if self.rank is Rank.BODY:
-            return [replace(self, chosen=chosen & ~entered, rank=Rank.SOLID)]
+        if self.priority is Priority.BODY:
+            return [replace(self, chosen=chosen & ~entered, priority=Priority.SOLID)]
         return [replace(self, chosen=chosen & ~entered), replace(self, chosen=chosen & entered)]
 
     def first_step(self) -> "ChanceConstraint":
@@ -79,7 +79,7 @@ class ChanceConstraint(Constraint):
     def _overlaps(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
         """(B, M) at the start."""
         semi_axes, _, rotations = self.ellipsoids.forecast.batched_constants()
-        own, radii = robots % len(rotations), self.ellipsoids.frame.body.radii[:, None]
+        own, radii = robots % len(rotations), self.ellipsoids.layout.body.radii[:, None]
         offsets = motion.knots[:, None, 0] - self.centres[robots, :, None, 0]
         scaled = offsets @ rotations[own] / (semi_axes[own, :, None] + radii)
         chosen = True if self.chosen is None else self.chosen[robots]
@@ -87,10 +87,10 @@ class ChanceConstraint(Constraint):
 
     def formula(self, robot: int, motion: Motion) -> Formula | None:
         """For a round robot. A body has more pairs that matter than a programme has room for."""
-        is_round = isinstance(self.ellipsoids.frame.body, Ball)
-        if self.rank is not Rank.MARGIN or self.chosen is not None or not is_round:
+        is_round = isinstance(self.ellipsoids.layout.body, Ball)
+        if self.priority is not Priority.MARGIN or self.chosen is not None or not is_round:
             return None
-        own, count, horizon = self.ellipsoids, self.counts[robot], self.slacks
+        own, count, horizon = self.ellipsoids, self.counts[robot], self.slack_count
         shapes = own.shapes[robot % len(own.shapes), 0, :count]
         noise, centres = own.noise[robot % len(own.noise), :count], self.centres[robot, :count]
         offsets = motion.knots[0, : 2 * horizon + 1 : 2, 0] - centres
@@ -107,11 +107,13 @@ class ChanceConstraint(Constraint):
         return Formula(_condition, parameters, self.first_stage, replace(self, first_stage=horizon))
 
 
-def _condition(frame: Frame, state: Any, following: Any, parameters: Any, relaxed: Any) -> Any:
+def _condition(
+    layout: PlanLayout, state: Any, following: Any, parameters: Any, relaxed: Any
+) -> Any:
     """The paper's constraint; where `relaxed`, the same set written as a distance in metres."""
     import casadi
 
-    dim, position = frame.dynamics.dim, list(frame.dynamics.position_indices)
+    dim, position = layout.dynamics.dim, list(layout.dynamics.position_indices)
     sizes = [0, dim, dim, dim**2, dim**2, dim**2, 1, 1, 1, 1]
     parts = casadi.vertsplit(parameters, np.cumsum(sizes).tolist())
     offsets = state[position] - parts[0], following[position] - parts[1]

@@ -8,7 +8,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.chance import maths
 from ccmpc_gym.constraints.chance.tables import tabulate
-from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_covariances
 
@@ -48,28 +48,28 @@ class Ellipsoids:
 
     def __init__(
         self,
-        frame: Frame,
+        layout: PlanLayout,
         caution: Caution,
         forecast: Forecast,
         drift: Drift | None = None,
         is_eased: bool = False,
     ) -> None:
-        self.frame, self.caution, self.forecast = frame, caution, forecast
+        self.layout, self.caution, self.forecast = layout, caution, forecast
         self._drift, self._is_eased, share = drift, is_eased, _EASED if is_eased else 1.0
         semi_axes, covariances, rotations = forecast.batched_constants()
-        present, radii = covariances[:, :, :1], (frame.body.radii + caution.margin)[:, None, None]
+        present, radii = covariances[:, :, :1], (layout.body.radii + caution.margin)[:, None, None]
         covariances = covariances if caution.use_noise else 0 * covariances
 
         steps = caution.wary_steps if is_eased else caution.sure_steps
-        spread = staged_covariances(covariances, np.minimum(frame.samples, steps))
+        spread = staged_covariances(covariances, np.minimum(layout.samples, steps))
         growth = share * caution.inflation * maths.spread_growth(spread)
         if drift is not None:
             first = drift.metres[:, :1]
-            later = (drift.metres - first)[:, None, :, None, None] * np.eye(frame.dynamics.dim)
+            later = (drift.metres - first)[:, None, :, None, None] * np.eye(layout.dynamics.dim)
             radii, growth = radii + (first * drift.shares)[..., None, None], growth + share * later
 
-        self.rates = _rates(caution.gamma, caution.zeta, frame.lengths, share, caution.step_pace)
-        noisy_steps = np.minimum((1, *frame.lengths), caution.wary_steps // frame.horizon or 1)
+        self.rates = _rates(caution.gamma, caution.zeta, layout.lengths, share, caution.step_pace)
+        noisy_steps = np.minimum((1, *layout.lengths), caution.wary_steps // layout.horizon or 1)
         self.noise = staged_covariances(covariances, noisy_steps)
         if is_eased:
             self.noise = maths.added_noise(present, self.noise, self.rates[:, 0])
@@ -79,20 +79,20 @@ class Ellipsoids:
     @property
     def shapes(self) -> Array:
         """W (B, S, M, N + 1, d, d)."""
-        dim = self.frame.dynamics.dim
+        dim = self.layout.dynamics.dim
         return self.tables[..., : dim**2].reshape(*self.tables.shape[:4], dim, dim)
 
     @cached_property
     def eased(self) -> "Ellipsoids | None":
         if self._is_eased:
             return None
-        return Ellipsoids(self.frame, self.caution, self.forecast, self._drift, is_eased=True)
+        return Ellipsoids(self.layout, self.caution, self.forecast, self._drift, is_eased=True)
 
     @cached_property
     def bare(self) -> "Ellipsoids":
         """With no margin, inflation or barrier: only one stage's noise."""
         caution = self.caution._replace(gamma=1.0, zeta=0.0, inflation=0.0, margin=0.0, step_pace=1)
-        return Ellipsoids(self.frame, caution, self.forecast)
+        return Ellipsoids(self.layout, caution, self.forecast)
 
     def margins(self) -> Array:
         """The semi-axes (M, d) within which the first sphere may not even hold its distance.

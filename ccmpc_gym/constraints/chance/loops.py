@@ -83,14 +83,14 @@ def _corner(table: Array, stage: int, present: float) -> float:
 
 
 @helper
-def _plainly_clear(offsets: Array, slop: Array, start: int, axes: Axes, radius: float) -> bool:
+def _plainly_clear(offsets: Array, padding: Array, start: int, axes: Axes, radius: float) -> bool:
     """Whether a plane across the start's direction keeps the step beyond a ball of `radius`."""
     squared, to_control, to_end = 0.0, 0.0, 0.0
     for k in range(len(axes)):
         squared += offsets[start, k] ** 2
         to_control += offsets[start, k] * offsets[start + 1, k]
         to_end += offsets[start, k] * offsets[start + 2, k]
-        radius += slop[start + 1, k] + slop[start + 2, k]
+        radius += padding[start + 1, k] + padding[start + 2, k]
     least = min(squared, to_control, to_end)
     return least > 0 and least**2 > radius**2 * squared
 
@@ -99,7 +99,7 @@ def _plainly_clear(offsets: Array, slop: Array, start: int, axes: Axes, radius: 
 def check(
     robots: np.ndarray,
     knots: Array,
-    slop: Array,
+    padding: Array,
     counts: np.ndarray,
     chosen: np.ndarray,
     centres: Array,
@@ -119,7 +119,7 @@ def check(
             obstacle, sphere = divmod(pair, knots.shape[2])
             if chosen.size and not chosen[robot, obstacle, sphere]:
                 continue
-            table, play = tables[robot % len(tables), sphere, obstacle], slop[plan, :, sphere]
+            table, play = tables[robot % len(tables), sphere, obstacle], padding[plan, :, sphere]
             _fill_offsets(knots[plan], sphere, centres[robot, obstacle], axes, offsets)
             before = present = _squares(offsets, 0, table, 0, axes)[0]
             for stage in range(bends.shape[2]):
@@ -141,7 +141,7 @@ def check(
 def linearise(
     robots: np.ndarray,
     knots: Array,
-    slop: Array,
+    padding: Array,
     counts: np.ndarray,
     chosen: np.ndarray,
     centres: Array,
@@ -165,7 +165,7 @@ def linearise(
             if table[0, SHORTEST] < table[0, LONGEST] or len(axes) == 1:
                 sweep.hold_back(offsets, table[0], axes, work)
             place = plan, sphere * len(axes), knots.shape[2] * len(axes)
-            play, own_bends = slop[plan, :, sphere], bends[robot, obstacle]
+            play, own_bends = padding[plan, :, sphere], bends[robot, obstacle]
             _add_planes(offsets, play, path, own_bends, table, axes, work, place, rows)
             _add_conditions(offsets, path, table, quantile, first_stage, axes, work, place, rows)
 
@@ -212,7 +212,7 @@ def _add_conditions(
 @helper
 def _add_planes(
     offsets: Array,
-    slop: Array,
+    padding: Array,
     path: Array,
     bends: Array,
     table: Array,
@@ -226,7 +226,7 @@ def _add_planes(
     dim, shape, present = len(axes), table[0], _squares(offsets, 0, table, 0, axes)[0]
     for stage in range(len(bends)):
         start, bend = 2 * stage, bends[stage] + _corner(table, stage + 1, present)
-        if _plainly_clear(offsets, slop, start, axes, _GRAZE * table[0, LONGEST] + bend):
+        if _plainly_clear(offsets, padding, start, axes, _GRAZE * table[0, LONGEST] + bend):
             continue
         ends = (
             _squares(offsets, start, table, 0, axes),
@@ -234,7 +234,7 @@ def _add_planes(
         )
         if min(ends[0][0], ends[1][0]) < 1:  # the condition's row comes first
             continue
-        gap, distance = sweep.separate(offsets, slop, start, shape, axes, work)
+        gap, distance = sweep.separate(offsets, padding, start, shape, axes, work)
         for knot in range(3 if distance + gap <= _GRAZE * distance + bend else 0):
             row, bound = counts[plan], distance * (1 + BACKOFF / (1 + knot % 2)) + bend + 2 * TOUCH
             for k in range(dim):  # half of the terms are unused

@@ -13,7 +13,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Drift
-from ccmpc_gym.constraints.frame import Frame
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_covariances
 
@@ -32,8 +32,10 @@ class _Envelopes(NamedTuple):
 
 
 class Reach:
-    def __init__(self, frame: Frame, caution: Caution, centres: Array, travels: Array) -> None:
-        self._frame, self._caution, radii = frame, caution, frame.body.radii
+    def __init__(
+        self, layout: PlanLayout, caution: Caution, centres: Array, travels: Array
+    ) -> None:
+        self._layout, self._caution, radii = layout, caution, layout.body.radii
         middle = centres[travels.argmax()]
         whole = (np.linalg.norm(centres - middle, axis=1) + travels).max()
         self._envelopes = _Envelopes(
@@ -42,15 +44,15 @@ class Reach:
         self._last: tuple[object, Array] | None = None
 
     @staticmethod
-    def of(frame: Frame, caution: Caution, bounded: bool) -> "Reach | None":
+    def of(layout: PlanLayout, caution: Caution, bounded: bool) -> "Reach | None":
         """None for a robot that travels. Its states' bounds count if they are `bounded`."""
-        dynamics = frame.dynamics
+        dynamics = layout.dynamics
         if dynamics.body is None or not dynamics.is_jointed:
             return None
         bounds = np.array([dynamics.state_low, dynamics.state_high])
         bounds = np.where(bounded, bounds, [[-np.inf], [np.inf]]).clip(-1e9, 1e9)
         centres, travels = dynamics.body.envelopes(*bounds)
-        return Reach(frame, caution, centres, travels) if travels.min() < _BOUNDLESS else None
+        return Reach(layout, caution, centres, travels) if travels.min() < _BOUNDLESS else None
 
     def concerns(
         self,
@@ -62,7 +64,7 @@ class Reach:
         """(B, M, S), for the `paths` of `staged_means`."""
         if self._last is None or self._last[0] != forecast.key:
             self._last = forecast.key, self._sizes(forecast)
-        concerns = np.zeros((*paths[1].shape[:2], len(self._frame.body.radii)), np.int8)
+        concerns = np.zeros((*paths[1].shape[:2], len(self._layout.body.radii)), np.int8)
         more = self._caution.margin + (
             np.zeros(len(counts)) if drift is None else drift.metres[:, -1]
         )
@@ -73,7 +75,7 @@ class Reach:
         """(B or 1, M, N + 1, 3): about the least metres to keep from each obstacle's centre for no
         touch, the least for its margin, and the most for that."""
         caution, (semi_axes, covariances, _) = self._caution, forecast.batched_constants()
-        steps = np.minimum(self._frame.samples, caution.wary_steps)
+        steps = np.minimum(self._layout.samples, caution.wary_steps)
         variances = (
             np.einsum("...ii->...", staged_covariances(covariances, steps)) * caution.use_noise
         )

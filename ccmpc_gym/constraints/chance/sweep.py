@@ -84,7 +84,7 @@ def _step_aside(work: Array, shape: Array, axes: Axes) -> float:
 
 @compiled
 def separate(
-    offsets: Array, slop: Array, start: int, shape: Array, axes: Axes, work: Array
+    offsets: Array, padding: Array, start: int, shape: Array, axes: Axes, work: Array
 ) -> tuple[float, float]:
     """The best plane for the step from knot `start`: its gap and its distance, in metres.
 
@@ -99,7 +99,7 @@ def separate(
             height = -distance
             for k in range(len(axes)):
                 along = work[_TRIAL, k]
-                height += along * offsets[knot, k] - abs(along) * slop[knot, k]
+                height += along * offsets[knot, k] - abs(along) * padding[knot, k]
             gap = min(gap, height)
         if gap > best:
             best, best_distance = gap, distance

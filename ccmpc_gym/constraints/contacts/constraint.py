@@ -7,8 +7,8 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.contacts import loops
-from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import TOUCH, Constraint, Nearest, Rank, Rows, no_rows
+from ccmpc_gym.constraints.interface import TOUCH, Constraint, Nearest, Priority, Rows, empty_rows
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.robots.arms.chain import Chain
 from ccmpc_gym.robots.arms.pairs import Contacts
 from ccmpc_gym.robots.motion import Motion
@@ -16,45 +16,49 @@ from ccmpc_gym.robots.motion import Motion
 # Of the robot's length: rows ask for this much more, and a knot with more room than that gets none.
 _BACKOFF, _LOOKOUT = 2e-3, 0.05
 _ROWS_FOR_EACH_STAGE = 60
-_NO_MARGIN, _NO_ROWS = np.zeros((1, 1)), no_rows(1, 1, 1)
+_NO_MARGIN, _NO_ROWS = np.zeros((1, 1)), empty_rows(1, 1, 1)
 
 
-def own_shapes(frame: Frame, drift: Array | None = None) -> list[Constraint]:
+def own_shapes(layout: PlanLayout, drift: Array | None = None) -> list[Constraint]:
     """What comes with an arm. `drift` (B, N + 1) are the metres of the model's error.
 
     The user's margin is kept from the scene alone: an arm's own links are often nearer than that.
     """
-    if not isinstance(body := frame.body, Chain):
+    if not isinstance(body := layout.body, Chain):
         return []
     found = list[Constraint]()
     for cause, contacts, margin in (
         ("self", body.within, 0.0),
-        ("wall", body.with_scene, frame.margin),
+        ("wall", body.with_scene, layout.margin),
     ):
         if len(contacts.pairs.least):
             more = margin + (_NO_MARGIN if drift is None else drift[:, 1:])
-            rank = Rank.MARGIN if margin or drift is not None else Rank.SOLID
-            found.append(_NoContact(frame, contacts, cause, more, rank))
+            priority = Priority.MARGIN if margin or drift is not None else Priority.SOLID
+            found.append(_NoContact(layout, contacts, cause, more, priority))
     return found
 
 
 @dataclass(eq=False)
 class _NoContact(Constraint):
-    frame: Frame
+    layout: PlanLayout
     contacts: Contacts
     cause: str
     more: Array  # (B or 1, N or 1) the metres of margin at each stage
-    rank: Rank
+    priority: Priority
     part: Literal["all", "clear", "entered"] = "all"  # of the pairs, by how they start
 
     on_spheres = False
 
     def __post_init__(self) -> None:
-        self.slacks = 1 if self.rank is Rank.SOLID else self.frame.horizon
-        self.needs_stop = self.frame.stop is not None
+        self.slack_count = 1 if self.priority is Priority.SOLID else self.layout.horizon
+        self.needs_stop = self.layout.stop is not None
 
-    def core(self) -> Constraint | None:
-        return replace(self, more=_NO_MARGIN, rank=Rank.SOLID) if self.rank is Rank.MARGIN else None
+    def without_margin(self) -> Constraint | None:
+        return (
+            replace(self, more=_NO_MARGIN, priority=Priority.SOLID)
+            if self.priority is Priority.MARGIN
+            else None
+        )
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
         safe = candidates.copy()
@@ -62,9 +66,9 @@ class _NoContact(Constraint):
         return safe
 
     def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
-        (plans, knots, size), length = motion.knots.shape, self.frame.length
+        (plans, knots, size), length = motion.knots.shape, self.layout.length
         rows, every = (
-            no_rows(plans, _ROWS_FOR_EACH_STAGE * (knots // 2), 3 * size),
+            empty_rows(plans, _ROWS_FOR_EACH_STAGE * (knots // 2), 3 * size),
             np.ones(plans, bool),
         )
         loops.walk(
@@ -78,18 +82,18 @@ class _NoContact(Constraint):
         )
         return rows
 
-    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+    def starts_inside(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
         return self._entered(motion).max(axis=1)
 
-    def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
-        if self.rank is Rank.MARGIN:
+    def split_for_escape(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
+        if self.priority is Priority.MARGIN:
             return [replace(self, part="clear")]
-        return [replace(self, part="clear"), replace(self, part="entered", rank=Rank.FIRM)]
+        return [replace(self, part="clear"), replace(self, part="entered", priority=Priority.FIRM)]
 
     def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
         """The place is that of the middle of the arm's shape."""
         joints, hulls, routes, pairs = self.contacts
-        rooms = self.contacts.gaps(states, self.frame.length) - pairs.least
+        rooms = self.contacts.gaps(states, self.layout.length) - pairs.least
         rooms = np.minimum(rooms[:-1], rooms[1:])
         lines, worst = np.arange(len(rooms)), rooms.argmin(axis=1)
         frames = joints.frames(states[1:])[lines, routes.ends[pairs.routes[worst], 0]]

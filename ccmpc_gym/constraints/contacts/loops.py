@@ -1,7 +1,7 @@
 """The exact check of an arm's `Contacts`, and the walk along a plan that their rows share.
 
 Each hull of a pair is seen from the other. Its vertices then follow smooth curves, with three knots
-and a slop as in `robots/bodies/sweep.py`. A piece of a stage is clear if a plane has all those
+and a padding as in `robots/bodies/sweep.py`. A piece of a stage is clear if a plane has all those
 knots on one side, and the other hull on the other.
 """
 
@@ -26,7 +26,7 @@ _TURN, _MOST_PIECES = 1.0, 16  # radians of all joints together in one piece
 def walk(
     contacts: Contacts,
     knots: Array,
-    slop: Array,
+    padding: Array,
     keep: Array,
     more: Array,
     backoff: float,
@@ -49,7 +49,7 @@ def walk(
         if not safe[plan]:
             continue
         own_knots = knots[plan, 2 * stage : 2 * stage + 3]
-        measure_stage(joints, own_knots, slop[plan, 2 * stage : 2 * stage + 3], sizes)
+        measure_stage(joints, own_knots, padding[plan, 2 * stage : 2 * stage + 3], sizes)
         pieces = _bound_routes(contacts, sizes, bounds)
         margin = more[plan, min(stage, more.shape[1] - 1)]
         for number in range(pieces):
@@ -84,7 +84,7 @@ def walk(
 @helper
 def _bound_routes(contacts: Contacts, sizes: Array, bounds: Array) -> int:
     """Give the stage's pieces, and fill `bounds` (R, 3): the metres that each route's link moves in
-    one, its control point's slop, and what the states' slop adds."""
+    one, its control point's padding, and what the states' padding adds."""
     slides, routes, turn = contacts.joints.slides, contacts.routes, 0.0
     for joint in range(len(slides)):
         turn += 0.0 if slides[joint] else sizes[joint, 1]

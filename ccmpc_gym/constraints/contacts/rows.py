@@ -22,7 +22,7 @@ from ccmpc_gym.robots.vectors import (
 )
 
 _TILT = 0.3  # of the plane, to find the vertices that may be the next to touch it
-# The metres to keep, the control point's slop, the backoff, and the most room that gets a row.
+# The metres to keep, the control point's padding, the backoff, and the most room that gets a row.
 Metres = tuple[float, float, float, float]
 
 
@@ -61,9 +61,13 @@ def add_rows(
         )
         bound = backoff / (1 + knot % 2) - room
         for term in range(3 * size):
-            rows.at[plan, row, term] = 2 * stage * size + term
+            rows.entries[plan, row, term] = 2 * stage * size + term
             bound += slopes[term] * knots[term // size, term % size]
-        rows.bounds[plan, row], rows.slacks[plan, row], rows.counts[plan] = bound, stage, row + 1
+        rows.bounds[plan, row], rows.slack_indices[plan, row], rows.counts[plan] = (
+            bound,
+            stage,
+            row + 1,
+        )
         if room < -near and knot == 2:  # deep in, the vertices round it would say the same
             break
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
-from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.constraints.interface import TOUCH, Constraint, Nearest
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.constraints.walls.condition import Walls
 from ccmpc_gym.constraints.walls.constraint import Nearby, WallConstraint, nearest_walls
 from ccmpc_gym.constraints.walls.geometry import shortest_way
@@ -46,13 +46,13 @@ class ScannedWalls(Walls):
     def _index(self) -> SegmentIndex:  # type: ignore[override]
         return SegmentIndex(self.segments)
 
-    def bind(self, frame: Frame) -> Constraint:
-        if frame.dynamics.dim not in (2, 3):
+    def bind(self, layout: PlanLayout) -> Constraint:
+        if layout.dynamics.dim not in (2, 3):
             raise ValueError(
-                f"a scan is in 2D, but the robot's position is in {frame.dynamics.dim}D"
+                f"a scan is in 2D, but the robot's position is in {layout.dynamics.dim}D"
             )
-        solid = _ScanConstraint(frame, self, 0.0)
-        return _ScanConstraint(frame, self, frame.margin, solid) if frame.margin else solid
+        solid = _ScanConstraint(layout, self, 0.0)
+        return _ScanConstraint(layout, self, layout.margin, solid) if layout.margin else solid
 
 
 _NO_INDEX = SegmentIndex(np.empty((0, 2, 2)))
@@ -62,12 +62,12 @@ class _ScanConstraint(WallConstraint):
     """It holds no reference to the `ScannedWalls`, so that both go when the user drops those."""
 
     def __init__(
-        self, frame: Frame, walls: ScannedWalls, margin: float, core: Constraint | None = None
+        self, layout: PlanLayout, walls: ScannedWalls, margin: float, core: Constraint | None = None
     ) -> None:
         pad = max(_HIT_PAD * walls.cell - margin, _PAD_BEYOND_MARGIN * walls.cell)
         furthest = max(margin + pad, _UNSEEN_PAD * walls.cell)
-        super().__init__(frame, _NO_INDEX, NO_GRID, frame.body.radii + furthest, core)
-        self._few, self._body, self._selected = None, frame.body.radii, dict[bytes, Nearby]()
+        super().__init__(layout, _NO_INDEX, NO_GRID, layout.body.radii + furthest, core)
+        self._few, self._body, self._selected = None, layout.body.radii, dict[bytes, Nearby]()
         self._given: Any = walls.segments, *walls.unseen, walls.cell, margin, pad
 
     def _nearby(self, robot: int, centres: Array, box: Array) -> Nearby:

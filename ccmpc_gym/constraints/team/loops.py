@@ -21,7 +21,7 @@ PLANES = 4  # that give rows, for each stage and sphere
 def check(
     robots: np.ndarray,
     knots: Array,
-    slop: Array,
+    padding: Array,
     planes: Planes,
     back: Array,
     delay: int,
@@ -33,7 +33,7 @@ def check(
     for plan, sphere in np.ndindex(len(robots), knots.shape[2]):
         if not safe[plan]:
             continue
-        points, play = knots[plan, :, sphere], slop[plan, :, sphere]
+        points, play = knots[plan, :, sphere], padding[plan, :, sphere]
         moving, place = moving_stages(points, play), robots[plan] * knots.shape[2] + sphere
         for side in range(first_sides[place], first_sides[place + 1]):
             first, last = first_planes[side] + delay, first_planes[side + 1] - 1
@@ -47,7 +47,7 @@ def check(
 def linearise(
     robots: np.ndarray,
     knots: Array,
-    slop: Array,
+    padding: Array,
     planes: Planes,
     back: Array,
     delay: int,
@@ -60,7 +60,7 @@ def linearise(
     rooms, chosen = np.empty(shape), np.empty((*shape, 2), np.int64)
     for plan, sphere in np.ndindex(len(robots), spheres):
         points, place = knots[plan, :, sphere], robots[plan] * spheres + sphere
-        _most_pressing(points, slop[plan, :, sphere], planes, place, back, delay, rooms, chosen)
+        _most_pressing(points, padding[plan, :, sphere], planes, place, back, delay, rooms, chosen)
         for stage, rank in np.ndindex(shape):
             if rooms[stage, rank] == math.inf:
                 continue
@@ -123,7 +123,7 @@ def _height(points: Array, knot: int, table: Array, plane: int) -> float:
 
 @helper
 def _room(points: Array, play: Array, stage: int, table: Array, plane: int) -> float:
-    """Of a stage from a plane, wherever the slop moves its knots."""
+    """Of a stage from a plane, wherever the padding moves its knots."""
     least, row = math.inf, INDEX(plane)
     for knot in range(INDEX(2 * stage), INDEX(2 * stage + 3)):
         height = 0.0

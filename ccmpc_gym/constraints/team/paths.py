@@ -20,7 +20,7 @@ class Paths(NamedTuple):
     """Of Q spheres, in 3D and from the present step on. Each stage is one step."""
 
     knots: Array  # (K, 3) one sphere's after another's
-    slop: Array  # (K, 3)
+    padding: Array  # (K, 3)
     sizes: np.ndarray  # (Q,) how many knots each has; its last stage repeats for ever
     robots: np.ndarray  # (Q,) whose it is
     radii: Array  # (Q,)
@@ -34,14 +34,14 @@ def paths_of(
 ) -> Paths:
     """Of `robots` (B,), whose next plans stay within `reach` metres of these on each axis."""
     count, (_, knots, _, dim) = len(robots) * len(radii), spheres.knots.shape
-    points, slop = np.zeros((2, count * knots, 3))
+    points, padding = np.zeros((2, count * knots, 3))
     sizes, moves, boxes = np.empty(count, np.int64), np.zeros(count), np.zeros((count, 2, 3))
-    used = _pack(*spheres, points, slop, sizes, moves, boxes)
+    used = _pack(*spheres, points, padding, sizes, moves, boxes)
     boxes[..., :dim] += [[-reach], [reach]]
     owners, each = robots.repeat(len(radii)), np.zeros((count, 3))
     each[:, :dim] = velocities.repeat(len(radii), axis=0)
     radii = np.resize(radii, count)
-    return Paths(points[:used], slop[:used], sizes, owners, radii, moves, each, boxes)
+    return Paths(points[:used], padding[:used], sizes, owners, radii, moves, each, boxes)
 
 
 class TeamPaths:
@@ -88,11 +88,14 @@ class TeamPaths:
 
 
 @compiled
-def moving_stages(knots: Array, slop: Array) -> int:
+def moving_stages(knots: Array, padding: Array) -> int:
     """How many of one sphere's stages (2 N + 1, d) count: the rest are the same as the last."""
     for knot in range(len(knots) - 1, -1, -1):
         for k in range(knots.shape[1]):
-            if not abs(knots[knot, k] - knots[-1, k]) + abs(slop[knot, k] - slop[-1, k]) <= _STILL:
+            if (
+                not abs(knots[knot, k] - knots[-1, k]) + abs(padding[knot, k] - padding[-1, k])
+                <= _STILL
+            ):
                 return min(knot // 2 + 2, len(knots) // 2)
     return 1
 
@@ -100,7 +103,7 @@ def moving_stages(knots: Array, slop: Array) -> int:
 @compiled
 def _pack(
     knots: Array,
-    slop: Array,
+    padding: Array,
     points: Array,
     play: Array,
     sizes: np.ndarray,
@@ -110,14 +113,14 @@ def _pack(
     used = 0
     for number in range(len(sizes)):
         plan, sphere = divmod(number, knots.shape[2])
-        own, own_slop = knots[plan, :, sphere], slop[plan, :, sphere]
-        sizes[number] = 2 * moving_stages(own, own_slop) + 1
+        own, own_padding = knots[plan, :, sphere], padding[plan, :, sphere]
+        sizes[number] = 2 * moving_stages(own, own_padding) + 1
         for k in range(knots.shape[3]):
             low = high = own[0, k]
             for knot in range(sizes[number]):
-                points[used + knot, k], play[used + knot, k] = own[knot, k], own_slop[knot, k]
-                low = min(low, own[knot, k] - own_slop[knot, k])
-                high = max(high, own[knot, k] + own_slop[knot, k])
+                points[used + knot, k], play[used + knot, k] = own[knot, k], own_padding[knot, k]
+                low = min(low, own[knot, k] - own_padding[knot, k])
+                high = max(high, own[knot, k] + own_padding[knot, k])
                 moves[number] = max(moves[number], abs(own[knot, k] - own[0, k]))
             boxes[number, 0, k], boxes[number, 1, k] = low, high
         used += sizes[number]

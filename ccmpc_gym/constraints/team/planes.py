@@ -59,7 +59,7 @@ def planes_for(team: TeamPaths, spheres: np.ndarray, dim: int, shares: Array) ->
 def _fill(
     paths: Paths, starts: np.ndarray, margin: float, shares: Array, own: np.ndarray, planes: Planes
 ) -> None:
-    knots, slop, sizes, _, radii, moves, velocities, boxes = paths
+    knots, padding, sizes, _, radii, moves, velocities, boxes = paths
     _, others, overlaps, first_planes, table = planes
     for side in range(len(own)):
         sphere, other, row = own[side], others[side], first_planes[side]
@@ -80,11 +80,11 @@ def _fill(
         for stage in range(first_planes[side + 1] - row):
             first = starts[one] + min(2 * stage, sizes[one] - 3)
             second = starts[two] + min(2 * stage, sizes[two] - 3)
-            found, height = _widest(knots, slop, first, second, both + margin)
+            found, height = _widest(knots, padding, first, second, both + margin)
             # Past the point where paths go through each other, planes would face the other way.
             crossed = crossed or not height > both / 2
             if crossed:
-                height = dot(normal, _nearest_offset(knots, slop, first, second, normal))
+                height = dot(normal, _nearest_offset(knots, padding, first, second, normal))
             else:
                 normal = found
             share = shares[min(stage, len(shares) - 1)]
@@ -92,7 +92,7 @@ def _fill(
             spare, receding = max(gap - _CUSHION, 0.0), -dot(inward, row_of(velocities, other))
             given = min(share * spare + max(receding, 0.0), spare / 2) if share else 0.0
             given += blame * min(gap - TOUCH, 0.0)
-            lowest = _lowest(knots, slop, first if sign > 0 else second, inward)
+            lowest = _lowest(knots, padding, first if sign > 0 else second, inward)
             table[row + stage, 0], table[row + stage, 1], table[row + stage, 2] = inward
             table[row + stage, 3] = dot(inward, lowest) - given
 
@@ -105,14 +105,16 @@ def _share_of_a_lack(moves: float, other_moves: float) -> float:
 
 
 @helper
-def _widest(knots: Array, slop: Array, first: int, second: int, keep: float) -> tuple[Point, float]:
+def _widest(
+    knots: Array, padding: Array, first: int, second: int, keep: float
+) -> tuple[Point, float]:
     """The normal along which the stage at the knot `first` is furthest in front of that at
     `second`, and how far that is. The GJK method finds it."""
     normal = _unit(minus(row_of(knots, first + 1), row_of(knots, second + 1)), (1.0, 0.0, 0.0))
     best, most = normal, -math.inf
     a = b = c = nearest = normal
     for iteration in range(_ITERATIONS):
-        offset = _nearest_offset(knots, slop, first, second, normal)
+        offset = _nearest_offset(knots, padding, first, second, normal)
         if dot(normal, offset) > most:
             best, most = normal, dot(normal, offset)
         if iteration == 0:
@@ -127,20 +129,20 @@ def _widest(knots: Array, slop: Array, first: int, second: int, keep: float) -> 
 
 
 @helper
-def _nearest_offset(knots: Array, slop: Array, first: int, second: int, normal: Point) -> Point:
-    highest = _lowest(knots, slop, second, scaled(normal, -1.0))
-    return minus(_lowest(knots, slop, first, normal), highest)
+def _nearest_offset(knots: Array, padding: Array, first: int, second: int, normal: Point) -> Point:
+    highest = _lowest(knots, padding, second, scaled(normal, -1.0))
+    return minus(_lowest(knots, padding, first, normal), highest)
 
 
 @helper
-def _lowest(knots: Array, slop: Array, start: int, way: Point) -> Point:
-    """The point of a stage that is least far along `way`, wherever the slop moves its knots."""
+def _lowest(knots: Array, padding: Array, start: int, way: Point) -> Point:
+    """The point of a stage that is least far along `way`, wherever the padding moves its knots."""
     best, least = way, math.inf
     for knot in range(np.uint64(start), np.uint64(start + 3)):
         point = (
-            knots[knot, 0] - math.copysign(slop[knot, 0], way[0]),
-            knots[knot, 1] - math.copysign(slop[knot, 1], way[1]),
-            knots[knot, 2] - math.copysign(slop[knot, 2], way[2]),
+            knots[knot, 0] - math.copysign(padding[knot, 0], way[0]),
+            knots[knot, 1] - math.copysign(padding[knot, 1], way[1]),
+            knots[knot, 2] - math.copysign(padding[knot, 2], way[2]),
         )
         if dot(way, point) < least:
             best, least = point, dot(way, point)

@@ -4,8 +4,8 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.constraints.frame import Frame
-from ccmpc_gym.constraints.interface import INDEX, Constraint, Rank, Rows
+from ccmpc_gym.constraints.interface import INDEX, Constraint, Priority, Rows
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion
 
@@ -15,13 +15,13 @@ _CREEP = 2e-4  # of the robot's length, over as many more steps as the plan has;
 class Standstill(Constraint):
     """In the last stage, no state changes that could ever move the body."""
 
-    rank, slacks, on_spheres, is_bound, cause = Rank.BOUND, 1, False, True, "bounds"
+    priority, slack_count, on_spheres, is_convex, cause = Priority.BOUND, 1, False, True, "bounds"
 
-    def __init__(self, frame: Frame) -> None:
-        states, size = _moving_states(frame.dynamics), frame.dynamics.state_dim
-        self._states, self._steps, self._creep = states, frame.horizon, _CREEP * frame.length
-        self._at = np.tile(states, 2)[:, None] + size * (2 * frame.horizon + np.array([-2, 0]))
-        self._slopes = frame.horizon * np.repeat([[1.0, -1.0], [-1.0, 1.0]], len(states), axis=0)
+    def __init__(self, layout: PlanLayout) -> None:
+        states, size = _moving_states(layout.dynamics), layout.dynamics.state_dim
+        self._states, self._steps, self._creep = states, layout.horizon, _CREEP * layout.length
+        self._at = np.tile(states, 2)[:, None] + size * (2 * layout.horizon + np.array([-2, 0]))
+        self._slopes = layout.horizon * np.repeat([[1.0, -1.0], [-1.0, 1.0]], len(states), axis=0)
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
         safe = candidates.copy()
@@ -29,9 +29,9 @@ class Standstill(Constraint):
         return safe
 
     def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
-        # The slop of a plan that still moves will be gone, and must not close so thin a band.
-        slop = motion.slop.reshape(len(robots), -1).take(self._at, axis=1).sum(axis=2)
-        bounds, count = -self._creep / 2 - 2 * self._steps * slop, len(self._at)
+        # The padding of a plan that still moves will be gone, and must not close so thin a band.
+        padding = motion.padding.reshape(len(robots), -1).take(self._at, axis=1).sum(axis=2)
+        bounds, count = -self._creep / 2 - 2 * self._steps * padding, len(self._at)
         at, slacks = self._at[None].astype(INDEX), np.zeros((1, count), np.int64)
         return Rows(np.array([count]), at, self._slopes[None], bounds, slacks)
 

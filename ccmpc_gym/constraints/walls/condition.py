@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.constraints.interface import Condition, Constraint
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.constraints.walls.constraint import WallConstraint
 from ccmpc_gym.constraints.walls.grid import NO_GRID, RODS, Grid, checked_grid, outline
 from ccmpc_gym.constraints.walls.index import SegmentIndex
@@ -103,21 +103,21 @@ class Walls(Condition):
         """The segments that meet `box` (2, d), and perhaps some others."""
         return self._index.within(box)
 
-    def bind(self, frame: Frame) -> Constraint:
-        dim, own = frame.dynamics.dim, self.segments.shape[2]
+    def bind(self, layout: PlanLayout) -> Constraint:
+        dim, own = layout.dynamics.dim, self.segments.shape[2]
         if not own <= dim <= 3:
             raise ValueError(f"these walls are in {own}D, but the robot's position is in {dim}D")
-        radii, segments = self.radius + frame.body.radii, self.segments
-        thin = radii.min() + frame.margin == 0 and len(segments)
+        radii, segments = self.radius + layout.body.radii, self.segments
+        thin = radii.min() + layout.margin == 0 and len(segments)
         if thin and (own == 3 or (segments[:, 0] == segments[:, 1]).all()):
             warnings.warn(
                 "a robot with no radius slips past points and rods with none; give one a radius",
                 stacklevel=2,
             )
-        solid = WallConstraint(frame, self._index, self._grid, radii)
-        if not frame.margin:
+        solid = WallConstraint(layout, self._index, self._grid, radii)
+        if not layout.margin:
             return solid
-        return WallConstraint(frame, self._index, self._grid, radii + frame.margin, solid)
+        return WallConstraint(layout, self._index, self._grid, radii + layout.margin, solid)
 
 
 def _coordinates(name: str, given: ArrayLike, inner: tuple[int, ...]) -> Array:

@@ -7,16 +7,16 @@ from enum import Enum, auto
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.constraints.interface import (
     ROUNDING,
     TOUCH,
     Constraint,
     Nearest,
-    Rank,
+    Priority,
     Rows,
-    no_rows,
+    empty_rows,
 )
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.constraints.walls import loops
 from ccmpc_gym.constraints.walls.grid import Grid
 from ccmpc_gym.constraints.walls.index import SegmentIndex
@@ -43,19 +43,21 @@ class WallConstraint(Constraint):
 
     def __init__(
         self,
-        frame: Frame,
+        layout: PlanLayout,
         index: SegmentIndex,
         grid: Grid,
         radii: Array,
         core: Constraint | None = None,
     ) -> None:
         self._index, self._grid, self._radii, self._core = index, grid, radii[:, None], core
-        self.rank, self.slacks = (Rank.MARGIN, frame.horizon) if core else (Rank.SOLID, 1)
-        self.needs_stop, self._horizon = frame.stop is not None, frame.horizon
-        self._backoff, self._part, self._few = loops.BACKOFF * frame.length, _Part.ALL, index.few
+        self.priority, self.slack_count = (
+            (Priority.MARGIN, layout.horizon) if core else (Priority.SOLID, 1)
+        )
+        self.needs_stop, self._horizon = layout.stop is not None, layout.horizon
+        self._backoff, self._part, self._few = loops.BACKOFF * layout.length, _Part.ALL, index.few
         self._fetched: dict[int, tuple[Array, Array]] = {}  # by robot: a box, and the walls in it
 
-    def core(self) -> Constraint | None:
+    def without_margin(self) -> Constraint | None:
         return self._core
 
     def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
@@ -63,39 +65,39 @@ class WallConstraint(Constraint):
         for plans, (walls, keep) in self._each(robots, motion):
             if self._part is _Part.CLEAR:
                 keep = np.where(self._gaps(motion, plans, walls) < keep + TOUCH, -np.inf, keep)
-            loops.check(motion.knots[plans], motion.slop[plans], walls, keep, safe[plans])
+            loops.check(motion.knots[plans], motion.padding[plans], walls, keep, safe[plans])
         for plan, _ in self._in_cells(motion.knots):
             safe[plan] = candidates[plan] and self._part is _Part.CLEAR
         return safe
 
     def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
-        (knots, slop), planes = motion, loops.PLANES[self._index.dim]
+        (knots, padding), planes = motion, loops.PLANES[self._index.dim]
         capacity = 3 * planes * (knots.shape[1] // 2) * len(self._radii)
-        rows = no_rows(len(robots), capacity, self._index.dim)
+        rows = empty_rows(len(robots), capacity, self._index.dim)
         for plans, (walls, keep) in self._each(robots, motion):
             if self._part is not _Part.ALL:
                 gaps = self._gaps(motion, plans, walls) - 2 * TOUCH
                 entered = np.where(gaps < keep, keep, -np.inf)
                 keep = entered if self._part is _Part.ENTERED else np.minimum(gaps, keep)
             own = Rows(*[part[plans] for part in rows])
-            loops.linearise(knots[plans], slop[plans], walls, keep, planes, self._backoff, own)
+            loops.linearise(knots[plans], padding[plans], walls, keep, planes, self._backoff, own)
         for plan, sphere in self._in_cells(knots):
             rows.counts[plan] = 0  # from inside a cell, its walls' planes would keep the robot in
             if self._part is not _Part.CLEAR:
                 self._lead_out(rows, plan, sphere, knots[plan])
         return rows
 
-    def entered(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+    def starts_inside(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
         if self._core:
-            return self._core.entered(robots, motion)
+            return self._core.starts_inside(robots, motion)
         starts = motion.knots[:, [0, 0, 0]].copy()
         return ~self.check(robots, Motion(starts, 0 * starts), np.ones(len(robots), bool))
 
-    def split(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
+    def split_for_escape(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
         if self._core:
-            return [self._only(_Part.CLEAR, Rank.FIRM, self._horizon)]
-        entered = self._only(_Part.ENTERED, Rank.MARGIN, self._horizon)
-        return [self._only(_Part.CLEAR, Rank.SOLID, 1), entered]
+            return [self._only(_Part.CLEAR, Priority.FIRM, self._horizon)]
+        entered = self._only(_Part.ENTERED, Priority.MARGIN, self._horizon)
+        return [self._only(_Part.CLEAR, Priority.SOLID, 1), entered]
 
     def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
         if not len(self._index.segments):
@@ -111,9 +113,9 @@ class WallConstraint(Constraint):
             gaps[line] = -gaps[line] - 2 * self._radii.max()
         return [Nearest(gaps, numbers[found], places, len(self._index.segments))]
 
-    def _only(self, part: _Part, rank: Rank, slacks: int) -> Constraint:
+    def _only(self, part: _Part, priority: Priority, slacks: int) -> Constraint:
         other = copy.copy(self)
-        vars(other).update(_part=part, _few=None, rank=rank, slacks=slacks)
+        vars(other).update(_part=part, _few=None, priority=priority, slack_count=slacks)
         return other
 
     def _each(self, robots: np.ndarray, motion: Motion) -> Iterator[tuple[slice, Nearby]]:
@@ -123,8 +125,8 @@ class WallConstraint(Constraint):
             return
         box, dim = np.empty((2, self._index.dim)), motion.knots.shape[-1]
         for plan, robot in enumerate(robots.tolist()):
-            knots, slop = (part[plan].reshape(-1, dim) for part in motion)
-            loops.surround(knots, slop, self._radii.max() + 5 * self._backoff, box)
+            knots, padding = (part[plan].reshape(-1, dim) for part in motion)
+            loops.surround(knots, padding, self._radii.max() + 5 * self._backoff, box)
             yield slice(plan, plan + 1), self._nearby(robot, motion.knots[plan, 0], box)
 
     def _nearby(self, robot: int, centres: Array, box: Array) -> Nearby:
@@ -151,8 +153,8 @@ class WallConstraint(Constraint):
         way = exit_ - position + 1e-6 * (exit_ - self._grid.centre_of_cell(position))
         way /= np.linalg.norm(way)
         entries = np.arange(knots.size).reshape(knots.shape)[2 * stages + 2, sphere, : len(way)]
-        rows.counts[plan], rows.slacks[plan, stages] = len(stages), stages
-        rows.at[plan, stages], rows.slopes[plan, stages] = entries, way
+        rows.counts[plan], rows.slack_indices[plan, stages] = len(stages), stages
+        rows.entries[plan, stages], rows.slopes[plan, stages] = entries, way
         rows.bounds[plan, stages] = way @ exit_ + self._radii[sphere] + self._backoff
 
 

@@ -82,7 +82,7 @@ def rough_distance(wall: Segment, start: Point, end: Point) -> float:
 
 
 @compiled
-def separate(wall: Segment, knots: Knots, slop: Knots) -> tuple[float, Point]:
+def separate(wall: Segment, knots: Knots, padding: Knots) -> tuple[float, Point]:
     """How far a stage is at least from the wall, by the best plane found, and that plane's normal.
 
     Any normal gives a true bound, so rounding cannot flatter it.
@@ -92,7 +92,7 @@ def separate(wall: Segment, knots: Knots, slop: Knots) -> tuple[float, Point]:
         length, normal = shortest_way(wall, knots[first], knots[second])
         sizes, least = (abs(normal[0]), abs(normal[1]), abs(normal[2])), math.inf
         for knot in range(3):
-            least = min(least, dot(normal, knots[knot]) - dot(sizes, slop[knot]))
+            least = min(least, dot(normal, knots[knot]) - dot(sizes, padding[knot]))
         gap = least - top(normal, wall)
         if gap > best + _NO_DIRECTION:
             best, best_normal = gap, normal

@@ -25,7 +25,7 @@ Open = tuple[np.ndarray, Array]  # the nearby walls that are behind no plane yet
 
 
 @compiled
-def surround(knots: Array, slop: Array, radius: float, box: Array) -> float:
+def surround(knots: Array, padding: Array, radius: float, box: Array) -> float:
     """Write the `box` (2, d) of the walls that can matter to these knots (K, d), and give how far
     it reaches past them. The next iterate is seldom further from them than half their length."""
     extent, play = 0.0, 0.0
@@ -33,7 +33,7 @@ def surround(knots: Array, slop: Array, radius: float, box: Array) -> float:
         box[0, k], box[1, k] = math.inf, -math.inf
         for knot in range(len(knots)):
             box[0, k], box[1, k] = min(box[0, k], knots[knot, k]), max(box[1, k], knots[knot, k])
-            play = max(play, slop[knot, k])
+            play = max(play, padding[knot, k])
         extent = max(extent, box[1, k] - box[0, k])
     lookout = 2 * radius + 2 * play + extent / 2
     for k in range(box.shape[1]):
@@ -121,7 +121,7 @@ def distances(starts: Array, ends: Array, walls: Array) -> Array:
 
 
 @compiled
-def check(knots: Array, slop: Array, walls: Array, keep: Array, safe: np.ndarray) -> None:
+def check(knots: Array, padding: Array, walls: Array, keep: Array, safe: np.ndarray) -> None:
     """`keep` (S, M or 1) are the metres between the spheres' centres and the walls' centre lines.
 
     A wall with a negative one is left out.
@@ -131,28 +131,30 @@ def check(knots: Array, slop: Array, walls: Array, keep: Array, safe: np.ndarray
     for plan, sphere in np.ndindex(len(knots), len(keep)):
         if not safe[plan]:
             continue
-        points, play = knots[plan, :, sphere], slop[plan, :, sphere]
+        points, play = knots[plan, :, sphere], padding[plan, :, sphere]
         surround(points, play, _largest(keep[sphere]) + TOUCH, box)
         count = _meeting(walls, keep[sphere], box, nearby)
         for start in range(0, len(points) - 1, 2):
-            own, own_slop = _stage(points, start, dim), _stage(play, start, dim)
-            reach = dot(ones, own_slop[0]) + dot(ones, own_slop[1]) + dot(ones, own_slop[2])
+            own, own_padding = _stage(points, start, dim), _stage(play, start, dim)
+            reach = (
+                dot(ones, own_padding[0]) + dot(ones, own_padding[1]) + dot(ones, own_padding[2])
+            )
             for wall in range(count if safe[plan] else 0):
                 segment, least = _segment(nearby, wall), nearby[wall, _KEEP] + TOUCH
                 if not _apart(segment, own, least + reach):
-                    safe[plan] &= geometry.separate(segment, own, own_slop)[0] >= least
+                    safe[plan] &= geometry.separate(segment, own, own_padding)[0] >= least
 
 
 @compiled
 def linearise(
-    knots: Array, slop: Array, walls: Array, keep: Array, planes: int, backoff: float, rows: Rows
+    knots: Array, padding: Array, walls: Array, keep: Array, planes: int, backoff: float, rows: Rows
 ) -> None:
     """With up to so many `planes` for each stage."""
     dim, (counts, at, slopes, bounds, slacks) = walls.shape[2], rows
     box, nearby = np.empty((2, dim)), np.empty((len(walls), _COLUMNS))
     open_ = np.empty(len(walls), INDEX), np.empty(len(walls))
     for plan, sphere in np.ndindex(len(knots), len(keep)):
-        points, play = knots[plan, :, sphere], slop[plan, :, sphere]
+        points, play = knots[plan, :, sphere], padding[plan, :, sphere]
         lookout = surround(points, play, _largest(keep[sphere]) + 5 * backoff, box)
         count, said = _meeting(walls, keep[sphere], box, nearby), counts[plan]
         end = present = point(points, 0, dim)
@@ -168,8 +170,8 @@ def linearise(
             for _ in range(planes):
                 if left == 0:
                     break
-                own_slop = _stage(play, start, dim)
-                level, normal, left = _next_plane(nearby, left, open_, own, own_slop, backoff)
+                own_padding = _stage(play, start, dim)
+                level, normal, left = _next_plane(nearby, left, open_, own, own_padding, backoff)
                 # A safe robot may always stand where it is: it may have no reverse.
                 room = dot(normal, present) - level
                 spare = min(room, backoff) if room >= TOUCH else backoff
@@ -234,14 +236,14 @@ def _measure_gaps(walls: Array, left: int, start: Point, end: Point, open_: Open
 
 @helper
 def _next_plane(
-    walls: Array, count: int, open_: Open, knots: Knots, slop: Knots, backoff: float
+    walls: Array, count: int, open_: Open, knots: Knots, padding: Knots, backoff: float
 ) -> tuple[float, Point, int]:
     """The least height along the nearest open wall's normal, that, and how many stay open."""
     (numbers, gaps), best, left = open_, 0, 0
     for entry in range(count):
         best = entry if gaps[entry] < gaps[best] else best
     nearest = numbers[best]
-    normal = geometry.separate(_segment(walls, nearest), knots, slop)[1]
+    normal = geometry.separate(_segment(walls, nearest), knots, padding)[1]
     level = top(normal, _segment(walls, nearest)) + walls[nearest, _KEEP]
     for entry in range(INDEX(count)):
         wall, gap = numbers[entry], gaps[entry]

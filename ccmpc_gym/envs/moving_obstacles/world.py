@@ -67,7 +67,7 @@ class World:
         """
         slots, dynamics = self.steps % _NOISE_BLOCK, self.scenario.dynamics
         if spent := where(slots == 0):
-            for row in spent.rows.tolist():
+            for row in spent.indices.tolist():
                 self._generators[row].standard_normal(out=self._noise[row])
         self._normal, self._before = self._noise[self._rows, slots], (self.states, self.positions)
         if lean:

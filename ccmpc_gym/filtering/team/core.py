@@ -9,12 +9,12 @@ import numpy as np
 
 from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.frame import Frame
 from ccmpc_gym.constraints.interface import Constraint
+from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.constraints.team.constraint import Separation
 from ccmpc_gym.constraints.team.paths import Paths, TeamPaths, paths_of
 from ccmpc_gym.constraints.team.standstill import Standstill
-from ccmpc_gym.constraints.widened import Widened, more_slop
+from ccmpc_gym.constraints.tightened import Tightened, extra_padding
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.explanation import Inquiry
 from ccmpc_gym.filtering.groups import Group
@@ -55,7 +55,7 @@ class TeamCore(FilterCore):
     def attend(self, present: np.ndarray) -> None:
         """Only these robots (B,) take part from now on. The others remember nothing."""
         if afresh := where(~(present & self.present)):
-            self.reset(afresh.rows)
+            self.reset(afresh.indices)
         self.present = present
 
     def last_paths(
@@ -74,10 +74,10 @@ class TeamCore(FilterCore):
             limited = robots.of(smoother) if model.ramps else None
             problem = Problem.of(model, None, [], robots.of(starts), smoother=limited)
             if lost := where(robots.of(warm.status) == NOT_STARTED):
-                at_once = np.zeros(len(lost.rows))
+                at_once = np.zeros(len(lost.indices))
                 stop = braking_after(lost.of(problem), model.resting(len(at_once)), at_once)
-                warm.inputs[robots.then(lost).rows] = held_for(stop.inputs, warm.inputs.shape[1])
-            plans = rollout(problem, warm.inputs[robots.rows, : model.horizon])
+                warm.inputs[robots.then(lost).indices] = held_for(stop.inputs, warm.inputs.shape[1])
+            plans = rollout(problem, warm.inputs[robots.indices, : model.horizon])
             drift = self._drift(model, robots) if drifts else None
             paths.append(self._paths(model, robots, numbers, robots.of(delayed), plans, drift))
         return paths
@@ -111,26 +111,26 @@ class TeamCore(FilterCore):
         plans: Trajectory,
         drift: Array | None = None,
     ) -> Paths:
-        frame, motion = model.frame, plans.motion
+        layout, motion = model.layout, plans.motion
         if runaway := where(~plans.finite):
-            starts = motion.knots[runaway.rows, :1]
-            motion.knots[runaway.rows], motion.slop[runaway.rows] = starts, 0.0
-        knots, slop = frame.sweep(motion)
+            starts = motion.knots[runaway.indices, :1]
+            motion.knots[runaway.indices], motion.padding[runaway.indices] = starts, 0.0
+        knots, padding = layout.sweep(motion)
         if drift is not None:
-            slop += more_slop(frame, drift, True)[:, : slop.shape[1]]
+            padding += extra_padding(layout, drift, True)[:, : padding.shape[1]]
         if delayed is not None:
-            first = frame.sweep(delayed.motion)
-            slop[:, 0] = first.slop[:, -1]
-            knots, slop = (
+            first = layout.sweep(delayed.motion)
+            padding[:, 0] = first.padding[:, -1]
+            knots, padding = (
                 np.hstack([one[:, :-1], rest])
-                for one, rest in zip(first, (knots, slop), strict=True)
+                for one, rest in zip(first, (knots, padding), strict=True)
             )
-        velocities = np.zeros((len(knots), frame.body.dim))
+        velocities = np.zeros((len(knots), layout.body.dim))
         if model.keeps_right:
             velocities = robots.of(self._moves)[:, model.position]
         reach = reach_of(model.dynamics, model.steps, self.settings.keep_bounds)
         return paths_of(
-            robots.of(numbers), Motion(knots, slop), frame.body.radii, velocities, reach
+            robots.of(numbers), Motion(knots, padding), layout.body.radii, velocities, reach
         )
 
     def _groups(
@@ -139,15 +139,15 @@ class TeamCore(FilterCore):
         (team, numbers, deadline), delay = self.meeting, self.settings.delay
         for group in super()._groups(states, forecasts, added, in_episode):
             robots, problem, clear = group.robots, group.problem, group.clear
-            frame, rows = problem.model.frame, problem.robots
-            spheres = team.spheres_of(robots.of(numbers), len(frame.body.radii))
-            apart = Separation.of(frame, team, spheres, delay, self._first.fall)
+            layout, rows = problem.model.layout, problem.robots
+            spheres = team.spheres_of(robots.of(numbers), len(layout.body.radii))
+            apart = Separation.of(layout, team, spheres, delay, self._first.fall)
             kept: Constraint = apart
-            if self.watch.errors[robots.rows[0]]:
-                kept = Widened(apart, frame, self._drift(problem.model, robots))
+            if self.watch.errors[robots.indices[0]]:
+                kept = Tightened(apart, layout, self._drift(problem.model, robots))
             if group.under_way and clear is not None:
-                clear = clear & apart.check_from_now(rows, frame.sweep(group.under_way.motion))
-            constraints = [*self._ending(frame), *problem.constraints, kept]
+                clear = clear & apart.check_from_now(rows, layout.sweep(group.under_way.motion))
+            constraints = [*self._ending(layout), *problem.constraints, kept]
             problem = problem._replace(constraints=constraints, deadline=deadline)
             steering = copy.copy(group.steering)
             steering.traffic = (
@@ -156,12 +156,12 @@ class TeamCore(FilterCore):
             fixed = [*group.fixed, apart]
             yield group._replace(problem=problem, steering=steering, fixed=fixed, clear=clear)
 
-    def _ending(self, frame: Frame) -> list[Constraint]:
+    def _ending(self, layout: PlanLayout) -> list[Constraint]:
         """At rest, unless the robot cannot stand still."""
-        if frame.horizon not in self._endings:
+        if layout.horizon not in self._endings:
             circles = seconds_to_turn_round(self.dynamics, self.settings.input_fraction)
-            self._endings[frame.horizon] = [] if circles else [Standstill(frame)]
-        return self._endings[frame.horizon]
+            self._endings[layout.horizon] = [] if circles else [Standstill(layout)]
+        return self._endings[layout.horizon]
 
     @cached_property
     def _endings(self) -> dict[int, list[Constraint]]:

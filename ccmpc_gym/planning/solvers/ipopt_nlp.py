@@ -176,14 +176,14 @@ make_solver = Ipopt
 
 def _split(problem: Problem, about: Trajectory) -> tuple[Formula | None, int, Problem]:
     """The first formula that a constraint has, its first slack, and the problem of all the rest."""
-    frame, constraints, first_slack = problem.model.frame, list(problem.constraints), 0
+    layout, constraints, first_slack = problem.model.layout, list(problem.constraints), 0
     box = replace(problem.limits, norms=np.full(problem.model.horizon, np.inf))
     for index, constraint in enumerate(constraints):
-        motion = frame.sweep(about.motion) if constraint.on_spheres else about.motion
+        motion = layout.sweep(about.motion) if constraint.on_spheres else about.motion
         if formula := constraint.formula(problem.robots.item(0), motion):
             constraints[index] = formula.others
             break
-        first_slack += constraint.slacks
+        first_slack += constraint.slack_count
     else:
         formula = None
     return formula, first_slack, problem._replace(constraints=constraints, limits=box)
@@ -237,11 +237,11 @@ def _build(model: Model, lyapunov: bool, formula: Formula | None, size: _Size) -
     table = symbol("table", formula.parameters.shape[2] if formula else 0, size.conditions * stages)
     if formula is not None:
         given = [casadi.SX.sym("given", count) for count in (n, n, table.size1(), 1)]
-        condition = casadi.Function("condition", given, [formula.value(model.frame, *given)])
+        condition = casadi.Function("condition", given, [formula.value(model.layout, *given)])
         at = np.arange(stages).repeat(size.conditions).tolist()
         rooms = condition.map(len(at))(states[:, at], future[:, at], table, relaxed)
         values.append(rooms.T + slack[at, 0])
-    for now, stage in enumerate(model.frame.stages):
+    for now, stage in enumerate(model.layout.stages):
         values.append(future[:, now] - stage.following(states[:, now], inputs[:, now]))
     if dynamics.max_input_norm is not None:
         values.append(casadi.sum1(inputs**2).T)

@@ -74,9 +74,9 @@ class Chain(SweptSpheres):
 
     def _bound(self, states: Motion) -> tuple[Array, Array]:
         (plans, knots, _), shape = states.knots.shape, self._places.shape
-        jerks, slop = np.empty((plans, knots // 2, *shape)), np.zeros((plans, knots, *shape))
-        _bound(self.joints, self.carriers, self._ways, self._levers, *states, jerks, slop)
-        return jerks, slop
+        jerks, padding = np.empty((plans, knots // 2, *shape)), np.zeros((plans, knots, *shape))
+        _bound(self.joints, self.carriers, self._ways, self._levers, *states, jerks, padding)
+        return jerks, padding
 
 
 @compiled
@@ -118,7 +118,7 @@ def _bound(
     ways: np.ndarray,
     levers: Array,
     knots: Array,
-    slop: Array,
+    padding: Array,
     jerks: Array,
     off: Array,
 ) -> None:
@@ -129,14 +129,16 @@ def _bound(
     )
     for plan, stage in np.ndindex(len(knots), jerks.shape[1]):
         first = 2 * stage
-        measure_stage(joints, knots[plan, first : first + 3], slop[plan, first : first + 3], sizes)
+        measure_stage(
+            joints, knots[plan, first : first + 3], padding[plan, first : first + 3], sizes
+        )
         for link in range(len(ways)):
             _, links[link, 0], links[link, 1] = bound_motion(slides, sizes, ways, levers, link)
         for sphere in range(len(carriers)):
             for k in range(3):
                 jerks[plan, stage, sphere, k] = links[carriers[sphere], 0]
         for knot in range(first, first + 3):
-            for sphere in range(len(carriers) if slop[plan, knot].any() else 0):
+            for sphere in range(len(carriers) if padding[plan, knot].any() else 0):
                 for k in range(3):
                     off[plan, knot, sphere, k] = max(
                         off[plan, knot, sphere, k], links[carriers[sphere], 1]

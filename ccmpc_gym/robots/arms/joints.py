@@ -94,14 +94,14 @@ def fill_frames(joints: Joints, states: Array, frames: Array) -> None:
 
 
 @compiled
-def measure_stage(joints: Joints, knots: Array, slop: Array, sizes: Array) -> None:
+def measure_stage(joints: Joints, knots: Array, padding: Array, sizes: Array) -> None:
     """For a stage's three `knots` (3, n), fill `sizes` (J, 4): the most of each joint's travel, of
-    its first and second derivatives by the share of the stage, and of its slop."""
+    its first and second derivatives by the share of the stage, and of its padding."""
     for joint in range(len(sizes)):
         state, gain, farthest, play = joints.states[joint], joints.gains[joint], 0.0, 0.0
         for knot in range(3):
             farthest = max(farthest, abs(gain * knots[knot, state] + joints.offsets[joint]))
-            play = max(play, abs(gain) * slop[knot, state])
+            play = max(play, abs(gain) * padding[knot, state])
         early = 2 * gain * (knots[1, state] - knots[0, state])
         late = 2 * gain * (knots[2, state] - knots[1, state])
         sizes[joint, 0], sizes[joint, 1] = farthest + play, max(abs(early), abs(late))
@@ -112,7 +112,8 @@ def measure_stage(joints: Joints, knots: Array, slop: Array, sizes: Array) -> No
 def bound_motion(
     slides: np.ndarray, sizes: Array, ways: np.ndarray, levers: Array, row: int
 ) -> tuple[float, float, float]:
-    """The most speed, jerk and slop of a point in a stage of those `sizes`. A `row` of `ways` lists
+    """The most speed, jerk and padding of a point in a stage of those `sizes`. A `row` of
+    `ways` lists
     its joints, the nearest last, and one of `levers` has its levers with all slides at rest.
 
     A derivative of the point by several joints is at most its lever about the last of them, and is
@@ -122,7 +123,7 @@ def bound_motion(
     for place in range(ways.shape[1]):
         if ways[row, place] != FIXED and slides[ways[row, place]]:
             extended += sizes[ways[row, place], 0]
-    speed = jerk = slop = spin = spin_rate = 0.0  # the last two are of the hinges so far
+    speed = jerk = padding = spin = spin_rate = 0.0  # the last two are of the hinges so far
     for place in range(ways.shape[1]):
         joint = ways[row, place]
         if joint == FIXED:
@@ -136,8 +137,8 @@ def bound_motion(
             jerk -= lever * (spin**3 + 3 * spin * spin_rate)
             spin, spin_rate = spin + own, spin_rate + rate
             jerk += lever * (spin**3 + 3 * spin * spin_rate)
-        speed, slop = speed + lever * own, slop + lever * sizes[joint, 3]
-    return speed, jerk, slop
+        speed, padding = speed + lever * own, padding + lever * sizes[joint, 3]
+    return speed, jerk, padding
 
 
 @helper

@@ -20,7 +20,7 @@ _CLOSE = 5e-3  # of the gap
 @compiled
 def separate(
     frames: Array,
-    slop: float,
+    padding: float,
     points: Array,
     own: Span,
     other: Span,
@@ -29,7 +29,7 @@ def separate(
     refine: bool,
 ) -> tuple[float, float, Point]:
     """The gap from `other` to `own` in all three `frames` (3, 3, 4), the gap in the last, and the
-    plane's normal. The middle frame is a control point, with that `slop`.
+    plane's normal. The middle frame is a control point, with that `padding`.
 
     The search starts at `normal`, and ends once the gap is `enough`. Unless it must `refine` the
     plane, it also ends once that cannot be had.
@@ -44,7 +44,7 @@ def separate(
             vertex = row_of(points, lowest(points, own, turned_back(frames, knot, normal)))
             offset = minus(moved(frames, knot, vertex), top)
             height = dot(normal, offset)
-            gap = min(gap, height - slop * (knot == 1))
+            gap = min(gap, height - padding * (knot == 1))
             if height < least:
                 least, newest = height, offset
         if gap > best[0]:

@@ -71,10 +71,10 @@ class Body(FixedSettings, SweptSpheres):
 
     def _bound(self, states: Motion) -> tuple[Array, Array]:
         (plans, knots, size), shape = states.knots.shape, self.reads.shape[:2]
-        jerks, slop = np.empty((plans, knots // 2, *shape)), np.zeros((plans, knots, *shape))
-        flat = (one.reshape(*one.shape[:2], -1) for one in (jerks, slop))
+        jerks, padding = np.empty((plans, knots // 2, *shape)), np.zeros((plans, knots, *shape))
+        flat = (one.reshape(*one.shape[:2], -1) for one in (jerks, padding))
         _bound(self._jerks_and_slopes, np.argwhere(self.reads.reshape(-1, size)), *states, *flat)
-        return jerks, slop
+        return jerks, padding
 
 
 def _function(x: Any, centres: Any, radii: ArrayLike) -> Any:
@@ -146,7 +146,7 @@ def _evaluated(function: Any, states: Array, shape: tuple[int, ...]) -> Array:
 
 @compiled
 def _bound(
-    tape: Tape, reads: np.ndarray, knots: Array, slop: Array, jerks: Array, moved: Array
+    tape: Tape, reads: np.ndarray, knots: Array, padding: Array, jerks: Array, moved: Array
 ) -> None:
     """`reads` lists the entry and the state of each slope that the tape gives."""
     size, entries = knots.shape[2], jerks.shape[2]
@@ -156,7 +156,7 @@ def _bound(
         for k in range(size):
             first, last = knots[plan, 2 * stage, k], knots[plan, 2 * stage + 2, k]
             control = knots[plan, 2 * stage + 1, k]
-            play = slop[plan, 2 * stage : 2 * stage + 3, k].max()
+            play = padding[plan, 2 * stage : 2 * stage + 3, k].max()
             box[0, k], box[1, k] = (
                 min(first, control, last) - play,
                 max(first, control, last) + play,
@@ -170,7 +170,7 @@ def _bound(
         for knot in range(2 * stage, 2 * stage + 3):
             moves[:] = 0.0
             for slope in range(len(reads)):
-                play = slop[plan, knot, reads[slope, 1]]
+                play = padding[plan, knot, reads[slope, 1]]
                 if play > 0:
                     steepest = max(-ends[0, entries + slope], ends[1, entries + slope])
                     moves[reads[slope, 0]] += steepest * play

@@ -41,7 +41,7 @@ class Ball(Spheres):
         return states.take(self._centre, -1)
 
     def sweep(self, states: Motion, chords: int = 0) -> Motion:
-        return Motion(states.knots.take(self._centre, 2), states.slop.take(self._centre, 2))
+        return Motion(states.knots.take(self._centre, 2), states.padding.take(self._centre, 2))
 
     def steerable(self, states: np.ndarray) -> np.ndarray:
         return states.take(self._centre, 1)

@@ -6,7 +6,7 @@ the stage. To pass through `c(s)` at any other share, that curve would need the 
     p(s) = c(0) + (c(s) - c(0) - s^2 (c(1) - c(0))) / (2 s (1 - s)),
 
 and `|p'| <= |c'''| / 12`, as it is a divided difference. So `p` at P evenly spread probes and a
-bound on the jerk `c'''` give the slop: no `p(s)` is further than `jerk / (24 P)` from a probe's.
+bound on the jerk `c'''` give the padding: no `p(s)` is further than `jerk / (24 P)` from a probe's.
 """
 
 from abc import abstractmethod
@@ -22,7 +22,7 @@ from ccmpc_gym.robots.motion import Motion
 
 MAX_SPHERES = 1000
 _PROBES = (np.arange(15) + 0.5) / 15
-_FINE = 0.05  # of the largest radius; with less slop than that, the middle is the only probe
+_FINE = 0.05  # of the largest radius; with less padding than that, the middle is the only probe
 
 
 class SweptSpheres(Spheres):
@@ -39,7 +39,7 @@ class SweptSpheres(Spheres):
 
     @abstractmethod
     def _bound(self, states: Motion) -> tuple[Array, Array]:
-        """The most that each stage's jerk is (B, N, S, d), and that the states' slop moves each
+        """The most that each stage's jerk is (B, N, S, d), and that the states' padding moves each
         knot (B, 2 N + 1, S, d)."""
 
     @cached_property
@@ -55,16 +55,16 @@ class SweptSpheres(Spheres):
     def sweep(self, states: Motion, chords: int = 0) -> Motion:
         if chords and not self.affine:
             states = _with_chords(states, chords)
-        knots, (jerks, slop) = self.centres_at(on_the_curve(states.knots)), self._bound(states)
+        knots, (jerks, padding) = self.centres_at(on_the_curve(states.knots)), self._bound(states)
         coarse = np.empty(jerks.shape[:2], bool)
-        if _finish(jerks, _FINE * self.radii.max(), knots, slop, coarse):
+        if _finish(jerks, _FINE * self.radii.max(), knots, padding, coarse):
             plans, stages = coarse.nonzero()
             own = plans[:, None], 2 * stages[:, None] + np.arange(3)
             off = self._off_the_curve(states.knots[own], knots[own])
-            slop[plans, 2 * stages + 1] += np.fmin(
+            padding[plans, 2 * stages + 1] += np.fmin(
                 off + jerks[coarse] / (24 * len(_PROBES)), LARGEST
             )
-        return Motion(knots, slop)
+        return Motion(knots, padding)
 
     def _checked(self, states: ArrayLike) -> Array:
         states, size = np.asarray(states, np.float64), self.reads.shape[2]
@@ -92,22 +92,23 @@ def on_the_curve(knots: Array) -> Array:
 
 
 def _with_chords(states: Motion, stages: int) -> Motion:
-    knots, slop = states.knots[:, : 2 * stages + 1], states.slop.copy()
-    bulges, own = np.abs(knots[:, 1::2] - (knots[:, :-1:2] + knots[:, 2::2]) / 2), slop[:, 1::2]
+    knots, padding = states.knots[:, : 2 * stages + 1], states.padding.copy()
+    bulges, own = np.abs(knots[:, 1::2] - (knots[:, :-1:2] + knots[:, 2::2]) / 2), padding[:, 1::2]
     own[:, :stages] = np.maximum(own[:, :stages], bulges)
-    return Motion(states.knots, slop)
+    return Motion(states.knots, padding)
 
 
 @compiled
-def _finish(jerks: Array, fine: float, knots: Array, slop: Array, coarse: np.ndarray) -> bool:
-    """Turn the middles into control points. Add their slop where it is `fine`, and mark the other
+def _finish(jerks: Array, fine: float, knots: Array, padding: Array, coarse: np.ndarray) -> bool:
+    """Turn the middles into control points. Add their padding where it is `fine`, and mark the
+    other
     stages. Gives whether there are any. A centre that is undefined could be anywhere."""
     plans, stages, spheres, dim = jerks.shape
     size, any_coarse = spheres * dim, False
     for plan, stage in np.ndindex(plans, stages):
         jerk = jerks[plan, stage].reshape(size)
         points = knots[plan, 2 * stage : 2 * stage + 3].reshape(3, size)
-        play = slop[plan, 2 * stage : 2 * stage + 3].reshape(3, size)
+        play = padding[plan, 2 * stage : 2 * stage + 3].reshape(3, size)
         large = 0
         for entry in range(size):
             points[1, entry] = 2 * points[1, entry] - (points[0, entry] + points[2, entry]) / 2
@@ -115,7 +116,7 @@ def _finish(jerks: Array, fine: float, knots: Array, slop: Array, coarse: np.nda
         for entry in range(0 if large else size):
             play[1, entry] += jerk[entry] / 24
         coarse[plan, stage], any_coarse = large > 0, any_coarse or large > 0
-    values, play_of = knots.reshape(knots.size), slop.reshape(slop.size)
+    values, play_of = knots.reshape(knots.size), padding.reshape(padding.size)
     for entry in range(len(values)):
         if not abs(values[entry]) + play_of[entry] < LARGEST:
             values[entry], play_of[entry] = 0.0, LARGEST

@@ -11,7 +11,7 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
 
 
-class Smoother(NamedTuple):
+class RateLimiter(NamedTuple):
     present: Array  # (B, m) the inputs that B robots have reached
     changes: Array  # (B, m) the most that each changes in a step; it may be infinite
 

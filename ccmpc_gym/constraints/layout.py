@@ -10,14 +10,21 @@ from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion, steerable_knots
 
 
-class Frame:
-    """It never changes.
+class PlanLayout:
+    """Describes the robot and the N stages of its plans. It never changes.
 
     Args:
-        lengths: the steps of each of a plan's N stages; the first has one.
+        lengths: how many steps each stage lasts; the first lasts one.
         margin: the metres to keep from obstacles and walls.
-        braking_share: of the inputs, to stop with after the plan; 0 for no room to stop.
-        steered: False if the inputs are given, and can only be checked.
+        braking_share: the share of the inputs to stop with after the plan; 0 for no room to stop.
+        steered: false if the inputs are given, and can only be checked.
+
+    Attributes:
+        length: the robot's typical length in metres, by which tolerances are scaled.
+        samples: (N + 1,) the steps at which the stages meet.
+        steerable: (2 N + 3, n) the entries of the knots that any input can change, with the two
+            knots of the stop at the end.
+        steerable_spheres: (2 N + 3, S, d) the same for the centres of the body's spheres.
     """
 
     def __init__(
@@ -28,23 +35,26 @@ class Frame:
         braking_share: float,
         steered: bool = True,
     ) -> None:
-        self.dynamics, self.lengths, self.horizon = dynamics, lengths, len(lengths)
-        self.margin, self.braking_share, self.length = margin, braking_share, length_of(dynamics)
+        self.dynamics = dynamics
+        self.lengths = lengths
+        self.horizon = len(lengths)
+        self.margin = margin
+        self.braking_share = braking_share
+        self.length = length_of(dynamics)
         self.body = dynamics.spheres
         self.stages = [dynamics.stage(steps) for steps in lengths]
-        self.samples = np.cumsum((0, *lengths))  # the steps at which the stages meet
-        # (2 N + 3, n) the entries of the knots, the stop's included, that any input can reach
+        self.samples = np.cumsum((0, *lengths))
         steerable = steerable_knots(self.stages) & steered
         self.steerable = np.vstack([steerable, steerable[[-1, -1]]])
         self.steerable_spheres = self.body.steerable(self.steerable)
         # A simulator may move in a straight line from one step's state to the next.
-        self._chords = lengths.count(1) * bool(self.stages[0].curved.any())
+        self._chords = lengths.count(1) if self.stages[0].curved.any() else 0
 
     def sweep(self, states: Motion) -> Motion:
-        """The motion of the body's spheres."""
+        """Return the motion of the body's spheres, from that of the states."""
         return self.body.sweep(states, self._chords)
 
     @cached_property
     def stop(self) -> Stop | None:
-        """None if plans need no room to stop."""
+        """The braking stage that follows each plan, or None if plans need no room to stop."""
         return stop_after(self.dynamics, self.lengths[-1], self.braking_share)
