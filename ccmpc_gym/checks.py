@@ -1,4 +1,8 @@
-"""Argument checks whose messages name the argument and the allowed values."""
+"""The array types, and argument checks whose messages name the argument and the allowed values.
+
+Each check takes the argument's `name`, as the message is to show it, and the caller's `value`. It
+returns the value in its checked form, or raises `ValueError`.
+"""
 
 import inspect
 import math
@@ -18,26 +22,26 @@ Integers = np.ndarray  # of indices or counts
 
 # Far above any physical quantity in SI units, and small enough that squares do not overflow.
 LARGEST = 1e9
-_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+_FLOAT_TYPES = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 def warn(message: str) -> None:
-    """At the user's own line, however deep in the package this is called."""
+    """Issue a warning that points at the user's own line, however deep in the package this is."""
     frames = traceback.walk_stack(inspect.currentframe())
     modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    ours = takewhile(lambda module: module.startswith(f"{__package__}."), modules)
-    warnings.warn(message, stacklevel=1 + len(list(ours)))
+    in_package = takewhile(lambda module: module.startswith(f"{__package__}."), modules)
+    warnings.warn(message, stacklevel=1 + len(list(in_package)))
 
 
 def number(name: str, value: Any, low: float, high: float = LARGEST) -> float:
-    """`value` as a float in [low, high]."""
+    """Return `value` as a float, which must lie in [low, high]. A bool is refused."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
         raise ValueError(f"{name} must be a number from {low:g} to {high:g}, got {value!r}")
     return float(value)
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
-    """`value` as an int in [low, high]."""
+    """Return `value` as an int, which must lie in [low, high]. A bool or a float is refused."""
     is_whole = isinstance(value, int | Integral) and not isinstance(value, bool)
     if not (is_whole and low <= int(value) <= high):
         raise ValueError(f"{name} must be a whole number from {low} to {high}, got {value!r}")
@@ -45,25 +49,28 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return `value`, which must be a Python or NumPy boolean, as a bool."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    """Return `value`, which must be one of the `allowed` strings."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
     return value
 
 
-def keywords(given: Collection[str], allowed: Collection[str]) -> None:
-    for name in given:
+def keywords(names: Collection[str], allowed: Collection[str]) -> None:
+    """Raise `ValueError` if any of the keyword `names` is not among the `allowed` ones."""
+    for name in names:
         if name not in allowed:
             raise ValueError(f"unknown keyword {name!r}; allowed: {', '.join(allowed)}")
 
 
 def numbers(name: str, value: Any) -> Array:
-    """`value` as a new float64 array. Text and complex values are refused, not converted."""
+    """Return `value` as a new, C-ordered float64 array. Text and complex values are refused."""
     try:
         result = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -74,10 +81,10 @@ def numbers(name: str, value: Any) -> Array:
 
 
 def finite(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
-    """`value` as a new, finite float64 array, of exactly `shape` if that is given."""
+    """Return `value` as a new float64 array, which must be finite and have any given `shape`."""
     # This runs at every step, and on a short vector Python's sum is the quickest test.
     is_vector = isinstance(value, np.ndarray) and value.shape == shape and value.ndim == 1
-    if is_vector and value.dtype in _FLOATS and math.isfinite(sum(value.tolist())):
+    if is_vector and value.dtype in _FLOAT_TYPES and math.isfinite(sum(value.tolist())):
         return np.array(value, np.float64)
     result = numbers(name, value)
     if shape is not None and result.shape != shape:
@@ -90,26 +97,35 @@ def finite(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array
 def spread(
     name: str, value: Any, shape: tuple[int, ...], low: float = -LARGEST, high: float = LARGEST
 ) -> Array:
-    """`value` repeated to fill `shape`, with every entry in [low, high]."""
-    given, result = numbers(name, value), np.empty(shape)
-    sizes = zip(given.shape[::-1], shape[::-1], strict=False)
-    if given.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in sizes):
-        raise ValueError(f"{name} must be one value or have shape {shape}, got shape {given.shape}")
-    result[...] = given
+    """Return `value` broadcast to a new array of `shape`. Every entry must lie in [low, high]."""
+    array = numbers(name, value)
+    sizes = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(f"{name} must be one value or have shape {shape}, got shape {array.shape}")
+    result = np.empty(shape)
+    result[...] = array
     if np.count_nonzero((result >= low) & (result <= high)) < result.size:
         raise ValueError(f"{name} must hold numbers from {low:g} to {high:g}, got {value!r:.80}")
     return result
 
 
 def bounds(name: str, value: Any, size: int, limit: float = math.inf) -> tuple[Array, Array]:
-    """A `(low, high)` pair as two arrays of `size` entries; None means unbounded."""
+    """Return a `(low, high)` pair as two arrays, with low < high in every entry.
+
+    Args:
+        name: the argument's name.
+        value: the pair. Each side is one number or `size` of them. None means unbounded.
+        size: the number of entries in each array.
+        limit: the largest magnitude that a bound may have.
+    """
     if value is None:
         value = (-math.inf, math.inf)
     try:
         low, high = value
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a pair (low, high), got {value!r:.80}") from None
-    low, high = (spread(name, side, (size,), -limit, limit) for side in (low, high))
+    low = spread(name, low, (size,), -limit, limit)
+    high = spread(name, high, (size,), -limit, limit)
     if not (low < high).all():
         raise ValueError(f"{name} must have low < high in every entry, got {low} and {high}")
     return low, high

@@ -1,4 +1,4 @@
-"""Settings that cannot change, so that assigning one raises where it would do nothing."""
+"""Read-only settings: to assign one raises an error, where it would otherwise have no effect."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,12 +7,15 @@ import numpy as np
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
-    """A copy that cannot be edited, nor be made writable."""
+    """Return a read-only copy of `array`, of any dtype, that cannot be made writable again."""
     return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)
 
 
 class FixedSettings:
-    """Refuses to assign the names given to `fix`, also on a copy or after unpickling."""
+    """Refuses to change the attributes that were given to `fix`, on a copy or a pickle too.
+
+    To assign the value that such an attribute already has is allowed, and does nothing.
+    """
 
     _fixed_names: frozenset[str] = frozenset()
 
@@ -20,33 +23,43 @@ class FixedSettings:
         if name not in self._fixed_names:
             object.__setattr__(self, name, value)
         elif not (name in vars(self) and np.array_equal(vars(self)[name], value)):
-            raise AttributeError(_refusal(self, name))
+            raise AttributeError(_refusal_message(self, name))
 
     def __delattr__(self, name: str) -> None:
         if name in self._fixed_names:
-            raise AttributeError(_refusal(self, name))
+            raise AttributeError(_refusal_message(self, name))
         object.__delattr__(self, name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        # A copied or unpickled array is writable, so it is frozen again.
         fix(self, **{name: state[name] for name in self._fixed_names if name in state})
 
 
 def fix(owner: FixedSettings, names: Iterable[str] = (), /, **values: Any) -> None:
-    """Store `values` on `owner` for good, arrays frozen, and refuse `names` too.
+    """Store attributes on `owner` and make them read-only.
 
-    A user's subclass may have its own use for those `names`, so there they stay free.
+    Args:
+        owner: the object to store them on.
+        names: further names that cannot be assigned, though nothing is stored under them here. A
+            user's subclass may have its own use for these, so there they stay free.
+        **values: the attributes. An array is stored as a `frozen` copy.
     """
-    names = names if type(owner).__module__.startswith("ccmpc_gym.") else ()
-    stored = {k: frozen(v) if isinstance(v, np.ndarray) else v for k, v in values.items()}
-    vars(owner).update(stored, _fixed_names=fixed_names(owner).union(names, values))
+    is_users_subclass = not type(owner).__module__.startswith("ccmpc_gym.")
+    if is_users_subclass:
+        names = ()
+    attributes = vars(owner)
+    for name, value in values.items():
+        attributes[name] = frozen(value) if isinstance(value, np.ndarray) else value
+    attributes["_fixed_names"] = fixed_names(owner).union(names, values)
 
 
 def fixed_names(owner: object) -> frozenset[str]:
+    """Return the names that `fix` has made read-only on `owner`, which may be any object."""
     return vars(owner).get("_fixed_names", frozenset())
 
 
-def _refusal(owner: FixedSettings, name: str) -> str:
+def _refusal_message(owner: FixedSettings, name: str) -> str:
     if name == "noise_var":
         return "noise_var belongs to the environment: assign env.unwrapped.noise_var"
     kind = type(owner).__name__
