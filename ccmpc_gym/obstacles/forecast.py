@@ -94,8 +94,6 @@ class Forecast:
         sizes = semi_axes("radii", radii, count, dim)
         return unchecked_forecast(checks.finite("means", means), sizes, covariances, rotations)
 
-    of_spheres = of_round_spread  # its released name, which programs may call
-
     def moved(self, means: Array) -> "Forecast":
         """The same obstacles and uncertainty about other centres: of the same shape, or a batch."""
         other = object.__new__(Forecast)
