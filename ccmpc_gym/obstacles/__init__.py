@@ -1,1 +1,1 @@
-"""Forecasts and tracking."""
+"""Forecasts of moving obstacles, and the trackers that make them from detections."""

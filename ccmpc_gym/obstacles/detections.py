@@ -1,4 +1,4 @@
-"""One frame of a sensor."""
+"""One frame of a sensor, and the checks of the forms in which a user may give it."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -14,18 +14,19 @@ Positions = Mapping[Any, ArrayLike] | ArrayLike
 
 
 class Detections:
-    """Positions with what else the detector knows of them, for a `Tracker`.
+    """Holds one frame for a `Tracker`: positions, with what else the detector knows of them.
+
+    If the positions have ids, `radii` and `headings` may be mappings from id too.
 
     Args:
         positions: rows (M, d) in any order, or a mapping from id to position, in metres.
-        radii: one number, one for each detection (M,), or semi-axes (M, d).
-        headings: (M,) radians from x toward y, of each first semi-axis. Without them, an ellipse
-            points the way that it travels.
+        radii: one number, one for each detection (M,), or semi-axes (M, d), in metres.
+        headings: (M,) the direction of each first semi-axis, in radians from x toward y. Without
+            them, an ellipse points the way that it travels.
 
-    With ids, `radii` and `headings` may be mappings from id too.
-
-    >>> Detections([(0, 1), (4, 2)], radii=[0.3, (2.5, 1.0)]).semi_axes.tolist()
-    [[0.3, 0.3], [2.5, 1.0]]
+    Example:
+        >>> Detections([(0, 1), (4, 2)], radii=[0.3, (2.5, 1.0)]).semi_axes.tolist()
+        [[0.3, 0.3], [2.5, 1.0]]
     """
 
     def __init__(self, positions: Positions, radii: Any = None, headings: Any = None) -> None:
@@ -39,17 +40,20 @@ class Detections:
         self.semi_axes: Array | None = None
         self.headings: Array | None = None
         if count and radii is not None:
-            self.semi_axes = sizes("radii", radii, self.ids, (count, dim))
+            self.semi_axes = read_semi_axes("radii", radii, self.ids, (count, dim))
         if count and headings is not None:
-            self.headings = checks.spread(
-                "headings", _each("headings", headings, self.ids), (count,)
-            )
+            headings = _in_order_of_ids("headings", headings, self.ids)
+            self.headings = checks.spread("headings", headings, (count,))
 
 
-def read_positions(given: Any) -> tuple[list[Hashable] | None, Array]:
-    """The ids, if there are any, and the positions (M, d). With no rows, d may be 0."""
-    ids = list(given) if isinstance(given, Mapping) else None
-    positions = checks.numbers("positions", given if ids is None else list(given.values()))
+def read_positions(frame: Any) -> tuple[list[Hashable] | None, Array]:
+    """Check a frame of positions, given as rows or as a mapping from id.
+
+    Returns:
+        The ids, or None if there are none, and the positions (M, d). If M is 0, d may be 0 too.
+    """
+    ids = list(frame) if isinstance(frame, Mapping) else None
+    positions = checks.numbers("positions", frame if ids is None else list(frame.values()))
     if positions.shape == (0,):
         positions = np.empty((0, 0))
     if positions.ndim != 2 or len(positions) > MAX_OBSTACLES:
@@ -57,25 +61,36 @@ def read_positions(given: Any) -> tuple[list[Hashable] | None, Array]:
             f"positions must have shape (0 to {MAX_OBSTACLES} obstacles, dimensions), "
             f"got {positions.shape}"
         )
-    if not np.abs(positions).max(initial=0) <= checks.LARGEST:
-        row = int((np.abs(positions) <= checks.LARGEST).all(axis=1).argmin())
+    if not np.abs(positions).max(initial=0) <= checks.LARGEST:  # NaN fails this too
+        bad = int((np.abs(positions) <= checks.LARGEST).all(axis=1).argmin())
+        culprit = f"row {bad}" if ids is None else f"obstacle {ids[bad]!r}"
         raise ValueError(
             f"positions must be finite, with no NaN, and within {checks.LARGEST:g} m, but "
-            f"{f'row {row}' if ids is None else f'obstacle {ids[row]!r}'} is {positions[row]}; "
-            f"leave out what was not detected"
+            f"{culprit} is {positions[bad]}; leave out what was not detected"
         )
     return ids, positions
 
 
-def sizes(name: str, radii: Any, ids: Iterable[Hashable] | None, shape: tuple[int, int]) -> Array:
-    """Semi-axes of `shape` (M, d), from any form of `radii` that `Detections` takes."""
-    radii = _each(name, radii, ids)
-    if isinstance(radii, list | tuple) and len(radii) != shape[0]:
-        raise ValueError(f"{name} has {len(radii)} entries for {shape[0]} obstacles")
-    return semi_axes(name, radii, *shape)
+def read_semi_axes(
+    name: str, radii: Any, ids: Iterable[Hashable] | None, shape: tuple[int, int]
+) -> Array:
+    """Return checked semi-axes (M, d), in metres.
+
+    Args:
+        name: what an error calls `radii`.
+        radii: in any form that `Detections` takes.
+        ids: those of the M obstacles, if they have any.
+        shape: (M, d).
+    """
+    count, dim = shape
+    radii = _in_order_of_ids(name, radii, ids)
+    if isinstance(radii, list | tuple) and len(radii) != count:
+        raise ValueError(f"{name} has {len(radii)} entries for {count} obstacles")
+    return semi_axes(name, radii, count, dim)
 
 
-def _each(name: str, values: Any, ids: Iterable[Hashable] | None) -> Any:
+def _in_order_of_ids(name: str, values: Any, ids: Iterable[Hashable] | None) -> Any:
+    """Turn a mapping from id into a list. Anything else is returned as it is."""
     if not isinstance(values, Mapping):
         return values
     if ids is None:
@@ -84,6 +99,6 @@ def _each(name: str, values: Any, ids: Iterable[Hashable] | None) -> Any:
             f"mapping too, or as Detections(positions, radii)"
         )
     try:
-        return [values[one] for one in ids]
+        return [values[obstacle_id] for obstacle_id in ids]
     except KeyError as error:
         raise ValueError(f"{name} has no entry for obstacle {error.args[0]!r}") from None

@@ -2,33 +2,43 @@
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.fixed import frozen
 
 MAX_OBSTACLES = 1000
-_CONSTANTS = ("semi_axes", "covariances", "rotations")
+MIN_RADIUS = 1e-6  # metres
+
+
+class Constants(NamedTuple):
+    """Holds all of a forecast but its centres. B is 1 if all robots share them."""
+
+    semi_axes: Array  # (B, M, d) in metres
+    covariances: Array  # (B, M, N + 1, d, d) in m^2
+    rotations: Array  # (B, M, d, d)
 
 
 class Forecast:
-    """M obstacles in d dimensions, now (stage 0) and at each of the next N steps.
-
-    Args:
-        means: centres, shape (M, N + 1, d), in metres. M may be 0.
-        covariances: of the centres, shape (M, N + 1, d, d), in m^2. None means certain.
-        radii: one number, one for each obstacle (M,), or ellipsoids' semi-axes (M, d).
-        rotations: shape (M, d, d); the columns are the directions of the semi-axes.
+    """Describes M obstacles in d dimensions, now (stage 0) and at each of the next N steps.
 
     For a `BatchFilter`, `means` may have shape (B, M, N + 1, d). The robots then share the other
     arguments, except those that also have the leading axis B.
 
-    >>> Forecast(np.zeros((2, 16, 3)), radii=[0.5, 0.8]).semi_axes[1].tolist()
-    [0.8, 0.8, 0.8]
+    Args:
+        means: the centres, of shape (M, N + 1, d), in metres. M may be 0.
+        covariances: those of the centres, of shape (M, N + 1, d, d), in m^2. None means that the
+            centres are certain.
+        radii: one number, one for each obstacle (M,), or ellipsoids' semi-axes (M, d), in metres.
+        rotations: matrices of shape (M, d, d), whose columns are the directions of the semi-axes.
+
+    Example:
+        >>> Forecast(np.zeros((2, 16, 3)), radii=[0.5, 0.8]).semi_axes[1].tolist()
+        [0.8, 0.8, 0.8]
     """
 
     means: Array
@@ -51,32 +61,39 @@ class Forecast:
                 f"means must have shape (obstacles, horizon + 1, dimensions), got "
                 f"{centres.shape}; for no obstacles, use np.empty((0, horizon + 1, dimensions))"
             )
-        *robots, count, stages, dim = centres.shape
+        count, points, dim = centres.shape[-3:]
         checks.integer("the number of obstacles", count, 0, MAX_OBSTACLES)
-        if robots:
-            radii = _batch_radii(radii, robots[0], count, dim)
-        # One that is given for each robot gives them all the leading axis.
-        given = (radii, 3), (covariances, 5), (rotations, 4)
-        lead = robots if robots and any(_axes(one) == axes for one, axes in given) else ()
-        constants = {
-            "semi_axes": checks.spread("radii", radii, (*lead, count, dim), 1e-6)
-            if robots
-            else semi_axes("radii", radii, count, dim),
-            "covariances": _covariances(covariances, (*lead, count, stages, dim, dim)),
-            "rotations": _rotations(rotations, (*lead, count, dim, dim)),
-        }
-        self.__setstate__({**constants, "means": centres})
+
+        leading: tuple[int, ...] = (count,)
+        if centres.ndim == 3:
+            sizes = semi_axes("radii", radii, count, dim)
+        else:
+            radii = _batch_radii(radii, len(centres), count, dim)
+            # If any constant is given for each robot, all get the robots' axis.
+            if _ndim(radii) == 3 or _ndim(covariances) == 5 or _ndim(rotations) == 4:
+                leading = (len(centres), count)
+            sizes = checks.spread("radii", radii, (*leading, dim), MIN_RADIUS)
+        self.__setstate__(
+            {
+                "means": centres,
+                "semi_axes": sizes,
+                "covariances": _checked_covariances(covariances, (*leading, points, dim, dim)),
+                "rotations": _checked_rotations(rotations, (*leading, dim, dim)),
+            }
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Copies come through here too, and would otherwise be writable."""
-        key, own = [state["covariances"].shape], vars(self)
-        for name in _CONSTANTS:
-            key.append(content := state[name].tobytes())
-            own[name] = np.ndarray(state[name].shape, state[name].dtype, content)
-        own.update(means=state["means"], key=tuple(key))
+        """Store the constants as read-only views of the key's bytes. Copies come through here."""
+        attributes = vars(self)
+        key = [state["covariances"].shape]
+        for name in Constants._fields:
+            content = state[name].tobytes()
+            key.append(content)
+            attributes[name] = np.ndarray(state[name].shape, state[name].dtype, content)
+        attributes.update(means=state["means"], key=tuple(key))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*_CONSTANTS, "means")}
+        return {name: getattr(self, name) for name in (*Constants._fields, "means")}
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Forecast cannot be changed; make a new one")
@@ -85,37 +102,80 @@ class Forecast:
     def of_round_spread(
         cls, means: Array, variances: Array, radii: ArrayLike, rotations: Array | None = None
     ) -> "Forecast":
-        """For a forecaster, whose `variances` (M, N + 1), alike on every axis, need no check."""
+        """Return a forecast whose uncertainty is the same on every axis.
+
+        This is for forecasters: it trusts the variances and the rotations, and so is quick.
+
+        Args:
+            means: (M, N + 1, d) the centres, in metres.
+            variances: (M, N + 1) the variance of each centre on one axis, in m^2.
+            radii: as for `Forecast`.
+            rotations: as for `Forecast`.
+        """
         count, _, dim = means.shape
         covariances = np.zeros((*variances.shape, dim, dim))
         for axis in range(dim):
             covariances[..., axis, axis] = variances
-        rotations = _identity(dim)[None].repeat(count, 0) if rotations is None else rotations
+        if rotations is None:
+            rotations = _identity(dim)[None].repeat(count, axis=0)
         sizes = semi_axes("radii", radii, count, dim)
         return unchecked_forecast(checks.finite("means", means), sizes, covariances, rotations)
 
     def moved(self, means: Array) -> "Forecast":
-        """The same obstacles and uncertainty about other centres: of the same shape, or a batch."""
+        """Return the same obstacles, with the same uncertainty, about other centres.
+
+        Args:
+            means: the new centres, in the shape of the old or with a leading axis for a batch.
+        """
         other = object.__new__(Forecast)
         vars(other).update(vars(self), means=means)
         return other
 
-    def only(self, obstacles: np.ndarray) -> "Forecast":
-        """Those with these numbers."""
-        parts = (self.means, -3), (self.semi_axes, -2), (self.covariances, -4), (self.rotations, -3)
-        return unchecked_forecast(*(part.take(obstacles, axis) for part, axis in parts))
+    def only(self, obstacles: Integers) -> "Forecast":
+        """Return the forecast of the obstacles with these indices (K,)."""
+        return unchecked_forecast(
+            means=self.means.take(obstacles, -3),
+            semi_axes=self.semi_axes.take(obstacles, -2),
+            covariances=self.covariances.take(obstacles, -4),
+            rotations=self.rotations.take(obstacles, -3),
+        )
 
-    def batched_constants(self) -> list[Array]:
-        """The semi-axes, covariances and rotations with a leading axis, which may be 1."""
-        constants = [self.semi_axes, self.covariances, self.rotations]
-        return constants if self.semi_axes.ndim == 3 else [one[None] for one in constants]
+    def batched_constants(self) -> Constants:
+        """Return the semi-axes, covariances and rotations, each with a leading axis for robots."""
+        if self.semi_axes.ndim == 3:
+            return Constants(self.semi_axes, self.covariances, self.rotations)
+        return Constants(self.semi_axes[None], self.covariances[None], self.rotations[None])
 
 
-def unchecked_forecast(means: Array, *constants: Array) -> Forecast:
-    """From the means, semi-axes, covariances and rotations of forecasts that have been checked."""
+def unchecked_forecast(
+    means: Array, semi_axes: Array, covariances: Array, rotations: Array
+) -> Forecast:
+    """Return a forecast with these attributes, which must be valid and have their full shapes."""
     forecast = object.__new__(Forecast)
-    forecast.__setstate__(dict(zip(_CONSTANTS, constants, strict=True), means=means))
+    forecast.__setstate__(
+        {"means": means, "semi_axes": semi_axes, "covariances": covariances, "rotations": rotations}
+    )
     return forecast
+
+
+def semi_axes(name: str, radii: ArrayLike, count: int, dim: int) -> Array:
+    """Return checked semi-axes (count, dim), in metres.
+
+    Args:
+        name: what an error calls `radii`.
+        radii: one radius for all, or a radius or semi-axes for each obstacle.
+        count: the number of obstacles.
+        dim: the number of dimensions.
+    """
+    # A user's `sense` often gives one float at every step, so that case is quick.
+    if isinstance(radii, float) and MIN_RADIUS <= radii <= checks.LARGEST:
+        return np.full((count, dim), radii)
+    if isinstance(radii, list | tuple):  # which may mix radii with semi-axes
+        radii = [checks.spread(name, size, (dim,), MIN_RADIUS) for size in radii]
+    values = checks.numbers(name, radii)
+    if values.ndim == 1:
+        values = values[:, None]
+    return checks.spread(name, values, (count, dim), MIN_RADIUS)
 
 
 @cache
@@ -123,12 +183,12 @@ def _identity(dim: int) -> Array:
     return frozen(np.eye(dim))
 
 
-def _axes(value: ArrayLike | None) -> int:
+def _ndim(value: ArrayLike | None) -> int:
     return 0 if value is None else checks.numbers("each argument of a Forecast", value).ndim
 
 
 def _batch_radii(radii: ArrayLike, robots: int, count: int, dim: int) -> Array:
-    """Shaped to spread over (B, M, d)."""
+    """Return the radii in a shape that broadcasts to (robots, count, dim)."""
     values = checks.numbers("radii", radii)
     if values.shape != (robots, count):
         return values[:, None] if values.ndim == 1 else values
@@ -140,28 +200,19 @@ def _batch_radii(radii: ArrayLike, robots: int, count: int, dim: int) -> Array:
     return values[..., None]
 
 
-def semi_axes(name: str, radii: ArrayLike, count: int, dim: int) -> Array:
-    """(count, dim) semi-axes from one radius, or a radius or semi-axes for each obstacle."""
-    if isinstance(radii, float) and 1e-6 <= radii <= checks.LARGEST:  # as a `sense` often has it
-        return np.full((count, dim), radii)
-    if isinstance(radii, list | tuple):
-        radii = [checks.spread(name, one, (dim,), 1e-6) for one in radii]
-    values = checks.numbers(name, radii)
-    return checks.spread(name, values[:, None] if values.ndim == 1 else values, (count, dim), 1e-6)
+def _checked_matrices(name: str, matrices: ArrayLike, shape: tuple[int, ...]) -> Array:
+    if checks.numbers(name, matrices).shape[-2:] != shape[-2:]:
+        raise ValueError(f"{name} must have shape {shape}, got {np.shape(matrices)}")
+    return checks.spread(name, matrices, shape)
 
 
-def _matrices(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Array:
-    if checks.numbers(name, given).shape[-2:] != shape[-2:]:
-        raise ValueError(f"{name} must have shape {shape}, got {np.shape(given)}")
-    return checks.spread(name, given, shape)
-
-
-def _covariances(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
-    if given is None:
+def _checked_covariances(covariances: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+    if covariances is None:
         return np.zeros(shape)
-    if checks.numbers("covariances", given).ndim == 3:  # one for each obstacle, or each stage?
-        raise ValueError(f"covariances must have shape {shape}, got {np.shape(given)}")
-    result = _matrices("covariances", given, shape)
+    # Three axes are ambiguous: there could be a matrix for each obstacle, or for each stage.
+    if checks.numbers("covariances", covariances).ndim == 3:
+        raise ValueError(f"covariances must have shape {shape}, got {np.shape(covariances)}")
+    result = _checked_matrices("covariances", covariances, shape)
     if np.array_equal(result, np.abs(result) * np.eye(shape[-1])):  # diagonal: no need to factor
         return result
     tolerance = 1e-6 * np.abs(result).max(initial=0)
@@ -171,11 +222,11 @@ def _covariances(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     return result
 
 
-def _rotations(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+def _checked_rotations(rotations: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     identity = _identity(shape[-1])
-    if given is None:
+    if rotations is None:
         return identity[None].repeat(math.prod(shape[:-2]), axis=0).reshape(shape)
-    result = _matrices("rotations", given, shape)
+    result = _checked_matrices("rotations", rotations, shape)
     if np.abs(result @ result.swapaxes(-1, -2) - identity).max(initial=0) > 1e-5:
         raise ValueError("rotations must be orthonormal matrices")
     return result

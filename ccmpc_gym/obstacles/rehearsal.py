@@ -1,4 +1,4 @@
-"""Compiling the kernels of a forecaster, on a stand-in."""
+"""Warms up a forecaster, so that no real step waits for its kernels to compile."""
 
 import numpy as np
 
@@ -7,16 +7,23 @@ from ccmpc_gym.obstacles.tracking.tracker import Tracker
 
 FORECASTERS = Tracker, KalmanForecaster
 _FRAMES = 8  # enough for a track to be confirmed, and for one to be lost
+_WALKERS = 6
+_DT = 0.1  # seconds
 
 
 def rehearse(kind: type[Tracker | KalmanForecaster], dim: int) -> None:
-    """On made-up walkers, who pass close by each other and go missing."""
+    """Compile the kernels of this `kind` of forecaster, by running one in `dim` dimensions.
+
+    Its made-up walkers pass close by each other and go missing, so that every kernel is reached.
+    """
     generator = np.random.default_rng(0)
-    starts, speeds = generator.normal(0, 1, (2, 6, dim))
+    starts, velocities = generator.normal(0, 1, (2, _WALKERS, dim))
     for with_ids in (True, False):
-        twin = kind(0.1, 0.3)
+        forecaster = kind(dt=_DT, radius=0.3)
         for frame in range(_FRAMES):
-            positions = (starts + frame * 0.1 * speeds)[frame % 2 * with_ids :]
+            # With ids, every other frame misses walker 0.
+            first_id = frame % 2 if with_ids else 0
+            positions = (starts + frame * _DT * velocities)[first_id:]
             positions += generator.normal(0, 0.01, positions.shape)
-            twin.update(dict(enumerate(positions, frame % 2)) if with_ids else positions)
-            twin.forecast(1, dim)
+            forecaster.update(dict(enumerate(positions, first_id)) if with_ids else positions)
+            forecaster.forecast(1, dim)

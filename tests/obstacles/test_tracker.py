@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
 from ccmpc_gym import Detections, KalmanForecaster, Tracker
-from ccmpc_gym.obstacles.tracking import matching
+from ccmpc_gym.obstacles.tracking.assignment import assign
 
 
 def lanes(count=6, dim=2, speed=1.0, gap=2.0):
@@ -85,7 +85,7 @@ def test_assignment_in_blocks_gains_as_much_as_one_dense_assignment(count):
     gains = rng.normal(0, 1, near.shape)
     dense = np.zeros((count, count))
     np.put_along_axis(dense, near, gains.clip(min=0), axis=1)
-    taken, by = matching.assign(near, gains)
+    taken, by = assign(near, gains)
     assert len(set(taken)) == len(set(by)) == len(by)
     best = dense[linear_sum_assignment(dense, maximize=True)].sum()
     assert dense[by, taken].sum() == pytest.approx(best)

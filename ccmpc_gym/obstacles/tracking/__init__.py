@@ -1,1 +1,1 @@
-"""From raw detections to tracks and their forecast."""
+"""Turns raw detections into tracks, and those into a forecast. Start with `tracker.py`."""

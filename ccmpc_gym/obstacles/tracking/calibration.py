@@ -1,116 +1,162 @@
-"""How wide a forecast must be, from how far its own earlier forecasts missed.
+"""Decides how wide a forecast must be, from how far the earlier forecasts missed.
 
-This is conformal prediction on a fading window. Each miss is scored by the factor on the
+This is conformal prediction on a fading window. Each error is scored by the factor on the
 acceleration noise that would have put it on the edge of the 99% region. The forecast then uses
-the 99th percentile of those scores, for each lead time apart.
+the 99th percentile of those scores, separately for each lead time.
 """
 
 import math
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
 
-from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
-from ccmpc_gym.obstacles.motion import position_variance, squared_miss
-from ccmpc_gym.obstacles.tracking.bodies import SWAY
-from ccmpc_gym.obstacles.tracking.table import REMEMBERED
+from ccmpc_gym.checks import Array, Integers
+from ccmpc_gym.compiled import compiled, helper
+from ccmpc_gym.obstacles.motion import (
+    POSITION,
+    POSITION_VAR,
+    VELOCITY,
+    position_variance,
+    squared_error,
+)
+from ccmpc_gym.obstacles.tracking.behaviour import SWAY
+from ccmpc_gym.obstacles.tracking.track import PAST_ESTIMATES, Track, Tracks
 
-MISS_RATE = 0.01
+_MISS_RATE = 0.01  # how often an obstacle may be outside its region
 _LEADS = np.array([0.1, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.2])  # seconds
-_SPACING = 0.099  # seconds between the estimates that are kept, at least
-_LEAST_FACTOR, _BIN_RATIO, _BINS = 0.05, 1.15, 100
+# A miss that lasts is counted at each frame, and a short forecast's is soon over. So short leads
+# get a smaller rate: sudden turns may leave the region no more often at 0.1 s than at 0.5 s.
+_MISS_RATES = _MISS_RATE * (_LEADS / 0.5).clip(max=1)
+_MIN_SPACING = 0.099  # seconds between two stored estimates
 _MEMORY_SECONDS = 120.0
-# What is assumed before any miss, in seconds of one track: a factor of 1 is needed this often.
-_ASSUMED_MISSES, _ASSUMED_HITS = 0.5, 10.0
-# A miss that lasts is counted at each frame, and a short forecast's is soon over. So these get a
-# smaller rate: sudden turns may leave the region no more often at 0.1 s than at 0.5 s.
-_MISS_RATES = MISS_RATE * (_LEADS / 0.5).clip(max=1)
+
+# Bin i of a histogram is for the factor _MIN_FACTOR * _BIN_RATIO**i. It counts seconds of a track.
+_BINS = 100
+_MIN_FACTOR = 0.05
+_BIN_RATIO = 1.15
+_MAX_WEIGHT = 0.5  # the most seconds that one score counts for
+
+# The prior, which holds before any score.
+_PRIOR_CALM_SECONDS = 10.0  # in which the least factor was enough
+_PRIOR_ROUGH_SECONDS = 0.5  # in which a factor of 1 was needed
 
 
 class Calibration:
+    """Keeps the scores of all tracks' forecasts.
+
+    Attributes:
+        histograms: (leads, bins) the scores at each lead time. `score_past_estimates` adds to them.
+    """
+
     def __init__(self) -> None:
-        self.scores = np.zeros((len(_LEADS), _BINS))  # a histogram for each lead
-        self.scores[:, 0] = _ASSUMED_HITS
-        self.scores[:, round(math.log(1 / _LEAST_FACTOR, _BIN_RATIO))] = _ASSUMED_MISSES
+        self.histograms = np.zeros((len(_LEADS), _BINS))
+        self.histograms[:, 0] = _PRIOR_CALM_SECONDS
+        bin_of_one = round(math.log(1 / _MIN_FACTOR, _BIN_RATIO))
+        self.histograms[:, bin_of_one] = _PRIOR_ROUGH_SECONDS
 
     def fade(self, seconds: float) -> None:
-        self.scores *= math.exp(-min(seconds / _MEMORY_SECONDS, 1.0))
+        """Let the scores age by so many `seconds`."""
+        self.histograms *= math.exp(-min(seconds / _MEMORY_SECONDS, 1.0))
 
-    def variances(self, tracks: np.ndarray, rows: np.ndarray, leads: Array) -> Array:
-        """On each axis (M, S), `leads` (M, S) seconds after each track's estimate."""
-        factors, variances = np.empty(len(_LEADS)), np.empty_like(leads)
-        _percentiles(self.scores, _MISS_RATES, factors)
-        _spread(tracks, rows, leads, np.interp(leads, _LEADS, factors), variances)
+    def variances(self, tracks: Tracks, indices: Integers, leads: Array) -> Array:
+        """Return the calibrated variances (M, N + 1) of a forecast on each axis, in m^2.
+
+        Args:
+            tracks: (T,) all tracks.
+            indices: (M,) those to forecast.
+            leads: (M, N + 1) the seconds from each one's estimate to each stage.
+        """
+        factors = np.empty(len(_LEADS))
+        _fill_percentiles(self.histograms, _MISS_RATES, factors)
+        variances = np.empty_like(leads)
+        _fill_variances(tracks, indices, leads, np.interp(leads, _LEADS, factors), variances)
         return variances
 
 
 @cache
-def region(dim: int) -> float:
-    """The squared radius of the 99% region, in variances."""
-    return float(chdtri(dim, MISS_RATE))
+def squared_radius(dim: int) -> float:
+    """Return the squared radius of a Gaussian's 99% region in `dim` dimensions, in variances."""
+    return float(chdtri(dim, _MISS_RATE))
 
 
 @compiled
-def _percentiles(scores: Array, miss_rates: Array, factors: Array) -> None:
-    for lead in range(len(scores)):
-        allowed, index = miss_rates[lead] * scores[lead].sum(), _BINS - 1
-        while index > 0 and scores[lead, index] <= allowed:
-            allowed -= scores[lead, index]
+def _fill_percentiles(histograms: Array, miss_rates: Array, factors: Array) -> None:
+    """Give each lead the factor that only the share `miss_rates` of its scores exceed."""
+    for lead in range(len(histograms)):
+        allowed = miss_rates[lead] * histograms[lead].sum()
+        index = _BINS - 1
+        while index > 0 and histograms[lead, index] <= allowed:
+            allowed -= histograms[lead, index]
             index -= 1
-        factors[lead] = _LEAST_FACTOR * _BIN_RATIO**index
+        factors[lead] = _MIN_FACTOR * _BIN_RATIO**index
 
 
 @compiled
-def _spread(
-    tracks: np.ndarray, rows: np.ndarray, leads: Array, factors: Array, variances: Array
+def _fill_variances(
+    tracks: Tracks, indices: Integers, leads: Array, factors: Array, variances: Array
 ) -> None:
-    for row in range(len(rows)):
-        track, widest = tracks[rows[row]], -math.inf
-        still = track.sensor_var + track.spread[0] + (SWAY * track.least_axis) ** 2
+    for obstacle in range(len(indices)):
+        track = tracks[indices[obstacle]]
+        sway_var = (SWAY * track.min_semi_axis) ** 2
+        standing_var = track.sensor_var + track.covariance[POSITION_VAR] + sway_var
+        widest = -math.inf  # so far, since a forecast must never narrow
         for stage in range(leads.shape[1]):
-            noise = factors[row, stage] * track.noise
-            widest = max(widest, position_variance(track.spread, leads[row, stage], noise))
-            variances[row, stage] = still if track.stands else widest
+            noise = factors[obstacle, stage] * track.noise
+            widest = max(widest, position_variance(track.covariance, leads[obstacle, stage], noise))
+            variances[obstacle, stage] = standing_var if track.is_standing else widest
+
+
+@helper
+def _slot(track: Track, back: int) -> int:
+    """Return the place in the ring buffer of the estimate stored `back` ago; the newest is 1."""
+    return (track.past_count - back) % PAST_ESTIMATES
 
 
 @compiled
-def score(track: Any, position: Array, now: float, squared_radius: float, scores: Array) -> None:
-    """Add the misses of the track's earlier forecasts of this detection."""
-    kept, back = min(track.stored, REMEMBERED), 1
-    weight = now - track.past_times[(track.stored - 1) % REMEMBERED]
-    if kept == 0 or weight < _SPACING:
+def score_past_estimates(
+    track: Track, position: Array, now: float, squared_radius: float, histograms: Array
+) -> None:
+    """Score how well the track's stored estimates foretold a new detection, at each lead time.
+
+    Args:
+        track: the detection's track.
+        position: (d,) the detection, in metres.
+        now: its time, in seconds.
+        squared_radius: that of the 99% region, in variances.
+        histograms: those of a `Calibration`, which get the scores.
+    """
+    stored = min(track.past_count, PAST_ESTIMATES)
+    since_newest = now - track.past_times[_slot(track, 1)]
+    if stored == 0 or since_newest < _MIN_SPACING:
         return
+    back = 1
     for lead in range(len(_LEADS)):
-        while back <= kept and now - track.past_times[(track.stored - back) % REMEMBERED] < (
-            0.9 * _LEADS[lead]
-        ):
+        # Find the newest estimate that is about as old as the lead.
+        while back <= stored and now - track.past_times[_slot(track, back)] < 0.9 * _LEADS[lead]:
             back += 1
-        if back > kept:
+        if back > stored:
             return
-        at = (track.stored - back) % REMEMBERED
-        age = now - track.past_times[at]
-        needed = squared_miss(track.past_states[at], age, position) / squared_radius
-        # The detection's own noise is no fault of the forecast.
-        needed -= position_variance(track.past_spreads[at], age, 0.0) + track.sensor_var
-        factor = max(needed / (track.past_noises[at] * age**3 / 3), _LEAST_FACTOR)
-        index = math.ceil(math.log(factor / _LEAST_FACTOR) / math.log(_BIN_RATIO))
-        scores[lead, min(index, _BINS - 1)] += min(weight, 0.5)
+        slot = _slot(track, back)
+        age = now - track.past_times[slot]
+        needed_var = squared_error(track.past_states[slot], age, position) / squared_radius
+        # The noise need not explain the estimate's own error, nor that of the detection.
+        needed_var -= position_variance(track.past_covariances[slot], age, 0.0) + track.sensor_var
+        factor = max(needed_var / (track.past_noises[slot] * age**3 / 3), _MIN_FACTOR)
+        index = math.ceil(math.log(factor / _MIN_FACTOR) / math.log(_BIN_RATIO))
+        histograms[lead, min(index, _BINS - 1)] += min(since_newest, _MAX_WEIGHT)
 
 
 @compiled
-def remember(track: Any) -> None:
-    """Keep the present estimate, to be scored later."""
-    if track.stored and track.time - track.past_times[(track.stored - 1) % REMEMBERED] < _SPACING:
+def store_estimate(track: Track) -> None:
+    """Store the track's present estimate, to be scored later, unless the last is too recent."""
+    if track.past_count and track.time - track.past_times[_slot(track, 1)] < _MIN_SPACING:
         return
-    at = track.stored % REMEMBERED
-    track.past_times[at], track.past_noises[at] = track.time, track.noise
+    slot = track.past_count % PAST_ESTIMATES
+    track.past_times[slot] = track.time
+    track.past_noises[slot] = track.noise
     for k in range(3):
-        track.past_states[at, 0, k], track.past_states[at, 1, k] = (
-            track.state[0, k],
-            track.state[1, k],
-        )
-        track.past_spreads[at, k] = track.spread[k]
-    track.stored += 1
+        track.past_states[slot, POSITION, k] = track.state[POSITION, k]
+        track.past_states[slot, VELOCITY, k] = track.state[VELOCITY, k]
+        track.past_covariances[slot, k] = track.covariance[k]
+    track.past_count += 1
