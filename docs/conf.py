@@ -16,7 +16,7 @@ html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 columns fit
-smartquotes = False  # quoted strings and --options in docstrings stay as they are typed
+smartquotes_action = "D"  # dashes only: quoted strings in docstrings stay as they are typed
 
 myst_heading_anchors = 4  # the same anchors as a repository browser makes
 
