@@ -1,4 +1,4 @@
-"""What the filter needs to know about a robot."""
+"""The base class of robots, which holds all that the filter needs to know about one."""
 
 import copy
 import math
@@ -16,27 +16,52 @@ from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.robots.bodies.spheres import Ball
 from ccmpc_gym.robots.bodies.sweep import SweptSpheres
 from ccmpc_gym.robots.limits import Limits
-from ccmpc_gym.robots.motion import Predictor, Stage
+from ccmpc_gym.robots.motion import Predictor, Stage, last_stage_change
 
 MAX_STATES = 100
 MAX_INPUTS = 30
 MAX_DELAY = 200  # steps
+MIN_DT = 1e-4  # seconds
+MAX_DT = 100.0  # seconds
 
-_NOT_VALUES = {"report", "body"}
+# A fit's report is no setting, and bodies are compared by where their spheres are.
+_NOT_COMPARED = {"report", "body"}
+_COMPARED_STATES = 3  # the random states from which two robots must make the same step
+_BRAKING_STEPS = 3  # one to brake in, one for that to take effect, and one to measure the speed
 
-Bounds = tuple[ArrayLike, ArrayLike]
+Bounds = tuple[ArrayLike, ArrayLike]  # (low, high)
 
 
 class Dynamics(FixedSettings, ABC):
-    """A discrete-time robot with n states and m inputs, and a `body` or else a `radius`.
+    """Models a discrete-time robot with n states and m inputs, and a `body` or else a `radius`.
 
     It never changes and holds no buffers, so any number of filters and threads can share it.
+    `LinearDynamics` describes the constructor's arguments.
+
+    Attributes:
+        linear: whether a step is linear in the state and the input.
+        state_dim: n.
+        input_dim: m.
+        dim: d, the dimension of the space that the robot's body is in.
+        position_indices: where the position is in the state.
+        velocity_indices: where the position's rate is in the state; empty if that was not given.
+        input_low: (m,) the lower input bounds.
+        input_high: (m,) the upper input bounds.
+        state_low: (n,) the lower state bounds, which may be infinite.
+        state_high: (n,) the upper state bounds, which may be infinite.
+        rest_input: (m,) the input that leaves the robot alone, by default the one nearest to zero.
+        deceleration: how hard each of the `velocity_indices` can brake, in m/s^2.
+        radius: the robot's radius in metres, which is 0 if it has a `body`.
+        body: the spheres that cover the robot, or None if it is round.
+        max_input_norm: the limit on the input's length, or None.
+        max_input_rate: (m,) the most that each input changes in a second, or None.
+        delay: the dead time in steps, which a filter assumes unless it is given another.
     """
 
     linear: bool
     state_dim: int
     input_dim: int
-    dim: int  # of the space that its body is in
+    dim: int
     position_indices: tuple[int, ...]
     velocity_indices: tuple[int, ...]
     input_low: Array
@@ -49,8 +74,8 @@ class Dynamics(FixedSettings, ABC):
     body: SweptSpheres | None = None
     max_input_norm: float | None
     max_input_rate: Array | None = None
-    delay = 0  # steps; what a filter takes for its own unless it is told
-    _later: Array | None = None  # (2, m) a narrower box for a plan's inputs after the first
+    delay = 0
+    _later_box: Array | None = None  # (2, m) a narrower box for a plan's inputs after the first
 
     def __init__(
         self,
@@ -68,160 +93,220 @@ class Dynamics(FixedSettings, ABC):
     ) -> None:
         state_dim = checks.integer("the number of states", state_dim, 1, MAX_STATES)
         input_dim = checks.integer("the number of inputs", input_dim, 1, MAX_INPUTS)
-        position = _indices("position_indices", position_indices, state_dim)
+        position_indices = _checked_indices("position_indices", position_indices, state_dim)
         low, high = checks.bounds("input_bounds", input_bounds, input_dim, checks.LARGEST)
         state_low, state_high = checks.bounds("state_bounds", state_bounds, state_dim)
-        rest = np.clip(0.0, low, high)
-        if max_input_norm is not None:
-            max_input_norm = checks.number("max_input_norm", max_input_norm, 1e-9)
-            if max_input_norm <= np.linalg.norm(rest):
-                raise ValueError(
-                    f"max_input_norm={max_input_norm:g} leaves no room inside input_bounds, whose "
-                    f"shortest input is {rest}"
-                )
-        if max_input_rate is not None:
-            rates = checks.spread("max_input_rate", max_input_rate, (input_dim,), 1e-9, math.inf)
-            max_input_rate = rates if np.isfinite(rates).any() else None
+        rest_input = np.clip(0.0, low, high)
+        max_input_norm = _checked_norm(max_input_norm, rest_input)
+        max_input_rate = _checked_rate(max_input_rate, input_dim)
         radius = checks.number("radius", radius, 0)
         if body is not None:
-            _require_fit(body, state_dim, radius)
-        velocity: tuple[int, ...] = ()
-        braking = np.empty(0)
-        if (velocity_indices is None) != (deceleration is None):
-            raise ValueError("give velocity_indices and deceleration together, or neither")
-        if velocity_indices is not None:
-            velocity = _indices("velocity_indices", velocity_indices, state_dim)
-            if len(velocity) != len(position):
-                raise ValueError("velocity_indices must be as many as position_indices")
-            braking = checks.spread("deceleration", deceleration, (len(position),), 0)
+            _check_body(body, state_dim, radius)
+        velocity_indices, deceleration = _checked_braking(
+            velocity_indices, deceleration, state_dim, axes=len(position_indices)
+        )
         fix(
-            self, ("input_bounds", "state_bounds", "linear"),
-            state_dim=state_dim, input_dim=input_dim, dim=body.dim if body else len(position),
-            position_indices=position, velocity_indices=velocity, deceleration=braking,
-            input_low=low, input_high=high, rest_input=rest, max_input_norm=max_input_norm,
-            state_low=state_low, state_high=state_high, radius=radius, body=body,
+            self,
+            ("input_bounds", "state_bounds", "linear"),
+            state_dim=state_dim,
+            input_dim=input_dim,
+            dim=body.dim if body else len(position_indices),
+            position_indices=position_indices,
+            velocity_indices=velocity_indices,
+            deceleration=deceleration,
+            input_low=low,
+            input_high=high,
+            rest_input=rest_input,
+            max_input_norm=max_input_norm,
+            state_low=state_low,
+            state_high=state_high,
+            radius=radius,
+            body=body,
             max_input_rate=max_input_rate,
-        )  # fmt: skip
-        self._stages: dict[int, Stage] = {}
+        )
+        self._stages: dict[int, Stage] = {}  # a cache, by the number of steps
 
     @abstractmethod
     def step(self, state: Any, control: Any) -> Any:
-        """The next state. Also takes CasADi symbols."""
+        """Return the state (n,) one step later.
+
+        Args:
+            state: (n,) the present state, as numbers or as CasADi symbols.
+            control: (m,) the input, likewise. It is not clipped to the bounds.
+        """
 
     @abstractmethod
     def step_seconds(self) -> float:
-        """How long a step takes, or the best guess at that."""
+        """Return the seconds that a step takes, or the best guess if no `dt` was given."""
 
     @abstractmethod
     def predictor(self, lengths: tuple[int, ...]) -> Predictor:
-        """For plans whose stages hold their inputs for these numbers of steps."""
+        """Return a new predictor for plans whose stages last these numbers of steps."""
 
     @abstractmethod
     def _make_stage(self, steps: int) -> Stage: ...
 
     @property
     def spheres(self) -> Ball | SweptSpheres:
+        """The spheres that cover the robot, which are its `body` or else one ball."""
         return self.body or Ball(self.position_indices, self.radius)
 
     @property
     def is_jointed(self) -> bool:
-        """Whether its "position" is that of joints, and does not carry its body along."""
+        """Whether the "position" holds joint positions, and so does not translate the body."""
         if self.body is None:
             return False
-        state = np.clip(0.0, self.state_low, self.state_high)
-        slopes = self.body.slopes_at(state)[..., self.position_indices]
+        slopes = self.body.slopes_at(rest_state(self))[..., self.position_indices]
         return slopes.shape[2] != self.dim or not np.allclose(slopes, np.eye(self.dim))
 
     def levers(self) -> Array:
-        """The most metres (n,) that a unit of each state moves a `body`, from a state of rest."""
+        """Return the most metres (n,) that a unit of each state moves a sphere of the `body`.
+
+        They are measured at the `rest_state`. A robot with no `body` gets zeros.
+        """
         if self.body is None:
             return np.zeros(self.state_dim)
-        slopes = self.body.slopes_at(np.clip(0.0, self.state_low, self.state_high))
+        slopes = self.body.slopes_at(rest_state(self))
         return np.nan_to_num(np.linalg.norm(slopes, axis=1).max(axis=0), posinf=0)
 
     @property
     def brakes_as_named(self) -> bool:
-        """Whether it has a `deceleration`, and reaches that at once."""
+        """Whether the robot was given a `deceleration`, and no rate limit delays that."""
         return bool(self.velocity_indices) and self.max_input_rate is None
 
     def steps_in(self, seconds: float) -> int:
-        """Rounded up."""
+        """Return the number of steps that last `seconds`, rounded up."""
         return math.ceil(seconds / self.step_seconds() - 1e-6)
 
     def stage(self, steps: int) -> Any:
-        """The `Stage` of that many steps."""
+        """Return the `Stage` that holds one input for that many steps. Each is built only once."""
         if steps not in self._stages:
             self._stages[steps] = self._make_stage(steps)
         return self._stages[steps]
 
     def limits(self, stages: int, fraction: float = 1.0) -> Limits:
-        """For a plan whose inputs after the first get `fraction` of the range."""
-        rest, shortest = self.rest_input.copy(), np.linalg.norm(self.rest_input)
+        """Return the limits on the inputs of a plan.
+
+        Args:
+            stages: the plan's number of stages.
+            fraction: the share of the range, about the `rest_input`, that the inputs after the
+                first may use.
+        """
+        rest = self.rest_input.copy()
         box = np.array([self.input_low, self.input_high])[:, None].repeat(stages, axis=1)
         norms = np.full(stages, self.max_input_norm or np.inf)
-        if self._later is not None:
-            box[:, 1:] = self._later[:, None]
+        if self._later_box is not None:
+            box[:, 1:] = self._later_box[:, None]
         if fraction < 1:
-            centre = rest.clip(*box[:, -1])
+            centre = rest.clip(box[0, -1], box[1, -1])
             box[:, 1:] = centre + fraction * (box[:, 1:] - centre)
+            shortest = np.linalg.norm(self.rest_input)
             norms[1:] = shortest + fraction * (norms[1:] - shortest)
         low, high = box.clip(-norms[:, None], norms[:, None])
-        return Limits(low[None], high[None], norms, rest, np.append(1, [fraction] * (stages - 1)))
+        rate_shares = np.append(1, [fraction] * (stages - 1))
+        return Limits(low=low[None], high=high[None], norms=norms, rest=rest, rates=rate_shares)
 
     def narrowed(self, later: Array) -> "Dynamics":
-        """The same robot, if a plan's inputs after the first must lie in the box `later` (2, m)."""
-        other, room = copy.copy(self), np.array([self.input_low, self.input_high]) - self.rest_input
+        """Return a copy whose plans keep their inputs after the first in a narrower box.
+
+        Args:
+            later: (2, m) the box's low and high corners. The `deceleration` shrinks with it.
+        """
+        room = np.array([self.input_low, self.input_high]) - self.rest_input
         shares = np.divide(later - self.rest_input, room, out=np.ones(room.shape), where=room != 0)
-        reads = self.stage(1).dependencies[-1, list(self.velocity_indices), self.state_dim :]
-        braking = np.where(reads, shares.min(axis=0).clip(0, 1), 1.0).min(axis=1)
-        fix(other, _later=later, deceleration=braking * self.deceleration)
-        return other
+        # An axis keeps the least share of any input that acts on its velocity.
+        end_depends_on = self.stage(1).dependencies[-1]
+        acts_on_velocity = end_depends_on[list(self.velocity_indices), self.state_dim :]
+        braking_share = np.where(acts_on_velocity, shares.min(axis=0).clip(0, 1), 1.0).min(axis=1)
+        narrowed = copy.copy(self)
+        fix(narrowed, _later_box=later, deceleration=braking_share * self.deceleration)
+        return narrowed
 
     def hovering(self) -> "Dynamics":
-        """The same robot, whose `rest_input` holds it still, as against gravity, if any does."""
-        state, rest = np.clip(0.0, self.state_low, self.state_high), self.rest_input[None]
+        """Return a copy whose `rest_input` holds the robot still, for example against gravity.
+
+        The robot itself is returned if it stands still already, or if no input holds it.
+        """
+        state = rest_state(self)
+        resting = self.rest_input[None]  # a plan of one step
         with np.errstate(all="ignore"):
-            drift, slopes = self.rollout(state, rest)[1] - state, self.sensitivity(state, rest)[1]
-            held = self.limits(1).clip((rest - least_squares(slopes[None], drift[None]))[None])[0]
-            if not drift.any() or not np.allclose(self.rollout(state, held)[1], state):
+            drift = self.rollout(state, resting)[1] - state
+            slopes = self.sensitivity(state, resting)[1]
+            holding = resting - least_squares(slopes[None], drift[None])
+            holding = self.limits(1).clip(holding[None])[0]
+            if not drift.any() or not np.allclose(self.rollout(state, holding)[1], state):
                 return self
-        fix(other := copy.copy(self), rest_input=held[0])
-        return other
+        hovering = copy.copy(self)
+        fix(hovering, rest_input=holding[0])
+        return hovering
 
     def same_as(self, other: "Dynamics") -> bool:
-        """Whether they have the same settings, and make the same step from a few states."""
+        """Return whether `other` has the same settings, and the same steps and spheres.
+
+        Equations cannot be compared, so the steps and spheres are tried at a few random states.
+        """
         if other is self:
             return True
         names = {name for name in (*vars(self), *vars(other)) if not name.startswith("_")}
-        settings = (
-            [getattr(one, name, 0) for one in (self, other)] for name in names - _NOT_VALUES
-        )
-        points = np.random.default_rng(0).normal(size=(3, self.state_dim + self.input_dim))
-        if not all(np.array_equal(own, others) for own, others in settings):
-            return False
-        states, inputs = np.hsplit(points, [self.state_dim])
-        results = (
-            ([*map(one.step, states, inputs)], one.spheres.centres_at(states), one.spheres.radii)
-            for one in (self, other)
-        )
+        for name in names - _NOT_COMPARED:
+            if not np.array_equal(getattr(self, name, 0), getattr(other, name, 0)):
+                return False
         return all(
-            np.array_equal(own, its, equal_nan=True) for own, its in zip(*results, strict=True)
+            np.array_equal(ours, theirs, equal_nan=True)
+            for ours, theirs in zip(_fingerprint(self), _fingerprint(other), strict=True)
         )
 
     def rollout(self, state: ArrayLike, inputs: ArrayLike) -> Array:
-        """The states (N + 1, n) that `inputs` (N, m) lead through, `state` first."""
+        """Return the states (N + 1, n) that a sequence of inputs leads through.
+
+        Args:
+            state: (n,) the first state.
+            inputs: (N, m) one input for each step.
+        """
         states, plans = self._batch_of_one(state, inputs)
-        return self.predictor((1,) * plans.shape[1]).predict(states, plans)[0].knots[0, ::2].copy()
+        motion, _ = self.predictor((1,) * plans.shape[1]).predict(states, plans)
+        return motion.knots[0, ::2].copy()
 
     def sensitivity(self, state: ArrayLike, inputs: ArrayLike) -> Array:
-        """The derivative (N + 1, n, N m) of `rollout` by the flattened inputs."""
+        """Return the derivative (N + 1, n, N m) of `rollout` with respect to the flattened inputs.
+
+        Args:
+            state: (n,) the first state.
+            inputs: (N, m) one input for each step.
+        """
         states, plans = self._batch_of_one(state, inputs)
         predictor = self.predictor((1,) * plans.shape[1])
         motion, _ = predictor.predict(states, plans)
         return predictor.sensitivity(motion, plans).slopes[0, ::2].copy()
 
+    def brake(self, state: ArrayLike) -> Array:
+        """Return the input (m,) that brakes from `state` (n,).
+
+        It is the `stopping_input`, clipped to the robot's limits.
+        """
+        return self.limits(1).clip(self.stopping_input(state)[None, None])[0, 0]
+
+    def stopping_input(self, state: ArrayLike) -> Array:
+        """Return the input (m,) for `state` (n,) after which the robot, left alone, moves least.
+
+        It may lie outside the robot's limits; `brake` keeps within them.
+        """
+        states, _ = self._batch_of_one(state, self.rest_input[None])
+        with np.errstate(all="ignore"):
+            stopping = self.brakes()(states)[0]
+        return stopping if np.isfinite(stopping).all() else self.rest_input.copy()
+
+    def brakes(self) -> Callable[[Array], Array]:
+        """Return a function that gives the `stopping_input` (B, m) for each of some states (B, n).
+
+        The function may hold buffers, so each filter needs its own.
+        """
+        return partial(_stopping_inputs, self, self.predictor((1,) * _BRAKING_STEPS))
+
     def _batch_of_one(self, state: ArrayLike, inputs: ArrayLike) -> tuple[Array, Array]:
-        state, inputs = checks.numbers("state", state), checks.numbers("inputs", inputs)
+        """Check a user's state and inputs, and return them as (1, n) and (1, N, m)."""
+        state = checks.numbers("state", state)
+        inputs = checks.numbers("inputs", inputs)
         if state.shape != (self.state_dim,) or inputs.shape[1:] != (self.input_dim,):
             raise ValueError(
                 f"this robot needs a state of shape ({self.state_dim},) and inputs of shape "
@@ -229,42 +314,100 @@ class Dynamics(FixedSettings, ABC):
             )
         return state[None], inputs[None]
 
-    def brake(self, state: ArrayLike) -> Array:
-        """The input after which the robot, left alone, moves least."""
-        return self.limits(1).clip(self.stopping_input(state)[None, None])[0, 0]
 
-    def stopping_input(self, state: ArrayLike) -> Array:
-        """`brake`, if the input had no bounds."""
-        states, _ = self._batch_of_one(state, self.rest_input[None])
-        with np.errstate(all="ignore"):
-            stopping = self.brakes()(states)[0]
-        return stopping if np.isfinite(stopping).all() else self.rest_input.copy()
-
-    def brakes(self) -> Callable[[Array], Array]:
-        """`stopping_input` for a batch of states, for one filter's own use."""
-        return partial(_stopping_inputs, self, self.predictor((1, 1, 1)))
+def rest_state(dynamics: Dynamics) -> Array:
+    """Return the state (n,) within the robot's bounds that is nearest to zero."""
+    return np.clip(0.0, dynamics.state_low, dynamics.state_high)
 
 
-def _stopping_inputs(dynamics: Dynamics, predictor: Predictor, states: Array) -> Array:
-    position, rest = list(dynamics.position_indices), dynamics.rest_input
-    coasting = np.tile(rest, (len(states), 3, 1))
-    motion, _ = predictor.predict(states, coasting)
-    slopes = predictor.sensitivity(motion, coasting).slopes[..., : len(rest)]
-    drift, leverage = ((one[:, 6] - one[:, 4])[:, position] for one in (motion.knots, slopes))
-    return rest - least_squares(leverage, drift)
+def checked_dt(dt: float) -> float:
+    """Return a user's step length in seconds as a float, or raise `ValueError`."""
+    return checks.number("dt", dt, MIN_DT, MAX_DT)
 
 
 def least_squares(matrices: Array, targets: Array, cutoff: float | None = None) -> Array:
-    """For each of `targets` (B, d), the best fit by its matrix; zero where either is not finite."""
-    fits = np.zeros((len(targets), matrices.shape[2]))
-    for row, target in enumerate(targets):
-        matrix = matrices[row % len(matrices)]
+    """Solve `matrix @ x = target` by least squares, for each member of a batch.
+
+    Args:
+        matrices: (B, d, k), or (1, d, k) if the batch shares one.
+        targets: (B, d) the right-hand sides.
+        cutoff: singular values below this share of the largest count as zero.
+
+    Returns:
+        (B, k) the solutions. One is zero if its matrix or its target is not finite.
+    """
+    solutions = np.zeros((len(targets), matrices.shape[2]))
+    for index, target in enumerate(targets):
+        matrix = matrices[index % len(matrices)]
         if math.isfinite(matrix.sum() + target.sum()):
-            fits[row] = np.linalg.lstsq(matrix, target, cutoff)[0]
-    return fits
+            solutions[index] = np.linalg.lstsq(matrix, target, cutoff)[0]
+    return solutions
 
 
-def _require_fit(body: Any, state_dim: int, radius: float) -> None:
+def _stopping_inputs(dynamics: Dynamics, predictor: Predictor, states: Array) -> Array:
+    """Return the first inputs (B, m) that best cancel the last step of a short coast."""
+    position = list(dynamics.position_indices)
+    coasting = np.tile(dynamics.rest_input, (len(states), _BRAKING_STEPS, 1))
+    motion, _ = predictor.predict(states, coasting)
+    by_first_input = predictor.sensitivity(motion, coasting).slopes[..., : dynamics.input_dim]
+    drift = last_stage_change(motion.knots, position)
+    leverage = last_stage_change(by_first_input, position)
+    return dynamics.rest_input - least_squares(leverage, drift)
+
+
+def _fingerprint(robot: Dynamics) -> list[Any]:
+    """Return the robot's steps and spheres at a few states, the same for any robot of its size."""
+    width = robot.state_dim + robot.input_dim
+    points = np.random.default_rng(0).normal(size=(_COMPARED_STATES, width))
+    states, inputs = np.hsplit(points, [robot.state_dim])
+    next_states = list(map(robot.step, states, inputs))
+    return [next_states, robot.spheres.centres_at(states), robot.spheres.radii]
+
+
+def _checked_indices(name: str, indices: Sequence[int], state_dim: int) -> tuple[int, ...]:
+    if np.ndim(indices) != 1 or len(indices) == 0 or len(set(indices)) != len(indices):
+        raise ValueError(f"{name} must list distinct indices into the state, got {indices!r}")
+    return tuple(checks.integer(name, index, 0, state_dim - 1) for index in indices)
+
+
+def _checked_norm(max_input_norm: float | None, rest_input: Array) -> float | None:
+    if max_input_norm is None:
+        return None
+    max_input_norm = checks.number("max_input_norm", max_input_norm, 1e-9)
+    if max_input_norm <= np.linalg.norm(rest_input):
+        raise ValueError(
+            f"max_input_norm={max_input_norm:g} leaves no room inside input_bounds, whose "
+            f"shortest input is {rest_input}"
+        )
+    return max_input_norm
+
+
+def _checked_rate(max_input_rate: ArrayLike | None, input_dim: int) -> Array | None:
+    """Return the rate limits (m,), or None if no input has a finite one."""
+    if max_input_rate is None:
+        return None
+    rates = checks.spread("max_input_rate", max_input_rate, (input_dim,), 1e-9, math.inf)
+    return rates if np.isfinite(rates).any() else None
+
+
+def _checked_braking(
+    velocity_indices: Sequence[int] | None,
+    deceleration: ArrayLike | None,
+    state_dim: int,
+    axes: int,
+) -> tuple[tuple[int, ...], Array]:
+    """Return the velocity's indices and the deceleration. Both are empty if they were not given."""
+    if (velocity_indices is None) != (deceleration is None):
+        raise ValueError("give velocity_indices and deceleration together, or neither")
+    if velocity_indices is None:
+        return (), np.empty(0)
+    indices = _checked_indices("velocity_indices", velocity_indices, state_dim)
+    if len(indices) != axes:
+        raise ValueError("velocity_indices must be as many as position_indices")
+    return indices, checks.spread("deceleration", deceleration, (axes,), 0)
+
+
+def _check_body(body: Any, state_dim: int, radius: float) -> None:
     if not isinstance(body, SweptSpheres):
         raise ValueError(f"body must be a Body(x, centres, radii), got {body!r:.80}")
     if body.reads.shape[2] != state_dim:
@@ -277,9 +420,3 @@ def _require_fit(body: Any, state_dim: int, radius: float) -> None:
             "give a radius, a body or a footprint, not two of them; to keep further from things, "
             "give the filter a margin"
         )
-
-
-def _indices(name: str, given: Sequence[int], size: int) -> tuple[int, ...]:
-    if np.ndim(given) != 1 or len(given) == 0 or len(set(given)) != len(given):
-        raise ValueError(f"{name} must list distinct indices into the state, got {given!r}")
-    return tuple(checks.integer(name, index, 0, size - 1) for index in given)

@@ -10,7 +10,7 @@ from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.robots.bodies.sweep import SweptSpheres
-from ccmpc_gym.robots.dynamics import MAX_INPUTS, Bounds, Dynamics
+from ccmpc_gym.robots.dynamics import MAX_INPUTS, Bounds, Dynamics, checked_dt
 from ccmpc_gym.robots.motion import Predictor
 from ccmpc_gym.robots.symbolic import (
     SymbolicPredictor,
@@ -20,17 +20,29 @@ from ccmpc_gym.robots.symbolic import (
     single_step,
 )
 
+_SYMBOLIC = (casadi.SX, casadi.MX)
+
 
 class NonlinearDynamics(Dynamics):
-    """The robot `dx/dt = rate(x, u)`, with the input held for `dt` seconds.
+    """Models the robot `dx/dt = rate(x, u)`, whose input is held for each step.
 
     Args:
-        x, u: the state and the input, CasADi symbols of shapes (n, 1) and (m, 1).
-        rate: an expression in both, of shape (n, 1), or a list of n.
-        integrator: "rk4" or "euler"; match your simulator. With "discrete", `rate` is the next
-            state itself, and `dt` sets only the filter's look-ahead.
-
-    The other arguments are those of `LinearDynamics`.
+        x: the state, a column (n, 1) of CasADi symbols.
+        u: the input, a column (m, 1) of other symbols of the same kind.
+        rate: a CasADi expression (n, 1) in `x` and `u`, or a list of n expressions.
+        dt: the seconds that a step takes.
+        position_indices: where the position is in the state.
+        input_bounds: `(low, high)`, each one number or one for each input.
+        state_bounds: `(low, high)`, each one number or one for each state. They may be infinite.
+        radius: the robot's radius, in metres.
+        integrator: "rk4" or "euler", whichever your simulator uses. With "discrete", `rate` is the
+            next state itself, and `dt` sets only the filter's look-ahead.
+        velocity_indices: where the position's rate is in the state. With these and `deceleration`,
+            a plan ends with room to stop.
+        deceleration: how hard each axis can brake, in m/s^2. Give it with `velocity_indices`.
+        max_input_norm: a limit on the input's Euclidean length, besides its bounds.
+        max_input_rate: the most that each input changes in a second, as for `LinearDynamics`.
+        body: the robot's shape as a `Body`, in place of a `radius`.
     """
 
     linear = False
@@ -54,36 +66,63 @@ class NonlinearDynamics(Dynamics):
         max_input_rate: ArrayLike | None = None,
         body: SweptSpheres | None = None,
     ) -> None:
-        dt = checks.number("dt", dt, 1e-4, 100)
+        dt = checked_dt(dt)
         checks.choice("integrator", integrator, ("rk4", "euler", "discrete"))
         function = _rate_function(x, u, rate)
-        states, inputs = x.numel(), u.numel()
         super().__init__(
-            states, inputs, position_indices, input_bounds, state_bounds, radius,
-            velocity_indices, deceleration, max_input_norm, max_input_rate, body,
-        )  # fmt: skip
+            state_dim=x.numel(),
+            input_dim=u.numel(),
+            position_indices=position_indices,
+            input_bounds=input_bounds,
+            state_bounds=state_bounds,
+            radius=radius,
+            velocity_indices=velocity_indices,
+            deceleration=deceleration,
+            max_input_norm=max_input_norm,
+            max_input_rate=max_input_rate,
+            body=body,
+        )
         fix(self, dt=dt, integrator=integrator)
-        self._step = single_step(function, states, inputs, dt, integrator)
+        self._step = single_step(function, self.state_dim, self.input_dim, dt, integrator)
 
     def step(self, state: Any, control: Any) -> Any:
-        if any(isinstance(one, casadi.SX | casadi.MX) for one in (state, control)):
+        if isinstance(state, _SYMBOLIC) or isinstance(control, _SYMBOLIC):
             return self._step.following(state, control)
-        return self._step.evaluate(
-            _vector("state", state, self.state_dim), _vector("input", control, self.input_dim)
-        )
+        state = _checked_vector("state", state, self.state_dim)
+        control = _checked_vector("input", control, self.input_dim)
+        return self._step.evaluate(state, control)
 
     def step_seconds(self) -> float:
         return self.dt
 
     def predictor(self, lengths: tuple[int, ...]) -> Predictor:
-        return SymbolicPredictor(list(map(self.stage, lengths)), self.input_high - self.input_low)
+        stages = [self.stage(steps) for steps in lengths]
+        return SymbolicPredictor(stages, self.input_high - self.input_low)
 
     def _make_stage(self, steps: int) -> SymbolicStage:
         return self._step if steps == 1 else held_stage(self._step, steps)
 
 
 class ControlAffineDynamics(NonlinearDynamics):
-    """The robot whose rate is `f(x) + g(x) u`. `f` has shape (n, 1), and `g` (n, m)."""
+    """Models the robot `dx/dt = f(x) + g(x) u`, whose input is held for each step.
+
+    Args:
+        x: the state, a column (n, 1) of CasADi symbols.
+        f: (n, 1) the drift, as a CasADi expression in `x` or as a constant.
+        g: (n, m) the input matrix, likewise.
+        dt: the seconds that a step takes.
+        position_indices: where the position is in the state.
+        input_bounds: `(low, high)`, each one number or one for each input.
+        state_bounds: `(low, high)`, each one number or one for each state. They may be infinite.
+        radius: the robot's radius, in metres.
+        integrator: "rk4", "euler" or "discrete", as for `NonlinearDynamics`.
+        velocity_indices: where the position's rate is in the state. With these and `deceleration`,
+            a plan ends with room to stop.
+        deceleration: how hard each axis can brake, in m/s^2. Give it with `velocity_indices`.
+        max_input_norm: a limit on the input's Euclidean length, besides its bounds.
+        max_input_rate: the most that each input changes in a second, as for `LinearDynamics`.
+        body: the robot's shape as a `Body`, in place of a `radius`.
+    """
 
     def __init__(
         self,
@@ -106,14 +145,25 @@ class ControlAffineDynamics(NonlinearDynamics):
         drift, gain = _vector_fields(x, f, g)
         u = type(x).sym("u", gain.size2())
         super().__init__(
-            x, u, drift + gain @ u, dt, position_indices, input_bounds,
-            state_bounds=state_bounds, radius=radius, integrator=integrator,
-            velocity_indices=velocity_indices, deceleration=deceleration,
-            max_input_norm=max_input_norm, max_input_rate=max_input_rate, body=body,
-        )  # fmt: skip
+            x=x,
+            u=u,
+            rate=drift + gain @ u,
+            dt=dt,
+            position_indices=position_indices,
+            input_bounds=input_bounds,
+            state_bounds=state_bounds,
+            radius=radius,
+            integrator=integrator,
+            velocity_indices=velocity_indices,
+            deceleration=deceleration,
+            max_input_norm=max_input_norm,
+            max_input_rate=max_input_rate,
+            body=body,
+        )
 
 
-def _vector(name: str, value: Any, size: int) -> Array:
+def _checked_vector(name: str, value: Any, size: int) -> Array:
+    """Return `value` as a vector (size,). A single number fills all of it."""
     result = checks.numbers(name, value).ravel()
     if result.size == 1:
         return result.repeat(size)
@@ -123,6 +173,7 @@ def _vector(name: str, value: Any, size: int) -> Array:
 
 
 def _rate_function(x: Any, u: Any, rate: Any) -> Any:
+    """Check a user's symbols and expression, and return them as an SX function of x and u."""
     check_symbols("x", x)
     check_symbols("u", u)
     if type(x) is not type(u):
@@ -142,10 +193,12 @@ def _rate_function(x: Any, u: Any, rate: Any) -> Any:
 
 
 def _vector_fields(x: Any, f: Any, g: Any) -> tuple[Any, Any]:
+    """Check a user's `f` and `g`, and return them as expressions of the same kind as `x`."""
     check_symbols("x", x)
     try:
-        drift, gain = type(x)(f), type(x)(g)
-        casadi.Function("fields", [x], [drift, gain])
+        drift = type(x)(f)
+        gain = type(x)(g)
+        casadi.Function("fields", [x], [drift, gain])  # this fails if they use other symbols
     except (RuntimeError, NotImplementedError) as error:
         raise ValueError(
             "f and g must be CasADi expressions in x alone, or constants; if the input enters in "

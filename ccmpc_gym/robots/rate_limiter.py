@@ -1,42 +1,60 @@
-"""A robot whose input follows each command at a limited rate, as behind a velocity smoother.
+"""A rate limiter, through which a robot's input follows each command at a limited rate.
 
-Plans hold commands. What moves the robot is the inputs that it reaches.
+Plans hold commands, but the robot is moved by the inputs that the rate limiter reaches.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiled
 
 
 class RateLimiter(NamedTuple):
-    present: Array  # (B, m) the inputs that B robots have reached
-    changes: Array  # (B, m) the most that each changes in a step; it may be infinite
+    """Holds the state and the limits of the rate limiters of B robots.
+
+    Attributes:
+        present: (B, m) the inputs that the robots have reached.
+        changes: (B, m) the most that each input changes in a step, which may be infinite.
+    """
+
+    present: Array
+    changes: Array
 
     def follow(self, commands: Array, steps: Array | None = None) -> Array:
-        """The inputs (B, N, m) reached, with `steps` (N,) of change before each, or else one."""
+        """Return the inputs (B, N, m) that a sequence of commands reaches. `present` is unchanged.
+
+        Args:
+            commands: (B, N, m) the commands, in their order.
+            steps: (N,) how many steps' worth of change each command gets; by default, one.
+        """
+        if steps is None:
+            steps = np.ones(commands.shape[1])
         reached = commands.copy()
-        _follow(reached, *self, np.ones(commands.shape[1]) if steps is None else steps)
+        _follow_in_place(reached, self.present, self.changes, steps)
         return reached
 
 
-def steps_between(lengths: np.ndarray, shares: Array | float) -> Array:
-    """The steps' worth of change before each stage, at `shares` of the rate.
+def steps_between(lengths: Integers, shares: Array | float) -> Array:
+    """Return how many steps' worth of change (N,) the input may make before each stage of a plan.
 
-    A long stage holds the mean of a ramp. The robot makes each change as a ramp about the meeting
-    of two stages, which must fit into the shorter one.
+    A long stage holds the mean of a ramp. The robot makes each change as a ramp that is centred
+    where two stages meet, and that must fit into the shorter of the two.
+
+    Args:
+        lengths: (N,) how many steps each stage lasts.
+        shares: the share of the rate limit that may be used, for all stages or for each (N,).
     """
-    before = np.append(1, lengths[:-1])
-    return np.minimum(shares * (before + lengths) / 2, np.minimum(before, lengths))
+    previous = np.append(1, lengths[:-1])
+    return np.minimum(shares * (previous + lengths) / 2, np.minimum(previous, lengths))
 
 
 @compiled
-def _follow(inputs: Array, present: Array, changes: Array, steps: Array) -> None:
+def _follow_in_place(inputs: Array, present: Array, changes: Array, steps: Array) -> None:
     for plan, k in np.ndindex(len(inputs), inputs.shape[2]):
-        before = present[plan, k]
+        reached = present[plan, k]
         for stage in range(inputs.shape[1]):
             most = changes[plan, k] * steps[stage]
-            before = min(max(inputs[plan, stage, k], before - most), before + most)
-            inputs[plan, stage, k] = before
+            reached = min(max(inputs[plan, stage, k], reached - most), reached + most)
+            inputs[plan, stage, k] = reached

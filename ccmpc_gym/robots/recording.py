@@ -1,8 +1,7 @@
 """Recorded episodes of a robot, checked and laid end to end."""
 
 from collections.abc import Iterable
-from itertools import starmap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,58 +9,96 @@ from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.robots.rate_limiter import RateLimiter
 
-MAX_NUMBERS = 20_000_000  # steps times states and inputs
-_FORM = "episodes must be a list of pairs (states (T + 1, n), inputs (T, m))"
+MAX_NUMBERS = 20_000_000  # in all the states and inputs together
+_EXPECTED = "episodes must be a list of pairs (states (T + 1, n), inputs (T, m))"
+
+
+class _Episode(NamedTuple):
+    states: Array  # (T + 1, n)
+    inputs: Array  # (T, m)
 
 
 class Recording:
-    """One row for each step: `states` and `inputs` lead to `following`.
+    """Holds the T steps of all episodes, one after another.
 
-    `age` is how many steps its episode had before it, and `left` how many it has from it on.
+    Args:
+        episodes: a user's pairs of states and inputs, as `LinearDynamics.fit` takes them.
+
+    Attributes:
+        state_dim: n.
+        input_dim: m.
+        states: (T, n) the state before each step.
+        inputs: (T, m) the input that was sent in that state.
+        next_states: (T, n) the state after each step.
+        age: (T,) how many steps of its episode came before each step.
+        steps_left: (T,) how many steps its episode has left, counting this one.
     """
 
     def __init__(self, episodes: Any) -> None:
-        if not isinstance(episodes, Iterable):
-            raise ValueError(f"{_FORM}, got {episodes!r:.80}")
-        pairs = [pair for pair in starmap(_checked, enumerate(episodes)) if pair is not None]
-        if not pairs:
-            raise ValueError(f"{_FORM}, but there is no step in it")
-        if len(widths := {(states.shape[1], inputs.shape[1]) for states, inputs in pairs}) > 1:
-            raise ValueError(f"the episodes differ in their numbers of states and inputs: {widths}")
-        if (total := sum(states.size + inputs.size for states, inputs in pairs)) > MAX_NUMBERS:
-            raise ValueError(f"episodes may hold {MAX_NUMBERS:,} numbers in all, got {total:,}")
-        self.states = np.concatenate([states[:-1] for states, _ in pairs])
-        self.following = np.concatenate([states[1:] for states, _ in pairs])
-        self.inputs = np.concatenate([inputs for _, inputs in pairs])
-        self.age = np.concatenate([np.arange(len(inputs)) for _, inputs in pairs])
-        self.left = np.concatenate([np.arange(len(inputs), 0, -1) for _, inputs in pairs])
+        checked = _checked_episodes(episodes)
+        lengths = [len(episode.inputs) for episode in checked]
+        self.states = np.concatenate([episode.states[:-1] for episode in checked])
+        self.inputs = np.concatenate([episode.inputs for episode in checked])
+        self.next_states = np.concatenate([episode.states[1:] for episode in checked])
+        self.age = np.concatenate([np.arange(length) for length in lengths])
+        self.steps_left = np.concatenate([np.arange(length, 0, -1) for length in lengths])
+        self.state_dim: int = self.states.shape[1]
+        self.input_dim: int = self.inputs.shape[1]
 
-    def smooth(self, rest: Array, changes: Array) -> None:
-        """Replace the inputs by those that each episode reaches from `rest`."""
-        smoother = RateLimiter(rest[None].copy(), changes[None])
+    def limit_rate(self, rest: Array, changes: Array) -> None:
+        """Treat the inputs as commands, and replace them by what a rate limiter reaches.
+
+        Args:
+            rest: (m,) the input from which each episode starts.
+            changes: (m,) the most that each input changes in a step.
+        """
+        limiter = RateLimiter(present=rest[None].copy(), changes=changes[None])
         episodes = np.split(self.inputs, np.flatnonzero(self.age == 0)[1:])
-        self.inputs = np.concatenate([smoother.follow(one[None])[0] for one in episodes])
+        self.inputs = np.concatenate([limiter.follow(commands[None])[0] for commands in episodes])
 
     def columns(self, delay: int) -> Array:
-        """Each step's state, and the input from `delay` steps before. Valid from that age on."""
+        """Return each step's state beside the input from `delay` steps before, as (T, n + m).
+
+        The input is meaningless at a step whose `age` is less than `delay`.
+        """
         return np.hstack([self.states, np.roll(self.inputs, delay, axis=0)])
 
 
-def _checked(index: int, episode: Any) -> tuple[Array, Array] | None:
-    """None for an episode that ended before its first step."""
+def _checked_episodes(episodes: Any) -> list[_Episode]:
+    """Return the episodes that have a step, or raise `ValueError`."""
+    if not isinstance(episodes, Iterable):
+        raise ValueError(f"{_EXPECTED}, got {episodes!r:.80}")
+    checked = []
+    for index, pair in enumerate(episodes):
+        episode = _checked_episode(index, pair)
+        if episode is not None:
+            checked.append(episode)
+    if not checked:
+        raise ValueError(f"{_EXPECTED}, but there is no step in it")
+    widths = {(episode.states.shape[1], episode.inputs.shape[1]) for episode in checked}
+    if len(widths) > 1:
+        raise ValueError(f"the episodes differ in their numbers of states and inputs: {widths}")
+    total = sum(episode.states.size + episode.inputs.size for episode in checked)
+    if total > MAX_NUMBERS:
+        raise ValueError(f"episodes may hold {MAX_NUMBERS:,} numbers in all, got {total:,}")
+    return checked
+
+
+def _checked_episode(index: int, pair: Any) -> _Episode | None:
+    """Return the episode, or None if it ended before its first step."""
     try:
-        states, inputs = episode
+        states, inputs = pair
     except (TypeError, ValueError):
-        raise ValueError(f"{_FORM}, but episode {index} is not a pair") from None
+        raise ValueError(f"{_EXPECTED}, but episode {index} is not a pair") from None
     states = checks.finite(f"the states of episode {index}", states)
     inputs = checks.finite(f"the inputs of episode {index}", inputs)
     if states.ndim == 2 and len(states) == 1 and inputs.size == 0:
         return None
     if states.ndim != 2 or inputs.ndim != 2 or len(states) != len(inputs) + 1:
         raise ValueError(
-            f"{_FORM}, with one state more than inputs; episode {index} has shapes "
+            f"{_EXPECTED}, with one state more than inputs; episode {index} has shapes "
             f"{states.shape} and {inputs.shape}"
         )
     if max(np.abs(states).max(), np.abs(inputs).max(initial=0)) > checks.LARGEST:
         raise ValueError(f"episode {index} holds a number beyond {checks.LARGEST:g}")
-    return states, inputs
+    return _Episode(states, inputs)

@@ -26,22 +26,41 @@ def unicycle(
     footprint: ArrayLike | None = None,
     footprint_tolerance: float | None = None,
 ) -> ControlAffineDynamics:
-    """A differential-drive robot: state (x, y, heading), input (speed, turn rate).
+    """Return a differential-drive robot.
+
+    Its state is (x, y, heading), and its input is (speed, turn rate). Angles are in radians.
 
     Args:
-        footprint: its outline, in place of a `radius`: vertices (K, 2) in metres, with x ahead of
-            its position and y to the left. See docs/bodies.md.
+        dt: the seconds that a step takes.
+        input_bounds: `(low, high)`, each one number or one for each input.
+        state_bounds: `(low, high)`, each one number or one for each state. They may be infinite.
+        radius: the robot's radius, in metres.
+        integrator: "rk4" or "euler", whichever your simulator uses.
+        max_input_norm: a limit on the input's Euclidean length, besides its bounds.
+        max_input_rate: the most that each input changes in a second, as for `LinearDynamics`.
+        body: the robot's shape as a `Body`, in place of a `radius`.
+        footprint: the robot's outline, in place of a `radius`. It is vertices (K, 2) in metres,
+            with x ahead of the position and y to the left.
         footprint_tolerance: the metres by which the circles that cover the outline may stick out
             of it; by default, a tenth of its width.
     """
     state = casadi.SX.sym("x", 3)
-    gain = casadi.blockcat([[casadi.cos(state[2]), 0], [casadi.sin(state[2]), 0], [0, 1]])
+    heading = state[2]
+    gain = casadi.blockcat([[casadi.cos(heading), 0], [casadi.sin(heading), 0], [0, 1]])
     return ControlAffineDynamics(
-        state, np.zeros(3), gain, dt, (0, 1), input_bounds,
-        state_bounds=state_bounds, radius=radius, integrator=integrator,
-        max_input_norm=max_input_norm, max_input_rate=max_input_rate,
-        body=_body(state, body, footprint, footprint_tolerance),
-    )  # fmt: skip
+        x=state,
+        f=np.zeros(3),
+        g=gain,
+        dt=dt,
+        position_indices=(0, 1),
+        input_bounds=input_bounds,
+        state_bounds=state_bounds,
+        radius=radius,
+        integrator=integrator,
+        max_input_norm=max_input_norm,
+        max_input_rate=max_input_rate,
+        body=_chosen_body(state, body, footprint, footprint_tolerance),
+    )
 
 
 def bicycle(
@@ -59,43 +78,79 @@ def bicycle(
     footprint: ArrayLike | None = None,
     footprint_tolerance: float | None = None,
 ) -> NonlinearDynamics:
-    """A car: state (x, y, heading, speed), input (acceleration, steering angle in radians).
+    """Return a car, as a kinematic bicycle model.
 
-    Its position is `rear_length` metres ahead of the rear axle; by default, half the wheelbase.
-    A `footprint` is measured from there, as for a `unicycle`.
+    Its state is (x, y, heading, speed), and its input is (acceleration, steering angle). Angles are
+    in radians.
+
+    Args:
+        dt: the seconds that a step takes.
+        input_bounds: `(low, high)` for the two inputs. The steering angle must stay under pi / 2.
+        wheelbase: the metres between the axles.
+        rear_length: the metres by which the position is ahead of the rear axle; by default, half
+            the wheelbase.
+        state_bounds: `(low, high)`, each one number or one for each state. They may be infinite.
+        radius: the robot's radius, in metres.
+        integrator: "rk4" or "euler", whichever your simulator uses.
+        max_input_norm: a limit on the input's Euclidean length, besides its bounds.
+        max_input_rate: the most that each input changes in a second, as for `LinearDynamics`.
+        body: the robot's shape as a `Body`, in place of a `radius`.
+        footprint: the robot's outline, in place of a `radius`. It is vertices (K, 2) in metres,
+            with x ahead of the position and y to the left.
+        footprint_tolerance: the metres by which the circles that cover the outline may stick out
+            of it; by default, a tenth of its width.
 
     >>> bicycle(0.5, ([-5, -0.6], [3, 0.6])).step([0, 0, 0, 10], [2, 0]).tolist()
     [5.25, 0.0, 0.0, 11.0]
     """
     wheelbase = checks.number("wheelbase", wheelbase, 1e-3, 1e3)
-    rear = wheelbase / 2 if rear_length is None else rear_length
-    rear = checks.number("rear_length", rear, 0, wheelbase)
-    angles = np.array(checks.bounds("input_bounds", input_bounds, 2, checks.LARGEST))[:, 1]
-    if np.abs(angles).max() >= math.pi / 2:
-        raise ValueError(
-            f"a bicycle's inputs are (acceleration, steering angle), and the angle must stay "
-            f"under pi / 2 radians; input_bounds has {angles[0]:g} to {angles[1]:g} for it"
-        )
-    state, control = casadi.SX.sym("x", 4), casadi.SX.sym("u", 2)
-    heading, speed, curvature = state[2], state[3], casadi.tan(control[1]) / wheelbase
-    slip = casadi.atan(rear * curvature)
+    if rear_length is None:
+        rear_length = wheelbase / 2
+    rear_length = checks.number("rear_length", rear_length, 0, wheelbase)
+    _check_steering_bounds(input_bounds)
+    state = casadi.SX.sym("x", 4)
+    control = casadi.SX.sym("u", 2)
+    heading = state[2]
+    speed = state[3]
+    acceleration = control[0]
+    steering = control[1]
+    curvature = casadi.tan(steering) / wheelbase  # of the rear axle's path
+    slip = casadi.atan(rear_length * curvature)  # the angle from the heading to the velocity
     rate = casadi.vertcat(
         speed * casadi.cos(heading + slip),
         speed * casadi.sin(heading + slip),
         speed * casadi.cos(slip) * curvature,
-        control[0],
+        acceleration,
     )
     return NonlinearDynamics(
-        state, control, rate, dt, (0, 1), input_bounds,
-        state_bounds=state_bounds, radius=radius, integrator=integrator,
-        max_input_norm=max_input_norm, max_input_rate=max_input_rate,
-        body=_body(state, body, footprint, footprint_tolerance),
-    )  # fmt: skip
+        x=state,
+        u=control,
+        rate=rate,
+        dt=dt,
+        position_indices=(0, 1),
+        input_bounds=input_bounds,
+        state_bounds=state_bounds,
+        radius=radius,
+        integrator=integrator,
+        max_input_norm=max_input_norm,
+        max_input_rate=max_input_rate,
+        body=_chosen_body(state, body, footprint, footprint_tolerance),
+    )
 
 
-def _body(
+def _check_steering_bounds(input_bounds: Bounds) -> None:
+    low, high = checks.bounds("input_bounds", input_bounds, 2, checks.LARGEST)
+    if max(abs(low[1]), abs(high[1])) >= math.pi / 2:
+        raise ValueError(
+            f"a bicycle's inputs are (acceleration, steering angle), and the angle must stay "
+            f"under pi / 2 radians; input_bounds has {low[1]:g} to {high[1]:g} for it"
+        )
+
+
+def _chosen_body(
     state: Any, body: SweptSpheres | None, footprint: ArrayLike | None, tolerance: float | None
 ) -> SweptSpheres | None:
+    """Return the user's `body`, or the circles that cover the `footprint`, or None for neither."""
     if footprint is None:
         if tolerance is not None:
             raise ValueError("footprint_tolerance needs a footprint")

@@ -64,6 +64,17 @@ def test_a_filter_takes_the_fitted_delay_unless_told_another():
     assert "delay is 2 steps" in str(fitted.report)
 
 
+def test_a_fitted_robot_that_an_old_release_pickled_opens():
+    fitted = fit(record(BOAT.step, pushes(), 2))
+    stored = pickle.dumps(fitted, protocol=0)  # which names each class in plain text
+    for moved in (b"linear\nFittedDynamics", b"identification\nFitReport"):
+        assert moved in stored
+        stored = stored.replace(moved, b"fitting\n" + moved.split()[1])
+    opened = pickle.loads(stored)
+    assert opened.same_as(fitted)
+    assert opened.report == fitted.report
+
+
 def test_a_model_of_noisy_data_moves_the_same_everywhere():
     fitted = fit(record(BOAT.step, pushes(hold=5), noise=0.01))
     np.testing.assert_array_equal(fitted.A[:, :2], np.eye(4, 2))
