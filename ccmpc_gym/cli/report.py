@@ -1,8 +1,9 @@
-"""`ccmpc-gym report`."""
+"""`ccmpc-gym report`, which prints a stored report or journal."""
 
 from argparse import Namespace
 from itertools import groupby
 
+from ccmpc_gym.cli import exit_codes
 from ccmpc_gym.cli.tables import count_table, estimate_table
 from ccmpc_gym.cli.terminal import make_console, printable
 from ccmpc_gym.evaluation.output import is_estimate
@@ -10,10 +11,13 @@ from ccmpc_gym.evaluation.stored import read_stored
 
 
 def main(options: Namespace) -> int:
-    rows, notes, _ = read_stored(options.file)
+    """Run the command with its parsed options, and return the exit code."""
+    stored = read_stored(options.file)
     console = make_console()
-    for estimates, alike in groupby(rows, is_estimate):  # a journal may hold both kinds
-        console.print((estimate_table if estimates else count_table)(list(alike)))
-    for line in notes:
+    # A journal may hold the rows of both `evaluate` and `stress`.
+    for are_estimates, group in groupby(stored.rows, is_estimate):
+        rows = list(group)
+        console.print(estimate_table(rows) if are_estimates else count_table(rows))
+    for line in stored.notes:
         console.print(printable(line), soft_wrap=True)
-    return 0
+    return exit_codes.SUCCESS

@@ -1,16 +1,15 @@
-"""What `evaluate` and `stress` do alike: the progress bar, and the files."""
+"""What `evaluate` and `stress` share: checking their options, and playing their runs."""
 
-import itertools
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import closing
+from itertools import islice
 
 from rich.progress import MofNCompleteColumn, Progress
 
 from ccmpc_gym import checks
-from ccmpc_gym.cli.cases import check_outputs, given, settings_of
+from ccmpc_gym.cli.files import check_outputs
 from ccmpc_gym.cli.terminal import make_console, note
-from ccmpc_gym.evaluation import output
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.rare.stress import Stress
 from ccmpc_gym.evaluation.rollout import play
@@ -19,6 +18,7 @@ from ccmpc_gym.evaluation.workers import check_workers
 
 
 def check_run_options(options: Namespace) -> None:
+    """Refuse bad output files and workers, before any work is done."""
     check_outputs(options, ("json", "csv", "plot", "resume"))
     if options.plot is not None:
         checks.choice("the ending of --plot", options.plot.suffix.lower(), (".png", ".svg", ".pdf"))
@@ -26,50 +26,45 @@ def check_run_options(options: Namespace) -> None:
 
 
 def note_other_rows(runs: Sequence[Run | Stress], journal: Journal) -> None:
-    """Each set of options is a row of its own in a journal, which a slip in them must not hide."""
-    others = journal.runs.keys() - {run.name for run in runs}
-    if others and (new := sum(run.name not in journal.runs for run in runs)):
+    """Tell the user if some of the runs start anew in a journal that holds other runs.
+
+    Each set of options is a row of its own in a journal, so a mistyped option would otherwise
+    start again from nothing, unnoticed.
+    """
+    other_rows = len(journal.runs.keys() - {run.name for run in runs})
+    new_rows = sum(run.name not in journal.runs for run in runs)
+    if other_rows and new_rows:
         note(
-            f"{journal.path} holds {len(others)} row(s) with other options. They stay as they are, "
-            f"and {new} row(s) start beside them; `ccmpc-gym report {journal.path}` prints all."
+            f"{journal.path} holds {other_rows} row(s) with other options. They stay as they are, "
+            f"and {new_rows} row(s) start beside them; `ccmpc-gym report {journal.path}` prints "
+            f"all."
         )
 
 
-def complete_all(runs: Sequence[Run | Stress], episodes: int, options: Namespace) -> None:
-    """One after the other, until Ctrl-C. Each has up to `episodes`."""
+def complete_all(runs: Sequence[Run | Stress], options: Namespace) -> None:
+    """Play the runs one after the other, with a progress bar, until Ctrl-C is pressed."""
     console = make_console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     progress = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-    bar = progress.add_task("episodes", total=len(runs) * episodes)
+    bar = progress.add_task("episodes", total=len(runs) * options.episodes)
+    uses_local_workers = options.jobs != 1 and options.scheduler is None
     with progress:
         for run in runs:
-            if options.jobs != 1 and options.scheduler is None:
-                # One step here first, as workers could not say that they compile.
-                with undisturbed(), closing(run.make_env()) as env:
-                    list(itertools.islice(play(run.actor, env, 0), 2))
-            if run.complete(options.jobs, options.scheduler, lambda _: progress.advance(bar)):
+            if uses_local_workers:
+                _compile_kernels(run)
+            interrupted = run.complete(
+                options.jobs, options.scheduler, on_episode=lambda _: progress.advance(bar)
+            )
+            if interrupted:
                 break
 
 
-def write_files(rows: list[output.Row], options: Namespace, complete: bool, version: str) -> None:
-    """Only a complete run replaces a file."""
-    settings = {"episodes": options.episodes, "seed": options.seed, **settings_of(options)}
-    for kind, wanted in given(options, ("json", "csv", "plot")).items():
-        path = wanted
-        for attempt in itertools.count(1):
-            if complete or not path.exists():
-                break
-            path = wanted.with_suffix(f".partial{attempt if attempt > 1 else ''}{wanted.suffix}")
-        with output.replacing(path) as draft:
-            if kind == "json":
-                draft.write_text(
-                    output.as_json(rows, settings, complete, version), encoding="utf-8"
-                )
-            elif kind == "csv":
-                draft.write_text(output.as_csv(rows), encoding="utf-8", newline="")
-            else:
-                from ccmpc_gym.evaluation.plots import plot_collision_rates, plot_levels
+def note_interruption(finished_episodes: int, runs: int, options: Namespace) -> None:
+    """Tell the user how far that many `runs` had come when Ctrl-C was pressed."""
+    note(f"Interrupted after {finished_episodes} of {runs * options.episodes} episodes.")
 
-                (plot_levels if output.is_estimate(rows[0]) else plot_collision_rates)(rows, draft)
-        if path != wanted:
-            note(f"{wanted} is unchanged; the finished episodes are in {path}")
+
+def _compile_kernels(run: Run | Stress) -> None:
+    """Play one step in this process, since a worker could not tell the user that it compiles."""
+    with undisturbed(), closing(run.make_env()) as env:
+        list(islice(play(run.actor, env, 0), 2))
