@@ -1,4 +1,4 @@
-"""For PettingZoo: the filter for any `ParallelEnv`, and a benchmark."""
+"""The filter for any PettingZoo `ParallelEnv`, and a benchmark for teams of robots."""
 
 try:
     import pettingzoo  # noqa: F401

@@ -1,4 +1,4 @@
-"""What the filter must know of a `ParallelEnv`: from its arguments, or else from attributes."""
+"""What the filter must know of a `ParallelEnv`, from the wrapper's arguments or from attributes."""
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
@@ -6,12 +6,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ccmpc_gym import checks
+from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.surroundings import Added, checked_conditions, joined
 from ccmpc_gym.filtering.team.team import Each
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.wrappers.description import DISCRETE, Arguments
-from ccmpc_gym.wrappers.spaces import BoxActions, TableActions
+from ccmpc_gym.wrappers.description import DISCRETE_SPACES, Arguments
+from ccmpc_gym.wrappers.spaces import ActionMap, BoxActions, TableActions
+
+_REQUIRED = ("dynamics", "sense")
 
 _HOW_TO_DESCRIBE = """\
 the filter cannot read {env}, which has no {missing}. Give the filter these arguments, or the \
@@ -23,107 +26,160 @@ environment these attributes:
         return {{agent: state, ...}}, None  # or a Forecast of what else moves"""
 
 
-class Reading(NamedTuple):
-    states: Each
+class TeamReading(NamedTuple):
+    """Holds what was sensed for one step of a team."""
+
+    states: Each  # None for a robot that is away
     forecasts: Forecasts
-    added: Added
+    constraints: Added  # for this step only
 
 
 class TeamDescription:
-    """Each argument is one value for all agents, or a dict with one for each.
+    """Settles where each agent's dynamics and optional parts come from, and reads the team.
 
-    As for one robot, the optional attributes count only on an environment that describes itself.
+    An argument wins over an attribute. As for one robot, optional attributes are read only from an
+    environment that describes itself to the filter.
+
+    Args:
+        env: the `ParallelEnv` beneath the filter.
+        arguments: what the user passed to the wrapper. Except for `sense` and `forecaster`, each
+            is one value for all agents, or a dict by agent.
     """
 
-    def __init__(self, env: Any, given: Arguments) -> None:
-        self._layers, self._given = [env], given
-        while (inner := _beneath(self._layers[-1])) is not None:
-            self._layers.append(inner)
-        self._describes_itself = all(self._owner(name) for name in ("dynamics", "sense"))
-        self._describes_itself |= given.dynamics is None or given.sense is None
-        if missing := [name for name in ("dynamics", "sense") if self._value(name) is None]:
+    def __init__(self, env: Any, arguments: Arguments) -> None:
+        self._layers = _layers_of(env)
+        self._arguments = arguments
+        needs_attributes = arguments.dynamics is None or arguments.sense is None
+        has_attributes = all(self._owner(name) is not None for name in _REQUIRED)
+        self._describes_itself = needs_attributes or has_attributes
+        if missing := [name for name in _REQUIRED if self._argument_or_attribute(name) is None]:
             raise ValueError(_HOW_TO_DESCRIBE.format(env=env, missing=" and no ".join(missing)))
-        if not callable(sense := self._value("sense")):
+
+        sense = self._argument_or_attribute("sense")
+        if not callable(sense):
             raise ValueError(f"sense must be a function of (env, horizon), got {sense!r:.80}")
-        self._sense = sense if given.sense is None else partial(sense, env.unwrapped)
-        self._forecaster, self._fed = copy.deepcopy(self._value("forecaster")), False
+        self._sense = sense if arguments.sense is None else partial(sense, env.unwrapped)
+        self._forecaster = copy.deepcopy(self._argument_or_attribute("forecaster"))
+        self._forecaster_is_updated = False  # with this step's frame
 
     @property
     def live_agents(self) -> list[Hashable]:
+        """The agents whose episodes are still running."""
         return self._layers[0].agents
 
     def dynamics_of(self, agent: Hashable) -> Dynamics | None:
-        """None if the agent is no robot of the team."""
-        return _entry("dynamics", self._value("dynamics"), agent)
+        """Return the agent's dynamics, or None if it is no robot of the team."""
+        return _for_agent("dynamics", self._argument_or_attribute("dynamics"), agent)
 
-    def actions_of(self, agent: Hashable, robot: Dynamics) -> BoxActions | TableActions:
+    def action_map_for(self, agent: Hashable, robot: Dynamics) -> ActionMap:
+        """Return the conversion between the actions of `agent` and the inputs of its `robot`."""
         space = self._layers[0].action_space(agent)
-        if self._given.dynamics is None and self._owner("dynamics").action_space(agent) != space:
+        uses_env_dynamics = self._arguments.dynamics is None
+        if uses_env_dynamics and self._owner("dynamics").action_space(agent) != space:
             raise ValueError(
                 "a wrapper changes the actions after the filter has checked them. Put the filter "
                 "inside it: Wrapper(ParallelSafetyFilter(env))"
             )
-        table = self._value("actions") if isinstance(space, DISCRETE) else self._given.actions
-        scale = _entry("action_scale", self._value("action_scale"), agent)
-        if (table := _entry("actions", table, agent)) is None:
+        tables = self._arguments.actions
+        if isinstance(space, DISCRETE_SPACES):
+            tables = self._argument_or_attribute("actions")
+        scale = _for_agent("action_scale", self._argument_or_attribute("action_scale"), agent)
+        table = _for_agent("actions", tables, agent)
+        if table is None:
             return BoxActions(space, robot, scale)
         return TableActions(space, robot, scale, table)
 
     def reset(self) -> None:
-        self._fed = False
+        """Make the forecaster forget the last episode."""
+        self._forecaster_is_updated = False
         if self._forecaster is not None:
             self._forecaster.reset()
 
-    def move_on(self) -> None:
-        """The step that was last read is over."""
-        self._fed = False
+    def end_step(self) -> None:
+        """Note that the step that was last read is over, so that the next frame is new."""
+        self._forecaster_is_updated = False
 
-    def read(self, robots: Mapping[Hashable, Dynamics], horizon: int) -> Reading:
-        sensed, agents = self._sense(horizon), list(robots)
-        fits = isinstance(sensed, Sequence) and len(sensed) in (2, 3)
-        if not (fits and isinstance(sensed[0], Mapping)):
+    def read(self, robots: Mapping[Hashable, Dynamics], horizon: int) -> TeamReading:
+        """Call `sense`, and return its checked result in the order of `robots`.
+
+        Args:
+            robots: the dynamics of each agent of the team.
+            horizon: how many steps the forecasts must cover.
+        """
+        sensed = self._sense(horizon)
+        has_length = isinstance(sensed, Sequence) and len(sensed) in (2, 3)
+        if not (has_length and isinstance(sensed[0], Mapping)):
             raise ValueError(
                 f"sense must return (states, obstacles) or (states, obstacles, constraints), where "
                 f"states is a dict by agent; got {sensed!r:.80}"
             )
-        states = [
-            None
-            if (state := sensed[0].get(agent)) is None
-            else checks.finite(f"the state of {agent!r} from sense", state, (robot.state_dim,))
-            for agent, robot in robots.items()
-        ]
-        own = None if self._given.constraints is not None else self._value("constraints")
-        added = joined(*(conditions_of(one, agents) for one in (own, [*sensed, None][2])))
-        if self._forecaster is None:
-            return Reading(states, _forecasts_of(sensed[1], agents), added)
-        if not self._fed:  # a step that was refused may be tried again
-            self._forecaster.update(sensed[1])
-            self._fed = True
-        return Reading(states, self._forecaster.forecast(horizon, robots[agents[0]].dim), added)
+        states_by_agent = sensed[0]
+        obstacles = sensed[1]
+        step_constraints = sensed[2] if len(sensed) == 3 else None
 
-    def _value(self, name: str) -> Any:
-        if (given := getattr(self._given, name)) is not None or not self._describes_itself:
-            return given
-        return getattr(self._owner(name), name, None)
+        agents = list(robots)
+        states = _checked_states(states_by_agent, robots)
+        constraints = joined(
+            checked_team_constraints(self._env_constraints(), agents),
+            checked_team_constraints(step_constraints, agents),
+        )
+        if self._forecaster is None:
+            return TeamReading(states, _checked_forecasts(obstacles, agents), constraints)
+        if not self._forecaster_is_updated:  # a step that was refused may be tried again
+            self._forecaster.update(obstacles)
+            self._forecaster_is_updated = True
+        forecast = self._forecaster.forecast(horizon, robots[agents[0]].dim)
+        return TeamReading(states, forecast, constraints)
+
+    def _env_constraints(self) -> Any:
+        """Return the environment's own `constraints`, or None if the argument replaces them."""
+        return self._attribute("constraints") if self._arguments.constraints is None else None
+
+    def _argument_or_attribute(self, name: str) -> Any:
+        argument = getattr(self._arguments, name)
+        return self._attribute(name) if argument is None else argument
+
+    def _attribute(self, name: str) -> Any:
+        return getattr(self._owner(name), name, None) if self._describes_itself else None
 
     def _owner(self, name: str) -> Any:
-        """The outermost layer that has this attribute itself: wrappers pass on those beneath."""
-        return next((one for one in self._layers if name in dir(one)), None)
+        """Return the outermost layer that has this attribute itself, or None.
+
+        `hasattr` on a layer cannot tell, as PettingZoo's wrappers pass on the attributes beneath.
+        """
+        for layer in self._layers:
+            if name in vars(layer) or hasattr(type(layer), name):
+                return layer
+        return None
 
 
-def conditions_of(given: Any, agents: Sequence[Hashable]) -> Added:
-    if isinstance(given, Mapping):
-        return [checked_conditions(given.get(agent)) for agent in agents]
-    return checked_conditions(given)
+def checked_team_constraints(constraints: Any, agents: Sequence[Hashable]) -> Added:
+    """Check `constraints`, which are one list for all or a dict, and order them as the `agents`."""
+    if isinstance(constraints, Mapping):
+        return [checked_conditions(constraints.get(agent)) for agent in agents]
+    return checked_conditions(constraints)
 
 
-def _forecasts_of(given: Any, agents: Sequence[Hashable]) -> Forecasts:
-    if isinstance(given, Mapping):
-        return [checked_forecast(given.get(agent)) for agent in agents]
-    return checked_forecast(given)
+def _checked_states(
+    states: Mapping[Hashable, Any], robots: Mapping[Hashable, Dynamics]
+) -> list[Array | None]:
+    checked = []
+    for agent, robot in robots.items():
+        state = states.get(agent)
+        if state is not None:
+            state = checks.finite(f"the state of {agent!r} from sense", state, (robot.state_dim,))
+        checked.append(state)
+    return checked
 
 
-def _entry(name: str, value: Any, agent: Hashable) -> Any:
+def _checked_forecasts(forecasts: Any, agents: Sequence[Hashable]) -> Forecasts:
+    if isinstance(forecasts, Mapping):
+        return [checked_forecast(forecasts.get(agent)) for agent in agents]
+    return checked_forecast(forecasts)
+
+
+def _for_agent(name: str, value: Any, agent: Hashable) -> Any:
+    """Return the agent's part of the argument `name`, whose `value` is shared or else a dict."""
     if not isinstance(value, Mapping):
         return value
     if agent not in value:
@@ -131,9 +187,11 @@ def _entry(name: str, value: Any, agent: Hashable) -> Any:
     return value[agent]
 
 
-def _beneath(layer: Any) -> Any:
-    if layer is layer.unwrapped:
-        return None
-    if type(layer).__name__ == "ParallelSafetyFilter":
-        raise ValueError("this environment already has a ParallelSafetyFilter; use only one")
-    return vars(layer).get("env") or vars(layer).get("aec_env") or layer.unwrapped
+def _layers_of(env: Any) -> list[Any]:
+    """Return the layers of a PettingZoo environment, the outermost first."""
+    layers = [env]
+    while (layer := layers[-1]) is not layer.unwrapped:
+        if type(layer).__name__ == "ParallelSafetyFilter":  # by name, as its module imports this
+            raise ValueError("this environment already has a ParallelSafetyFilter; use only one")
+        layers.append(vars(layer).get("env") or vars(layer).get("aec_env") or layer.unwrapped)
+    return layers

@@ -1,4 +1,4 @@
-"""What both wrappers do for a batch: read the robots, filter their actions, and report on it."""
+"""One step of either Gymnasium wrapper: read the robots, filter their actions, and report."""
 
 from typing import Any
 
@@ -6,147 +6,177 @@ import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.constraints.walls.condition import Walls
-from ccmpc_gym.envs.picture import Overlay
+from ccmpc_gym.checks import Integers, Mask
 from ccmpc_gym.filtering.core import FilterCore
-from ccmpc_gym.filtering.explanation import Cause, of_a_batch
+from ccmpc_gym.filtering.explanation import Explanation, of_a_batch
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
-from ccmpc_gym.planning.warm_start import STATUSES
-from ccmpc_gym.wrappers.ledger import Infos, Ledger
+from ccmpc_gym.wrappers.overlays import Overlays
+from ccmpc_gym.wrappers.reporting import BatchInfo, Reporter, explanation_entries
 from ccmpc_gym.wrappers.sensing import Reading, Sensors
-from ccmpc_gym.wrappers.spaces import BoxActions, TableActions
+from ccmpc_gym.wrappers.spaces import ActionBatch, ActionMap, TableActions, never_empty
 
 
 class ActionFilter:
-    """`lead` is the shape of the batch in the wrapper's actions: () for a single environment."""
+    """Filters the actions of the B robots of an environment. A single environment has B = 1.
+
+    Args:
+        core: the filter of those robots.
+        action_map: converts between their actions and their inputs.
+        sensors: reads their states and surroundings.
+        batch_shape: (B,) if the wrapper takes batches of actions, or () if it takes single ones.
+        enforce: false if the filter only advises.
+        explain: whether each step's `info` gets the fields of an `Explanation`.
+    """
 
     def __init__(
         self,
         core: FilterCore,
-        actions: BoxActions | TableActions,
+        action_map: ActionMap,
         sensors: Sensors,
-        lead: tuple[int, ...],
+        batch_shape: tuple[int, ...],
         enforce: bool,
-        explains: bool,
+        explain: bool,
     ) -> None:
-        self.core, self.actions, self.sensors, self._lead = core, actions, sensors, lead
-        self._ledger = Ledger(core, actions, enforce)
-        self._explains = checks.flag("explain", explains)
-        self._explained: Infos = {}
-        self._taken: set[str] = set()
-        self.idle = np.zeros(core.count, bool)  # robots whose next step only resets them
-        self._allowed: np.ndarray | None = None  # by this step's masks
-        self._started = False
-        screens = (one.owner("show_filter") for one in sensors.descriptions)
-        self._screens = [(robot, one) for robot, one in enumerate(screens) if one is not None]
+        self.core = core
+        self.action_map = action_map
+        self.sensors = sensors
+        self._batch_shape = batch_shape
+        self._reporter = Reporter(core, action_map, enforce)
+        self._overlays = Overlays(core, action_map, sensors.descriptions)
+        self._explain = checks.flag("explain", explain)
+        self._explanation: Explanation | None = None  # of the last step, with `explain`
+        self._taken_keys: set[str] = set()  # its fields that the environment's `info` has had too
+        self._paused = np.zeros(core.count, bool)  # the robots whose next step only resets them
+        self._allowed: Mask | None = None  # (B, A) if this step's action masks were asked for
+        self._has_reset = False
 
-    def reset(self, robots: np.ndarray) -> None:
-        """After the environment has reset them."""
+    def reset(self, robots: Integers) -> None:
+        """Start new episodes for the robots with these indices, after the environment has."""
         self.core.reset(robots)
-        self._ledger.reset(robots)
-        self.idle[robots] = False
-        self._allowed, self._started = None, True
+        self._reporter.reset(robots)
+        self._paused[robots] = False
+        self._allowed = None
+        self._has_reset = True
         self.sensors.reset(robots.tolist())
 
-    def pause(self, robots: np.ndarray) -> None:
-        """Their episodes have ended. They stay in the batch until their reset, with no memory."""
-        self.core.reset(robots)
-        self.idle[robots] = True
+    def pause(self, robots: Integers) -> None:
+        """Note that the episodes of the robots with these indices have ended.
 
-    def warm_up(self, obstacles: int) -> None:
-        from ccmpc_gym.filtering.warm_up import warm_up  # it imports CasADi, for barriers
-
-        first = self.sensors.descriptions[0]
-        warm_up(self.core, obstacles, self.sensors.constraints())
-        for kind in FORECASTERS:
-            if isinstance(first.forecaster, kind):
-                rehearse(kind, self.core.dynamics.dim)
-        if (layer := first.owner("warm_up")) is not None:
-            layer.warm_up()
-
-    def masks(self) -> np.ndarray:
-        assert isinstance(self.actions, TableActions)
-        if self._allowed is None:
-            reading, valid = self._read(keep=True), self._valid(self.actions)
-            self._allowed = self.core.allowed(*reading, valid) | self.idle[:, None]
-        return self.actions.masks(self._allowed).reshape(*self._lead, -1)
-
-    def step(self, action: Any, proposed: Any, offer: Plan | None = None) -> tuple[Any, Infos]:
-        """A batch of actions for the environment, and the filter's entries for `info`.
-
-        The batch is None if `action` is to go through as it came.
+        They stay in the batch until they are reset, but remember nothing.
         """
-        request, actions = self._ledger.request(action, proposed, self._lead), self.actions
-        states, forecasts, added = reading = self._read(keep=False)
-        valid = self._valid(actions, request.asked) if isinstance(actions, TableActions) else None
-        self.core.step(states, forecasts, request.inputs, added, offer, True, valid=valid)
-        self.sensors.move_on()
-        self._allowed = None
-        status, infos = self._ledger.enter(request, valid)
-        if self._explains:
-            why = of_a_batch([inquiry.explanation() for inquiry in self.core.inquiries()])
-            why.cause[:] = [cause or "" for cause in why.cause]
-            self._explained = why._asdict()
-        if shown := [one for one in self._screens if one[1].render_mode is not None]:
-            inquiries = self.core.inquiries()
-            for robot, screen in shown:
-                cause = inquiries[robot].cause() if status[robot] else Cause()
-                screen.show_filter(
-                    self._overlay(robot, reading, request.asked, status[robot], cause)
-                )
-        return self._ledger.for_the_environment(infos["applied_action"]), infos
+        self.core.reset(robots)
+        self._paused[robots] = True
 
-    def explained(self, info: dict[str, Any]) -> Infos:
-        """The step's explanation, under names that leave the environment's own `info` whole."""
-        if not self._explains:
-            return {}
-        final = info.get("final_info")
-        self._taken |= self._explained.keys() & {*info, *(final if isinstance(final, dict) else ())}
-        return {
-            "filter_" * (name in self._taken) + name: one for name, one in self._explained.items()
-        }
+    def step(
+        self, action: Any, proposed: Any, offered_plan: Plan | None = None
+    ) -> tuple[ActionBatch | None, BatchInfo]:
+        """Decide one step for all the robots.
+
+        Args:
+            action: the policy's action, or a batch of them.
+            proposed: what to judge in place of `action` if the filter only advises, or None.
+            offered_plan: the plan that a single robot's policy attached to its action, or None.
+
+        Returns:
+            The batch of actions for the environment, or None if `action` is to go through
+            untouched; and the filter's entries for `info`.
+        """
+        request = self._reporter.read_request(action, proposed, self._batch_shape)
+        reading = self._read(keep=False)
+        valid = None
+        if isinstance(self.action_map, TableActions):
+            valid = self._valid_for_step(self.action_map, request.proposed_actions)
+        self.core.step(
+            reading.states,
+            reading.forecasts,
+            request.proposed_inputs,
+            reading.constraints,
+            offered_plan,
+            in_episode=True,
+            valid=valid,
+        )
+        self.sensors.end_step()
+        self._allowed = None
+
+        status, info = self._reporter.report(request, valid)
+        if self._explain:
+            self._explanation = of_a_batch(self.explanations())
+            causes = self._explanation.cause
+            causes[:] = [cause or "" for cause in causes]  # `info` holds no None
+        self._overlays.show(reading, request.proposed_actions, status)
+        return self._reporter.env_actions(info["applied_action"]), info
+
+    def add_explanation(self, info: BatchInfo, env_info: dict[str, Any]) -> None:
+        """With `explain`, add the last step's explanation to the filter's `info`.
+
+        Its keys avoid those of `env_info`, the environment's own. A key that has clashed once
+        keeps its other name, so that the keys do not change from step to step.
+        """
+        if self._explanation is None:
+            return
+        self._taken_keys |= env_info.keys() & Explanation._fields
+        if isinstance(final_info := env_info.get("final_info"), dict):
+            self._taken_keys |= final_info.keys() & Explanation._fields
+        info |= explanation_entries(self._explanation, self._taken_keys)
+
+    def explanations(self) -> list[Explanation]:
+        """Return the explanation of each robot's last step."""
+        return [inquiry.explanation() for inquiry in self.core.inquiries()]
+
+    def action_masks(self) -> Mask:
+        """Return the masks of the discrete actions that the next step would not change."""
+        assert isinstance(self.action_map, TableActions)
+        if self._allowed is None:
+            states, forecasts, constraints = self._read(keep=True)
+            valid = self._valid_in_env(self.action_map)
+            allowed = self.core.allowed(states, forecasts, constraints, valid)
+            self._allowed = allowed | self._paused[:, None]
+        return self.action_map.to_masks(self._allowed).reshape(*self._batch_shape, -1)
 
     def squared_correction(self, info: dict[str, Any]) -> float:
-        """Of one robot's step: from the proposed action to the safe one."""
+        """Return the squared distance of the safe action from the proposed one.
+
+        Args:
+            info: what one step gave for one robot.
+        """
         if not (info.get("intervened") or info.get("would_intervene")):
             return 0.0
-        safe, proposed = info.get("safe_action", info["applied_action"]), info["proposed_action"]
-        (correction,) = self.actions.as_vectors(safe) - self.actions.as_vectors(proposed)
+        safe = self.action_map.as_vectors(info.get("safe_action", info["applied_action"]))
+        proposed = self.action_map.as_vectors(info["proposed_action"])
+        (correction,) = safe - proposed
         return float(correction @ correction)
 
+    def warm_up(self, obstacles: int) -> None:
+        """Prepare the filter, its forecaster and the environment for up to that many obstacles."""
+        from ccmpc_gym.filtering.warm_up import warm_up  # it imports CasADi, for barriers
+
+        warm_up(self.core, obstacles, self.sensors.env_constraints())
+        description = self.sensors.descriptions[0]
+        for forecaster_type in FORECASTERS:
+            if isinstance(description.forecaster, forecaster_type):
+                rehearse(forecaster_type, self.core.dynamics.dim)
+        if (layer := description.owner("warm_up")) is not None:
+            layer.warm_up()
+
     def _read(self, keep: bool) -> Reading:
-        if not self._started:
+        if not self._has_reset:
             raise gym.error.ResetNeeded("call reset() on the filtered environment first")
-        return self.sensors.read(self.core.steps_ahead, keep, self.idle)
+        return self.sensors.read(self.core.steps_ahead, keep, self._paused)
 
-    def _valid(self, actions: TableActions, asked: np.ndarray | None = None) -> np.ndarray:
-        """The rows (B, n) that the environment's own `action_masks()` leave to choose from."""
-        valid = np.ones((self.core.count, len(actions.rows)), bool)
-        if own := self.sensors.own_masks():
-            valid = actions.rows_in(own)
-            valid |= ~valid.any(axis=1, keepdims=True)
-        timed = self.core.settings.time_limit is not None
-        if timed and asked is not None and self._allowed is not None:
-            # A second search may get further than the mask's did, and must not overrule it.
-            chosen = actions.numbers(asked)[:, None] == np.arange(len(actions.rows))
-            valid = np.where((chosen & self._allowed).any(axis=1, keepdims=True), chosen, valid)
-        return valid
+    def _valid_in_env(self, action_map: TableActions) -> Mask:
+        """Return the discrete actions (B, A) that the environment's own `action_masks()` allow."""
+        if masks := self.sensors.env_masks():
+            return never_empty(action_map.from_masks(masks))
+        return np.ones((self.core.count, len(action_map.table)), bool)
 
-    def _overlay(
-        self, robot: int, reading: Reading, asked: np.ndarray, status: int, cause: Cause
-    ) -> Overlay:
-        forecast: Any
-        forecast, added = (one[robot] if isinstance(one, list) else one for one in reading[1:])
-        centres = margins = np.empty((0, self.core.dynamics.dim))
-        if forecast is not None:
-            ellipsoids = self.core.level_of(robot).surroundings.ellipsoids(forecast)
-            centres, margins = forecast.means[:, 1].copy(), ellipsoids.margins()
-        wanted = self.actions.as_vectors(asked)[robot]
-        states = self.core.outcome.plans.states[robot]
-        drawn = wanted.copy(), states.copy(), centres, margins, walls_among(added)
-        return Overlay(STATUSES[status], *drawn, cause.name, cause.place)
-
-
-def walls_among(conditions: Any) -> tuple[Walls, ...]:
-    return tuple(condition for condition in conditions if isinstance(condition, Walls))
+    def _valid_for_step(self, action_map: TableActions, proposed: ActionBatch) -> Mask:
+        """Return the discrete actions (B, A) that this step may choose from."""
+        valid = self._valid_in_env(action_map)
+        if self._allowed is None or self.core.settings.time_limit is None:
+            return valid
+        # Under a time limit, the step's search may get further than the masks' did. It must not
+        # overrule them, so an action that they allowed is the only choice.
+        is_proposed = action_map.row_indices(proposed)[:, None] == np.arange(len(action_map.table))
+        was_allowed = (is_proposed & self._allowed).any(axis=1, keepdims=True)
+        return np.where(was_allowed, is_proposed, valid)

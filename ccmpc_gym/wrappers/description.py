@@ -1,5 +1,4 @@
-"""What a filter must know of an environment: from its arguments, or else from the attributes of
-the environment and its wrappers."""
+"""What a filter must know of an environment, from the wrapper's arguments or from attributes."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +14,9 @@ from ccmpc_gym.obstacles.tracking.tracker import Tracker
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.wrappers.layers import owner_of
 
-DISCRETE = gym.spaces.Discrete, gym.spaces.MultiDiscrete
+DISCRETE_SPACES = (gym.spaces.Discrete, gym.spaces.MultiDiscrete)
+
+_DT_TOLERANCE = 0.02  # the share by which a Tracker's dt may differ from the robot's
 
 _HOW_TO_DESCRIBE = """\
 the filter cannot read {env}, which has no {missing}. Describe the robot on the environment, or \
@@ -31,7 +32,7 @@ forecaster, such as Tracker(dt, radius), sense returns detected positions in pla
 
 
 class Arguments(NamedTuple):
-    """Those of a wrapper that an attribute can stand for. None leaves it to the environment."""
+    """Holds a wrapper's arguments that default to the environment's attribute of the same name."""
 
     dynamics: Any = None
     sense: Any = None
@@ -40,100 +41,152 @@ class Arguments(NamedTuple):
     actions: Any = None
     constraints: Any = None
 
-    def for_a_spec(self) -> dict[str, Any]:
-        """With arrays as lists, which JSON can hold."""
-        items = self._asdict().items()
-        return {name: one.tolist() if isinstance(one, np.ndarray) else one for name, one in items}
+    def for_spec(self) -> dict[str, Any]:
+        """Return the arguments as keywords for an env spec, with arrays as lists for JSON."""
+        return {
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in self._asdict().items()
+        }
 
 
 class Description:
-    """Of the environment in `layers`, whose actions are in `space`.
+    """Settles where one environment's dynamics, sensing and optional parts come from.
 
-    The optional attributes count only on one that describes itself: on any other, those names may
-    mean something else.
+    An argument wins over an attribute. Optional attributes are read only from an environment that
+    describes itself to the filter, since on any other their names may mean something else.
+
+    Args:
+        layers: the layers beneath the filter, the outermost first.
+        space: the action space of one robot at the outermost layer.
+        arguments: what the user passed to the wrapper.
+
+    Attributes:
+        dynamics: the model that the filter uses.
+        env_dynamics: the environment's own model, or None if it has none.
+        sense: the function that reads the robot and its surroundings, given the horizon in steps.
+        sensing_layer: the layer whose `sense` method that is, or None if it is the argument.
+        receiver: the layer that has `env_dynamics`, and so must get the filter's action unchanged.
+            It is None if there is none, or if the arguments give both `dynamics` and `sense`.
+        forecaster: what turns detections into a forecast, or None.
+        action_scale: the ratio of the dynamics' input to the action, or None for 1.
+        actions: the input of each discrete action, or None for continuous actions.
     """
 
-    def __init__(self, layers: list[Any], space: gym.Space, given: Arguments, bare: Any) -> None:
-        """`bare` is what a `sense` argument is called with."""
-        self.layers, self.given = layers, given
-        robot: Any = next((one for one in layers if _dynamics_of(one)), None)
-        sensing: Any = next((one for one in layers if callable(getattr(one, "sense", None))), None)
-        _require_both(given, robot, sensing, layers[-1])
-        self.own_dynamics = _dynamics_of(robot)
-        self.sensing = sensing if given.sense is None else None  # the layer whose `sense` is used
-        self.dynamics: Dynamics = self.own_dynamics if given.dynamics is None else given.dynamics
-        self.sense: Callable[[int], Any] = (
-            sensing.sense if given.sense is None else partial(given.sense, bare)
-        )
-        # The layer that takes the action as the environment describes it, if that is relied on.
-        self.receiver: Any = robot if given.dynamics is None or given.sense is None else None
-        has_both = robot is not None and sensing is not None
-        self._describes_itself = has_both or given.dynamics is None or given.sense is None
+    def __init__(self, layers: list[Any], space: gym.Space, arguments: Arguments) -> None:
+        self.layers = layers
+        self.arguments = arguments
+        with_dynamics: Any = next(filter(_dynamics_of, layers), None)
+        with_sense: Any = next(filter(_has_sense, layers), None)
+        _require_dynamics_and_sense(arguments, with_dynamics, with_sense, layers[-1])
 
-        self.forecaster = self._optional("forecaster")
-        self.action_scale = self._optional("action_scale")
-        self.actions = self._optional("actions") if isinstance(space, DISCRETE) else given.actions
-        self._refuse_misfits()
+        self.env_dynamics = _dynamics_of(with_dynamics)
+        self.dynamics: Dynamics = arguments.dynamics
+        if arguments.dynamics is None:
+            self.dynamics = self.env_dynamics
+
+        self.sense: Callable[[int], Any]
+        if arguments.sense is None:
+            self.sense = with_sense.sense
+            self.sensing_layer = with_sense
+        else:
+            self.sense = partial(arguments.sense, layers[0].unwrapped)
+            self.sensing_layer = None
+
+        needs_attributes = arguments.dynamics is None or arguments.sense is None
+        has_attributes = with_dynamics is not None and with_sense is not None
+        self._describes_itself = needs_attributes or has_attributes
+        self.receiver: Any = with_dynamics if needs_attributes else None
+
+        self.forecaster = self._argument_or_attribute("forecaster")
+        self.action_scale = self._argument_or_attribute("action_scale")
+        self.actions = arguments.actions
+        if isinstance(space, DISCRETE_SPACES):
+            self.actions = self._argument_or_attribute("actions")
+
+        self._check_dynamics_type()
+        self._check_tracker_dt()
+        self._check_state_layout()
+        self._check_action_scale()
 
     def owner(self, name: str) -> Any:
-        """The layer that has this optional attribute, or None."""
+        """Return the layer that has the optional attribute `name`, or None."""
         return owner_of(self.layers, name) if self._describes_itself else None
 
-    def constrained(self) -> Any:
-        """The layer whose `constraints` count, or None."""
-        return self.owner("constraints") if self.given.constraints is None else None
+    def constraints_owner(self) -> Any:
+        """Return the layer whose `constraints` the filter must keep, or None."""
+        return self.owner("constraints") if self.arguments.constraints is None else None
 
-    def require_same_robot(self) -> None:
-        """After a reset, at which an environment may have drawn new dynamics."""
-        now = None if self.given.dynamics is not None else self.receiver.dynamics
-        if now is not None and not self.dynamics.same_as(now):
+    def require_unchanged_dynamics(self) -> None:
+        """Raise if the environment has drawn new dynamics, as some do at a reset."""
+        if self.arguments.dynamics is not None:
+            return
+        current = self.receiver.dynamics
+        if current is not None and not self.dynamics.same_as(current):
             raise ValueError(
                 "the environment's dynamics have changed, and a filter keeps those that it was "
                 "built with. Give it one model for all episodes, as dynamics=; it allows for that "
                 "model's error"
             )
 
-    def require_like(self, first: "Description") -> None:
-        """For the environments of a batch."""
-        names = [] if self.dynamics.same_as(first.dynamics) else ["dynamics"]
-        for name in ("action_scale", "actions"):
-            names += [name] * (not np.array_equal(getattr(self, name), getattr(first, name)))
-        if names:
+    def require_same_robot_as(self, other: "Description") -> None:
+        """Raise unless this and the `other` environment can be filtered as one batch."""
+        if not self.dynamics.same_as(other.dynamics):
+            name = "dynamics"
+        elif not np.array_equal(self.action_scale, other.action_scale):
+            name = "action_scale"
+        elif not np.array_equal(self.actions, other.actions):
+            name = "actions"
+        else:
+            return
+        raise ValueError(
+            f"the sub-environments differ in their {name}, and a batch is of one kind of "
+            f"robot. Pass {name}= for all of them, or wrap each in a SafetyFilter"
+        )
+
+    def _argument_or_attribute(self, name: str) -> Any:
+        argument = getattr(self.arguments, name)
+        return getattr(self.owner(name), name, None) if argument is None else argument
+
+    def _check_dynamics_type(self) -> None:
+        if not isinstance(self.dynamics, Dynamics):
             raise ValueError(
-                f"the sub-environments differ in their {names[0]}, and a batch is of one kind of "
-                f"robot. Pass {names[0]}= for all of them, or wrap each in a SafetyFilter"
+                f"dynamics must be a LinearDynamics or NonlinearDynamics, got {self.dynamics!r:.80}"
             )
 
-    def _optional(self, name: str) -> Any:
-        given = getattr(self.given, name)
-        return getattr(self.owner(name), name, None) if given is None else given
-
-    def _refuse_misfits(self) -> None:
-        given, dynamics, own = self.given, self.dynamics, self.own_dynamics
-        if not isinstance(dynamics, Dynamics):
+    def _check_tracker_dt(self) -> None:
+        dt = getattr(self.dynamics, "dt", None)
+        if not dt or not isinstance(self.forecaster, Tracker):
+            return
+        tracker_dt = self.forecaster.dt
+        if not math.isclose(tracker_dt, dt, rel_tol=_DT_TOLERANCE):
             raise ValueError(
-                f"dynamics must be a LinearDynamics or NonlinearDynamics, got {dynamics!r:.80}"
-            )
-        dt = getattr(dynamics, "dt", None)
-        tracker = self.forecaster if isinstance(self.forecaster, Tracker) else None
-        if tracker and dt and not math.isclose(tracker.dt, dt, rel_tol=0.02):
-            raise ValueError(
-                f"the Tracker's dt is {tracker.dt:g} s, but the robot's step is {dt:g} s. Give it "
+                f"the Tracker's dt is {tracker_dt:g} s, but the robot's step is {dt:g} s. Give it "
                 f"the robot's; a slower sensor returns None, or its last frame, between frames"
             )
-        if own and given.sense is None and _layout(own) != _layout(dynamics):
+
+    def _check_state_layout(self) -> None:
+        """Raise if the environment's `sense` gives a state that does not fit the dynamics."""
+        if self.env_dynamics is None or self.sensing_layer is None:
+            return
+        sensed = self.env_dynamics
+        used = self.dynamics
+        if sensed.state_dim != used.state_dim or sensed.position_indices != used.position_indices:
             raise ValueError(
-                f"this environment has {own.state_dim} states with the position at "
-                f"{own.position_indices}, but dynamics has {dynamics.state_dim} and "
-                f"{dynamics.position_indices}; for another state, also give a sense function"
+                f"this environment has {sensed.state_dim} states with the position at "
+                f"{sensed.position_indices}, but dynamics has {used.state_dim} and "
+                f"{used.position_indices}; for another state, also give a sense function"
             )
-        if given.dynamics is None and "action_scale" in fixed_names(self.receiver):
-            fixed = self.receiver.action_scale
-            if (checks.numbers("action_scale", self.action_scale) != fixed).any():
-                raise ValueError(
-                    f"this environment's input is the action times {fixed:g}; another "
-                    f"action_scale needs dynamics in the same units"
-                )
+
+    def _check_action_scale(self) -> None:
+        """Raise if the argument contradicts a scale that is fixed in the environment."""
+        if self.arguments.dynamics is not None or "action_scale" not in fixed_names(self.receiver):
+            return
+        fixed_scale = self.receiver.action_scale
+        if (checks.numbers("action_scale", self.action_scale) != fixed_scale).any():
+            raise ValueError(
+                f"this environment's input is the action times {fixed_scale:g}; another "
+                f"action_scale needs dynamics in the same units"
+            )
 
 
 def _dynamics_of(layer: Any) -> Any:
@@ -141,15 +194,20 @@ def _dynamics_of(layer: Any) -> Any:
     return dynamics if isinstance(dynamics, Dynamics) else None
 
 
-def _layout(dynamics: Dynamics) -> tuple[int, tuple[int, ...]]:
-    return dynamics.state_dim, dynamics.position_indices
+def _has_sense(layer: Any) -> bool:
+    return callable(getattr(layer, "sense", None))
 
 
-def _require_both(given: Arguments, robot: Any, sensing: Any, env: Any) -> None:
-    if given.sense is not None and not callable(given.sense):
-        raise ValueError(f"sense must be a function of (env, horizon), got {given.sense!r:.80}")
-    missing = ["`dynamics` of this package"] * (given.dynamics is None and robot is None)
-    missing += ["`sense` method"] * (given.sense is None and sensing is None)
+def _require_dynamics_and_sense(
+    arguments: Arguments, layer_with_dynamics: Any, layer_with_sense: Any, env: Any
+) -> None:
+    if arguments.sense is not None and not callable(arguments.sense):
+        raise ValueError(f"sense must be a function of (env, horizon), got {arguments.sense!r:.80}")
+    missing = []
+    if arguments.dynamics is None and layer_with_dynamics is None:
+        missing.append("`dynamics` of this package")
+    if arguments.sense is None and layer_with_sense is None:
+        missing.append("`sense` method")
     if missing and isinstance(env, gym.vector.AsyncVectorEnv):
         raise ValueError(
             "the robots of an AsyncVectorEnv are in other processes, where the filter cannot see "

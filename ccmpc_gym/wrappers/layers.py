@@ -1,38 +1,46 @@
-"""An environment as a stack of layers: its wrappers, and then the environment itself."""
+"""Tools that treat an environment as a stack of layers: its wrappers, and then the environment."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 
 def layers_of(env: Any) -> list[Any]:
-    """The outermost first. `env` may be a vector environment."""
+    """Return the layers of a single or a vector environment, the outermost first."""
     layers = [env]
-    while isinstance(layers[-1], gym.Wrapper | gym.vector.VectorWrapper):
+    while isinstance(layers[-1], gym.Wrapper | VectorWrapper):
         layers.append(layers[-1].env)
     return layers
 
 
 def owner_of(layers: list[Any], name: str) -> Any:
-    """The outermost layer that has a value for this attribute, or None."""
-    return next((one for one in layers if getattr(one, name, None) is not None), None)
+    """Return the first of `layers` whose attribute `name` has a value, or None if none has."""
+    return next((layer for layer in layers if getattr(layer, name, None) is not None), None)
 
 
-def autoreset_mode(envs: gym.vector.VectorEnv) -> gym.vector.AutoresetMode:
-    told = envs.metadata.get("autoreset_mode", gym.vector.AutoresetMode.NEXT_STEP)
-    return gym.vector.AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", told))
+def action_space_of(layer: Any) -> gym.Space:
+    """Return the action space of one robot, for a layer of a single or a vector environment."""
+    return getattr(layer, "single_action_space", layer.action_space)
+
+
+def autoreset_mode(envs: VectorEnv) -> AutoresetMode:
+    """Return the autoreset mode of `envs`. An attribute of that name wins over the metadata."""
+    in_metadata = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+    return AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", in_metadata))
 
 
 @contextmanager
-def intercepted(layer: Any, name: str, stand_in: Callable[..., Any]) -> Iterator[None]:
-    """Within the block, the layers above call `stand_in` in place of this layer's method."""
+def intercepted(layer: Any, name: str, replacement: Callable[..., Any]) -> Iterator[None]:
+    """Replace the method `name` of one layer by `replacement`, for the length of the block."""
     attributes = vars(layer)
-    before, attributes[name] = attributes.get(name), stand_in
+    previous = attributes.get(name)
+    attributes[name] = replacement
     try:
         yield
     finally:
         del attributes[name]
-        if before is not None:
-            attributes[name] = before
+        if previous is not None:
+            attributes[name] = previous

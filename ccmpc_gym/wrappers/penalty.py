@@ -11,14 +11,20 @@ from ccmpc_gym.wrappers.safety_filter import SafetyFilter
 
 
 def find_filter(env: gym.Env) -> SafetyFilter | None:
-    """The `SafetyFilter` among the wrappers of `env`."""
-    return next((one for one in layers_of(env) if isinstance(one, SafetyFilter)), None)
+    """Return the `SafetyFilter` among the wrappers of `env`, or None if there is none."""
+    return next((layer for layer in layers_of(env) if isinstance(layer, SafetyFilter)), None)
 
 
 class InterventionPenalty(FixedSettings, gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Takes `weight * |applied_action - proposed_action|^2` off the reward.
+    """Subtracts `weight * |applied_action - proposed_action|^2` from the reward.
 
-    Discrete actions count by their rows. With `enforce=False`, it measures from `safe_action`.
+    The distance between two discrete actions is that between their rows of the table. If the
+    filter has `enforce=False`, `safe_action` takes the place of `applied_action`.
+
+    Args:
+        env: an environment that has a `SafetyFilter` among its wrappers.
+        weight: the penalty for a correction of length 1. It can be assigned later, as for a
+            schedule.
     """
 
     def __init__(self, env: gym.Env, weight: float) -> None:
@@ -34,7 +40,8 @@ class InterventionPenalty(FixedSettings, gym.Wrapper, gym.utils.RecordConstructo
         fix(self, fixed_names(safety))
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Step the filtered environment with `action`, and take the penalty off its reward."""
         observation, reward, terminated, truncated, info = self.env.step(action)
-        if correction := self._safety.squared_correction(info):
-            reward = float(reward) - self.weight * correction
+        if squared_correction := self._safety.squared_correction(info):
+            reward = float(reward) - self.weight * squared_correction
         return observation, reward, terminated, truncated, info

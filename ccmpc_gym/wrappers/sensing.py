@@ -1,4 +1,4 @@
-"""Reading the robots and their surroundings before a step."""
+"""Reads the robots and their surroundings before a step."""
 
 import copy
 from typing import Any, NamedTuple
@@ -7,168 +7,238 @@ import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.filtering.surroundings import Added, checked_conditions, checked_for_each, joined
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast, checked_forecasts
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import retimed
+from ccmpc_gym.wrappers.delivery import DeliveryCheck
 from ccmpc_gym.wrappers.description import Description
 from ccmpc_gym.wrappers.layers import owner_of
-from ccmpc_gym.wrappers.receipts import Receipts
 
 
 class Reading(NamedTuple):
+    """Holds what was sensed for one step of B robots."""
+
     states: Array  # (B, n)
     forecasts: Forecasts
-    added: Added
+    constraints: Added  # for this step only
 
 
 class Sensors:
-    """For the `count` robots of a wrapper, with a description of each environment beneath it."""
+    """Reads all the robots of a wrapper, through one `sense` for the batch or one for each robot.
+
+    Args:
+        descriptions: one for each sub-environment of a `SyncVectorEnv`, and otherwise just one.
+        deliveries: the check for each of those, which knows its frame skip.
+        count: the number of robots, B.
+    """
 
     def __init__(
-        self, descriptions: list[Description], receipts: list[Receipts], count: int
+        self, descriptions: list[Description], deliveries: list[DeliveryCheck], count: int
     ) -> None:
-        self.descriptions, self._count = descriptions, count
+        self.descriptions = descriptions
+        self._count = count
+        self._constraints_owners = [env.constraints_owner() for env in descriptions]
+
         first = descriptions[0]
-        self._batched = _is_batch(first.layers[0]) and not isinstance(first.sensing, gym.Env)
-        pairs = list(zip(descriptions, receipts, strict=True))
-        self.each = (
-            [Sensor(*pairs[0], count)] if self._batched else [Sensor(*one, None) for one in pairs]
-        )
-        self._constrained = [one.constrained() for one in descriptions]
-
-    def reset(self, robots: list[int]) -> None:
-        """After the environment's reset, which may have given it new constraints."""
-        for row in robots if len(self.descriptions) > 1 else [0]:
-            self.descriptions[row].require_same_robot()
-            self._constrained[row] = self.descriptions[row].constrained()
+        self._batched = _is_vector(first.layers[0]) and not isinstance(first.sensing_layer, gym.Env)
         if self._batched:
-            self.each[0].reset(robots)
-        for robot in () if self._batched else robots:
-            self.each[robot].reset([0])
-
-    def move_on(self) -> None:
-        """The step that was last read is over."""
-        for sensor in self.each:
-            sensor.move_on()
-
-    def read(self, horizon: int, keep: bool, idle: np.ndarray) -> Reading:
-        """With `keep`, the step gets this same reading, as `sense` may draw noise.
-
-        A sub-environment that is `idle` is not asked, and gets another's reading.
-        """
-        if len(self.each) == 1:
-            reading = self.each[0].read(horizon, keep)
+            self._sensors = [_Sensor(first, deliveries[0], count, batched=True)]
         else:
-            rows = np.flatnonzero(~idle).tolist() or [0]
-            read = {row: self.each[row].read(horizon, keep) for row in rows}
-            each = (read.get(row) or read[rows[0]] for row in range(self._count))
-            states, forecasts, added = zip(*each, strict=True)
-            reading = Reading(
-                np.concatenate(states), list(forecasts), list(added) if any(added) else ()
-            )
-        own = self.constraints()
-        return reading._replace(added=joined(own, reading.added)) if own else reading
+            self._sensors = [
+                _Sensor(description, delivery, count=1, batched=False)
+                for description, delivery in zip(descriptions, deliveries, strict=True)
+            ]
 
-    def constraints(self) -> Added:
-        """The environment's own, as they now are."""
-        first = self._constrained[0]
-        if _is_batch(first):
-            return checked_for_each(first.constraints, self._count)
-        each = [
-            () if one is None else checked_conditions(one.constraints) for one in self._constrained
-        ]
-        return each if len(each) > 1 and any(each) else each[0]
-
-    def own_masks(self) -> list[Any]:
-        """What the environment's own `action_masks()` give, if it has that."""
-        owners = [owner_of(one.layers, "action_masks") for one in self.descriptions]
-        owners = owners[:1] if _is_batch(owners[0]) else owners
-        return [] if any(one is None for one in owners) else [one.action_masks() for one in owners]
-
-
-def _is_batch(layer: Any) -> bool:
-    return isinstance(layer, gym.vector.VectorEnv)
-
-
-class Sensor:
-    """One `sense`, for one robot or for a batch of `count`."""
-
-    def __init__(self, description: Description, receipts: Receipts, count: int | None) -> None:
-        self.description, self._receipts, self._count = description, receipts, count
-        # Copies, as one forecaster may be handed to many environments.
-        forecaster = description.forecaster
-        robots = 0 if forecaster is None else count or 1
-        self.forecasters = [copy.deepcopy(forecaster) for _ in range(robots)]
-        self._fed: set[int] = set()  # the forecasters that have had this step's frame
-        self._kept: Reading | None = None
+    @property
+    def first_forecaster(self) -> Any:
+        """The first robot's own copy of the forecaster, or None if there is no forecaster."""
+        forecasters = self._sensors[0].forecasters
+        return forecasters[0] if forecasters else None
 
     def reset(self, robots: list[int]) -> None:
-        for robot in robots if self.forecasters else ():
-            self.forecasters[robot].reset()
-        self._fed.difference_update(robots)
-        self._kept = None
+        """Start new episodes for the robots with these indices.
 
-    def move_on(self) -> None:
-        self._kept = None
-        self._fed.clear()
+        Call it after the environment's reset, which may have given it new constraints.
+        """
+        environments = robots if len(self.descriptions) > 1 else [0]
+        for index in environments:
+            self.descriptions[index].require_unchanged_dynamics()
+            self._constraints_owners[index] = self.descriptions[index].constraints_owner()
+        if self._batched:
+            self._sensors[0].reset(robots)
+        else:
+            for robot in robots:
+                self._sensors[robot].reset([0])
+
+    def end_step(self) -> None:
+        """Note that the step that was last read is over, so that the next reading is new."""
+        for sensor in self._sensors:
+            sensor.end_step()
+
+    def read(self, horizon: int, keep: bool, paused: Mask) -> Reading:
+        """Return the robots' states, forecasts and constraints for this step.
+
+        Args:
+            horizon: how many of the filter's steps the forecasts must cover.
+            keep: whether later calls in this step must get the same reading, since `sense` may
+                draw noise.
+            paused: (B,) the robots whose episodes have ended. Such a sub-environment is not
+                asked, and gets the reading of another.
+        """
+        if len(self._sensors) == 1:
+            reading = self._sensors[0].read(horizon, keep)
+        else:
+            reading = self._read_each(horizon, keep, paused)
+        if env_constraints := self.env_constraints():
+            constraints = joined(env_constraints, reading.constraints)
+            return Reading(reading.states, reading.forecasts, constraints)
+        return reading
+
+    def env_constraints(self) -> Added:
+        """Return the environment's own `constraints`, as they now are."""
+        first = self._constraints_owners[0]
+        if _is_vector(first):
+            return checked_for_each(first.constraints, self._count)
+        by_robot = [
+            () if owner is None else checked_conditions(owner.constraints)
+            for owner in self._constraints_owners
+        ]
+        return by_robot if len(by_robot) > 1 and any(by_robot) else by_robot[0]
+
+    def env_masks(self) -> list[Any]:
+        """Return the result of each environment's own `action_masks()`, or [] if one has none."""
+        owners = [owner_of(env.layers, "action_masks") for env in self.descriptions]
+        if _is_vector(owners[0]):
+            return [owners[0].action_masks()]
+        if any(owner is None for owner in owners):
+            return []
+        return [owner.action_masks() for owner in owners]
+
+    def _read_each(self, horizon: int, keep: bool, paused: Mask) -> Reading:
+        active = np.flatnonzero(~paused).tolist() or [0]
+        by_robot = {robot: self._sensors[robot].read(horizon, keep) for robot in active}
+        stand_in = by_robot[active[0]]
+        readings = [by_robot.get(robot, stand_in) for robot in range(self._count)]
+        states, forecasts, constraints = zip(*readings, strict=True)
+        return Reading(
+            states=np.concatenate(states),
+            forecasts=list(forecasts),
+            constraints=list(constraints) if any(constraints) else (),
+        )
+
+
+class _Sensor:
+    """Calls one `sense` function, checks its result, and runs the forecasters on it.
+
+    Args:
+        description: the environment that has the function.
+        delivery: the check that knows its frame skip.
+        count: the number of robots that the function reads.
+        batched: whether its results have an entry for each robot, even if there is only one.
+    """
+
+    def __init__(
+        self, description: Description, delivery: DeliveryCheck, count: int, batched: bool
+    ) -> None:
+        self._description = description
+        self._delivery = delivery
+        self._count = count
+        self._batched = batched
+        self.forecasters = []
+        if description.forecaster is not None:
+            # Each robot gets a copy, as one forecaster may be handed to many environments.
+            self.forecasters = [copy.deepcopy(description.forecaster) for _ in range(count)]
+        self._updated: set[int] = set()  # the robots whose forecasters have had this step's frame
+        self._kept_reading: Reading | None = None
+
+    def reset(self, robots: list[int]) -> None:
+        if self.forecasters:
+            for robot in robots:
+                self.forecasters[robot].reset()
+                self._updated.discard(robot)
+        self._kept_reading = None
+
+    def end_step(self) -> None:
+        self._kept_reading = None
+        self._updated.clear()
 
     def read(self, horizon: int, keep: bool) -> Reading:
-        if self._kept is not None:
-            return self._kept
-        skip = 1 if self.forecasters else self._receipts.skip
-        sensed = self.description.sense(horizon * skip)
+        if self._kept_reading is not None:
+            return self._kept_reading
+        # The environment forecasts in its own steps, and a forecaster in the filter's.
+        frame_skip = 1 if self.forecasters else self._delivery.frame_skip
+        sensed = self._description.sense(horizon * frame_skip)
         if not isinstance(sensed, tuple | list) or len(sensed) not in (2, 3):
             raise ValueError(
                 f"sense must return (state, obstacles) or (state, obstacles, constraints), "
                 f"got {sensed!r:.80}"
             )
-        size, count = self.description.dynamics.state_dim, self._count
-        if count is None:
-            states = checks.finite("the state from sense", sensed[0], (size,))[None]
+        state = sensed[0]
+        obstacles = sensed[1]
+        constraints = sensed[2] if len(sensed) == 3 else None
+
+        state_dim = self._description.dynamics.state_dim
+        if self._batched:
+            states = checks.finite("the states from sense", state, (self._count, state_dim))
         else:
-            states = checks.finite("the states from sense", sensed[0], (count, size))
-        added = self._checked(sensed[2]) if len(sensed) == 3 else ()
-        forecasts = self._forecasts(sensed[1], horizon)
-        if skip > 1:
-            forecasts = _every(forecasts, skip * np.arange(horizon + 1))
-        reading = Reading(states, forecasts, added)
-        self._kept = reading if keep else None
+            states = checks.finite("the state from sense", state, (state_dim,))[None]
+        constraints = () if constraints is None else self._checked_constraints(constraints)
+        forecasts = self._forecasts(obstacles, horizon)
+        if frame_skip > 1:
+            forecasts = _at_steps(forecasts, frame_skip * np.arange(horizon + 1))
+        reading = Reading(states, forecasts, constraints)
+        if keep:
+            self._kept_reading = reading
         return reading
 
-    def _checked(self, given: Any) -> Added:
-        count = self._count
-        return checked_conditions(given) if count is None else checked_for_each(given, count)
+    def _checked_constraints(self, constraints: Any) -> Added:
+        if self._batched:
+            return checked_for_each(constraints, self._count)
+        return checked_conditions(constraints)
 
     def _forecasts(self, obstacles: Any, horizon: int) -> Forecasts:
-        count, given = self._count, self.description.given
-        if self.forecasters and isinstance(obstacles, Forecast):
-            if given.sense is None or given.forecaster is not None:
+        if self.forecasters:
+            if not isinstance(obstacles, Forecast):
+                if self._batched:
+                    return self._run_forecasters(obstacles, horizon)
+                return self._run_forecasters([obstacles], horizon)[0]
+            # The user's own `sense` may bypass a forecaster that is only the environment's.
+            arguments = self._description.arguments
+            if arguments.sense is None or arguments.forecaster is not None:
                 raise ValueError(
                     "a forecaster needs a sense that returns detected positions, not a Forecast"
                 )
-        elif self.forecasters:
-            each = self._tracked([obstacles] if count is None else obstacles, horizon)
-            return each[0] if count is None else each
-        return checked_forecast(obstacles) if count is None else checked_forecasts(obstacles, count)
+        if self._batched:
+            return checked_forecasts(obstacles, self._count)
+        return checked_forecast(obstacles)
 
-    def _tracked(self, frames: Any, horizon: int) -> list[Forecast | None]:
-        count, dim = len(self.forecasters), self.description.dynamics.dim
-        frames = [None] * count if frames is None else frames
-        if not isinstance(frames, list | tuple | np.ndarray) or len(frames) != count:
+    def _run_forecasters(self, frames: Any, horizon: int) -> list[Forecast | None]:
+        """Give each robot's forecaster its frame of detections, and return their forecasts."""
+        if frames is None:
+            frames = [None] * self._count
+        if not isinstance(frames, list | tuple | np.ndarray) or len(frames) != self._count:
             raise ValueError(
-                f"with a forecaster, sense must return the detections of each of the {count} "
-                f"robots, got {frames!r:.80}"
+                f"with a forecaster, sense must return the detections of each of the "
+                f"{self._count} robots, got {frames!r:.80}"
             )
         for robot, forecaster in enumerate(self.forecasters):
-            if robot not in self._fed:  # a step that was refused may be tried again
+            if robot not in self._updated:  # a step that was refused may be tried again
                 forecaster.update(frames[robot])
-                self._fed.add(robot)
+                self._updated.add(robot)
+        dim = self._description.dynamics.dim
         return [forecaster.forecast(horizon, dim) for forecaster in self.forecasters]
 
 
-def _every(forecasts: Forecasts, steps: np.ndarray) -> Forecasts:
-    if forecasts is None or isinstance(forecasts, Forecast):
-        return forecasts and retimed(forecasts, steps)
-    return [one and retimed(one, steps) for one in forecasts]
+def _is_vector(layer: Any) -> bool:
+    return isinstance(layer, gym.vector.VectorEnv)
+
+
+def _at_steps(forecasts: Forecasts, steps: Integers) -> Forecasts:
+    """Return the forecasts with only the stages at these `steps`."""
+    if forecasts is None:
+        return None
+    if isinstance(forecasts, Forecast):
+        return retimed(forecasts, steps)
+    return [None if forecast is None else retimed(forecast, steps) for forecast in forecasts]
