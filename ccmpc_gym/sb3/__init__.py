@@ -1,4 +1,4 @@
-"""For Stable-Baselines3. Importing this loads torch."""
+"""A callback and a `VecEnv` for Stable-Baselines3. Importing this package loads torch."""
 
 try:
     import stable_baselines3  # noqa: F401

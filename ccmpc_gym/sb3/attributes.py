@@ -1,4 +1,4 @@
-"""The attributes and methods of a vector environment, as each robot's own would answer."""
+"""Reaches the attributes and methods of a vector environment as if each robot had its own."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,73 +10,107 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWra
 from ccmpc_gym.fixed import fixed_names
 from ccmpc_gym.wrappers.layers import layers_of
 
-_OF_ANY_WRAPPER = {*dir(VectorWrapper), "env"}
+_GET = "get_wrapper_attr"
+_HAS = "has_wrapper_attr"
+_SET = "set_wrapper_attr"
+_READ_ONLY_METHODS = (_GET, _HAS, "action_masks")  # these may be called for only some robots
 _SPACES = ("action_space", "observation_space")
-_GET, _HAS, _SET = "get_wrapper_attr", "has_wrapper_attr", "set_wrapper_attr"
+_NAMES_OF_EVERY_WRAPPER = {*dir(VectorWrapper), "env"}
 
 
 def call_for_each(
     envs: VectorEnv,
-    rows: list[int],
+    indices: list[int],
     method: str,
     arguments: tuple[Any, ...],
     keywords: dict[str, Any],
 ) -> list[Any]:
-    """What `method` of the robots in `rows` returns."""
-    by_name, base = method in (_GET, _HAS, _SET), envs.unwrapped
-    name = (arguments[0] if arguments else keywords["name"]) if by_name else method
-    owner: Any = envs if name in _SPACES else _owner(envs, name)
-    if owner is None and isinstance(base, SyncVectorEnv):
-        return [base.envs[row].get_wrapper_attr(method)(*arguments, **keywords) for row in rows]
-    if method not in (_GET, _HAS, "action_masks") and sorted(rows) != list(range(envs.num_envs)):
-        raise ValueError("the robots of a NativeVecEnv share their settings: leave indices out")
-    if owner is None and isinstance(base, AsyncVectorEnv):
-        if method not in (_HAS, _SET) and not _each_has(base, name):  # an error ends the workers
-            raise AttributeError(f"the sub-environments have no attribute {name!r}")
-        answers = base.call(method, *arguments, **keywords)
-        return [answers[row] for row in rows]
+    """Call a method of some robots' environments, and return each robot's result.
 
-    name = f"single_{name}" if name in _SPACES else name
-    if method == "action_masks":
-        return list(np.asarray(owner.action_masks())[rows])
-    if method == _GET and name == "action_masks":
-        return [partial(_row_of, owner.action_masks, row) for row in rows]
-    if method in (_GET, _HAS):
-        return [getattr(owner, name) if method == _GET else hasattr(owner, name)] * len(rows)
-    function = partial(_set, owner) if method == _SET else getattr(owner, name)
-    return [function(*arguments, **keywords)] * len(rows)
-
-
-def layers_over(envs: VectorEnv, row: int) -> list[Any]:
-    """Those of one robot, as far as they are in this process."""
+    Args:
+        envs: the vector environment.
+        indices: the robots to ask.
+        method: the method's name. It may be Gymnasium's `get_wrapper_attr`, `has_wrapper_attr` or
+            `set_wrapper_attr`, whose first argument names an attribute.
+        arguments: the method's positional arguments.
+        keywords: its keyword arguments.
+    """
+    name = method  # of the attribute that the call is about
+    if method in (_GET, _HAS, _SET):
+        name = arguments[0] if arguments else keywords["name"]
+    owner: Any = envs if name in _SPACES else _shared_owner(envs, name)
     base = envs.unwrapped
-    return layers_of(envs) + (layers_of(base.envs[row]) if isinstance(base, SyncVectorEnv) else [])
+
+    if owner is None and isinstance(base, SyncVectorEnv):
+        methods = (base.envs[index].get_wrapper_attr(method) for index in indices)
+        return [function(*arguments, **keywords) for function in methods]
+
+    if method not in _READ_ONLY_METHODS and sorted(indices) != list(range(envs.num_envs)):
+        raise ValueError("the robots of a NativeVecEnv share their settings: leave indices out")
+
+    if owner is None and isinstance(base, AsyncVectorEnv):
+        # Ask first, because an error in a worker would end them all.
+        if method not in (_HAS, _SET) and not _every_sub_env_has(base, name):
+            raise AttributeError(f"the sub-environments have no attribute {name!r}")
+        results = base.call(method, *arguments, **keywords)
+        return [results[index] for index in indices]
+
+    # The masks are the one result of a shared layer that differs from robot to robot.
+    if method == "action_masks":
+        return list(np.asarray(owner.action_masks())[indices])
+    if method == _GET and name == "action_masks":
+        return [partial(_mask_of_robot, owner.action_masks, index) for index in indices]
+    return [_call_once(owner, method, name, arguments, keywords)] * len(indices)
 
 
-def _owner(envs: VectorEnv, name: str) -> Any:
-    """The layer that answers for all robots, or None if each has an environment that does."""
+def layers_of_robot(envs: VectorEnv, index: int) -> list[Any]:
+    """Return the layers of the robot at `index`, as far down as they are in this process."""
+    base = envs.unwrapped
+    if isinstance(base, SyncVectorEnv):
+        return layers_of(envs) + layers_of(base.envs[index])
+    return layers_of(envs)
+
+
+def _shared_owner(envs: VectorEnv, name: str) -> Any:
+    """Return the layer that answers for all robots, or None if each sub-environment answers."""
     *wrappers, base = layers_of(envs)
-    is_native = not isinstance(base, SyncVectorEnv | AsyncVectorEnv)
     for wrapper in wrappers:
-        if name not in _OF_ANY_WRAPPER and hasattr(wrapper, name):
+        if name not in _NAMES_OF_EVERY_WRAPPER and hasattr(wrapper, name):
             return wrapper
-    if not (hasattr(base, name) if is_native else _each_has(base, name)):
+    is_native = not isinstance(base, SyncVectorEnv | AsyncVectorEnv)
+    base_has_it = hasattr(base, name) if is_native else _every_sub_env_has(base, name)
+    if not base_has_it:
         for wrapper in wrappers:
             if name in fixed_names(wrapper):  # it refuses to be set, and says why
                 return wrapper
     return base if is_native else None
 
 
-def _each_has(base: Any, name: str) -> bool:
+def _call_once(
+    owner: Any, method: str, name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
+    """Call `method` on a vector layer, which lacks Gymnasium's three methods for attributes."""
+    if name in _SPACES:
+        name = f"single_{name}"
+    if method == _GET:
+        return getattr(owner, name)
+    if method == _HAS:
+        return hasattr(owner, name)
+    if method == _SET:
+        return _set_wrapper_attr(owner, *arguments, **keywords)
+    return getattr(owner, name)(*arguments, **keywords)
+
+
+def _every_sub_env_has(base: Any, name: str) -> bool:
     return all(base.call(_HAS, name))
 
 
-def _row_of(method: Callable[[], Any], row: int) -> Any:
-    return method()[row]
+def _mask_of_robot(action_masks: Callable[[], Any], index: int) -> Any:
+    return action_masks()[index]
 
 
-def _set(owner: Any, name: str, value: Any, force: bool = True) -> bool:
-    """As a single environment's `set_wrapper_attr`."""
-    if sets := force or hasattr(owner, name):
-        setattr(owner, name, value)
-    return sets
+def _set_wrapper_attr(owner: Any, name: str, value: Any, force: bool = True) -> bool:
+    if not force and not hasattr(owner, name):
+        return False
+    setattr(owner, name, value)
+    return True

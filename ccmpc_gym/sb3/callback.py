@@ -1,4 +1,4 @@
-"""Safety figures for a training log."""
+"""A callback that adds safety figures to a training log."""
 
 from collections import deque
 
@@ -26,8 +26,10 @@ class SafetyCallback(BaseCallback):
         self._model_errors: deque[float] = deque(maxlen=_RATE_WINDOW)
 
     def _on_training_start(self) -> None:
-        earlier = getattr(self.model, "safety_totals", {}) if self.model.num_timesteps else {}
+        is_resuming = self.model.num_timesteps > 0
+        earlier = getattr(self.model, "safety_totals", {}) if is_resuming else {}
         self.totals = {name: earlier.get(name, 0) for name in self.totals}
+        # As an attribute of the model, the totals are saved with it.
         self.model.safety_totals = self.totals  # type: ignore[attr-defined]
 
     def _on_step(self) -> bool:
@@ -48,6 +50,10 @@ class SafetyCallback(BaseCallback):
     def _record(self) -> None:
         for name, total in self.totals.items():
             self.logger.record(f"safety/{name}", total)
-        for name, recent in (("intervention", self._intervened), ("relaxed", self._relaxed)):
-            self.logger.record(f"safety/{name}_rate", recent.count(True) / len(recent))
+        self.logger.record("safety/intervention_rate", _rate(self._intervened))
+        self.logger.record("safety/relaxed_rate", _rate(self._relaxed))
         self.logger.record("safety/model_error", sum(self._model_errors) / len(self._model_errors))
+
+
+def _rate(flags: deque[bool]) -> float:
+    return flags.count(True) / len(flags)
