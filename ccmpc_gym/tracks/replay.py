@@ -1,54 +1,81 @@
-"""Recorded tracks, replayed by straight lines between their samples."""
+"""Recorded tracks, replayed along straight lines between their samples."""
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiled
 
+# A gap that is longer than both of these splits a track in two.
 _LONGEST_GAP_SECONDS = 1.0
-_LONGEST_GAP_SAMPLES = 3.0
-_SAME_TIME = 1e-6
-_SPEED_SECONDS = 0.4  # long enough that a sensor's noise is no speed
-_SPEED_SAMPLES = 20_000
+_LONGEST_GAP_INTERVALS = 3.0
+_SAME_TIME = 1e-6  # s; times are rounded to this
+_SPEED_SECONDS = 0.4  # a speed is measured over this long, so that a sensor's noise does not count
+_SPEED_SAMPLES = 20_000  # the most at which speeds are measured
 
 
 class Tracks:
-    """Samples `(ids, times, points)` in any order, in seconds and metres; time starts at 0.
+    """Holds T recorded tracks in d dimensions, and gives their positions at any time.
 
-    A gap of over a second, and over three usual intervals, splits a track in two.
-    `description` says how they were read, and `notices` what the user must hear in any case.
+    Time starts at 0 with the earliest sample. A gap of over a second, and over three usual
+    intervals, splits a track in two. The tracks are numbered by when and where they begin, so
+    neither their ids nor the order of the samples matters.
+
+    Args:
+        ids: (K,) the track of each sample. The samples may be in any order.
+        times: (K,) in seconds.
+        points: (K, d) in metres.
+        description: how the samples were read, for the user.
+        notices: warnings that the user must see in any case.
+
+    Attributes:
+        times: (K,) those of the samples, track by track.
+        points: (K, d) their positions.
+        first: (T,) the time at which each track begins.
+        last: (T,) the time at which each ends.
+        dim: the number of dimensions, d.
+        interval: the median of the seconds between two samples of a track.
+        duration: the time of the latest sample.
+        most_at_once: the largest number of tracks that exist at one time.
+        description: the argument, followed by a summary of the tracks.
     """
 
     def __init__(
-        self, ids: np.ndarray, times: Array, points: Array, description: str = "",
+        self,
+        ids: np.ndarray,
+        times: Array,
+        points: Array,
+        description: str = "",
         notices: tuple[str, ...] = (),
-    ) -> None:  # fmt: skip
-        self.notices = notices
-        order = np.lexsort((times, ids))
-        ids, times, points = ids[order], (times[order] - times.min()).round(6), points[order]
-        same_track, intervals = ids[1:] == ids[:-1], np.diff(times)
-        if not (intervals[same_track] > 0).any():
-            raise ValueError("no track has two samples, so nothing moves; check the id column")
-        self.interval = float(np.median(intervals[same_track & (intervals > 0)]))
-        longest = max(_LONGEST_GAP_SECONDS, _LONGEST_GAP_SAMPLES * self.interval) + _SAME_TIME
-        begins = np.flatnonzero(np.append(True, ~same_track | (intervals > longest)))
-        lengths = np.diff(begins, append=len(times))
+    ) -> None:
+        by_id = np.lexsort((times, ids))
+        ids = ids[by_id]
+        times = (times[by_id] - times.min()).round(6)
+        points = points[by_id]
+        self.interval = _usual_interval(ids, times)
 
-        # Number tracks by when and where they begin, so that ids and row order do not matter.
-        ranking = np.lexsort((*points[begins].T, times[begins]))
-        order = np.argsort(np.repeat(np.argsort(ranking), lengths), kind="stable")
-        self.times, self.points, lengths = times[order], points[order], lengths[ranking]
-        self._ends = np.cumsum(lengths) - 1
-        self._begins = self._ends - lengths + 1
-        self.first, self.last = self.times[self._begins], self.times[self._ends]
-        # All tracks laid end to end on one axis, so that one search finds every sample.
+        starts = _track_starts(ids, times, self.interval)
+        lengths = np.diff(starts, append=len(times))
+        track_order = np.lexsort((*points[starts].T, times[starts]))
+        track_of_sample = np.repeat(np.argsort(track_order), lengths)
+        by_track = np.argsort(track_of_sample, kind="stable")
+        lengths = lengths[track_order]
+        self.times = times[by_track]
+        self.points = points[by_track]
+        self._last_samples = np.cumsum(lengths) - 1
+        self._first_samples = self._last_samples - lengths + 1
+        self.first = self.times[self._first_samples]
+        self.last = self.times[self._last_samples]
+
+        # Each track's times are shifted to begin a second after the previous track's end. They
+        # then rise through all the samples, so that one binary search serves every track.
         spans = self.last - self.first + 1
-        self._shift = np.cumsum(spans) - spans - self.first
-        self._axis = self.times + np.repeat(self._shift, lengths)
+        self._shifts = np.cumsum(spans) - spans - self.first
+        self._shifted_times = self.times + np.repeat(self._shifts, lengths)
 
-        self.dim, self.duration = points.shape[1], float(times.max())
-        ended = np.searchsorted(np.sort(self.last), self.first - 2 * _SAME_TIME)
-        self.most_at_once = int((np.arange(len(lengths)) + 1 - ended).max())
+        self.dim = points.shape[1]
+        self.duration = float(times.max())
+        self.most_at_once = _most_at_once(self.first, self.last)
+        self.notices = notices
         extent = " x ".join(f"{size:.3g}" for size in np.ptp(points, axis=0))
         self.description = (
             f"{description}{len(lengths)} tracks over {self.duration:.6g} s and {extent} m, "
@@ -56,40 +83,93 @@ class Tracks:
         )
 
     def __deepcopy__(self, memo: dict) -> "Tracks":
-        return self  # never changed, large, and copied with every environment's spec
+        return self  # it is large, never changes, and is copied with every environment's spec
 
-    def present(self, start: float, end: float) -> np.ndarray:
-        """The tracks that exist at some time from `start` to `end`."""
+    def present(self, start: float, end: float) -> Integers:
+        """Return the indices of the tracks that exist at some time from `start` to `end`."""
         return np.flatnonzero((self.first <= end + _SAME_TIME) & (self.last >= start - _SAME_TIME))
 
-    def positions(self, tracks: np.ndarray, time: float | Array) -> Array:
-        """Where `tracks` are; outside its own time, a track is at its nearer end."""
-        times, points = np.empty(len(tracks)), np.empty((len(tracks), self.dim))
-        times[:], spans = time, (self.first, self.last, self._shift)
+    def positions(self, tracks: Integers, time: float | Array) -> Array:
+        """Return the positions (M, d) of some tracks.
+
+        Before it begins, a track is at its first point, and after it ends at its last.
+
+        Args:
+            tracks: (M,) their indices.
+            time: in seconds, one for all or (M,) one for each.
+        """
+        times = np.empty(len(tracks))
+        times[:] = time
+        positions = np.empty((len(tracks), self.dim))
         _interpolate(
-            tracks, times, spans, (self._begins, self._ends), self._axis, self.points, points
+            tracks,
+            times,
+            self.first,
+            self.last,
+            self._first_samples,
+            self._last_samples,
+            self._shifts,
+            self._shifted_times,
+            self.points,
+            positions,
         )
-        return points
+        return positions
 
     def speeds(self) -> Array:
-        """In m/s, from samples spread evenly through the tracks."""
+        """Return the speeds in m/s at samples that are spread evenly through the tracks."""
         samples = np.arange(0, len(self.times), len(self.times) // _SPEED_SAMPLES + 1)
-        tracks, starts = np.searchsorted(self._ends, samples), self.times[samples]
-        ends = np.minimum(starts + _SPEED_SECONDS, self.last[tracks])
-        ways = np.linalg.norm(self.positions(tracks, ends) - self.points[samples], axis=1)
-        return ways[ends > starts] / (ends - starts)[ends > starts]
+        tracks = np.searchsorted(self._last_samples, samples)
+        start_times = self.times[samples]
+        end_times = np.minimum(start_times + _SPEED_SECONDS, self.last[tracks])
+        distances = np.linalg.norm(self.positions(tracks, end_times) - self.points[samples], axis=1)
+        seconds = end_times - start_times
+        return distances[seconds > 0] / seconds[seconds > 0]
+
+
+def _usual_interval(ids: np.ndarray, times: Array) -> float:
+    """Return the median time between a track's samples, which are sorted by id and then time."""
+    intervals = np.diff(times)[ids[1:] == ids[:-1]]
+    intervals = intervals[intervals > 0]
+    if len(intervals) == 0:
+        raise ValueError("no track has two samples, so nothing moves; check the id column")
+    return float(np.median(intervals))
+
+
+def _track_starts(ids: np.ndarray, times: Array, interval: float) -> Integers:
+    """Return the samples that begin a track, as they have a new id or follow a long gap."""
+    longest_gap = max(_LONGEST_GAP_SECONDS, _LONGEST_GAP_INTERVALS * interval) + _SAME_TIME
+    is_break = (ids[1:] != ids[:-1]) | (np.diff(times) > longest_gap)
+    return np.flatnonzero(np.append(True, is_break))
+
+
+def _most_at_once(first: Array, last: Array) -> int:
+    """Count the tracks that exist as each begins, and return the most. `first` is sorted."""
+    begun = np.arange(len(first)) + 1
+    ended = np.searchsorted(np.sort(last), first - 2 * _SAME_TIME)
+    return int((begun - ended).max())
 
 
 @compiled
 def _interpolate(
-    tracks: np.ndarray, times: Array, spans: tuple[Array, Array, Array],
-    samples: tuple[np.ndarray, np.ndarray], axis: Array, known: Array, points: Array,
-) -> None:  # fmt: skip
-    (first, last, shift), (begins, ends) = spans, samples
-    for row, track in enumerate(tracks):
-        at = min(max(times[row], first[track]), last[track]) + shift[track]
-        before = min(max(np.searchsorted(axis, at, side="right") - 1, begins[track]), ends[track])
-        after = min(before + 1, ends[track])
-        share = (at - axis[before]) / max(axis[after] - axis[before], 1e-12)
-        for k in range(points.shape[1]):
-            points[row, k] = known[before, k] + share * (known[after, k] - known[before, k])
+    tracks: Integers,
+    times: Array,
+    first_times: Array,
+    last_times: Array,
+    first_samples: Integers,
+    last_samples: Integers,
+    shifts: Array,
+    shifted_times: Array,
+    points: Array,
+    positions: Array,
+) -> None:
+    """Fill `positions` (M, d) with where the `tracks` (M,) are at the `times` (M,)."""
+    for index, track in enumerate(tracks):
+        time = min(max(times[index], first_times[track]), last_times[track]) + shifts[track]
+        before = np.searchsorted(shifted_times, time, side="right") - 1
+        before = min(max(before, first_samples[track]), last_samples[track])
+        after = min(before + 1, last_samples[track])
+        interval = max(shifted_times[after] - shifted_times[before], 1e-12)
+        share = (time - shifted_times[before]) / interval
+        for axis in range(positions.shape[1]):
+            start = points[before, axis]
+            positions[index, axis] = start + share * (points[after, axis] - start)
