@@ -9,8 +9,9 @@ from gymnasium.utils.env_checker import data_equivalence
 from ccmpc_gym import Forecast, PredictiveFilter, double_integrator
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.evaluation.cases import Case
+from ccmpc_gym.filtering.builder import ConstraintBuilder
+from ccmpc_gym.filtering.conditions import checked_for_all
 from ccmpc_gym.filtering.plan import offered_plan
-from ccmpc_gym.filtering.surroundings import Surroundings
 from ccmpc_gym.obstacles.batches import obstacles_of
 from ccmpc_gym.planning import recovery
 from ccmpc_gym.planning.problem import Problem
@@ -63,9 +64,9 @@ def break_solver(safety, minimise):
 def problem_of(model, states, forecast=None, conditions=()):
     """For one robot at each of `states`, all among the same things."""
     robots = Subset(np.arange(len(states)), whole=True)
-    constraints = Surroundings(model, conditions).constraints(obstacles_of(forecast, robots))
-    given = model.reserved, np.inf, robots.indices, np.array(states, dtype=float)
-    return Problem(model, make_solver("daqp"), constraints, *given)
+    obstacles = obstacles_of(forecast, robots)
+    constraints = ConstraintBuilder(model).constraints(obstacles, checked_for_all(conditions))
+    return Problem.of(model, constraints, np.array(states, dtype=float), None, make_solver("daqp"))
 
 
 def after_each_correction(monkeypatch, note):
@@ -81,21 +82,20 @@ def after_each_correction(monkeypatch, note):
 
 def memory_of(safety):
     """What a filter with an exact model carries from one step to the next."""
-    core, ahead = safety.core, safety.core.look_ahead
-    return copy.deepcopy(
-        (core.warm_start, core._moves, ahead.numbers, ahead._covered, ahead._stretched)
-    )
+    core = safety.core
+    ahead = core.look_ahead
+    memory = core.warm_start, core.adaptation.moves, ahead._checked_speeds, ahead._stuck_until
+    return copy.deepcopy(memory), ahead.levels[0].growth
 
 
 def twin(safety, memory):
     """`safety`, set to step from that memory."""
-    core, ahead = safety.core, safety.core.look_ahead
+    core = safety.core
+    ahead = core.look_ahead
     safety.reset()
-    core.warm_start, core._moves, ahead.numbers, ahead._covered, ahead._stretched = copy.deepcopy(
-        memory
-    )
-    for number in range(ahead.numbers[0] + 1):
-        ahead.level(number)
+    arrays, growth = copy.deepcopy(memory)
+    core.warm_start, core.adaptation.moves, ahead._checked_speeds, ahead._stuck_until = arrays
+    ahead.levels = [ahead._level(ahead.first.model.actuator, growth)]
     return safety
 
 

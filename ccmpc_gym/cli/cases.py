@@ -11,6 +11,7 @@ from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.output import Row
 from ccmpc_gym.evaluation.tasks import BUILT_IN, make_task
 from ccmpc_gym.planning.settings import Settings, override
+from ccmpc_gym.planning.solvers import make_solver
 from ccmpc_gym.policies.named import default_policy, runs_users_code
 
 _DEFAULT_SOLVER = "daqp"
@@ -26,6 +27,8 @@ def cases_of(options: Namespace) -> list[Case]:
     """Return a case for each combination of policy, noise and filter, in the table's order."""
     overrides = dict(options.set)
     override(Settings(), overrides)  # refuses a bad setting even if no case uses it
+    if options.solver is not None:
+        make_solver(options.solver)  # likewise
     _check_env_keywords(options)
     _check_task_options(options)
     task = "tracks" if options.tracks is not None else (options.task or "orbits")

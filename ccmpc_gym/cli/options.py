@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.planning.settings import SOLVERS
 from ccmpc_gym.version import __version__
 
 # An option that takes several values, and may also be repeated.
@@ -100,7 +99,11 @@ def _add_case_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="settings of the filter and one-shot controllers, such as margin=0.2",
     )
-    parser.add_argument("--solver", choices=SOLVERS, help="default: daqp")
+    parser.add_argument(
+        "--solver",
+        help="daqp (the default here, and the quickest), clarabel (through CVXPY), ipopt, or "
+        "cvxpy:NAME for any solver that CVXPY has installed",
+    )
     parser.add_argument("--stochastic", action="store_true", help="sample a saved model's actions")
     parser.add_argument(
         "--normalization",

@@ -13,7 +13,7 @@ import numpy as np
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.metrics import add_metrics
 from ccmpc_gym.evaluation.report import Episode
-from ccmpc_gym.planning.warm_start import UNPROMISED
+from ccmpc_gym.planning.status import UNPROMISED
 from ccmpc_gym.wrappers.beneath import checked_step
 from ccmpc_gym.wrappers.layers import layers_of, owner_of
 from ccmpc_gym.wrappers.penalty import find_filter

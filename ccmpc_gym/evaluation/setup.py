@@ -81,7 +81,7 @@ def _difference(name: str, stored: Any, present: Any) -> str | None:
 
 def _filter(safety: SafetyFilter) -> Setup:
     predictive, forecaster = safety.predictive, safety.own_forecaster
-    preset = asdict(PRESETS[predictive.preset])
+    preset = asdict(PRESETS[predictive.preset].settings)
     changed = {key: value for key, value in asdict(safety.settings).items() if value != preset[key]}
     return {
         "preset": _call(predictive.preset, changed),

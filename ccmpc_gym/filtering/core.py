@@ -1,51 +1,62 @@
 """One step of the filter for a batch of robots. Every public filter and wrapper runs this."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.batch import Subset, where
-from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.chance.ellipsoids import Drift
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.constraints.contacts.constraint import own_shapes
-from ccmpc_gym.constraints.interface import Constraint
-from ccmpc_gym.filtering import discrete
-from ccmpc_gym.filtering.decision import Actions, decide
-from ccmpc_gym.filtering.delay import UnderWay
-from ccmpc_gym.filtering.diagnosis import Alarm, FallbackWarning, InsideWarning
-from ccmpc_gym.filtering.explanation import Inquiry
-from ccmpc_gym.filtering.groups import MAX_ROBOTS, Group, alike
-from ccmpc_gym.filtering.input_rates import InputRates
-from ccmpc_gym.filtering.intent import Steering
+from ccmpc_gym.filtering.adaptation.adaptation import Adaptation, Estimate
+from ccmpc_gym.filtering.alarms import FallbackWarning, InsideWarning
+from ccmpc_gym.filtering.builder import BoundMargins
+from ccmpc_gym.filtering.conditions import NO_CONDITIONS, ConditionSets
+from ccmpc_gym.filtering.explanation import Explainer
+from ccmpc_gym.filtering.groups import Group, Task, groups_of
 from ccmpc_gym.filtering.look_ahead import Level, LookAhead
-from ccmpc_gym.filtering.model_error import ModelWatch
-from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.filtering.outcome import Outcome, Record
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.filtering.room import Allowance, Room, room_for, slowed
-from ccmpc_gym.filtering.surroundings import Added, BoundMargins, joined
-from ccmpc_gym.obstacles.batches import Forecasts, each_of, obstacles_of
-from ccmpc_gym.planning.braking import then_braking
-from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
+from ccmpc_gym.filtering.room import Allowance, with_room_at_hand
+from ccmpc_gym.filtering.strategies.strategy import Proposal, Strategy
+from ccmpc_gym.filtering.strategies.table import TableStrategy
+from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, obstacles_of
+from ccmpc_gym.planning.problem import Problem
 from ccmpc_gym.planning.settings import override
 from ccmpc_gym.planning.solvers import make_solver
-from ccmpc_gym.planning.stages import by_step
-from ccmpc_gym.planning.warm_start import RELAXED, Outcome, WarmStart
+from ccmpc_gym.planning.status import CORRECTED, classify
+from ccmpc_gym.planning.warm_start import WarmStart
+from ccmpc_gym.robots.actuators.table import box_inside, checked_table
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.motion import Motion
-from ccmpc_gym.robots.rate_limiter import RateLimiter
-from ccmpc_gym.robots.table import box_inside, checked_table, rows_for
+
+MAX_ROBOTS = 100_000
+
+
+class Situation(NamedTuple):
+    """Holds what B robots sense at one step."""
+
+    states: Array  # (B, n)
+    forecasts: Forecasts
+    conditions: ConditionSets = NO_CONDITIONS  # for this step alone
+    in_episode: bool = False  # whether each state is known to follow the last, unless `reset` came
 
 
 class FilterCore:
     """Holds all that `count` robots remember. Its callers check the arguments' types and shapes.
 
-    With a `table` (n, m), the robots can apply only its rows.
+    Args:
+        conditions: those to keep at every step.
+        overrides: settings that replace the preset's.
+        table: (n, m) if given, the robots can apply only its rows.
+
+    Attributes:
+        present: (B,) the robots that take part in a step.
+        outcome: that of the last step, with the first `horizon` stages of its plans.
+        records: the last step of each group of robots.
     """
 
-    look_ahead_type = LookAhead
+    look_ahead_type: type[LookAhead] = LookAhead
 
     def __init__(
         self,
@@ -53,7 +64,7 @@ class FilterCore:
         count: int,
         preset: str,
         solver: str,
-        conditions: Added,
+        conditions: ConditionSets,
         overrides: dict[str, Any],
         table: Any = None,
     ) -> None:
@@ -62,307 +73,225 @@ class FilterCore:
                 f"dynamics must be a LinearDynamics or NonlinearDynamics, got {dynamics!r:.80}"
             )
         named = PRESETS[checks.choice("preset", preset, PRESETS)]
-        self.settings = settings = override(named, {"delay": dynamics.delay, **overrides})
-        self.dynamics, self.count = dynamics, checks.integer("count", count, 1, MAX_ROBOTS)
+        self.settings = settings = override(named.settings, {"delay": dynamics.delay, **overrides})
+        self.dynamics = dynamics
+        self.count = checks.integer("count", count, 1, MAX_ROBOTS)
         self.solver = make_solver(solver)
-        self.table = None if table is None else checked_table(dynamics, table)
-        self.for_each = conditions if isinstance(conditions, list) else ()
-        conditions = () if isinstance(conditions, list) else conditions
-        if self.table is not None:
+        self.conditions = conditions
+        self.table = None
+        if table is not None:
+            self.table = checked_table(dynamics, table)
             dynamics = dynamics.narrowed(box_inside(dynamics, self.table))
-        warns = named.look_ahead > 0 and not settings.look_ahead
-        self.look_ahead = self.look_ahead_type(dynamics, settings, conditions, count, warns)
-        self.present = np.ones(count, bool)  # the others are left out of a step
-        self._under_way = (
-            UnderWay(dynamics, settings, conditions, count) if settings.delay else None
+        self._strategy_type = self._choose_strategy(named.strategy_for(settings))
+        self.adaptation = Adaptation(dynamics, settings, count)
+        is_cut_short = named.settings.look_ahead > 0 and not settings.look_ahead
+        self.look_ahead = self.look_ahead_type(
+            dynamics,
+            settings,
+            count,
+            self.adaptation.actuation.declared,
+            self._make_strategy,
+            is_cut_short,
         )
-        self.watch, self._alarm = ModelWatch(dynamics, count), Alarm(dynamics, settings.delay)
-        self.rates = InputRates(dynamics, count)
-        self._fallbacks, self._inside = FallbackWarning(), InsideWarning()
+        self.require_fit(None, conditions)
 
-        model, self._first, _ = self.look_ahead.level(0)
-        self._margins = BoundMargins(self._first.bounds, count, dynamics.state_dim)
-        self._moves = np.zeros((count, dynamics.state_dim))  # in the last plan's first step
+        first = self.look_ahead.first
+        self._bound_margins = BoundMargins(first.builder.bounds, count, dynamics.state_dim)
         self._allowance = Allowance.none(count)
-        self._chosen = discrete.Memory(*np.tile([[model.rest], [0 * model.rest]], (1, count, 1)))
+        self._warnings = InsideWarning(), FallbackWarning()
+        self.present = np.ones(count, bool)
         self.warm_start = self._fresh(count)
-        at_rest = rollout(Problem.of(model, None, [], self._moves), model.resting(count))
-        # The first `horizon` stages of the last step's plans.
-        self.outcome = Outcome(at_rest, self.warm_start.status).first(settings.horizon)
-        self._numbers = self.look_ahead.numbers.copy()  # of the levels that decided it
-        self._decisions: list[tuple[Group, Actions, Outcome]] = []  # of the last step
-        self._arriving: Trajectory | None = None  # the inputs under way at this step
-        self._step_by_step = dynamics.predictor((1,) * settings.horizon)
-        self.refuse_misfits(None, self.for_each, None)
+        self.records: list[Record] = []
+        self.outcome = Outcome.before_any_step(first.model, count)
 
-    @property
-    def steps_ahead(self) -> int:
-        """Of the longest plan of the next step."""
-        levels = map(self.look_ahead.level, set(self.look_ahead.numbers))
-        return max([level.model.steps for level in levels]) + self.settings.delay
+    def step(self, situation: Situation, proposal: Proposal, applied: Array | None = None) -> None:
+        """Decide each robot's next input, as `outcome`. If this raises, nothing has changed.
 
-    def level_of(self, robot: int) -> Level:
-        """The one that decided its last step."""
-        return self.look_ahead.level(self._numbers[robot])
-
-    def reset(self, robots: np.ndarray) -> None:
-        for memory in (self.look_ahead, self._under_way, self.watch, self.rates, self._margins):
-            if memory is not None:
-                memory.reset(robots)
-        fresh = self._fresh(len(robots))
-        self.warm_start, self._moves[robots] = Subset(robots).put(self.warm_start, fresh), 0.0
-        self._allowance = Subset(robots).put(self._allowance, Allowance.none(len(robots)))
-        self._decisions = self._decisions if len(robots) < self.count else []
-        self._chosen.proposed[robots], self._chosen.remainder[robots] = self.dynamics.rest_input, 0
-
-    def _fresh(self, count: int) -> WarmStart:
-        model = self.look_ahead.level(0).model
-        return WarmStart.fresh(model, count).over(self.look_ahead.most_stages)
-
-    def amend(self, applied: Array) -> None:
-        """The robots were sent `applied` (B, m) at their last step, whatever that had decided."""
-        plans, started = self.outcome.plans, self.warm_start.step > 0
-        if other := where(started & (applied != plans.inputs[:, 0]).any(axis=1)):
-            inputs, starts = other.take(applied, plans.states[:, 0])
-            if self._under_way:
-                self._under_way.resend(other.indices, inputs)
-            else:
-                commands, inputs = inputs, self.rates.amend(other, inputs)
-                if self.settings.watch_model:
-                    self.watch.amend(other.indices, commands, inputs)
-            held = inputs[:, None].repeat(self.settings.horizon, axis=1)
-            motion, _ = self._step_by_step.predict(starts.copy(), held)
-            self._moves[other.indices] = np.nan_to_num(motion.knots[:, 2] - starts)
-
-    def step(
-        self,
-        states: Array,
-        forecasts: Forecasts,
-        proposed: Array,
-        added: Added = (),
-        offer: Plan | None = None,
-        in_episode: bool = False,
-        applied: Array | None = None,
-        valid: np.ndarray | None = None,
-    ) -> Outcome:
-        """Only a lone robot can `offer` a plan. If the step is refused, nothing has changed.
-
-        `in_episode` says that each state follows the last one, unless `reset` came between.
-        `valid` (B, n) are the rows of the table that may take an unsafe one's place.
+        Args:
+            applied: (B, m) what the robots were really sent at their last step, as for `amend`.
         """
-        offer, added = offer if self.settings.use_plan else None, joined(self.for_each, added)
-        self.refuse_misfits(forecasts, added, offer)
-        proposed = self.in_table(proposed)
+        self.require_fit(situation.forecasts, situation.conditions)
+        proposal = self.look_ahead.first.strategy.accepted(proposal)
         if applied is not None:
             self.amend(applied)
-        outcome, warm = self.outcome, self.warm_start
-        decisions: list[tuple[Group, Actions, Outcome]] = []
-        for group in self._groups(states, forecasts, added, in_episode):
-            robots, own_warm = group.robots, self._warm_start_of(group)
-            actions, decided, own_warm = self._decide(
-                group, robots.of(proposed), own_warm, offer, valid
-            )
-            store = robots.fill if decisions else robots.put  # one copy is enough
-            outcome = store(outcome, decided.first(self.settings.horizon))
-            warm = store(warm, own_warm.over(self.look_ahead.most_stages))
-            decisions.append((group, actions, decided))
 
-        self._decisions = decisions
-        self.outcome, self.warm_start, self._numbers = outcome, warm, self.look_ahead.numbers.copy()
-        knots = outcome.plans.motion.knots
-        self._moves = knots[:, 2] - knots[:, 0]
-        self.look_ahead.stretch_if_stuck(warm)
-        if self._under_way:
-            self._under_way.send(outcome.plans.inputs[:, 0])
-        arriving = self._arriving or outcome.plans
-        reached = self.rates.advance(arriving.inputs[:, 0])
-        if self.settings.watch_model:
-            self.watch.record(states, arriving, reached)
-            for robot in self.watch.drifting():
-                self._diagnose(robot)
-        self._fallbacks.consider(outcome, self.solver)
-        return outcome
+        deadline = self.settings.deadline()
+        estimate = self.estimate(situation)
+        records = []
+        for task in self._tasks(situation, estimate, deadline):
+            proposed = task.robots.of(proposal)
+            decision = task.level.strategy.decide(task.problem, proposed, self._warm_start_of(task))
+            changed = (decision.plans.inputs[:, 0] != proposed.inputs).any(axis=1)
+            status = classify(task.promised(decision), decision.solved, changed)
+            records.append(Record(task, proposed, decision, status))
+        self._remember(situation.states, estimate, records)
 
-    @property
-    def idle_input(self) -> Array:
-        """For a robot that proposes none."""
-        rest, table = self.dynamics.rest_input, self.table
-        return rest if table is None else table[np.linalg.norm(table - rest, axis=1).argmin()]
-
-    def in_table(self, inputs: Array) -> Array:
-        """Raises if there is a table, and the `inputs` (B, m) are not its rows."""
-        return inputs if self.table is None else rows_for(self.dynamics, self.table, inputs)
-
-    def _warm_start_of(self, group: Group) -> WarmStart:
-        return group.robots.of(self.warm_start).over(group.problem.model.horizon)
-
-    def _decide(
-        self,
-        group: Group,
-        proposed: Array,
-        warm: WarmStart,
-        offer: Plan | None,
-        valid: np.ndarray | None,
-    ) -> tuple[Actions, Outcome, WarmStart]:
-        robots, problem, steering, _, _, _, clear, room, unavoidable = group
-        if room:
-            self._allowance = robots.put(self._allowance, room.allowance)
-            clear = (room.speeds == 1) & (True if clear is None else clear)
-        if self.table is None:
-            first = slowed(problem, proposed, room.speeds) if room else proposed
-            actions = _actions(problem, steering, first, offer)
-            decided, warm = decide(problem, actions, warm)
-        else:
-            actions, choice = Actions(proposed, steering), self._choice(group, valid)
-            decided, warm, chosen = discrete.choose(problem, choice, proposed, warm)
-            self._chosen = robots.put(self._chosen, chosen)
-        self._inside.consider(problem, decided)
-        if unavoidable:
-            clear = _steps_clear(problem, unavoidable, decided.plans, clear)
-        if clear is not None:  # the inputs under way lead into something, or a margin is not had
-            decided = decided._replace(status=np.maximum(decided.status, RELAXED * ~clear))
-        return actions, decided, warm
-
-    def inquiries(self) -> list[Inquiry]:
-        """Into the last step of each robot that took part in it."""
-        each = {
-            robot: Inquiry(group, actions, row, decided)
-            for group, actions, decided in self._decided()
-            for row, robot in enumerate(group.robots.indices.tolist())
-        }
-        return [each[robot] for robot in sorted(each)]
-
-    def _decided(self) -> list[tuple[Group, Actions, Outcome]]:
-        if not self._decisions:
-            raise ValueError("there is no step to explain yet; call step first")
-        return self._decisions
-
-    def plans_by_step(self) -> tuple[Array, Array]:
-        """The inputs (B, N, m) and states of the last step's plans, a step apart."""
-        plans, horizon = self.outcome.plans, self.settings.horizon
-        inputs, states = plans.inputs.copy(), plans.states.copy()
-        for group, _, decided in self._decisions:
-            if (model := group.problem.model).ramps or model.steps > model.horizon:
-                rows, own = group.robots.indices, group.problem.reached(decided.plans.inputs)
-                reached = by_step(model.layout.lengths, model.ramps)[:horizon] @ own
-                motion, _ = self._step_by_step.predict(group.problem.states, reached)
-                inputs[rows, 1:], states[rows] = reached[:, 1:], motion.knots[:, ::2]
-        return inputs, states
-
-    def _diagnose(self, robot: int) -> None:
-        if self.watch.errors[robot] > self._alarm.large and self.rates.fit(self.watch, robot):
-            self.look_ahead.note_rates(robot, self.rates.found[robot], self.warm_start)
-            self._moves[robot] = 0.0  # the last plan was wrong about its speed
-        self._alarm.consider(self.watch, self.rates, robot)
-
-    def allowed(
-        self, states: Array, forecasts: Forecasts, added: Added, valid: np.ndarray
-    ) -> np.ndarray:
-        """The rows of the table (B, n) that a `step` with these arguments would leave as they are.
+    def allowed(self, situation: Situation, valid: Mask) -> Mask:
+        """Return those of the table's `valid` rows (B, n) that a `step` would not change.
 
         That step's result is the same whether this was called or not.
         """
-        added = joined(self.for_each, added)
-        self.refuse_misfits(forecasts, added, None)
-        masks = np.ones((self.count, self._candidates), bool)
-        for group in self._groups(states, forecasts, added, in_episode=True):
-            warm, choice = self._warm_start_of(group), self._choice(group, valid)
-            masks[group.robots.indices] = discrete.allowed(group.problem, choice, warm)
-        return masks & valid
+        self.require_fit(situation.forecasts, situation.conditions)
+        allowed = valid.copy()
+        deadline = self.settings.deadline()
+        for task in self._tasks(situation, self.estimate(situation), deadline):
+            strategy = task.level.strategy
+            assert isinstance(strategy, TableStrategy)
+            allowed[task.robots.indices] &= strategy.allowed(
+                task.problem, task.robots.of(valid), self._warm_start_of(task)
+            )
+        return allowed
+
+    def amend(self, applied: Array) -> None:
+        """Note that the robots were sent `applied` (B, m) at their last step."""
+        plans = self.outcome.plans
+        if overruled := where((self.warm_start.step > 0) & (applied != plans.inputs[:, 0]).any(1)):
+            self.adaptation.amend(overruled, *overruled.take(applied, plans.states[:, 0]))
+
+    def reset(self, robots: Integers) -> None:
+        """Start a new episode for the robots with these indices."""
+        for part in (self.look_ahead, self.adaptation, self._bound_margins):
+            part.reset(robots)
+        self.warm_start = Subset(robots).put(self.warm_start, self._fresh(len(robots)))
+        self._allowance = Subset(robots).put(self._allowance, Allowance.none(len(robots)))
+        if len(robots) == self.count:
+            self.records = []
+
+    def require_fit(self, forecasts: Forecasts, conditions: ConditionSets) -> None:
+        """Raise `ValueError` if a forecast or a condition does not fit the robots."""
+        builder = self.look_ahead.first.builder
+        for forecast in each_of(forecasts):
+            builder.require_fit(forecast)
+        for robot_conditions in conditions.sets:
+            builder.bind(robot_conditions)
+
+    def estimate(self, situation: Situation) -> Estimate:
+        """Take in the robots' states, and give each robot plans that are long enough to stop in."""
+        estimate = self.adaptation.update(situation.states, situation.in_episode)
+        self.look_ahead.make_room_to_stop(estimate, self.adaptation.moves, self.warm_start)
+        return estimate
 
     @property
-    def _candidates(self) -> int:
-        return 1 if self.table is None else len(self.table)
+    def steps_ahead(self) -> int:
+        """How many steps the longest plan of the next step reaches ahead, with any delay."""
+        return self.look_ahead.steps_ahead + self.settings.delay
 
-    def _choice(self, group: Group, valid: np.ndarray | None) -> discrete.Choice:
-        assert self.table is not None
-        valid = np.ones((self.count, len(self.table)), bool) if valid is None else valid
-        valid, last = group.robots.take(valid, self._chosen)
-        numbers = np.where(valid, np.arange(len(self.table)), valid.argmax(axis=1)[:, None])
-        return discrete.Choice(self.table[numbers], group.steering, last)
+    @property
+    def model_errors(self) -> Array:
+        """The metres (B,) by which the model has lately missed each robot. It is not a copy."""
+        return self.adaptation.monitor.errors
 
-    def refuse_misfits(self, forecasts: Forecasts, added: Added, offer: Plan | None) -> None:
-        for forecast in each_of(forecasts):
-            self._first.require_fit(forecast)
-        for own in added if isinstance(added, list) else (added,):
-            self._first.bound(own)
-        if offer is not None:
-            self.look_ahead.level(0).steering.offers.cost(offer)
+    def level_of(self, robot: int) -> Level:
+        """Return the level that decided this robot's last step, or else the first level."""
+        for record in self.records:
+            if robot in record.task.robots.indices:
+                return record.task.level
+        return self.look_ahead.first
 
-    def _take_in(
-        self, states: Array, in_episode: bool
-    ) -> tuple[Trajectory | None, Array, RateLimiter]:
-        """The inputs under way, and the states and smoother after them. Twice counts as once."""
-        if self.settings.watch_model:
-            self.watch.compare(states, in_episode)
-        delayed, starts, smoother = None, states, self.rates.smoother
-        if self._under_way:
-            delayed, starts, smoother = self._under_way.until_arrival(states, smoother)
-        self.look_ahead.make_room_to_stop(starts, smoother, self._moves, self.warm_start)
-        return delayed, starts, smoother
+    def explainers(self) -> list[Explainer]:
+        """Return an explainer for each robot that took part in the last step, in their order."""
+        if not self.records:
+            raise ValueError("there is no step to explain yet; call step first")
+        by_robot = {
+            robot: Explainer(record, index)
+            for record in self.records
+            for index, robot in enumerate(record.task.robots.indices.tolist())
+        }
+        return [by_robot[robot] for robot in sorted(by_robot)]
 
-    def _alike(self, forecasts: Forecasts, added: Added) -> list[tuple[Level, bool, Subset]]:
-        drifting = self.watch.drifting()
-        return alike(self.look_ahead, self.present, drifting, forecasts, added, self._candidates)
+    def _choose_strategy(self, of_the_preset: type[Strategy]) -> type[Strategy]:
+        return of_the_preset
 
-    def _groups(
-        self, states: Array, forecasts: Forecasts, added: Added, in_episode: bool
-    ) -> Iterator[Group]:
-        """Take in the robots' new states, and set up their problems."""
-        settings, deadline, clear = self.settings, self.settings.deadline(), None
-        delayed, starts, smoother = self._take_in(states, in_episode)
-        margins, self._arriving = self._margins.at(starts), delayed
+    def _make_strategy(self, *arguments: Any) -> Strategy:
+        strategy: Any = self._strategy_type(*arguments)
+        return strategy if self.table is None else TableStrategy(strategy, self.table)
 
-        for (model, surroundings, steering), drifts, robots in self._alike(forecasts, added):
-            own_starts, own_margins, under_way = robots.take(starts, margins, delayed)
-            obstacles = later = obstacles_of(forecasts, robots)
-            own = [added[row] for row in robots.indices] if isinstance(added, list) else added
-            if self._under_way and under_way:
-                clear, later = self._under_way.wait(under_way, obstacles, own)
-            drift = self._drift(model, robots) if drifts else None
-            fixed, limited = (
-                surroundings.fixed(own, own_margins),
-                robots.of(smoother) if model.ramps else None,
+    def _fresh(self, count: int) -> WarmStart:
+        return self.look_ahead.first.strategy.fresh(count).with_stages(self.look_ahead.most_stages)
+
+    def _warm_start_of(self, task: Task) -> WarmStart:
+        return task.robots.of(self.warm_start).with_stages(task.level.model.horizon)
+
+    def _groups(self, forecasts: Forecasts, conditions: ConditionSets) -> list[Group]:
+        drifting = self.adaptation.monitor.drifting()
+        return groups_of(self.look_ahead.levels, self.present, drifting, forecasts, conditions)
+
+    def _tasks(self, situation: Situation, estimate: Estimate, deadline: float) -> Iterator[Task]:
+        """Yield the problem of each group of robots."""
+        conditions = self.conditions + situation.conditions
+        margins = self._bound_margins.at(estimate.states)
+        for group in self._groups(situation.forecasts, conditions):
+            robots = group.robots
+            yield self._task(
+                group,
+                robots.of(estimate),
+                obstacles_of(situation.forecasts, robots),
+                conditions.of_robots(robots.indices),
+                robots.of(margins),
+                deadline,
             )
-            problem = Problem.of(model, self.solver, fixed, own_starts, deadline, limited)
-            room = self._room(problem, robots, drift) if drifts or settings.margin else None
-            by_sphere = None if drift is None else Drift(drift, self.watch.shares(robots.indices))
-            moving, unavoidable = surroundings.avoidable(later, by_sphere)
-            arm, kept = own_shapes(model.layout, drift), room.constraints if room else fixed
-            problem = problem._replace(constraints=moving + kept + arm)
-            given = fixed + arm, obstacles, under_way
-            yield Group(robots, problem, steering, *given, clear, room, unavoidable)
 
-    def _drift(self, model: Model, robots: Subset) -> Array:
-        return self.watch.drift(robots.indices, model.layout.samples, self.settings.delay)
+    def _task(
+        self,
+        group: Group,
+        estimate: Estimate,
+        obstacles: Obstacles | None,
+        conditions: ConditionSets,
+        margins: Array | None,
+        deadline: float,
+    ) -> Task:
+        """Return one group's problem, from its own part of the other arguments."""
+        robots, level, drifts = group
+        clear, on_arrival = self.adaptation.across_the_delay(estimate, obstacles, conditions)
+        drift = self.adaptation.drift(robots, level.model) if drifts else None
+        metres = drift and drift.metres
+        fixed = level.builder.fixed(conditions, margins)
+        problem = Problem.of(
+            level.model, fixed, estimate.states, estimate.actuator_state, self.solver, deadline
+        )
+        problem, allowance = self._with_room(problem, robots, metres)
+        moving, unavoidable = level.builder.avoidable(on_arrival, drift)
+        own_body = own_shapes(level.model.layout, metres)
+        return Task(
+            robots,
+            level,
+            problem.with_constraints(moving + problem.constraints + own_body),
+            fixed + own_body,
+            obstacles,
+            estimate.in_flight,
+            clear,
+            allowance,
+            unavoidable,
+        )
 
-    def _room(self, problem: Problem, robots: Subset, drift: Array | None) -> Room | None:
-        """None if the robots can keep to their constraints as they are."""
-        if not problem.constraints:
-            return None
-        plans, status = self.outcome
-        relaxed = robots.of((status >= RELAXED) | (self.warm_start.step == 0))
-        if drift is None and not relaxed.any():
-            return None
-        return room_for(problem, drift, *robots.take(self._allowance, plans.states[:, 1]), relaxed)
+    def _with_room(
+        self, problem: Problem, robots: Subset, drift: Array | None
+    ) -> tuple[Problem, Allowance | None]:
+        """Fit the margins to the room that there is, if any robot may be short of it."""
+        if problem.constraints and (drift is not None or self.settings.margin):
+            unsure = robots.of((self.outcome.status > CORRECTED) | (self.warm_start.step == 0))
+            if drift is not None or unsure.any():
+                last, expected = robots.take(self._allowance, self.outcome.plans.states[:, 1])
+                return with_room_at_hand(problem, drift, last, expected, unsure)
+        return problem, None
 
-
-def _steps_clear(
-    problem: Problem, constraint: Constraint, plans: Trajectory, clear: np.ndarray | None
-) -> np.ndarray:
-    """Of the robots that are `clear` so far, those whose first step keeps it."""
-    step = Motion(*(one[:, :3].copy() for one in plans.motion))
-    candidates = plans.finite if clear is None else plans.finite & clear
-    return constraint.check(problem.robots, problem.model.layout.sweep(step), candidates)
-
-
-def _actions(problem: Problem, steering: Steering, proposed: Array, offer: Plan | None) -> Actions:
-    if offer is not None:
-        offers = steering.offers
-        return Actions(proposed, steering, offers.inputs(offer, proposed[0]), offers.cost(offer))
-    if steering.guesser and problem.model.settings.guess_plan == "always":
-        guess = steering.guesser.guess(problem.states, proposed)
-        if problem.model.in_team:  # its plans are long enough to stop in the rest
-            guess = then_braking(problem, guess, problem.model.horizon // 3)
-        return Actions(proposed, steering, guess, steering.guesser.cost)
-    return Actions(proposed, steering)
+    def _remember(self, states: Array, estimate: Estimate, records: list[Record]) -> None:
+        """Gather the groups' results, and move all that the robots remember on to the next step."""
+        self.records = records
+        for record in records:
+            robots = record.task.robots
+            store = robots.put if record is records[0] else robots.fill  # one copy is enough
+            warm = record.decision.warm.with_stages(self.look_ahead.most_stages)
+            self.warm_start = store(self.warm_start, warm)
+            outcome = Outcome(record.decision.plans, record.status).first(self.settings.horizon)
+            self.outcome = store(self.outcome, outcome)
+            if record.task.allowance:
+                self._allowance = robots.put(self._allowance, record.task.allowance)
+        self.look_ahead.stretch_if_stuck(self.warm_start)
+        for robot in self.adaptation.record(states, estimate, self.outcome.plans):
+            actuator = self.adaptation.actuation.actuator_of(robot)
+            self.look_ahead.change_actuator(robot, actuator, self.warm_start)
+        for record in records:
+            if not all(record.decision.safe.tolist()):
+                for warning in self._warnings:
+                    warning.consider(record.task.problem, record.decision)

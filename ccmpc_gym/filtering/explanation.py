@@ -1,29 +1,29 @@
 """Why the filter acted, and how dangerous its plan is. It is worked out only when asked for."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.batch import Subset
+from ccmpc_gym.batch import only
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.chance.risk import Passing, passing, risk_of
 from ccmpc_gym.constraints.interface import Constraint, Nearest
-from ccmpc_gym.filtering.decision import Actions
-from ccmpc_gym.filtering.groups import Group
+from ccmpc_gym.filtering.outcome import Record
 from ccmpc_gym.filtering.path import Path, path_of
+from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.obstacles.staging import staged_covariances, staged_means
-from ccmpc_gym.planning.problem import Trajectory, check, rollout
-from ccmpc_gym.planning.warm_start import PASSED, Outcome
-from ccmpc_gym.robots.motion import Motion
+from ccmpc_gym.planning.problem import check, rollout
+from ccmpc_gym.planning.status import PASSED
 
 RISK_SECONDS = 1.0
 _BODIES = "wall", "robot"  # their gaps are in metres
 
 
 class Explanation(NamedTuple):
-    """Of one step. From a batch, each field is an array, and `index` is -1 in place of None.
+    """Explains one step. From a batch, each field is an array, and `index` is -1 in place of None.
 
     Args:
         cause: "obstacle", "wall", "barrier", "bounds", "self" or "robot"; None if it passed.
@@ -45,128 +45,160 @@ class Explanation(NamedTuple):
     risk: Any
 
 
-def of_a_batch(each: list[Explanation]) -> Explanation:
-    causes, indices, *numbers = zip(*each, strict=True)
+def of_a_batch(explanations: list[Explanation]) -> Explanation:
+    """Return the robots' explanations as one, with an array in each field."""
+    causes, indices, *numbers = zip(*explanations, strict=True)
     numbered = np.array([-1 if index is None else index for index in indices])
     return Explanation(np.array(causes, dtype=object), numbered, *map(np.array, numbers))
 
 
 class Cause(NamedTuple):
+    """Names what the filter acted for, as in an `Explanation`; by default, nothing."""
+
     name: str | None = None
     part: int | None = None
     time: float = math.inf
-    place: Array | None = None
+    place: Array | None = None  # (d,) for a picture
 
 
-class Inquiry:
-    """Into the step of the robot in `row` of a group."""
+_OWN_LIMITS = Cause("bounds", None, 0.0)
 
-    def __init__(self, group: Group, actions: Actions, row: int, outcome: Outcome) -> None:
-        one, self._row, self._model = Subset(np.array([row])), row, group.problem.model
-        self._problem, self._under_way, self._actions = one.take(
-            group.problem, group.under_way, actions
-        )
-        self._outcome, self._obstacles = one.of(outcome), group.obstacles
-        self._fixed = [constraint.of_robot(row) for constraint in group.fixed]
+
+class _Suspect(NamedTuple):
+    """Holds a thing that may be the cause."""
+
+    name: str
+    constraints: list[Constraint]
+    nearest: Nearest  # the path's room from it
+    caution: Array | float  # about the room that the filter keeps from it
+
+
+class Explainer:
+    """Explains the step of the robot at `index` in one group's `record`."""
+
+    def __init__(self, record: Record, index: int) -> None:
+        task = record.task
+        self._index = index
+        self._task = task
+        self._model = task.level.model
+        self._passed = record.status[index] == PASSED
+        self._problem, self._in_flight = only(index).take(task.problem, task.in_flight)
+        self._proposal, self._plan = only(index).take(record.proposal, record.decision.plans)
         self._soon = self._model.dynamics.steps_in(RISK_SECONDS)
 
     def explanation(self) -> Explanation:
-        return Explanation(*self.cause()[:3], *self._danger())
-
-    def _danger(self) -> tuple[float, float]:
-        if not self._outcome.plans.finite.item():
-            return -math.inf, 1.0
-        path = self._path(self._outcome.plans.motion)
-        soon, clearance, risk = path.steps[:-1] < self._soon, math.inf, 0.0
-        if self._obstacles:
-            (gaps, spreads), _ = self._passing(path)
-            clearance = gaps.min()
-            risk = risk_of((gaps - path.bulges[:, None])[:, :, soon], spreads[:, :, soon])
-        for constraint, (gaps, parts, *_) in self._nearest(path):
-            if constraint.cause in _BODIES and parts.min() >= 0:  # unseen space has no surface
-                clearance = min(clearance, gaps.min())
-            risk = 1.0 if constraint.cause != "bounds" and (gaps[soon] < 0).any() else risk
-        return float(clearance), risk
+        """Return the cause of the step, and the danger of its plan."""
+        cause = self.cause()
+        return Explanation(cause.name, cause.part, cause.time, *self._clearance_and_risk())
 
     def cause(self) -> Cause:
-        """Of the things that the policy's plan fails on, the first that it comes too near."""
-        if self._outcome.status.item() == PASSED:
+        """Of all that the policy's plan fails on, return what it first comes too near."""
+        if self._passed:
             return Cause()
-        problem, wanted = self._problem, self._actions.first
-        inside = self._model.full.clip(wanted[:, None])[:, 0]
-        if (inside != wanted).any() and np.allclose(self._outcome.plans.inputs[:, 0], inside):
-            return Cause("bounds", None, 0.0)
-        intended = self._intended()
+        problem = self._problem
+        strategy = self._task.level.strategy
+        full = self._model.full
+        intent = strategy.intent(problem, self._proposal)
+        action = intent.action
+        inside = full.clip(action[:, None])[:, 0]
+        if (inside != action).any() and np.allclose(self._plan.inputs[:, 0], inside):
+            return _OWN_LIMITS
+        plans = strategy.guess(problem, action) if intent.plans is None else intent.plans
+        intended = rollout(problem._replace(limits=full), full.clip(plans))
         if not intended.finite.item():
-            return Cause("bounds", None, 0.0)
+            return _OWN_LIMITS
         stop = self._model.layout.stop
-        path, ranked = self._path(stop.extend(intended.motion) if stop else intended.motion), []
-        for name, constraints, (gaps, parts, places, _), caution in self._candidates(path):
-            fails = not check(problem._replace(constraints=constraints), intended).item()
-            too_near = gaps <= caution
-            line = too_near.argmax() if too_near.any() else (gaps - caution).argmin()
-            rank = not fails, not too_near.any(), line if too_near.any() else (gaps - caution)[line]
-            if (touching := gaps <= 0).any():
-                line = touching.argmax()
-            seconds = self._model.step_seconds * float(path.steps[line : line + 2].mean())
-            part = int(parts[line]) if parts[line] >= 0 else None
-            ranked.append((rank, Cause(name, part, seconds, places[line])))
-        return min(ranked, key=lambda one: one[0])[1] if ranked else Cause("bounds", None, 0.0)
+        motion = stop.extend(intended.motion) if stop else intended.motion
+        path = path_of(self._model, self._in_flight, motion, self._soon)
 
-    def _intended(self) -> Trajectory:
-        """The plan that the policy offered or is guessed to have; or else its action, held."""
-        problem, (first, steering, plans, _) = self._problem, self._actions
-        if plans is None and steering.guesser:
-            plans = steering.guesser.guess(problem.states, first)
-        elif plans is None:
-            plans = first[:, None].repeat(self._model.horizon, axis=1)
-        return rollout(problem._replace(limits=self._model.full), self._model.full.clip(plans))
+        ranked: list[tuple[Any, ...]] = []
+        for suspect in self._suspects(path):
+            is_kept = check(problem.with_constraints(suspect.constraints), intended).item()
+            cause, remoteness = self._blame(suspect, path)
+            ranked.append((is_kept, remoteness, len(ranked), cause))
+        return min(ranked)[-1] if ranked else _OWN_LIMITS
 
-    def _candidates(
-        self, path: Path
-    ) -> Iterator[tuple[str, list[Constraint], Nearest, Array | float]]:
-        """Each thing's name and constraints, the path's room from it, and about what is kept."""
-        settings = self._model.settings
+    def _blame(self, suspect: _Suspect, path: Path) -> tuple[Cause, tuple[bool, float]]:
+        """Return the suspect as a cause, and a key that is least for the most pressing suspect."""
+        nearest = suspect.nearest
+        spare = nearest.gaps - suspect.caution
+        too_near = nearest.gaps <= suspect.caution
+        if too_near.any():
+            line = too_near.argmax()
+            remoteness = False, float(line)
+        else:
+            line = spare.argmin()
+            remoteness = True, spare[line]
+        if (touching := nearest.gaps <= 0).any():
+            line = touching.argmax()
+        seconds = self._model.step_seconds * float(path.steps[line : line + 2].mean())
+        part = int(nearest.parts[line]) if nearest.parts[line] >= 0 else None
+        return Cause(suspect.name, part, seconds, nearest.places[line]), remoteness
+
+    def _clearance_and_risk(self) -> tuple[float, float]:
+        if not self._plan.finite.item():
+            return -math.inf, 1.0
+        path = path_of(self._model, self._in_flight, self._plan.motion, self._soon)
+        soon = path.steps[:-1] < self._soon
+        clearance = math.inf
+        risk = 0.0
+        if obstacles := self._task.obstacles:
+            (gaps, spreads), _ = self._passing(obstacles, path)
+            clearance = gaps.min()
+            risk = risk_of((gaps - path.bulges[:, None])[:, :, soon], spreads[:, :, soon])
         for constraint, nearest in self._nearest(path):
-            margin = settings.margin * (constraint.cause in _BODIES)
-            yield constraint.cause, [constraint], nearest, margin
-        if self._obstacles:
-            (gaps, spreads), centres = self._passing(path)
-            gaps, spreads = gaps.min(axis=(0, 3)), spreads.max(axis=(0, 3)) * settings.use_noise
-            wary = path.steps[1:] <= self._model.wary_steps + settings.delay
-            spreads = np.minimum(spreads, spreads[:, wary].max(axis=1, keepdims=True))
-            noise = settings.quantile * spreads[:, :1] / max(settings.gamma, 0.1)
-            caution = settings.margin + noise + settings.inflation * (spreads - spreads[:, :1])
-            too_near = gaps <= caution
-            first = np.where(too_near.any(axis=1), too_near.argmax(axis=1), len(path.steps))
-            row = np.lexsort(((gaps - caution).min(axis=1), first))[0]
-            rows = np.full(gaps.shape[1], row)
-            nearest = Nearest(gaps[row], rows, centres[rows, 1], 0)  # marked where it is next
-            moving = [one for one in self._problem.constraints if one.cause == "obstacle"]
-            yield "obstacle", moving, nearest, caution[row]
+            if constraint.cause in _BODIES and nearest.parts.min() >= 0:  # unseen space has no face
+                clearance = min(clearance, nearest.gaps.min())
+            if constraint.cause != "bounds" and (nearest.gaps[soon] < 0).any():
+                risk = 1.0
+        return float(clearance), risk
+
+    def _suspects(self, path: Path) -> Iterator[_Suspect]:
+        for constraint, nearest in self._nearest(path):
+            margin = self._model.settings.margin if constraint.cause in _BODIES else 0.0
+            yield _Suspect(constraint.cause, [constraint], nearest, margin)
+        if obstacles := self._task.obstacles:
+            yield self._first_obstacle(obstacles, path)
+
+    def _first_obstacle(self, obstacles: Obstacles, path: Path) -> _Suspect:
+        """Return the obstacle that the path first comes too near, or else comes nearest to."""
+        settings = self._model.settings
+        (gaps, spreads), centres = self._passing(obstacles, path)
+        gaps = gaps.min(axis=(0, 3))  # (M, P)
+        spreads = spreads.max(axis=(0, 3)) * float(settings.use_noise)
+        wary = path.steps[1:] <= self._model.wary_steps + settings.delay
+        spreads = np.minimum(spreads, spreads[:, wary].max(axis=1, keepdims=True))
+        noise = settings.quantile * spreads[:, :1] / max(settings.gamma, 0.1)
+        caution = settings.margin + noise + settings.inflation * (spreads - spreads[:, :1])
+        too_near = gaps <= caution
+        first_line = np.where(too_near.any(axis=1), too_near.argmax(axis=1), len(path.steps))
+        obstacle = np.lexsort(((gaps - caution).min(axis=1), first_line))[0]
+        parts = np.full(gaps.shape[1], obstacle)
+        nearest = Nearest(gaps[obstacle], parts, centres[parts, 1], 0)  # marked where it is next
+        moving = [one for one in self._problem.constraints if one.cause == "obstacle"]
+        return _Suspect("obstacle", moving, nearest, caution[obstacle])
 
     def _nearest(self, path: Path) -> Iterator[tuple[Constraint, Nearest]]:
-        """Of each fixed thing, with its parts numbered on from the last of its kind."""
-        counted = dict[str, int]()
-        for constraint in self._fixed:
-            for nearest in (constraint.without_margin() or constraint).nearest(*path[:3]):
-                first = counted.get(constraint.cause, 0)
-                counted[constraint.cause] = first + nearest.part_count
-                parts = np.where(nearest.parts < 0, -1, first + nearest.parts)
+        """Yield the room from each fixed thing, its parts numbered on within its kind."""
+        counted = Counter[str]()
+        for constraint in self._task.fixed:
+            constraint = constraint.of_robot(self._index)
+            solid = constraint.without_margin() or constraint
+            for nearest in solid.nearest(path.steps, path.states, path.centres):
+                parts = np.where(nearest.parts < 0, -1, counted[constraint.cause] + nearest.parts)
+                counted[constraint.cause] += nearest.part_count
                 yield constraint, nearest._replace(parts=parts)
 
-    def _passing(self, path: Path) -> tuple[Passing, Array]:
-        """And the obstacles' centres (M, P + 1, d)."""
-        assert self._obstacles is not None
-        (forecast, counts), row = self._obstacles, self._row
+    def _passing(self, obstacles: Obstacles, path: Path) -> tuple[Passing, Array]:
+        """Return how the path passes the robot's obstacles, and their centres (M, P + 1, d)."""
+        forecast = obstacles.forecast
+        count = obstacles.counts[self._index]
         semi_axes, covariances, rotations = (
-            one[row % len(one), : counts[row]] for one in forecast.batched_constants()
+            part[self._index % len(part), :count] for part in forecast.batched_constants()
         )
-        (centres,), _ = staged_means(forecast.means[row, None, : counts[row]], path.steps)
+        (centres,), _ = staged_means(forecast.means[self._index, None, :count], path.steps)
         offsets = path.centres.swapaxes(0, 1)[:, None] - centres
-        radii = self._model.layout.body.radii
         spread = staged_covariances(covariances, path.steps)
-        return passing(offsets, radii, semi_axes, rotations, spread), centres
-
-    def _path(self, motion: Motion) -> Path:
-        return path_of(self._model, self._under_way and self._under_way.motion, motion, self._soon)
+        return passing(
+            offsets, self._model.layout.body.radii, semi_axes, rotations, spread
+        ), centres

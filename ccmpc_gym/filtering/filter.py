@@ -1,41 +1,30 @@
 """The predictive safety filters as users call them: arguments checked, and results copied."""
 
 from collections.abc import Iterable
-from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.batch import ALONE
-from ccmpc_gym.checks import Array
-from ccmpc_gym.filtering.core import FilterCore
+from ccmpc_gym.checks import Array, Mask
+from ccmpc_gym.filtering.conditions import (
+    Conditions,
+    checked_for_all,
+    checked_for_each,
+)
+from ccmpc_gym.filtering.core import FilterCore, Situation
 from ccmpc_gym.filtering.explanation import Explanation, of_a_batch
 from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.filtering.surroundings import Added, Conditions, checked_conditions, checked_for_each
+from ccmpc_gym.filtering.results import FilterResult, Results
+from ccmpc_gym.filtering.strategies.strategy import Proposal
+from ccmpc_gym.filtering.warm_up import warm_up
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast, checked_forecasts
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.planning.warm_start import STATUSES
+from ccmpc_gym.planning.settings import SETTING_NAMES, Settings
 from ccmpc_gym.robots.dynamics import Dynamics
-
-
-class FilterResult(NamedTuple):
-    """One step's answer. From a `BatchFilter`, each field has a leading axis for the robots.
-
-    Args:
-        input: (m,) what to apply.
-        status: "passed", "corrected", "relaxed" or "fallback". The last two promise nothing.
-        plan: (horizon, m) the plan's first inputs, a step apart, `input` first.
-        states: (horizon + 1, n) what the plan leads through, from when `input` arrives.
-    """
-
-    input: Array
-    status: Any
-    plan: Array
-    states: Array
 
 
 class _Filter(FixedSettings):
@@ -44,32 +33,32 @@ class _Filter(FixedSettings):
     solver: str
     settings: Settings
     horizon: int
-    constraints: Added
+    constraints: Any
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        count: int,
-        preset: str,
-        solver: str,
-        conditions: Added,
-        actions: ArrayLike | None,
-        overrides: dict[str, Any],
-    ) -> None:
-        self.core = FilterCore(dynamics, count, preset, solver, conditions, overrides, actions)
+    def __init__(self, core: FilterCore, preset: str, solver: str) -> None:
+        self.core = core
+        self._results = Results(core)
         fix(
-            self, (setting.name for setting in fields(Settings)),
-            dynamics=dynamics, preset=preset, solver=solver, settings=self.core.settings,
-            horizon=self.core.settings.horizon, constraints=conditions,
-        )  # fmt: skip
+            self,
+            SETTING_NAMES,
+            dynamics=core.dynamics,
+            preset=preset,
+            solver=solver,
+            settings=core.settings,
+            horizon=core.settings.horizon,
+            constraints=core.conditions.as_given(),
+        )
+
+    @property
+    def steps_ahead(self) -> int:
+        """How many steps the plans now reach ahead. A forecast that long is used in full."""
+        return self.core.steps_ahead
 
     def warm_up(self, obstacles: int = 0) -> None:
         """Do now what would else make some step slow. It changes no result.
 
         Afterwards, no step with up to that many `obstacles` compiles or builds anything.
         """
-        from ccmpc_gym.filtering.warm_up import warm_up  # it imports CasADi, for barriers
-
         warm_up(self.core, obstacles)
 
 
@@ -77,14 +66,21 @@ class PredictiveFilter(_Filter):
     """Passes a proposed input that has a safe plan, and steers where it has none.
 
     It starts each step from its last plan, so call `reset` between episodes.
-    `constraints` are `Walls` and `Barrier`s to keep at every step. With `actions` (n, m), the
-    proposed input must be one of those rows, and so is the result's.
+
+    Args:
+        dynamics: the robot's model.
+        preset: "robust", "smooth", "paper", "deterministic", "distance" or "one-step".
+        solver: "clarabel" (through CVXPY), "cvxpy:NAME" for any solver that CVXPY has installed,
+            "daqp" (the quickest) or "ipopt".
+        constraints: the `Walls` and each `Barrier` to keep at every step.
+        actions: (n, m) if given, the proposed input must be one of its rows, as the result's is.
+        **overrides: settings that replace the preset's, such as `margin` and `delay`.
 
     >>> import numpy as np
     >>> from ccmpc_gym import Forecast, double_integrator
     >>> robot = double_integrator(2, dt=0.1, input_bounds=(-4, 4))
     >>> post = Forecast(np.tile([2.0, 0.0], (1, 16, 1)), radii=1.0)
-    >>> safety = PredictiveFilter(robot, solver="daqp")
+    >>> safety = PredictiveFilter(robot)
     >>> safety.step([0, 0, 0, 0], post, [4, 0]).status
     'passed'
     >>> safety.step([0, 0, 2, 0], post, [4, 0]).status
@@ -101,22 +97,17 @@ class PredictiveFilter(_Filter):
         actions: ArrayLike | None = None,
         **overrides: Any,
     ) -> None:
-        super().__init__(
-            dynamics, 1, preset, solver, checked_conditions(constraints), actions, overrides
-        )
-
-    @property
-    def steps_ahead(self) -> int:
-        """How many steps the plans now reach ahead. A forecast of that many is used in full."""
-        return self.core.steps_ahead
+        conditions = checked_for_all(constraints)
+        core = FilterCore(dynamics, 1, preset, solver, conditions, overrides, actions)
+        super().__init__(core, preset, solver)
 
     @property
     def model_error(self) -> float:
         """The metres by which the model has lately missed the robot's position, 0.6 s ahead."""
-        return self.core.watch.errors.item(0)
+        return self.core.model_errors.item(0)
 
     def reset(self) -> None:
-        """Forget the last plan, the inputs under way and the model's error."""
+        """Forget the last plan, the commands in flight and the model's error."""
         self.core.reset(ALONE.indices)
 
     def step(
@@ -129,47 +120,48 @@ class PredictiveFilter(_Filter):
         constraints: Conditions = None,
         applied: ArrayLike | None = None,
     ) -> FilterResult:
-        """Filter `proposed` (m,) at `state` (n,). Bad arguments raise and change nothing.
+        """Filter one proposed input. Bad arguments raise `ValueError` and change nothing.
 
         Args:
-            forecast: None if nothing moves.
+            state: (n,) the robot's.
+            forecast: where the obstacles will be, or None if nothing moves.
+            proposed: (m,) the input that the policy asks for.
+            plan: what the policy means to do after that, if it knows.
             constraints: added for this step alone.
             applied: (m,) what the robot was really sent at the last step, if that was not the
                 filter's input. The difference then does not count as the model's error.
         """
+        input_shape = (self.dynamics.input_dim,)
         if applied is not None:
-            applied = checks.finite("applied", applied, (self.dynamics.input_dim,))[None]
+            applied = checks.finite("applied", applied, input_shape)[None]
         state = checks.finite("state", state, (self.dynamics.state_dim,))
-        proposed = checks.finite("the proposed input", proposed, (self.dynamics.input_dim,))
+        proposed = checks.finite("the proposed input", proposed, input_shape)
         if plan is not None and not isinstance(plan, Plan):
             raise ValueError(
                 f"plan must be a Plan, such as Plan(inputs), got {type(plan).__name__}"
             )
-        forecast, added = checked_forecast(forecast), checked_conditions(constraints)
-        outcome = self.core.step(
-            state[None], forecast, proposed[None], added, plan, applied=applied
-        )
-        (inputs,), (states,) = self.core.plans_by_step()
-        return FilterResult(inputs[0].copy(), STATUSES[outcome.status.item()], inputs, states)
+        situation = Situation(state[None], checked_forecast(forecast), checked_for_all(constraints))
+        self.core.step(situation, Proposal(proposed[None], plan), applied)
+        return self._results.of_each_robot()[0]
 
     def explain(self) -> Explanation:
-        """Why the last step changed the action, and how dangerous its plan is.
+        """Say why the last step changed the action, and how dangerous its plan is.
 
         It changes nothing, and costs nothing unless it is called.
         """
-        return self.core.inquiries()[0].explanation()
+        return self.core.explainers()[0].explanation()
 
     def planned_states(self) -> Array:
-        """For a picture: where each stage of the last step's plan starts, and the last one ends."""
+        """Return the states (horizon + 1, n) where the last plan's stages meet, for a picture."""
         return self.core.outcome.plans.states[0].copy()
 
     def margins(self, forecast: Forecast) -> Array:
-        """For a picture: the semi-axes (M, d) about each obstacle that the robot cannot stay in."""
-        return self.core.level_of(0).surroundings.ellipsoids(forecast).margins()
+        """Return the semi-axes (M, d) of the zone round each obstacle that the robot avoids."""
+        return self.core.level_of(0).builder.ellipsoids(forecast).margins()
 
 
 class BatchFilter(_Filter):
-    """A `PredictiveFilter` for each of `count` separate robots, in far less time than a loop.
+    """Acts as a `PredictiveFilter` for each of `count` separate robots, far quicker than a loop.
 
     The robots do not see each other, and each does what it would do alone. A `time_limit` is for
     the whole batch. `constraints` are one list for all, or a list for each robot.
@@ -196,18 +188,14 @@ class BatchFilter(_Filter):
         **overrides: Any,
     ) -> None:
         conditions = checked_for_each(constraints, count)
-        super().__init__(dynamics, count, preset, solver, conditions, actions, overrides)
-        fix(self, count=self.core.count)
-
-    @property
-    def steps_ahead(self) -> int:
-        """How many steps the longest plan now reaches ahead."""
-        return self.core.steps_ahead
+        core = FilterCore(dynamics, count, preset, solver, conditions, overrides, actions)
+        super().__init__(core, preset, solver)
+        fix(self, count=core.count)
 
     @property
     def model_error(self) -> Array:
-        """As a `PredictiveFilter`'s, for each robot."""
-        return self.core.watch.errors.copy()
+        """The metres (count,) by which the model has lately missed each robot, 0.6 s ahead."""
+        return self.core.model_errors.copy()
 
     def reset(self, mask: ArrayLike | None = None) -> None:
         """Start a new episode for the robots where `mask` (count,) is true, or for all."""
@@ -222,32 +210,33 @@ class BatchFilter(_Filter):
         constraints: Conditions | Iterable[Conditions] = None,
         applied: ArrayLike | None = None,
     ) -> FilterResult:
-        """Filter `proposed` (count, m) at `states` (count, n). Bad arguments change nothing.
+        """Filter each robot's proposed input. Bad arguments raise `ValueError` and change nothing.
 
         Args:
+            states: (count, n) the robots'.
             forecasts: one `Forecast` with means (count, M, N + 1, d); or a list with a `Forecast`
                 or None for each robot; or one plain `Forecast`, or None, for all.
+            proposed: (count, m) the inputs that the policies ask for.
             constraints: added for this step alone: one list for all, or a list for each robot.
-            applied: (count, m) as for a `PredictiveFilter`. After a reset, a row is ignored.
+            applied: (count, m) as for a `PredictiveFilter`. A robot that was just reset ignores it.
         """
-        states = checks.finite("states", states, (self.count, self.dynamics.state_dim))
-        proposed = checks.finite(
-            "the proposed inputs", proposed, (self.count, self.dynamics.input_dim)
-        )
+        count = self.count
+        states = checks.finite("states", states, (count, self.dynamics.state_dim))
+        proposed = checks.finite("the proposed inputs", proposed, (count, self.dynamics.input_dim))
         if applied is not None:
             applied = checks.finite("applied", applied, proposed.shape)
-        forecasts = checked_forecasts(forecasts, self.count)
-        added = checked_for_each(constraints, self.count)
-        outcome = self.core.step(states, forecasts, proposed, added, applied=applied)
-        inputs, states = self.core.plans_by_step()
-        return FilterResult(inputs[:, 0].copy(), np.take(STATUSES, outcome.status), inputs, states)
+        forecasts = checked_forecasts(forecasts, count)
+        situation = Situation(states, forecasts, checked_for_each(constraints, count))
+        self.core.step(situation, Proposal(proposed), applied)
+        return self._results.of_the_batch()
 
     def explain(self) -> Explanation:
-        """As for a `PredictiveFilter`, with an array in each field."""
-        return of_a_batch([inquiry.explanation() for inquiry in self.core.inquiries()])
+        """Explain the last step as a `PredictiveFilter` does, with an array in each field."""
+        return of_a_batch([explainer.explanation() for explainer in self.core.explainers()])
 
 
-def checked_mask(mask: ArrayLike | None, count: int) -> np.ndarray:
+def checked_mask(mask: ArrayLike | None, count: int) -> Mask:
+    """Return a user's choice among `count` robots, where None is all, or raise `ValueError`."""
     chosen = np.ones(count, bool) if mask is None else np.asarray(mask)
     if chosen.shape != (count,) or chosen.dtype != bool:
         raise ValueError(f"mask must be {count} booleans, one for each robot; got {mask!r:.80}")

@@ -1,65 +1,94 @@
 """Robots of a batch whose problems have the same form, so that they can be decided together."""
 
-from collections.abc import Hashable
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.batch import ALONE, Subset
+from ccmpc_gym.checks import Mask
 from ccmpc_gym.constraints.interface import Constraint
-from ccmpc_gym.filtering.intent import Steering
-from ccmpc_gym.filtering.look_ahead import Level, LookAhead
-from ccmpc_gym.filtering.room import Room
-from ccmpc_gym.filtering.surroundings import Added
-from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, points_of
+from ccmpc_gym.filtering.conditions import ConditionSets
+from ccmpc_gym.filtering.look_ahead import Level
+from ccmpc_gym.filtering.room import Allowance
+from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, points_of_each
 from ccmpc_gym.planning.problem import Problem, Trajectory
+from ccmpc_gym.planning.warm_start import Decision
+from ccmpc_gym.robots.motion import Motion
 
-MAX_ROBOTS = 100_000
 _ENTRIES_AT_ONCE = 2_000_000  # robots x obstacles x spheres x stages x inputs; it bounds memory
 _ROBOTS_AT_ONCE = 256
-_FORMS = 100, 2, 10**9, MAX_ROBOTS  # more than there are of levels, drifts, points and conditions
 
 
 class Group(NamedTuple):
+    """Names some robots that are decided together."""
+
     robots: Subset
+    level: Level
+    drifts: bool  # whether their model is in error
+
+
+class Task(NamedTuple):
+    """Holds a group's problem at one step, and what else its promise and explanation rest on."""
+
+    robots: Subset
+    level: Level
     problem: Problem
-    steering: Steering
     fixed: list[Constraint]  # as they are for an exact model
     obstacles: Obstacles | None  # as seen now, before any delay
-    under_way: Trajectory | None  # what a delay leaves the robots to do first
-    clear: np.ndarray | None  # whether that is safe
-    room: Room | None
+    in_flight: Trajectory | None = None  # what a delay leaves the robots to do first
+    clear: Mask | None = None  # (B,) whether that is safe
+    allowance: Allowance | None = None  # for the model's error, if it was worked out anew
     unavoidable: Constraint | None = None  # no plan is made for it, but a promise must keep it
 
+    def promised(self, decision: Decision) -> Mask:
+        """Return which robots (B,) have a safe plan, and nothing else that voids the promise."""
+        problem = self.problem
+        promised = decision.safe
+        if self.clear is not None:
+            promised = promised & self.clear
+        if problem.speeds is not None:
+            promised = promised & (problem.speeds == 1)
+        if self.unavoidable:
+            first_step = Motion._make(part[:, :3].copy() for part in decision.plans.motion)
+            spheres = problem.model.layout.sweep(first_step)
+            promised = self.unavoidable.check(problem.robots, spheres, promised)
+        return promised
 
-def alike(
-    look_ahead: LookAhead,
-    present: np.ndarray,
+
+def groups_of(
+    levels: list[Level],
+    present: Mask,
     drifting: list[int],
     forecasts: Forecasts,
-    added: Added,
-    candidates: int,
-) -> list[tuple[Level, bool, Subset]]:
-    """Each group's level, whether its robots drift, and those of them that are `present`.
+    conditions: ConditionSets,
+) -> list[Group]:
+    """Divide the `present` robots (B,), so that each one's problem is as it would be alone.
 
-    So a robot's problem is just what it would be alone. Each has so many `candidates` to test.
+    Args:
+        levels: each robot's.
+        drifting: the robots whose model is in error.
     """
-    numbers, count = look_ahead.numbers, len(look_ahead.numbers)
+    count = len(levels)
     if count == 1 and present[0]:
-        return [(look_ahead.level(numbers[0]), bool(drifting), ALONE)]
-    points = [points_of(one) for one in forecasts] if isinstance(forecasts, list) else 0
-    drifts, known = np.zeros(count, bool), dict[Hashable, int]()
+        return [Group(ALONE, levels[0], bool(drifting))]
+    drifts = np.zeros(count, bool)
     drifts[drifting] = True
-    each = map(look_ahead.level(0).surroundings.form, added) if isinstance(added, list) else [()]
-    conditions = [known.setdefault(form, len(known)) for form in each]
-    forms, groups = np.ravel_multi_index((numbers, drifts, points, conditions), _FORMS), []
-    most = max([1, *(one.means.shape[-3] for one in each_of(forecasts))])
-    for form in sorted(set(forms[present].tolist())):
-        robots = np.flatnonzero(present & (forms == form))
-        level = look_ahead.level(numbers[robots[0]])
-        spheres = len(level.model.layout.body.radii)
-        entries = candidates * most * spheres * level.model.horizon * level.model.size
-        size = min(max(_ENTRIES_AT_ONCE // entries, 1), _ROBOTS_AT_ONCE)
-        for rows in (robots[first : first + size] for first in range(0, len(robots), size)):
-            groups.append((level, drifts.item(rows[0]), Subset(rows, len(rows) == count)))
+    forms = [()] * count if conditions.shared else map(levels[0].builder.form, conditions.sets)
+    kinds = list(zip(levels, drifts.tolist(), points_of_each(forecasts, count), forms, strict=True))
+    alike = defaultdict(list)
+    for robot in np.flatnonzero(present).tolist():
+        alike[kinds[robot]].append(robot)
+
+    obstacles = max([1, *(forecast.means.shape[-3] for forecast in each_of(forecasts))])
+    groups = []
+    for (level, drift, _, _), robots in alike.items():
+        model = level.model
+        pairs = level.strategy.candidates * obstacles * len(model.layout.body.radii)
+        size = min(
+            max(_ENTRIES_AT_ONCE // (pairs * model.horizon * model.size), 1), _ROBOTS_AT_ONCE
+        )
+        for first in range(0, len(robots), size):
+            indices = np.array(robots[first : first + size])
+            groups.append(Group(Subset(indices, len(indices) == count), level, drift))
     return groups

@@ -9,14 +9,15 @@ from ccmpc_gym import checks
 
 
 class Plan:
-    """The inputs that a policy intends, and what it would cost to depart from them.
+    """Holds the inputs that a policy intends, and what it would cost to depart from them.
 
     The filter minimises the weighted squared change to the inputs and to the states that they
     lead through.
 
     Args:
         inputs: shape (K, m), in the dynamics' units; the first row is the proposed input.
-        state_weights, input_weights: one number, or one for each state or input.
+        state_weights: one number, or one for each state.
+        input_weights: one number, or one for each input.
     """
 
     __slots__ = ("input_weights", "inputs", "state_weights")
@@ -33,7 +34,7 @@ class Plan:
         self.input_weights = checks.numbers("input_weights", input_weights)
 
     def attach(self, action: ArrayLike) -> np.ndarray:
-        """`action` as an array that carries this plan through `env.step` to the filter."""
+        """Return `action` as an array that carries this plan through `env.step` to the filter."""
         carrier = np.array(action).view(PlannedAction)
         carrier.offer = _Offer(self, carrier.tobytes())
         return carrier
@@ -45,13 +46,13 @@ class _Offer(NamedTuple):
 
 
 class PlannedAction(np.ndarray):
-    """An action with a plan attached. Any array derived from it has none."""
+    """Is an action with a plan attached. Any array derived from it has none."""
 
     offer: _Offer | None = None
 
 
 def offered_plan(action: Any) -> Plan | None:
-    """The plan attached to `action`, unless the action has been edited since."""
+    """Return the plan attached to `action`, unless the action has been edited since."""
     if isinstance(action, PlannedAction) and action.offer is not None:
         return action.offer.plan if action.offer.action_bytes == action.tobytes() else None
     return None

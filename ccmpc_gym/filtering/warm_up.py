@@ -1,115 +1,110 @@
-"""Doing in advance all that a filter does only once: compiling, and building models and solvers."""
+"""Doing in advance all that a filter does only once: compiling, and building models and solvers.
+
+It works on made-up problems, and leaves the robots' memory alone.
+"""
 
 import itertools
 
-import casadi
 import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.batch import ALONE
-from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.barrier.constraint import Barrier
 from ccmpc_gym.constraints.chance.ellipsoids import Drift
-from ccmpc_gym.constraints.contacts.constraint import own_shapes
-from ccmpc_gym.constraints.interface import Condition
-from ccmpc_gym.constraints.scans.scan_map import ScanMap
+from ccmpc_gym.constraints.interface import Condition, Constraint
 from ccmpc_gym.constraints.tightened import Tightened
-from ccmpc_gym.constraints.walls.condition import Walls
+from ccmpc_gym.filtering.adaptation.model_error import ModelErrorMonitor
+from ccmpc_gym.filtering.conditions import NO_CONDITIONS, ConditionSets, checked_for_all
 from ccmpc_gym.filtering.core import FilterCore
-from ccmpc_gym.filtering.decision import Actions
-from ccmpc_gym.filtering.explanation import Inquiry
-from ccmpc_gym.filtering.groups import Group
+from ccmpc_gym.filtering.explanation import Explainer
+from ccmpc_gym.filtering.groups import Task
 from ccmpc_gym.filtering.look_ahead import Level
-from ccmpc_gym.filtering.model_error import ModelWatch
-from ccmpc_gym.filtering.surroundings import Added, joined
+from ccmpc_gym.filtering.outcome import Record
+from ccmpc_gym.filtering.strategies.strategy import Proposal
 from ccmpc_gym.obstacles.batches import Obstacles, obstacles_of
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast
 from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Problem, Search, Trajectory, tried
+from ccmpc_gym.planning.problem import Problem, Search, tried
+from ccmpc_gym.planning.status import RELAXED
 from ccmpc_gym.planning.subproblem import subproblem
-from ccmpc_gym.planning.warm_start import RELAXED, Outcome
-from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.rate_limiter import RateLimiter
+from ccmpc_gym.planning.warm_start import Decision
+from ccmpc_gym.robots.actuators.actuator import ActuatorState
+from ccmpc_gym.robots.dynamics import Dynamics, rest_state
 
 
-def warm_up(core: FilterCore, obstacles: int, expected: Added = ()) -> None:
-    """It works on a made-up problem, and leaves the robots' memory alone.
-
-    `expected` are conditions that steps will add.
-    """
-    dynamics, levels = core.dynamics, core.look_ahead.all_levels()
+def warm_up(core: FilterCore, obstacles: int, expected: ConditionSets = NO_CONDITIONS) -> None:
+    """Prepare for steps with up to so many `obstacles`, that add the `expected` conditions."""
     count = checks.integer("obstacles", obstacles, 0, MAX_OBSTACLES)
-    states = np.clip(0.0, dynamics.state_low, dynamics.state_high)[None]
-    forecast = Forecast(np.ones((count, levels[0].model.steps + 1, dynamics.dim)), radii=0.1)
-    levels[0].surroundings.require_fit(forecast)
+    first = core.look_ahead.first
+    forecast = Forecast(np.ones((count, first.model.steps + 1, core.dynamics.dim)), radii=0.1)
+    first.builder.require_fit(forecast)
     moving = obstacles_of(forecast, ALONE)
-    every = joined(core.for_each, expected)
-    sets = dict.fromkeys(every if isinstance(every, list) else [every])
+    sets = dict.fromkeys((core.conditions + expected).sets)
 
     # Every length of plan has solvers of its own.
-    for level in levels:
+    for level in core.look_ahead.all_levels(core.adaptation.actuation.possible):
         _ = level.model.layout.stop
-        for present, added in itertools.product((None, moving) if moving else (None,), sets):
-            problem = _problem(core, level, states, present, added)
-            plans, _ = tried(problem, level.model.resting(1))
-            for objective in _objectives(level, plans.states, plans.inputs) if plans.finite else ():
-                core.solver.warm_up(problem, objective, plans)
+        for seen, conditions in itertools.product((None, moving) if moving else (None,), sets):
+            constraints = level.builder.constraints(seen, checked_for_all(conditions))
+            problem = _problem(core, level, constraints)
+            plans = tried(problem, level.model.resting(1)).plans
+            if plans.finite:
+                for cost in level.strategy.costs:
+                    objective = Objective(cost, plans.states.copy(), plans.inputs)
+                    core.solver.warm_up(problem, objective, plans)
+    if delay := core.adaptation.delay:
+        for conditions in sets:
+            delay.builder.bind(conditions)
+    _compile_kernels(core, first, moving)
 
-    # They share the kernels. A step may add any kind of constraint, and the robot may drift.
-    model = levels[0].model
+
+def _compile_kernels(core: FilterCore, level: Level, moving: Obstacles | None) -> None:
+    """All levels share the kernels. A step may add any kind of constraint, or the robot drift."""
+    model = level.model
+    builder = level.builder
     drift = Drift(np.zeros((1, model.horizon + 1)), np.ones((1, len(model.layout.body.radii))))
-    problem = _problem(core, levels[0], states, moving, _each_kind(dynamics), drift)
-    plans, _ = tried(problem, model.resting(1))
+    builder.avoidable(moving, drift)
+    fixed = builder.constraints(None, checked_for_all(_each_kind(model.dynamics)))
+    tightened = [Tightened(constraint, model.layout, drift.metres) for constraint in fixed]
+    problem = _problem(core, level, builder.moving(moving, drift) + tightened)
+    solution = tried(problem, model.resting(1))
+    plans = solution.plans
     if plans.finite:
-        objective, *_ = _objectives(levels[0], plans.states, plans.inputs)
-        subproblem(problem, objective, plans, Search(), 0, model.stages)
+        objective = Objective(level.strategy.costs[0], plans.states.copy(), plans.inputs)
+        subproblem(problem, objective, plans, Search(), 0, model.unblocked)
         least_bad(problem, objective, plans)
-        _explain(problem, levels[0], moving, plans)
+        task = Task(ALONE, level, problem, fixed, moving)
+        decision = Decision.of(solution, core.warm_start)
+        record = Record(task, Proposal(plans.inputs[:, 0]), decision, np.array([RELAXED]))
+        Explainer(record, 0).explanation()
     model.shifted(plans.inputs)
-    watch = ModelWatch(dynamics, 1)
-    for nudge in (0.0, 1e-3):
-        watch.compare(states + nudge, in_episode=True)
-        watch.record(states, plans, plans.inputs[:, 0])
+    monitor = ModelErrorMonitor(model.dynamics, 1)
+    for miss in (0.0, 1e-3):
+        monitor.compare(problem.states + miss, in_episode=True)
+        monitor.record(problem.states, plans, plans.inputs[:, 0])
 
 
-def _problem(
-    core: FilterCore,
-    level: Level,
-    states: Array,
-    obstacles: Obstacles | None,
-    added: tuple[Condition, ...] = (),
-    drift: Drift | None = None,
-) -> Problem:
-    model, fixed = level.model, level.surroundings.fixed(added)
-    if drift is not None:
-        fixed = [Tightened(one, model.layout, drift.metres) for one in fixed]
-    level.surroundings.avoidable(obstacles, drift)
-    constraints = level.surroundings.moving(obstacles, drift) + fixed + own_shapes(model.layout)
-    smoother = RateLimiter(model.rest[None], model.half_range[None]) if model.ramps else None
-    return Problem.of(model, core.solver, constraints, states, smoother=smoother)
+def _problem(core: FilterCore, level: Level, constraints: list[Constraint]) -> Problem:
+    model = level.model
+    state = ActuatorState(
+        model.rest[None], np.minimum(model.actuator.parameters, model.half_range[None])
+    )
+    return Problem.of(model, constraints, rest_state(model.dynamics)[None], state, core.solver)
 
 
-def _explain(problem: Problem, level: Level, moving: Obstacles | None, plans: Trajectory) -> None:
-    model = problem.model
-    fixed = level.surroundings.fixed(_each_kind(model.dynamics)) + own_shapes(model.layout)
-    group = Group(ALONE, problem, level.steering, fixed, moving, None, None, None)
-    actions = Actions(plans.inputs[:, 0], level.steering)
-    Inquiry(group, actions, 0, Outcome.of(plans, RELAXED)).explanation()
+def _each_kind(dynamics: Dynamics) -> list[Condition]:
+    # These take long to import, and a filter that is never warmed up may not need them.
+    import casadi
 
+    from ccmpc_gym.constraints.barrier.constraint import Barrier
+    from ccmpc_gym.constraints.scans.scan_map import ScanMap
+    from ccmpc_gym.constraints.walls.condition import Walls
 
-def _objectives(level: Level, states: Array, inputs: Array) -> list[Objective]:
-    nearest, guesser = level.steering.nearest, level.steering.guesser
-    costs = [nearest, guesser.cost] if guesser else [nearest]
-    return [Objective(cost, states.copy(), inputs) for cost in costs]
-
-
-def _each_kind(dynamics: Dynamics) -> tuple[Condition, ...]:
     state = casadi.SX.sym("x", dynamics.state_dim)
     barrier = Barrier(state, -1 - state[dynamics.position_indices[0]] ** 2)  # to be led out of
     if dynamics.dim not in (2, 3):
-        return (barrier,)
+        return [barrier]
     many = Walls.from_points(np.arange(2000.0).reshape(-1, 2), radius=0.1)
     scans = ScanMap(1.0)
     scans.update((0, 0, 0), np.full(9, 0.5), np.linspace(-1, 1, 9))
-    return barrier, many, scans.walls(), Walls.from_grid([[1]], 1.0, (9, 9), radius=0.1)
+    return [barrier, many, scans.walls(), Walls.from_grid([[1]], 1.0, (9, 9), radius=0.1)]

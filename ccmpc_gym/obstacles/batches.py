@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccmpc_gym.batch import Subset
+from ccmpc_gym.checks import Integers
 from ccmpc_gym.obstacles.forecast import Forecast, unchecked_forecast
 
 Forecasts = Forecast | Sequence[Forecast | None] | None
 
 
 class Obstacles(NamedTuple):
+    """Holds the obstacles of B robots, up to M for each."""
+
     forecast: Forecast  # with means (B, M, points, d)
-    counts: np.ndarray  # (B,) of each robot's obstacles; the rest is filler
+    counts: Integers  # (B,) of each robot's obstacles; the rest is filler
 
 
 def checked_forecast(given: Any) -> Forecast | None:
-    """For one robot."""
+    """Return a user's forecast for one robot, or raise `ValueError` if it is none such."""
     if not (given is None or isinstance(given, Forecast)):
         raise ValueError(
             f"the obstacles must be a Forecast, or None for no moving obstacles; got "
@@ -32,6 +35,7 @@ def checked_forecast(given: Any) -> Forecast | None:
 
 
 def checked_forecasts(given: Any, count: int) -> Forecasts:
+    """Return a user's forecasts for `count` robots, or raise `ValueError` if they do not fit."""
     if isinstance(given, Sequence):
         given = [checked_forecast(one) for one in given]
         robots = len(given)
@@ -47,26 +51,50 @@ def checked_forecasts(given: Any, count: int) -> Forecasts:
 
 
 def each_of(forecasts: Forecasts) -> list[Forecast]:
+    """Return each `Forecast` among the `forecasts`."""
     listed = [forecasts] if forecasts is None or isinstance(forecasts, Forecast) else forecasts
-    return [one for one in listed if one is not None]
+    return [forecast for forecast in listed if forecast is not None]
 
 
 def points_of(forecast: Forecast | None) -> int:
-    """How many points each obstacle's path has; 0 if there are no obstacles."""
+    """Return how many points each obstacle's path has, or 0 if there are no obstacles."""
     return forecast.means.shape[-2] if forecast is not None and forecast.means.size else 0
 
 
+def points_of_each(forecasts: Forecasts, count: int) -> list[int]:
+    """Return `points_of` the forecast of each of `count` robots."""
+    if forecasts is None or isinstance(forecasts, Forecast):
+        return [points_of(forecasts)] * count
+    return [points_of(forecast) for forecast in forecasts]
+
+
+def forecast_of(forecasts: Forecasts, robot: int) -> Forecast | None:
+    """Return the forecast that holds one robot's obstacles."""
+    return forecasts[robot] if isinstance(forecasts, Sequence) else forecasts
+
+
+def forecasts_of(forecasts: Forecasts, robots: Subset) -> Forecasts:
+    """Return the forecasts of some robots, as those of a batch of their own."""
+    if isinstance(forecasts, Sequence):
+        return [forecasts[index] for index in robots.indices]
+    if forecasts is None or forecasts.means.ndim == 3:
+        return forecasts
+    obstacles = obstacles_of(forecasts, robots)
+    return obstacles and obstacles.forecast
+
+
 def obstacles_of(forecasts: Forecasts, robots: Subset) -> Obstacles | None:
-    """Of `robots`, whose forecasts have equally many points. None if they have no obstacles."""
+    """Return the obstacles of `robots`, whose forecasts have equally many points, if any."""
     if isinstance(forecasts, Forecast):
-        return _rows_of(forecasts, robots) if points_of(forecasts) else None
+        return _part_of(forecasts, robots) if points_of(forecasts) else None
     if forecasts is None or not points_of(forecasts[robots.indices[0]]):
         return None
-    return _stacked([own for row in robots.indices.tolist() if (own := forecasts[row])])
+    return _stacked(each_of([forecasts[index] for index in robots.indices.tolist()]))
 
 
-def _rows_of(forecast: Forecast, robots: Subset) -> Obstacles:
-    means, count = forecast.means, len(robots.indices)
+def _part_of(forecast: Forecast, robots: Subset) -> Obstacles:
+    means = forecast.means
+    count = len(robots.indices)
     means = robots.of(means) if means.ndim == 4 else means[None].repeat(count, axis=0)
     counts = np.array([means.shape[1]] * count)
     if forecast.semi_axes.ndim == 2:
@@ -75,7 +103,8 @@ def _rows_of(forecast: Forecast, robots: Subset) -> Obstacles:
 
 
 def _stacked(forecasts: list[Forecast]) -> Obstacles:
-    first, counts = forecasts[0], np.array([len(one.means) for one in forecasts])
+    first = forecasts[0]
+    counts = np.array([len(one.means) for one in forecasts])
     if all(one.key == first.key for one in forecasts):
         return Obstacles(first.moved(np.array([one.means for one in forecasts])), counts)
     # Each is padded with copies of its last obstacle.

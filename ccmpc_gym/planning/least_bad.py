@@ -1,4 +1,4 @@
-"""The plan to follow when none is safe: the constraints become soft, priced by their ranks."""
+"""The plan to follow when none is safe: the constraints become soft, priced by their priorities."""
 
 from functools import lru_cache
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ccmpc_gym.batch import cheapest, repeated, update, where
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.interface import Constraint, Priority
+from ccmpc_gym.constraints.interface import Priority
 from ccmpc_gym.planning.braking import braking, braking_after
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import (
@@ -16,122 +16,129 @@ from ccmpc_gym.planning.problem import (
     Solution,
     Trajectory,
     check,
-    entered,
     motions_of,
+    starts_inside,
     tried,
 )
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.sides import candidates, other_sides
-from ccmpc_gym.planning.subproblem import BEYOND_CHECK, shortfalls
+from ccmpc_gym.planning.subproblem import BEYOND_CHECK
+from ccmpc_gym.planning.violations import violations
 
-# Prices of the robot's length of slack, against a cost of order one.
-_MARGIN_PRICES = (1e3, 10.0), (1e4, 100.0)  # linear and quadratic, at the first and last stage
+# Prices are for the robot's length of slack, against a cost of order one.
+# A margin's are linear and quadratic, at the first stage and at the last.
+_MARGIN_PRICES = (1e3, 1e4), (10.0, 100.0)
 # Mostly quadratic, and nearly level: to enter a margin now is better than a trap later.
-_PRICES_GIVING_WAY = (10.0, 3.0), (1e4, 3e3)
-_FIRST_BODY_PRICE, _BODY_DISCOUNT = 1e5, 0.5  # a touch now is certain, and a later one a guess
-_KEPT_PRICE, _FIRM_PRICE, _DROPPED_PRICE = 1e6, 3e4, 0.1
-_LEAVING_SHARE = 0.5  # of the later inputs' range; the rest is there to stop with
+_MARGIN_PRICES_GIVING_WAY = (10.0, 1e4), (3.0, 3e3)
+_FIRST_BODY_PRICE = 1e5
+_BODY_DISCOUNT = 0.5  # for each stage: a touch now is certain, and a later one a guess
+_FIRM_PRICE = 3e4
+_KEPT_PRICE = 1e6
+_DROPPED_PRICE = 0.1
+_ESCAPE_SHARE = 0.5  # of the later inputs' range; the rest is there to stop with
 _SOON = 1.0  # seconds; further ahead, a moving thing may well be elsewhere
 
 
 def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
-    """Found unless the solver fails from every start. Out of time, it is the best start."""
-    cores = [core for one in problem.constraints if (core := one.without_margin())]
-    inside = entered(problem, guess).max(axis=0, initial=False)
-    given = problem._replace(constraints=problem.constraints + cores), objective, guess
-    return update(inside, update(~inside, Solution.none(guess), _priced, *given), _leaving, *given)
+    """Return the plans whose violations cost least; or, out of time, the best of some starts.
+
+    A plan is found unless the solver fails from every start.
+    """
+    inside = starts_inside(problem, guess)
+    solids = [solid for one in problem.constraints if (solid := one.without_margin())]
+    problem = problem.with_constraints(problem.constraints + solids)
+    solution = update(~inside, Solution.none(guess), _softened, problem, objective, guess)
+    return update(inside, solution, _escaping, problem, objective, guess)
 
 
-def _leaving(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
-    """What the robot is inside may be a false reading, so nothing clear is entered to leave it."""
+def _escaping(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
+    """Lead robots out of what they are in. That may be a false reading, so they enter nothing."""
     motions = motions_of(problem, guess)
-    each = (
-        one.split_for_escape(problem.robots, motions[one.on_spheres]) for one in problem.constraints
+    parts = []
+    for constraint in problem.constraints:
+        parts += constraint.split_for_escape(problem.robots, motions.read_by(constraint))
+    problem = problem.with_constraints(parts)
+    plans, found = _softened(
+        problem._replace(limits=problem.model.limits(_ESCAPE_SHARE)), objective, guess
     )
-    problem = problem._replace(constraints=[part for parts in each for part in parts])
-    gentle = problem.model.dynamics.limits(problem.model.horizon, _LEAVING_SHARE)
-    plans, found = _priced(problem._replace(limits=gentle), objective, guess)
-    clear = problem._replace(constraints=_ranked(problem.constraints, Priority.SOLID))
-    kept = Solution(plans, check(clear, plans))  # rows only come near that
-    kept = kept.or_else(_stopping, clear).or_else(tried, clear, guess.inputs)
-    if better := where(kept.found):
-        plans = better.put(plans, better.of(kept.plans))
+    # Rows only come near to keeping what is solid.
+    solid = _only(problem, Priority.SOLID)
+    clear = Solution(plans, check(solid, plans))
+    clear = clear.or_else(_stopping, solid).or_else(tried, solid, guess.inputs)
+    if better := where(clear.found):
+        plans = better.put(plans, better.of(clear.plans))
     return Solution(plans, found)
 
 
 def _stopping(problem: Problem) -> Solution:
-    count = len(problem.states)
-    return tried(
-        problem, braking_after(problem, problem.model.resting(count), np.zeros(count)).inputs
-    )
+    return tried(problem, braking_after(problem, problem.model.resting(len(problem.states))).inputs)
 
 
-def _priced(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
-    settings, everything = problem.model.settings, problem.constraints
-    solid = problem._replace(constraints=_ranked(everything, Priority.BODY, Priority.SOLID))
+def _softened(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
+    """Search with soft constraints: first with the state bounds kept, then with them dropped."""
+    settings = problem.model.settings
+    solid = _only(problem, Priority.BODY, Priority.SOLID)
     if not (settings.give_way or settings.margin):  # as in the paper, obstacles are only margins
-        everything = _ranked(
-            everything, Priority.MARGIN, Priority.FIRM, Priority.BOUND, Priority.SOLID
-        )
-    soft = problem._replace(constraints=everything)
-    starts = np.concatenate([guess.inputs[:, None], _at_limits(problem)], axis=1)
+        problem = _only(problem, *set(Priority) - {Priority.BODY})
+    starts = np.hstack([guess.inputs[:, None], _at_limits(problem)])
     if settings.other_sides:
-        starts = np.concatenate([starts, other_sides(problem, objective)], axis=1)
+        starts = np.hstack([starts, other_sides(problem, objective)])
 
-    best = _cheapest_from(soft, objective, starts, _KEPT_PRICE)
-    if not (_ranked(soft.constraints, Priority.BOUND) and solid.constraints):
+    best = _cheapest_from(problem, objective, starts, _KEPT_PRICE)
+    if not (_only(problem, Priority.BOUND).constraints and solid.constraints):
         return best
     # The bounds give way only to avoid a touch. If they did for each margin that is entered, a
     # hostile policy could leave the arena.
     depths = update(best.found, np.zeros(len(starts)), _depth, solid, best.plans)
     if touching := where(depths > BEYOND_CHECK):
         starts[:, 0] = best.plans.inputs
-        past = _cheapest_from(*touching.take(soft, objective, starts), _DROPPED_PRICE)
-        gain = touching.of(depths) - _depth(touching.of(solid), past.plans)
-        if better := where(past.found & (gain > BEYOND_CHECK)):
-            best = touching.then(better).put(best, better.of(past))
+        unbounded = _cheapest_from(*touching.take(problem, objective, starts), _DROPPED_PRICE)
+        gain = touching.of(depths) - _depth(touching.of(solid), unbounded.plans)
+        if better := where(unbounded.found & (gain > BEYOND_CHECK)):
+            best = touching.then(better).put(best, better.of(unbounded))
     return best
 
 
 def _cheapest_from(
     problem: Problem, objective: Objective, starts: Array, bound_price: float
 ) -> Solution:
-    """Search from the first of `starts` (B, C, N, m), and from the cheapest of them as an escape.
+    """Search from the first of `starts` (B, C, N, m), and from the cheapest of them.
 
-    Iterations cannot see past a clamp, so that start may itself be the best.
+    Iterations cannot see past a clamp, so that cheapest start may itself be the best.
     """
-    ranks = tuple((one.priority, one.slack_count) for one in problem.constraints)
-    count, model = len(starts), problem.model
-    prices = _prices(ranks, bound_price, model.settings.give_way, model.layout.length)
-    escape = _cheapest_of(problem, starts, prices).inputs[:, None]
-    pairs, guesses = candidates(problem, np.hstack([starts[:, :1], escape]))
+    model = problem.model
+    count = len(starts)
+    slacks = tuple((one.priority, one.slack_count) for one in problem.constraints)
+    prices = _prices(slacks, bound_price, model.settings.give_way, model.layout.length)
+    best_start = _cheapest_of(problem, starts, prices).inputs[:, None]
+    pairs, guesses = candidates(problem, np.hstack([starts[:, :1], best_start]))
     plans, found = solve(pairs, repeated(count, 2).of(objective), guesses, Search(prices=prices))
     answers = plans.inputs.reshape(count, 2, *starts.shape[2:])
-    best = _cheapest_of(problem, np.hstack([answers, escape]), prices)
+    best = _cheapest_of(problem, np.hstack([answers, best_start]), prices)
     answered = found.reshape(count, 2).any(axis=1) | (problem.seconds_left() <= 0)
     return Solution(best, best.finite & answered)
 
 
-def _cheapest_of(problem: Problem, inputs: Array, prices: Prices) -> Trajectory:
-    """For each robot, the one of `inputs` (B, C, N, m) whose violations cost least."""
-    many, plans = candidates(problem, inputs)
-    slack = shortfalls(many, plans)
+def _cheapest_of(problem: Problem, commands: Array, prices: Prices) -> Trajectory:
+    """Return, for each robot, the one of `commands` (B, C, N, m) whose violations cost least."""
+    problems, plans = candidates(problem, commands)
+    slack = violations(problems, plans)
     costs = (slack * (prices.linear + prices.quadratic * slack / 2)).sum(axis=1)
-    return cheapest(np.where(plans.finite, costs, np.inf), len(inputs)).of(plans)
+    return cheapest(np.where(plans.finite, costs, np.inf), len(commands)).of(plans)
 
 
 def _at_limits(problem: Problem) -> Array:
-    """Plans (B, 2 m + 1, N, m) that hold one input at one of its limits, and one that brakes."""
+    """Return plans (B, 2 m + 1, N, m) that hold one input at a limit, and one that brakes."""
     model = problem.model
-    limits = model.full.low[0, 0], model.full.high[0, 0]
-    pushes = np.vstack([np.diag(limit - model.rest) for limit in limits])
-    shares = problem.working_shares()
-    held = (model.rest + shares[:, None] * pushes)[:, :, None].repeat(model.horizon, axis=2)
-    return np.concatenate([held, braking(problem)[:, None]], axis=1)
+    pushes = np.vstack(
+        [np.diag(limit[0, 0] - model.rest) for limit in (model.full.low, model.full.high)]
+    )
+    held = model.rest + problem.working_shares()[:, None] * pushes
+    return np.hstack([held[:, :, None].repeat(model.horizon, axis=2), braking(problem)[:, None]])
 
 
 def _depth(solid: Problem, plans: Trajectory) -> Array:
-    """How far (B,) plans go into fixed things, and soon into moving ones, in the robot's length."""
+    """Return how far (B,) plans go into fixed things, and soon into moving ones, in lengths."""
     model = solid.model
     soon = model.layout.samples[:-1] < model.dynamics.steps_in(_SOON)
     soon |= model.steps <= model.wary_steps
@@ -139,28 +146,30 @@ def _depth(solid: Problem, plans: Trajectory) -> Array:
         soon if one.priority is Priority.BODY else np.ones(one.slack_count)
         for one in solid.constraints
     ]
-    return (shortfalls(solid, plans) * np.concatenate(counted)).sum(axis=1) / model.layout.length
+    return (violations(solid, plans) * np.concatenate(counted)).sum(axis=1) / model.layout.length
 
 
-def _ranked(constraints: list[Constraint], *ranks: Priority) -> list[Constraint]:
-    return [one for one in constraints if one.priority in ranks]
+def _only(problem: Problem, *priorities: Priority) -> Problem:
+    return problem.with_constraints(
+        [one for one in problem.constraints if one.priority in priorities]
+    )
 
 
 @lru_cache(maxsize=64)
 def _prices(
-    ranks: tuple[tuple[Priority, int], ...], bound_price: float, give_way: bool, length: float
+    slacks: tuple[tuple[Priority, int], ...], bound_price: float, give_way: bool, length: float
 ) -> Prices:
+    """Return the prices for constraints with these priorities and numbers of slacks."""
+    flat = {Priority.BOUND: bound_price, Priority.FIRM: _FIRM_PRICE, Priority.SOLID: _KEPT_PRICE}
     parts = [np.empty((0, 2))]
-    for priority, slacks in ranks:
+    for priority, count in slacks:
         if priority is Priority.MARGIN:
-            first, last = np.transpose(_PRICES_GIVING_WAY if give_way else _MARGIN_PRICES)
-            parts.append(np.geomspace(first, last, slacks))
-            continue
-        linear = np.full(
-            slacks,
-            {Priority.BOUND: bound_price, Priority.FIRM: _FIRM_PRICE}.get(priority, _KEPT_PRICE),
-        )
-        if priority is Priority.BODY:
-            linear = (_FIRST_BODY_PRICE * _BODY_DISCOUNT ** np.arange(slacks)).clip(min=1)
-        parts.append(np.outer(linear, [1, 10]))
-    return Prices(*(np.vstack(parts) / [length, length**2]).T.copy())
+            first, last = _MARGIN_PRICES_GIVING_WAY if give_way else _MARGIN_PRICES
+            parts.append(np.geomspace(first, last, count))
+        elif priority is Priority.BODY:
+            linear = (_FIRST_BODY_PRICE * _BODY_DISCOUNT ** np.arange(count)).clip(min=1)
+            parts.append(np.outer(linear, [1, 10]))
+        else:
+            parts.append(np.outer([flat[priority]] * count, [1, 10]))
+    linear, quadratic = np.vstack(parts).T
+    return Prices(linear / length, quadratic / length**2)

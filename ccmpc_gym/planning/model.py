@@ -1,91 +1,110 @@
 """What is constant in a filter's problems."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.planning.stages import Blocks, block_lengths, graded_lengths, shift, stage_lengths
+from ccmpc_gym.planning.stages import Blocks, Stages, shift, stages_for
+from ccmpc_gym.robots.actuators.actuator import DIRECT, Actuator
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Motion, Sensitivity
+from ccmpc_gym.robots.rate_limiter import steps_between
 
 MAX_PLAN_INPUTS = 1000
-_NOISE = 1e-2  # of half an input's range
 
 
 class Model:
-    """One filter's robot, stages and input limits. It holds buffers, so it is not shared.
+    """Holds one filter's robot, stages and input limits. It has buffers, so it is not shared.
 
-    Its `horizon` stages cover at least `steps` steps. Unless `steered`, it only checks inputs.
-    With `ramps`, it is for robots that follow their commands at a limited rate.
-    `in_team`, it has a stage for each step, so that a plan stays the same when it is shifted.
+    Args:
+        stages: those of its plans; by default, `settings.horizon` single steps.
+        steered: false if it only checks inputs that are given.
+
+    Attributes:
+        horizon: N, the number of stages.
+        steps: how many steps the stages last in all.
+        size: N m, the number of a plan's inputs.
+        position: the indices of the position in the state.
+        full: the robot's limits on the commands.
+        reserved: the same, with the input reserve held back after the first stage.
+        rest: (m,) the command that does nothing.
+        half_range: (m,) of each input, by which changes to it are measured.
+        blocks: the variables of a QP, each of which may change several stages.
+        unblocked: the variables of a QP that changes each stage on its own.
     """
 
     def __init__(
         self,
         dynamics: Dynamics,
         settings: Settings,
-        steps: int = 0,
+        actuator: Actuator = DIRECT,
+        stages: Stages | None = None,
         steered: bool = True,
-        ramps: bool = False,
-        in_team: bool = False,
     ) -> None:
-        self.dynamics, self.settings, self.in_team = dynamics, settings, in_team
-        self.horizon = steps if in_team else settings.horizon
+        stages = stages or stages_for(dynamics, settings, actuator, 0)
+        self.dynamics = dynamics
+        self.settings = settings
+        self.actuator = actuator
+        self.lengths = np.array(stages.lengths)
+        self.horizon = len(stages.lengths)
+        self.steps = sum(stages.lengths)
         self.size = self.horizon * dynamics.input_dim
         if steered and self.size > MAX_PLAN_INPUTS:
             raise ValueError(
                 f"horizon times inputs must be at most {MAX_PLAN_INPUTS}, got {self.size}"
             )
-        lengths = (graded_lengths if ramps else stage_lengths)(self.horizon, steps)
-        braking = settings.input_fraction * (settings.room_to_stop and not in_team)
-        self.layout = PlanLayout(dynamics, lengths, settings.margin, braking, steered)
-        if steered and not self.layout.steerable[::2, dynamics.position_indices].any():
+        braking_share = settings.input_fraction if settings.room_to_stop else 0.0
+        self.layout = PlanLayout(dynamics, stages.lengths, settings.margin, braking_share, steered)
+        self.position = np.array(dynamics.position_indices)
+        if steered and not self.layout.steerable[::2, self.position].any():
             raise ValueError(
                 f"no input moves the position within horizon={self.horizon}, so nothing could be "
                 f"avoided; use a longer horizon, or check position_indices"
             )
-        self.steps, self.lengths = sum(lengths), np.array(lengths)
         self.step_seconds = dynamics.step_seconds()
-        self.predictor, self.brakes = dynamics.predictor(lengths), dynamics.brakes()
-        # They lean on slopes that are the same about every plan.
-        self.shortcuts = settings.shortcuts and dynamics.linear
-        self.position = np.array(dynamics.position_indices)
-        self.keeps_right = in_team and dynamics.dim > 1 and not dynamics.is_jointed
+        self.predictor = dynamics.predictor(stages.lengths)
+        self.brakes = dynamics.brakes()
+        # Most shortcuts lean on slopes that are the same about every plan.
+        self.linear_shortcuts = settings.shortcuts and dynamics.linear
         # Plans may be longer, to stop or get round something. That is no reason for more caution.
         self.wary_steps = max(settings.horizon, dynamics.steps_in(settings.look_ahead))
-        self.full = dynamics.limits(self.horizon)
-        self.reserved = dynamics.limits(self.horizon, settings.input_fraction)
-        self.rest, self.half_range = self.full.rest, (self.full.high - self.full.low)[0, 0] / 2
+
+        self.full = self.limits(1.0)
+        self.reserved = self.limits(settings.input_fraction)
+        self.rest = self.full.rest
+        self.half_range = (self.full.high - self.full.low)[0, 0] / 2
         self._resting = np.tile(self.rest, (1, self.horizon, 1))
-        self.stages = self.blocks = Blocks([1] * self.horizon, len(self.rest))
-        self.ramps = ramps
-        if in_team and not ramps:  # the last stage must stand still on its own
-            self.blocks = Blocks([*block_lengths(self.horizon - 1), 1], len(self.rest))
-        elif self.shortcuts and not ramps:
-            self.blocks = Blocks(block_lengths(self.horizon), len(self.rest))
-        self._constant: dict[Blocks, Sensitivity] = {}
+        self.blocks = self.unblocked = Blocks([1] * self.horizon, dynamics.input_dim)
+        if stages.blocks:
+            self.blocks = Blocks(stages.blocks, dynamics.input_dim)
+        self._constant_slopes: dict[Blocks, Sensitivity] = {}
+
+    def limits(self, fraction: float) -> Limits:
+        """Return the limits for plans whose inputs after the first get `fraction` of the range."""
+        limits = self.dynamics.limits(self.horizon, fraction)
+        return replace(limits, response_steps=steps_between(self.lengths, limits.response_steps))
 
     def resting(self, count: int) -> Array:
-        """Plans (count, N, m) that give no input."""
+        """Return plans (count, N, m) that do nothing."""
         return self._resting.repeat(count, axis=0)
 
-    def shifted(self, inputs: Array) -> Array:
-        """Plans (B, N, m) one step on, and ending at rest."""
-        moved = np.empty(inputs.shape)
-        shift(inputs, self.lengths, self.rest, moved)
-        if self.in_team:  # it may take an input to stand still, as against gravity
-            needed = np.abs(inputs[:, -1] - self.rest) > _NOISE * self.half_range
-            moved[:, -1] = np.where(needed, inputs[:, -1], self.rest)
+    def shifted(self, plans: Array) -> Array:
+        """Return `plans` (B, N, m) as they stand one step later. They end at rest."""
+        moved = np.empty(plans.shape)
+        shift(plans, self.lengths, self.rest, moved)
         return moved
 
     def sensitivity(self, motion: Motion, inputs: Array, blocks: Blocks) -> Sensitivity:
-        """Of the states, by the variables of `blocks`."""
-        if blocks in self._constant:
-            return self._constant[blocks]
-        of_states = self.predictor.sensitivity(motion, inputs)
-        if blocks is not self.stages:
-            of_states = of_states._replace(slopes=blocks.merged(of_states.slopes))
+        """Return how the motion of the plans `inputs` follows the variables of `blocks`."""
+        if blocks in self._constant_slopes:
+            return self._constant_slopes[blocks]
+        sensitivity = self.predictor.sensitivity(motion, inputs)
+        if blocks is not self.unblocked:
+            sensitivity = sensitivity._replace(slopes=blocks.merged(sensitivity.slopes))
         if self.dynamics.linear:
-            self._constant[blocks] = of_states
-        return of_states
+            self._constant_slopes[blocks] = sensitivity
+        return sensitivity

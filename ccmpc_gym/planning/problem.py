@@ -1,10 +1,12 @@
 """The optimal control problem that the filter and the controllers share.
 
     minimise    sum of (x - x_target)' Q (x - x_target) + (u - u_target)' R (u - u_target)
-    subject to  the dynamics, the input limits and each constraint
+    subject to  the dynamics, the actuator's limits and each constraint
 
 A `Model` holds what is constant. A `Problem` and an `Objective` hold one step's data, for a batch.
 Solvers only propose inputs: `check` alone decides whether they are safe.
+
+Shapes are for B plans of N stages, for a robot with n states and m inputs.
 """
 
 import math
@@ -15,57 +17,62 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ccmpc_gym.batch import update
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import running_time
 from ccmpc_gym.constraints.interface import Constraint
+from ccmpc_gym.constraints.stopping import Stop
 from ccmpc_gym.planning.model import Model
+from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Motion
-from ccmpc_gym.robots.rate_limiter import RateLimiter, steps_between
 from ccmpc_gym.robots.scaling import Shares
-
-_EASING = 0.5  # of the rate; at all of it, a plan would have no choice left
 
 
 class Trajectory(NamedTuple):
-    """B plans, and the motion that they lead to."""
+    """Holds B plans, and the motion that they lead to."""
 
-    inputs: Array  # (B, N, m)
+    inputs: Array  # (B, N, m) the commands
     motion: Motion
-    finite: np.ndarray  # (B,)
+    finite: Mask  # (B,) false for a plan whose motion runs away to infinity or NaN
 
     @property
     def states(self) -> Array:
-        """(B, N + 1, n)."""
+        """The states (B, N + 1, n) where the stages meet."""
         return self.motion.knots[:, ::2]
 
 
 class Solution(NamedTuple):
+    """Holds the result of an attempt to find a plan for each of B robots."""
+
     plans: Trajectory
-    found: np.ndarray  # (B,) the other plans are only where the search began
+    found: Mask  # (B,) the other plans are only where the attempt began
 
     @staticmethod
     def none(plans: Trajectory) -> "Solution":
+        """Return the result of an attempt from these `plans` that has found nothing yet."""
         return Solution(plans, np.zeros(len(plans.finite), bool))
 
     def or_else(
-        self, attempt: Callable[..., "Solution"], *arguments: Any, only: np.ndarray | None = None
+        self, attempt: Callable[..., "Solution"], *arguments: Any, only: Mask | None = None
     ) -> "Solution":
-        """Where no plan is found yet, and `only` is true, `attempt` with those rows."""
-        return update(
-            ~self.found if only is None else only & ~self.found, self, attempt, *arguments
-        )
+        """Call `attempt` with the batched `arguments` of the robots that have no plan yet.
+
+        Args:
+            only: (B,) if given, the other robots make no attempt.
+        """
+        due = ~self.found if only is None else only & ~self.found
+        return update(due, self, attempt, *arguments)
 
 
 class Prices(NamedTuple):
-    """Of a metre of slack, for each slack of each constraint in turn."""
+    """Holds the cost of a metre of slack, for each slack of each constraint in turn."""
 
     linear: Array
     quadratic: Array
 
 
 class Search(NamedTuple):
-    """What a search looks for."""
+    """Says what a search looks for. By default, that is the best safe plan."""
 
     any_safe: bool = False  # the first safe plan will do
     thorough: bool = True  # it may free the stages of a block
@@ -74,141 +81,161 @@ class Search(NamedTuple):
     prices: Prices | None = None  # with them the constraints are soft, and any plan counts
 
 
-class Step(NamedTuple):
-    """A solver's answer to one iteration."""
+class Iterate(NamedTuple):
+    """Holds a solver's answer to one iteration of a search."""
 
-    inputs: Array  # (B, N, m)
-    solved: np.ndarray  # (B,) the other inputs mean nothing
-    final: np.ndarray | None  # (B,) those that are the best there are if they are safe, if it knows
+    inputs: Array  # (B, N, m) that the robots are to get from their actuators
+    solved: Mask  # (B,) the other inputs mean nothing
+    final: Mask | None  # (B,) those that no iteration could improve, if the solver knows
 
 
 class Solver(Protocol):
-    """What a solver module's `make_solver()` gives. Each filter has its own, and it must pickle."""
+    """Improves plans. Each filter has its own solver, which must pickle."""
 
     trouble: str  # why it last gave up
 
     def step(
-        self, problem: "Problem", objective: Any, about: Trajectory, search: Search, iteration: int
-    ) -> Step:
-        """Its result depends on its arguments alone, and not on earlier calls."""
+        self,
+        problem: "Problem",
+        objective: Objective,
+        about: Trajectory,
+        search: Search,
+        iteration: int,
+    ) -> Iterate:
+        """Solve the problem near the plans `about`. The result must not depend on earlier calls."""
 
-    def warm_up(self, problem: "Problem", objective: Any, about: Trajectory) -> None:
+    def warm_up(self, problem: "Problem", objective: Objective, about: Trajectory) -> None:
         """Build all that a `step` for this model, cost and kinds of constraint may need."""
 
 
 class Problem(NamedTuple):
-    """Where B robots are, and what they must keep to."""
+    """Says where B robots are, and what they must keep to."""
 
     model: Model
-    solver: Solver
     constraints: list[Constraint]
-    limits: Limits
-    deadline: float  # of `running_time`, after which no solver starts
-    robots: np.ndarray  # (B,) the constraints' numbers for them
     states: Array  # (B, n)
-    shares: Shares | None = None  # of a fast robot's inputs
-    smoother: RateLimiter | None = None  # if they follow their commands at a limited rate
+    robots: Integers  # (B,) the indices by which the constraints know them
+    limits: Limits  # on the commands, as they are wanted; see `input_limits`
+    actuator_state: Any = None  # an `ActuatorState`, unless the actuator is direct
+    solver: Any = None  # a `Solver`, unless plans are only checked
+    deadline: float = math.inf  # the `running_time` after which no solve starts
+    shares: Shares | None = None  # of its inputs' range, for a fast robot to work with
+    speeds: Array | None = None  # (B,) the share of its speed that a robot short of room may keep
 
     @staticmethod
-    def of(
-        model: Model,
-        solver: Any,
-        constraints: list[Constraint],
-        states: Array,
-        deadline: float = math.inf,
-        smoother: RateLimiter | None = None,
-    ) -> "Problem":
-        """For the robots that the `constraints` were made for. A `check` needs no solver."""
-        robots = np.arange(len(states)), states, None, smoother
-        return Problem(model, solver, constraints, model.reserved, deadline, *robots)
+    def of(model: Model, constraints: list[Constraint], states: Array, *fields: Any) -> "Problem":
+        """Return the problem of the robots that the `constraints` were made for, in their order.
+
+        The `fields` are those from `actuator_state` on.
+        """
+        return Problem(model, constraints, states, np.arange(len(states)), model.reserved, *fields)
+
+    def with_constraints(self, constraints: list[Constraint]) -> "Problem":
+        """Return the problem with these constraints in place of its own."""
+        return self._replace(constraints=constraints)
 
     def seconds_left(self) -> float:
+        """Return the time until the deadline."""
         return self.deadline - running_time() if self.deadline < math.inf else math.inf
 
     def working_shares(self) -> Array:
-        """(B, m) of each input's range, or (B, 1) if all are whole."""
+        """Return the share (B, m) of each input's range to work with, or ones (B, 1)."""
         return np.ones((len(self.states), 1)) if self.shares is None else self.shares.working
 
     def input_limits(self) -> Limits:
-        """`limits`, cut down to the `shares` after the first input.
-
-        Behind a smoother, later inputs get the time to come within them.
-        """
-        limits, full = self.limits, self.model.full
-        if self.shares is None and self.smoother is None:
-            return limits
-        box = np.array([limits.low, limits.high]).repeat(len(self.robots), axis=1)
+        """Return `limits`, as a fast robot's `shares` and the actuator amend them."""
+        limits = self.limits
         if self.shares is not None:
+            box = np.array([limits.low, limits.high]).repeat(len(self.states), axis=1)
             later = self.shares.later.swapaxes(0, 1)[:, :, None]
             cut = limits.rest + later * (box[:, :, 1:] - limits.rest)
             box[:, :, 1:] = np.where(later < 1, cut, box[:, :, 1:])
-        if self.smoother is None:
-            return replace(limits, low=box[0], high=box[1])
-        steps = np.append(1.0, _EASING * self.rate_steps()[1:])
-        low, high = (self.smoother.follow(side, steps) for side in box)
-        low, high = np.minimum(low, box[0]), np.maximum(high, box[1])
-        return replace(limits, low=low, high=high, norms=full.norms)
+            limits = replace(limits, low=box[0], high=box[1])
+        return self.model.actuator.limits(self.actuator_state, limits, self.model.full)
 
     def reached(self, commands: Array) -> Array:
-        """The inputs (B, N, m) that move the robots."""
-        return (
-            commands if self.smoother is None else self.smoother.follow(commands, self.rate_steps())
-        )
+        """Return the inputs (B, N, m) that the robots get from these commands."""
+        steps = self.limits.response_steps
+        return self.model.actuator.inputs_from(self.actuator_state, commands, steps)
 
-    def rate_steps(self) -> Array:
-        """The steps' worth (N,) of the smoother's change that each stage may make."""
-        return steps_between(self.model.lengths, self.limits.rates)
-
-
-def rollout(problem: Problem, inputs: Array) -> Trajectory:
-    motion, finite = problem.model.predictor.predict(problem.states, problem.reached(inputs))
-    return Trajectory(inputs, motion, finite)
+    def commands_for(self, inputs: Array) -> Array:
+        """Return the commands (B, N, m) from which the robots get these inputs."""
+        steps = self.limits.response_steps
+        return self.model.actuator.commands_for(self.actuator_state, inputs, steps)
 
 
-def as_reached(problem: Problem, plans: Trajectory) -> Trajectory:
-    """With the inputs that move the robots, in place of their commands: what solvers work on."""
-    return (
-        plans if problem.smoother is None else plans._replace(inputs=problem.reached(plans.inputs))
-    )
+class Motions(NamedTuple):
+    """Holds the two motions that a constraint may read."""
+
+    states: Motion
+    spheres: Motion
+
+    def read_by(self, constraint: Constraint) -> Motion:
+        """Return the one that this constraint reads."""
+        return self.spheres if constraint.on_spheres else self.states
 
 
-def check(problem: Problem, plans: Trajectory) -> np.ndarray:
-    """Which plans (B,) keep every constraint at every instant. Every status rests on this alone."""
-    motions, safe = motions_of(problem, plans), plans.finite
+def rollout(problem: Problem, commands: Array) -> Trajectory:
+    """Return the plans `commands` (B, N, m) with the motion that they lead to."""
+    motion, finite = problem.model.predictor.predict(problem.states, problem.reached(commands))
+    return Trajectory(commands, motion, finite)
+
+
+def check(problem: Problem, plans: Trajectory) -> Mask:
+    """Return which plans (B,) keep every constraint at every instant. Each promise rests on it."""
+    motions = motions_of(problem, plans)
+    safe = plans.finite
     for constraint in problem.constraints:
-        safe = constraint.check(problem.robots, motions[constraint.on_spheres], safe)
+        safe = constraint.check(problem.robots, motions.read_by(constraint), safe)
     return safe
 
 
-def motions_of(problem: Problem, plans: Trajectory) -> tuple[Motion, Motion]:
-    """Of the states and of the body's spheres, with the stop if a constraint needs it."""
-    layout, states = problem.model.layout, plans.motion
-    if needs_stop(problem) and layout.stop:
-        states = layout.stop.extend(states)
-    return states, spheres_of(problem, states)
-
-
-def spheres_of(problem: Problem, states: Motion) -> Motion:
-    """A body's sweep takes time, so `states` stands in for one that no constraint reads."""
-    layout = problem.model.layout
-    is_read = layout.dynamics.body is None or any(one.on_spheres for one in problem.constraints)
-    return layout.sweep(states) if is_read else states
-
-
-def entered(problem: Problem, plans: Trajectory) -> np.ndarray:
-    """For each constraint, which robots (C, B) start inside what it keeps them from."""
-    motions = plans.motion, problem.model.layout.sweep(plans.motion)
-    each = [
-        one.starts_inside(problem.robots, motions[one.on_spheres]) for one in problem.constraints
-    ]
-    return np.array(each, bool).reshape(len(each), len(problem.robots))
-
-
-def needs_stop(problem: Problem) -> bool:
-    return any(constraint.needs_stop for constraint in problem.constraints)
-
-
-def tried(problem: Problem, inputs: Array) -> Solution:
-    """`inputs` brought inside the limits, rolled out and checked."""
-    plans = rollout(problem, problem.input_limits().clip(inputs))
+def tried(problem: Problem, commands: Array) -> Solution:
+    """Bring `commands` (B, N, m) inside the limits, roll them out and check them."""
+    plans = rollout(problem, problem.input_limits().clip(commands))
     return Solution(plans, check(problem, plans))
+
+
+def as_reached(problem: Problem, plans: Trajectory) -> Trajectory:
+    """Return the plans with the robots' inputs in place of their commands, as solvers need them."""
+    return Trajectory(problem.reached(plans.inputs), plans.motion, plans.finite)
+
+
+def starting_with(first: Array, plans: Array) -> Array:
+    """Return a copy of `plans` (B, N, m) whose first inputs are `first` (B, m)."""
+    plans = plans.copy()
+    plans[:, 0] = first
+    return plans
+
+
+def motions_of(problem: Problem, plans: Trajectory) -> Motions:
+    """Return the plans' motions, with the stop at their end if a constraint needs it."""
+    states = plans.motion
+    if stop := stop_of(problem):
+        states = stop.extend(states)
+    return with_spheres(problem, states)
+
+
+def with_spheres(problem: Problem, states: Motion) -> Motions:
+    """Add the spheres' motion. A body's sweep takes time, so it is made only if it is read."""
+    layout = problem.model.layout
+    if layout.dynamics.body is None or any(one.on_spheres for one in problem.constraints):
+        return Motions(states, layout.sweep(states))
+    return Motions(states, states)
+
+
+def stop_of(problem: Problem) -> Stop | None:
+    """Return the braking stage that must follow each plan, if any constraint needs one."""
+    for constraint in problem.constraints:
+        if constraint.needs_stop:
+            return problem.model.layout.stop
+    return None
+
+
+def starts_inside(problem: Problem, plans: Trajectory) -> Mask:
+    """Return which robots (B,) start inside something that a constraint keeps them from."""
+    motions = with_spheres(problem, plans.motion)
+    inside = np.zeros(len(problem.robots), bool)
+    for constraint in problem.constraints:
+        inside |= constraint.starts_inside(problem.robots, motions.read_by(constraint))
+    return inside

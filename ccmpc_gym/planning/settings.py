@@ -11,13 +11,12 @@ from ccmpc_gym.compiled import running_time
 from ccmpc_gym.robots.dynamics import MAX_DELAY
 
 MAX_HORIZON = 200
-SOLVERS = ("clarabel", "daqp", "ipopt")
 GUESSES = ("never", "correcting", "always")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The defaults are the paper's filter; docs/filter.md explains each field."""
+    """Holds a filter's settings, which the manual explains. The defaults are the paper's."""
 
     horizon: int = 15
     gamma: float = 0.5
@@ -69,16 +68,21 @@ class Settings:
                 checks.flag(field.name, getattr(self, field.name))
 
     def deadline(self) -> float:
-        """The `running_time` at which a step that starts now must stop searching."""
+        """Return the `running_time` at which a step that starts now must stop searching."""
         return math.inf if self.time_limit is None else running_time() + self.time_limit
 
     @property
     def quantile(self) -> float:
+        """The number of standard deviations that `confidence` stands for."""
         return NormalDist().inv_cdf(self.confidence)
 
 
+SETTING_NAMES = tuple(field.name for field in fields(Settings))
+
+
 def override(settings: Settings, overrides: dict[str, Any]) -> Settings:
-    checks.keywords(overrides, [field.name for field in fields(Settings)])
+    """Return `settings` with a user's `overrides`, or raise `ValueError` if any is bad."""
+    checks.keywords(overrides, SETTING_NAMES)
     if "horizon" in overrides:  # whoever names a horizon gets that one
         overrides = {"look_ahead": 0.0, **overrides}
     return replace(settings, **overrides)

@@ -1,74 +1,95 @@
-"""What each robot carries from one step to the next."""
+"""What a search decides for each robot, and what each robot carries to its next step."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.batch import update
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.problem import Problem, Trajectory
-from ccmpc_gym.robots.motion import Motion
+from ccmpc_gym.planning.problem import Solution, Trajectory
 
-PASSED, CORRECTED, RELAXED, FALLBACK, NOT_STARTED = range(5)
-UNPROMISED = ("relaxed", "fallback")
-STATUSES = ("passed", "corrected", *UNPROMISED)
-NEVER = -(10**9)
-
-
-def held_for(plans: Array, stages: int) -> Array:
-    return plans.take(np.arange(stages), axis=1, mode="clip")
-
-
-class Outcome(NamedTuple):
-    plans: Trajectory
-    status: np.ndarray  # (B,)
-
-    @staticmethod
-    def of(plans: Trajectory, status: int) -> "Outcome":
-        return Outcome(plans, np.array([status] * len(plans.finite)))
-
-    def first(self, stages: int) -> "Outcome":
-        inputs, motion, finite = self.plans
-        if stages == inputs.shape[1]:
-            return self
-        start = Motion(*(part[:, : 2 * stages + 1] for part in motion))
-        return Outcome(Trajectory(inputs[:, :stages], start, finite), self.status)
+_NEVER = -(10**9)  # a step
 
 
 class WarmStart(NamedTuple):
-    """Plans (B, N, m) have been shifted to the present step. The rest is (B,), and counts steps."""
+    """Holds what B robots remember. Its plans are shifted to the present, and times are steps."""
 
-    step: np.ndarray  # of the episode
-    inputs: Array  # the last plan
-    status: np.ndarray  # of the last step
-    last: Array  # (B, m) its input
-    correction: Array  # the last plan that steered; later passes only show that they are safe
-    corrected_at: np.ndarray
-    next_look: np.ndarray  # when a stalled robot may try other sides again
-    pause: np.ndarray  # between such tries
-    stuck: np.ndarray  # whether the last try found nothing better than a halt
-    brake_at: np.ndarray  # when the last good plan ends, while the solver fails
-    turned_at: np.ndarray  # when the robot last kept only the action's turn
+    step: Integers  # (B,) of the episode
+    inputs: Array  # (B, N, m) the last plan
+    safe: Mask  # (B,) as in the last `Decision`
+    solved: Mask  # (B,) likewise
+    proposed: Array  # (B, m) at the last step
+    applied: Array  # (B, m) at the last step
+    correction: Array  # (B, N, m) the last plan that steered; a pass only proves an action safe
+    corrected_at: Integers
+    escape_at: Integers  # when a stalled robot may try other sides again
+    escape_pause: Integers  # between such tries
+    stuck: Mask  # whether the last try found nothing better than a halt
+    brake_at: Integers  # when the last good plan ends, while the solver fails
+    turned_at: Integers  # when the robot last kept only the action's turn
+    memory: Any = None  # a batched value of the strategy's own
 
-    @classmethod
-    def fresh(cls, model: Model, count: int) -> "WarmStart":
-        step, next_look, pause, brake_at = np.zeros((4, count), np.int64)
-        plan, status, never = model.resting(count), step + NOT_STARTED, step + NEVER
-        later = next_look, pause, step < 0, brake_at, never.copy()
-        return cls(step, plan, status, plan[:, 0].copy(), plan.copy(), never, *later)
+    @staticmethod
+    def fresh(model: Model, count: int) -> "WarmStart":
+        """Return the warm start of `count` robots that start an episode, with plans at rest."""
+        plan = model.resting(count)
+        zeros = np.zeros(count, np.int64)
+        no = np.zeros(count, bool)
+        return WarmStart(
+            step=zeros,
+            inputs=plan,
+            safe=no,
+            solved=no,
+            proposed=plan[:, 0].copy(),
+            applied=plan[:, 0].copy(),
+            correction=plan.copy(),
+            corrected_at=zeros + _NEVER,
+            escape_at=zeros.copy(),
+            escape_pause=zeros.copy(),
+            stuck=no.copy(),
+            brake_at=zeros,
+            turned_at=zeros + _NEVER,
+        )
 
-    def over(self, stages: int) -> "WarmStart":
-        """With its plans cut to so many stages, or their last inputs held."""
+    @property
+    def gave_way(self) -> Mask:
+        """Whether the last step found no safe plan, and took the least bad one."""
+        return self.solved & ~self.safe
+
+    @property
+    def changed(self) -> Mask:
+        """Whether the last step applied another input than the proposed one."""
+        return (self.applied != self.proposed).any(axis=1)
+
+    def with_stages(self, stages: int) -> "WarmStart":
+        """Return it with its plans cut to so many stages, or with their last inputs held."""
         if stages == self.inputs.shape[1]:
             return self
-        inputs, correction = (held_for(one, stages) for one in (self.inputs, self.correction))
-        return self._replace(inputs=inputs, correction=correction)
+        return self._replace(
+            inputs=held_for(self.inputs, stages), correction=held_for(self.correction, stages)
+        )
 
-    def after(self, problem: Problem, outcome: Outcome) -> "WarmStart":
-        """For the next step."""
-        model, inputs = problem.model, outcome.plans.inputs
-        if model.in_team:  # a smoother would follow the same commands faster in the first stage
-            inputs = problem.reached(inputs)
-        inputs, correction = model.shifted(inputs), model.shifted(self.correction)
-        last = outcome.plans.inputs[:, 0]
-        return WarmStart(self.step + 1, inputs, outcome.status, last, correction, *self[5:])
+
+class Decision(NamedTuple):
+    """Holds a plan for each of B robots, and what is known of it."""
+
+    plans: Trajectory
+    safe: Mask  # (B,) whether the plan passed `check`
+    solved: Mask  # (B,) false where the solver failed, so that the plan is only a fallback
+    warm: WarmStart
+
+    @staticmethod
+    def of(solution: Solution, warm: WarmStart) -> "Decision":
+        """Return the decision to follow the safe plans that were found."""
+        return Decision(solution.plans, solution.found, solution.found, warm)
+
+    def or_else(self, attempt: Callable[..., "Decision"], *arguments: Any) -> "Decision":
+        """Call `attempt` with the batched `arguments` of the robots that have no safe plan yet."""
+        return update(~self.safe, self, attempt, *arguments)
+
+
+def held_for(plans: Array, stages: int) -> Array:
+    """Return `plans` (B, N, m) cut to so many stages, or with their last inputs held."""
+    return plans.take(np.arange(stages), axis=1, mode="clip")

@@ -1,7 +1,7 @@
 """Model predictive controllers with Stable-Baselines3's `predict()` signature."""
 
 from abc import ABC, abstractmethod
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,29 +12,38 @@ from ccmpc_gym.batch import ALONE
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.task import Task
-from ccmpc_gym.filtering.diagnosis import FallbackWarning
+from ccmpc_gym.filtering.alarms import FallbackWarning
+from ccmpc_gym.filtering.builder import BoundMargins, ConstraintBuilder
 from ccmpc_gym.filtering.plan import Plan
-from ccmpc_gym.filtering.surroundings import BoundMargins, Surroundings
+from ccmpc_gym.filtering.strategies.paper import PaperStrategy
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.batches import obstacles_of
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Cost, Objective
 from ccmpc_gym.planning.problem import Problem, rollout
 from ccmpc_gym.planning.recovery import optimise
-from ccmpc_gym.planning.settings import Settings, override
+from ccmpc_gym.planning.settings import SETTING_NAMES, Settings, override
 from ccmpc_gym.planning.solvers import make_solver
-from ccmpc_gym.planning.warm_start import CORRECTED, STATUSES, Outcome, WarmStart
+from ccmpc_gym.planning.status import PASSED, STATUSES, classify
+from ccmpc_gym.planning.warm_start import Decision, WarmStart
+from ccmpc_gym.robots.actuators.actuator import DIRECT
 from ccmpc_gym.robots.dynamics import Bounds
 
 _KEYWORDS = (
-    "solver", "state_weights", "input_weights", "terminal_weights", "terminal_bounds", "goal",
-    "lyapunov_rate", "lyapunov_weight",
-)  # fmt: skip
+    "solver",
+    "state_weights",
+    "input_weights",
+    "terminal_weights",
+    "terminal_bounds",
+    "goal",
+    "lyapunov_rate",
+    "lyapunov_weight",
+)
+_UNCHANGED = np.array([False])  # a controller proposes its own input
 
 
 def task_of(env: Any) -> Task:
-    """The task of one of our environments, however wrapped; None gives the default scenario."""
+    """Return the task of one of our environments, however wrapped, or for None the default."""
     if env is None:
         return Scenario()
     task = getattr(getattr(env, "unwrapped", env), "task", None)
@@ -53,32 +62,34 @@ class _TrackingMPC(FixedSettings, ABC):
         env: Any,
         settings: Settings,
         solver: str,
-        weights: tuple[ArrayLike, ArrayLike],
+        state_weights: ArrayLike,
+        input_weights: ArrayLike,
         goal: ArrayLike | None,
         terminal_bounds: Bounds | None = None,
     ) -> None:
         self._task = task_of(env)
         dynamics = self._task.dynamics
-        fix(self, (*_KEYWORDS, *(one.name for one in fields(Settings))), settings=settings)
-        self._solver, self._fallbacks = make_solver(solver), FallbackWarning()
-        self._model = Model(dynamics, replace(settings, room_to_stop=False))
-        self._cost = Cost.uniform(self._model, *weights)
-        self._goal = (
-            None if goal is None else checks.finite("goal", goal, self._model.position.shape)
-        )
+        fix(self, (*_KEYWORDS, *SETTING_NAMES), settings=settings)
+        self._solver = make_solver(solver)
+        self._fallbacks = FallbackWarning()
+        self._strategy = PaperStrategy(dynamics, replace(settings, room_to_stop=False), DIRECT, 0)
+        self._model = self._strategy.model
+        self._cost = Cost.uniform(self._model, state_weights, input_weights)
+        self._goal = None
+        if goal is not None:
+            self._goal = checks.finite("goal", goal, self._model.position.shape)
         last = None
         if terminal_bounds is not None:
             last = checks.bounds("terminal_bounds", terminal_bounds, dynamics.state_dim)
-        self._surroundings = Surroundings(self._model, terminal_bounds=last)
-        self._memories: dict[int, tuple[WarmStart, BoundMargins]] = {}  # for each row of a batch
+        self._builder = ConstraintBuilder(self._model, terminal_bounds=last)
+        self._memories: dict[int, tuple[WarmStart, BoundMargins]] = {}  # by index in a batch
         self.status = ""
 
     @abstractmethod
     def _obstacles(self, observation: Array) -> Forecast | None: ...
 
     def _offer(self, action: np.ndarray, inputs: Array) -> np.ndarray:
-        weights = self._cost.state_weights[0], self._cost.input_weights[0]
-        return Plan(inputs, *weights).attach(action)
+        return Plan(inputs, self._cost.state_weights[0], self._cost.input_weights[0]).attach(action)
 
     def reset(self) -> None:
         """Forget the last plan."""
@@ -91,7 +102,7 @@ class _TrackingMPC(FixedSettings, ABC):
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """The action for one observation, or the actions for a batch; and `state`, untouched.
+        """Return the action for one observation, or the actions for a batch; and `state` as it is.
 
         Afterwards `status` is "optimal", "relaxed" (no feasible plan was found, and this is the
         least bad one) or "fallback" (the solver failed). For a batch it is the worst of them.
@@ -104,37 +115,41 @@ class _TrackingMPC(FixedSettings, ABC):
                 f"{observation.shape}; pass the environment to {type(self).__name__}(env)"
             )
         batch = observation.reshape(-1, size)
-        for row in () if episode_start is None else np.flatnonzero(episode_start).tolist():
-            self._memories.pop(row, None)
+        if episode_start is not None:
+            for index in np.flatnonzero(episode_start).tolist():
+                self._memories.pop(index, None)
         deadline = self.settings.deadline()
-        outcomes = [self._plan(row, one, deadline) for row, one in enumerate(batch)]
-        worst = max(outcome.status.item() for outcome in outcomes)
-        self.status = "optimal" if worst == CORRECTED else STATUSES[worst]
-        firsts = np.array([outcome.plans.inputs[0, 0] for outcome in outcomes])
+        decisions = [self._plan(index, seen, deadline) for index, seen in enumerate(batch)]
+        worst = max(classify(one.safe, one.solved, _UNCHANGED).item() for one in decisions)
+        self.status = "optimal" if worst == PASSED else STATUSES[worst]
+        firsts = np.array([decision.plans.inputs[0, 0] for decision in decisions])
         actions = (firsts / self._task.action_scale).astype(np.float32)
         if observation.ndim == 2:
             return actions, state
-        return self._offer(actions[0], outcomes[0].plans.inputs[0]), state
+        return self._offer(actions[0], decisions[0].plans.inputs[0]), state
 
-    def _plan(self, row: int, observation: Array, deadline: float) -> Outcome:
-        model, surroundings = self._model, self._surroundings
+    def _plan(self, index: int, observation: Array, deadline: float) -> Decision:
+        model = self._model
         states = self._task.read_state(observation)[None]
         # Exactly at rest, it is in a new episode even if nobody said so.
-        if row not in self._memories or not states[0, len(model.position) :].any():
-            margins = BoundMargins(surroundings.bounds, *states.shape)
-            self._memories[row] = WarmStart.fresh(model, 1), margins
-        warm, margins = self._memories[row]
+        if index not in self._memories or not states[0, len(model.position) :].any():
+            margins = BoundMargins(self._builder.bounds, *states.shape)
+            self._memories[index] = WarmStart.fresh(model, 1), margins
+        warm, margins = self._memories[index]
         obstacles = obstacles_of(self._obstacles(observation), ALONE)
-        constraints = surroundings.constraints(obstacles, margins=margins.at(states))
-        problem = Problem.of(model, self._solver, constraints, states, deadline)
-        objective = Objective(self._cost, *(one[None].copy() for one in self._targets(observation)))
-        outcome, warm = optimise(problem, objective, rollout(problem, warm.inputs), warm)
-        self._memories[row] = warm.after(problem, outcome), margins
-        self._fallbacks.consider(outcome, self._solver)
-        return outcome
+        constraints = self._builder.constraints(obstacles, margins=margins.at(states))
+        problem = Problem.of(model, constraints, states, None, self._solver, deadline)
+        state_targets, input_targets = self._targets(observation)
+        objective = Objective(self._cost, state_targets[None].copy(), input_targets[None].copy())
+        decision = optimise(problem, objective, rollout(problem, warm.inputs), warm)
+        decision = self._strategy.carried_over(problem, decision.plans.inputs[:, 0], decision)
+        self._memories[index] = decision.warm, margins
+        self._fallbacks.consider(problem, decision)
+        return decision
 
     def _targets(self, observation: Array) -> tuple[Array, Array]:
-        horizon, size = self.settings.horizon, self._model.dynamics.state_dim
+        horizon = self.settings.horizon
+        size = self._model.dynamics.state_dim
         if self._goal is None:
             return self._task.read_reference(observation, horizon)
         at_rest = np.append(self._goal, np.zeros(size - len(self._goal)))
@@ -142,12 +157,15 @@ class _TrackingMPC(FixedSettings, ABC):
 
 
 class NominalMPC(_TrackingMPC):
-    """The paper's tracking MPC. It ignores obstacles, and offers its plan to a `SafetyFilter`.
+    """Is the paper's tracking MPC. It ignores obstacles, and offers its plan to a `SafetyFilter`.
 
     Args:
         env: the environment whose observations it reads; None means the default scenario.
-        state_weights, input_weights: the diagonals of Q and R.
+        horizon: the steps of a plan.
+        state_weights: the diagonal of Q.
+        input_weights: the diagonal of R.
         goal: a position to reach, in place of the reference.
+        solver: as for a `PredictiveFilter`.
     """
 
     def __init__(
@@ -161,25 +179,25 @@ class NominalMPC(_TrackingMPC):
         solver: str = "daqp",
     ) -> None:
         settings = Settings(horizon=horizon, keep_bounds=True)
-        super().__init__(env, settings, solver, (state_weights, input_weights), goal)
+        super().__init__(env, settings, solver, state_weights, input_weights, goal)
 
     def _obstacles(self, observation: Array) -> None:
         return None
 
 
 class CCMPCCBF(_TrackingMPC):
-    """The paper's one-shot controller: tracking and chance-constrained barriers in one problem.
+    """Is the paper's one-shot controller: tracking and chance constraints in one problem.
 
     `use_noise=False` makes it the deterministic MPC-CBF, and `gamma=1` makes it CC-MPC-DC.
+    `env`, `solver`, `state_weights`, `input_weights` and `goal` are as for `NominalMPC`.
 
     Args:
-        env, state_weights, input_weights, goal: as for `NominalMPC`.
         terminal_weights: the diagonal of P, the last stage's weight; None means Q.
         terminal_bounds: `(low, high)` for the last predicted state.
         lyapunov_rate: asks `V(next) <= (1 - rate) V(now) + slack` of each stage, where V is the
             terminal cost of the tracking error. None leaves the constraint out.
         lyapunov_weight: the price of the squared slack.
-        overrides: any of the filter's settings, such as `horizon`, `gamma` or `confidence`.
+        **overrides: any of the filter's settings, such as `horizon`, `gamma` or `confidence`.
     """
 
     def __init__(
@@ -202,8 +220,7 @@ class CCMPCCBF(_TrackingMPC):
                 "delay and watch_model are settings of the filter alone; for such a robot, use "
                 "NominalMPC with a SafetyFilter"
             )
-        weights = (state_weights, input_weights)
-        super().__init__(env, settings, solver, weights, goal, terminal_bounds)
+        super().__init__(env, settings, solver, state_weights, input_weights, goal, terminal_bounds)
         if not isinstance(self._task, Scenario):
             raise ValueError(
                 "CCMPCCBF needs the motion model of MovingObstacles-v0; among other "

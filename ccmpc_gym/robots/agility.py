@@ -117,6 +117,7 @@ def single_axis_inputs(dynamics: Dynamics, fraction: float) -> Array:
     return np.where(is_pushed, box[:, None], dynamics.rest_input).reshape(-1, dynamics.input_dim)
 
 
+@lru_cache(maxsize=32)
 def agility(dynamics: Dynamics, fraction: float) -> Agility:
     """Run the trial that `Agility` describes, with `fraction` of the inputs' range.
 

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.fixed import FixedSettings, fix
+from ccmpc_gym.robots.actuators.actuator import DIRECT, Actuator
+from ccmpc_gym.robots.actuators.rate_limited import RateLimited
 from ccmpc_gym.robots.bodies.spheres import Ball
 from ccmpc_gym.robots.bodies.sweep import SweptSpheres
 from ccmpc_gym.robots.limits import Limits
@@ -76,6 +78,7 @@ class Dynamics(FixedSettings, ABC):
     max_input_rate: Array | None = None
     delay = 0
     _later_box: Array | None = None  # (2, m) a narrower box for a plan's inputs after the first
+    _actuator: Actuator | None = None
 
     def __init__(
         self,
@@ -203,8 +206,22 @@ class Dynamics(FixedSettings, ABC):
             shortest = np.linalg.norm(self.rest_input)
             norms[1:] = shortest + fraction * (norms[1:] - shortest)
         low, high = box.clip(-norms[:, None], norms[:, None])
-        rate_shares = np.append(1, [fraction] * (stages - 1))
-        return Limits(low=low[None], high=high[None], norms=norms, rest=rest, rates=rate_shares)
+        response_steps = np.append(1.0, [fraction] * (stages - 1))  # the reserve holds for a rate
+        return Limits(low[None], high[None], norms, rest, response_steps)
+
+    def actuator(self) -> Actuator:
+        """Return what turns a command into the input that this robot gets."""
+        if self._actuator is not None:
+            return self._actuator
+        if self.max_input_rate is None:
+            return DIRECT
+        return RateLimited(self.max_input_rate * self.step_seconds())
+
+    def with_actuator(self, actuator: Actuator) -> "Dynamics":
+        """Return a copy whose commands go through `actuator`, in place of any `max_input_rate`."""
+        driven = copy.copy(self)
+        fix(driven, _actuator=actuator)
+        return driven
 
     def narrowed(self, later: Array) -> "Dynamics":
         """Return a copy whose plans keep their inputs after the first in a narrower box.
@@ -247,6 +264,8 @@ class Dynamics(FixedSettings, ABC):
         """
         if other is self:
             return True
+        if getattr(other, "_actuator", None) is not self._actuator:
+            return False
         names = {name for name in (*vars(self), *vars(other)) if not name.startswith("_")}
         for name in names - _NOT_COMPARED:
             if not np.array_equal(getattr(self, name, 0), getattr(other, name, 0)):

@@ -18,14 +18,14 @@ class Limits:
         high: (B, N, m) its upper bounds.
         norms: (N,) the ball's radius, which is infinite if there is no ball.
         rest: (m,) the shortest input in the box, which is in the ball too.
-        rates: (N,) the share of any rate limit that each stage may use.
+        response_steps: (N,) the time, in steps, that an actuator has to respond at each stage.
     """
 
     low: Array
     high: Array
     norms: Array
     rest: Array
-    rates: Array
+    response_steps: Array
 
     def from_stage(self, first: int) -> "Limits":
         """Return the limits of the stages from `first` on."""
@@ -34,7 +34,7 @@ class Limits:
             high=self.high[:, first:].copy(),
             norms=self.norms[first:],
             rest=self.rest,
-            rates=self.rates[first:],
+            response_steps=self.response_steps[first:],
         )
 
     def clip(self, inputs: Array) -> Array:

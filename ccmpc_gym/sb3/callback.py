@@ -4,7 +4,7 @@ from collections import deque
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from ccmpc_gym.planning.warm_start import UNPROMISED
+from ccmpc_gym.planning.status import UNPROMISED
 
 _RATE_WINDOW = 2000  # steps; SAC ends a rollout at every step, which is too short for a rate
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from ccmpc_gym.checks import Mask
 from ccmpc_gym.filtering.explanation import Explanation
+from ccmpc_gym.filtering.strategies.strategy import Proposal
 from ccmpc_gym.filtering.team.members import checked_robots
-from ccmpc_gym.filtering.team.team import Each, Team
+from ccmpc_gym.filtering.team.team import ForEachRobot, Team, TeamSituation
 from ccmpc_gym.teams.agent_batch import AgentBatch, ByAgent
-from ccmpc_gym.teams.description import TeamDescription, TeamReading, checked_team_constraints
+from ccmpc_gym.teams.description import TeamDescription, checked_team_constraints
 from ccmpc_gym.wrappers.spaces import ActionMap, table_of
 
 
@@ -45,7 +46,7 @@ class TeamActionFilter:
     ) -> None:
         self.known_agents = set(agents)
         self._description = description
-        self._kept_reading: TeamReading | None = None
+        self._kept_reading: TeamSituation | None = None
 
         self._robots = {
             agent: robot
@@ -68,8 +69,8 @@ class TeamActionFilter:
         self.team = Team(robots, preset, solver, conditions, overrides, tables, batch_keys)
 
         self._batches: list[AgentBatch] = []
-        for core, indices in self.team.batches:
-            members = [self._members[index] for index in indices.tolist()]
+        for core in self.team.cores:
+            members = [self._members[index] for index in core.numbers.tolist()]
             self._batches.append(AgentBatch(members, core, action_maps[members[0]], enforce))
 
     def reset(self) -> None:
@@ -94,13 +95,16 @@ class TeamActionFilter:
         if not isinstance(actions, Mapping) or not isinstance(proposed or {}, Mapping):
             raise ValueError(f"the actions must be a dict by agent, got {actions!r:.80}")
         requests = [batch.read_request(actions, proposed) for batch in self._batches]
-        states, forecasts, constraints = self._read()
+        situation = self._read()
         valid = [batch.valid_actions(env_masks) for batch in self._batches]
         self._kept_reading = None
-        self._require_states(states, actions)
+        self._require_states(situation.states, actions)
 
-        inputs = [request.proposed_inputs for request in requests]
-        self.team.step(states, forecasts, inputs, constraints, in_episode=True, valid=valid)
+        proposals = [
+            Proposal(request.proposed_inputs, valid=rows)
+            for request, rows in zip(requests, valid, strict=True)
+        ]
+        self.team.step(situation, proposals)
         self._description.end_step()
 
         env_actions: ByAgent = {}
@@ -117,9 +121,9 @@ class TeamActionFilter:
         Args:
             env_masks: the environment's own action masks, for the agents that have one.
         """
-        states, forecasts, constraints = self._read()
+        situation = self._read()
         valid = [batch.valid_actions(env_masks) for batch in self._batches]
-        allowed = self.team.allowed(states, forecasts, constraints, valid)
+        allowed = self.team.allowed(situation, valid)
         masks: dict[Hashable, Mask] = {}
         for batch, batch_allowed in zip(self._batches, allowed, strict=True):
             if batch_allowed is not None:
@@ -137,13 +141,13 @@ class TeamActionFilter:
             by_agent[agent] = explanation
         return by_agent
 
-    def _read(self) -> TeamReading:
+    def _read(self) -> TeamSituation:
         # The masks and the step must get the same reading, since `sense` may draw noise.
         if self._kept_reading is None:
             self._kept_reading = self._description.read(self._robots, self.team.steps_ahead)
         return self._kept_reading
 
-    def _require_states(self, states: Each, actions: Mapping[Hashable, Any]) -> None:
+    def _require_states(self, states: ForEachRobot, actions: Mapping[Hashable, Any]) -> None:
         for agent, state in zip(self._members, states, strict=True):
             if state is None and agent in actions and agent in self._description.live_agents:
                 raise ValueError(

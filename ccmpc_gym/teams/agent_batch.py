@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ccmpc_gym.checks import Mask
-from ccmpc_gym.filtering.core import FilterCore
+from ccmpc_gym.filtering.team.core import TeamCore
 from ccmpc_gym.wrappers.reporting import Reporter, Request, info_of_robot
 from ccmpc_gym.wrappers.spaces import ActionMap, TableActions, action_at, never_empty
 
@@ -24,7 +24,7 @@ class AgentBatch:
     """
 
     def __init__(
-        self, agents: list[Hashable], core: FilterCore, action_map: ActionMap, enforce: bool
+        self, agents: list[Hashable], core: TeamCore, action_map: ActionMap, enforce: bool
     ) -> None:
         self._agents = agents
         self._core = core

@@ -3,12 +3,12 @@
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
-from ccmpc_gym.filtering.surroundings import Added, checked_conditions, joined
-from ccmpc_gym.filtering.team.team import Each
+from ccmpc_gym.filtering.conditions import ConditionSets, checked_conditions, checked_for_all
+from ccmpc_gym.filtering.team.team import TeamSituation
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.wrappers.description import DISCRETE_SPACES, Arguments
@@ -24,14 +24,6 @@ environment these attributes:
 
     def sense(env, horizon):
         return {{agent: state, ...}}, None  # or a Forecast of what else moves"""
-
-
-class TeamReading(NamedTuple):
-    """Holds what was sensed for one step of a team."""
-
-    states: Each  # None for a robot that is away
-    forecasts: Forecasts
-    constraints: Added  # for this step only
 
 
 class TeamDescription:
@@ -99,7 +91,7 @@ class TeamDescription:
         """Note that the step that was last read is over, so that the next frame is new."""
         self._forecaster_is_updated = False
 
-    def read(self, robots: Mapping[Hashable, Dynamics], horizon: int) -> TeamReading:
+    def read(self, robots: Mapping[Hashable, Dynamics], horizon: int) -> TeamSituation:
         """Call `sense`, and return its checked result in the order of `robots`.
 
         Args:
@@ -119,17 +111,17 @@ class TeamDescription:
 
         agents = list(robots)
         states = _checked_states(states_by_agent, robots)
-        constraints = joined(
-            checked_team_constraints(self._env_constraints(), agents),
-            checked_team_constraints(step_constraints, agents),
-        )
+        constraints = checked_team_constraints(self._env_constraints(), agents)
+        constraints += checked_team_constraints(step_constraints, agents)
         if self._forecaster is None:
-            return TeamReading(states, _checked_forecasts(obstacles, agents), constraints)
+            return TeamSituation(
+                states, _checked_forecasts(obstacles, agents), constraints, in_episode=True
+            )
         if not self._forecaster_is_updated:  # a step that was refused may be tried again
             self._forecaster.update(obstacles)
             self._forecaster_is_updated = True
         forecast = self._forecaster.forecast(horizon, robots[agents[0]].dim)
-        return TeamReading(states, forecast, constraints)
+        return TeamSituation(states, forecast, constraints, in_episode=True)
 
     def _env_constraints(self) -> Any:
         """Return the environment's own `constraints`, or None if the argument replaces them."""
@@ -153,11 +145,11 @@ class TeamDescription:
         return None
 
 
-def checked_team_constraints(constraints: Any, agents: Sequence[Hashable]) -> Added:
+def checked_team_constraints(constraints: Any, agents: Sequence[Hashable]) -> ConditionSets:
     """Check `constraints`, which are one list for all or a dict, and order them as the `agents`."""
     if isinstance(constraints, Mapping):
-        return [checked_conditions(constraints.get(agent)) for agent in agents]
-    return checked_conditions(constraints)
+        return ConditionSets([checked_conditions(constraints.get(agent)) for agent in agents])
+    return checked_for_all(constraints)
 
 
 def _checked_states(

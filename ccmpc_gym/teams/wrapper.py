@@ -1,7 +1,6 @@
 """The PettingZoo wrapper around a team's filter."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -13,10 +12,11 @@ from ccmpc_gym import checks
 from ccmpc_gym.checks import Mask
 from ccmpc_gym.compiled import running_time
 from ccmpc_gym.filtering.explanation import Explanation
+from ccmpc_gym.filtering.team.warm_up import warm_up_team
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
-from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.planning.settings import SETTING_NAMES, Settings
 from ccmpc_gym.teams.action_filter import TeamActionFilter
 from ccmpc_gym.teams.agent_batch import ByAgent
 from ccmpc_gym.teams.description import TeamDescription
@@ -108,7 +108,7 @@ class ParallelSafetyFilter(FixedSettings, BaseParallelWrapper):
         self.filter_seconds = 0.0  # not in `info`, which must be the same for the same seed
 
         # Refuse to assign any of these to the wrapper, where they would do nothing.
-        names = [*Arguments._fields, *(setting.name for setting in fields(Settings))]
+        names = [*Arguments._fields, *SETTING_NAMES]
         fix(self, names, settings=self._filter.team.settings, enforce=enforce)
 
     def action_space(self, agent: Hashable) -> gym.Space:
@@ -173,9 +173,7 @@ class ParallelSafetyFilter(FixedSettings, BaseParallelWrapper):
         Args:
             obstacles: the most moving obstacles to expect, apart from the team's own robots.
         """
-        from ccmpc_gym.filtering.team.warm_up import warm_up  # it imports CasADi, for barriers
-
-        warm_up(self._filter.team, obstacles)
+        warm_up_team(self._filter.team, obstacles)
 
     def _require_reset(self) -> None:
         if not self._was_reset:

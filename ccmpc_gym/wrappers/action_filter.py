@@ -7,13 +7,15 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Integers, Mask
-from ccmpc_gym.filtering.core import FilterCore
+from ccmpc_gym.filtering.core import FilterCore, Situation
 from ccmpc_gym.filtering.explanation import Explanation, of_a_batch
 from ccmpc_gym.filtering.plan import Plan
+from ccmpc_gym.filtering.strategies.strategy import Proposal
+from ccmpc_gym.filtering.warm_up import warm_up
 from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
 from ccmpc_gym.wrappers.overlays import Overlays
 from ccmpc_gym.wrappers.reporting import BatchInfo, Reporter, explanation_entries
-from ccmpc_gym.wrappers.sensing import Reading, Sensors
+from ccmpc_gym.wrappers.sensing import Sensors
 from ccmpc_gym.wrappers.spaces import ActionBatch, ActionMap, TableActions, never_empty
 
 
@@ -83,19 +85,11 @@ class ActionFilter:
             untouched; and the filter's entries for `info`.
         """
         request = self._reporter.read_request(action, proposed, self._batch_shape)
-        reading = self._read(keep=False)
+        situation = self._read(keep=False)
         valid = None
         if isinstance(self.action_map, TableActions):
             valid = self._valid_for_step(self.action_map, request.proposed_actions)
-        self.core.step(
-            reading.states,
-            reading.forecasts,
-            request.proposed_inputs,
-            reading.constraints,
-            offered_plan,
-            in_episode=True,
-            valid=valid,
-        )
+        self.core.step(situation, Proposal(request.proposed_inputs, offered_plan, valid))
         self.sensors.end_step()
         self._allowed = None
 
@@ -104,7 +98,7 @@ class ActionFilter:
             self._explanation = of_a_batch(self.explanations())
             causes = self._explanation.cause
             causes[:] = [cause or "" for cause in causes]  # `info` holds no None
-        self._overlays.show(reading, request.proposed_actions, status)
+        self._overlays.show(situation, request.proposed_actions, status)
         return self._reporter.env_actions(info["applied_action"]), info
 
     def add_explanation(self, info: BatchInfo, env_info: dict[str, Any]) -> None:
@@ -122,15 +116,15 @@ class ActionFilter:
 
     def explanations(self) -> list[Explanation]:
         """Return the explanation of each robot's last step."""
-        return [inquiry.explanation() for inquiry in self.core.inquiries()]
+        return [explainer.explanation() for explainer in self.core.explainers()]
 
     def action_masks(self) -> Mask:
         """Return the masks of the discrete actions that the next step would not change."""
         assert isinstance(self.action_map, TableActions)
         if self._allowed is None:
-            states, forecasts, constraints = self._read(keep=True)
+            situation = self._read(keep=True)
             valid = self._valid_in_env(self.action_map)
-            allowed = self.core.allowed(states, forecasts, constraints, valid)
+            allowed = self.core.allowed(situation, valid)
             self._allowed = allowed | self._paused[:, None]
         return self.action_map.to_masks(self._allowed).reshape(*self._batch_shape, -1)
 
@@ -149,8 +143,6 @@ class ActionFilter:
 
     def warm_up(self, obstacles: int) -> None:
         """Prepare the filter, its forecaster and the environment for up to that many obstacles."""
-        from ccmpc_gym.filtering.warm_up import warm_up  # it imports CasADi, for barriers
-
         warm_up(self.core, obstacles, self.sensors.env_constraints())
         description = self.sensors.descriptions[0]
         for forecaster_type in FORECASTERS:
@@ -159,7 +151,7 @@ class ActionFilter:
         if (layer := description.owner("warm_up")) is not None:
             layer.warm_up()
 
-    def _read(self, keep: bool) -> Reading:
+    def _read(self, keep: bool) -> Situation:
         if not self._has_reset:
             raise gym.error.ResetNeeded("call reset() on the filtered environment first")
         return self.sensors.read(self.core.steps_ahead, keep, self._paused)

@@ -68,7 +68,7 @@ class FilterWrapper(FixedSettings):
         outermost = first.layers[0]
         batch_shape = (outermost.num_envs,) if isinstance(outermost, VectorEnv) else ()
         self._filter = ActionFilter(safety.core, action_map, sensors, batch_shape, enforce, explain)
-        show_walls(descriptions, safety.constraints)
+        show_walls(descriptions, safety.core.conditions)
 
         # Refuse to assign any of these to the wrapper, where they would do nothing.
         names = set(Arguments._fields) | fixed_names(safety) | fixed_names(first.layers[-1])

@@ -10,7 +10,7 @@ from ccmpc_gym.batch import where
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.explanation import Explanation
-from ccmpc_gym.planning.warm_start import CORRECTED, PASSED, STATUSES
+from ccmpc_gym.planning.status import CORRECTED, FALLBACK, STATUSES, classify
 from ccmpc_gym.wrappers.spaces import ActionBatch, ActionMap, TableActions
 
 _STATUS_NAMES = np.array(STATUSES, dtype=object)
@@ -89,17 +89,17 @@ class Reporter:
                 differences = safe_actions != request.proposed_actions
                 changed = differences.reshape(len(status), -1).any(axis=1)
                 # A tiny correction can be rounded away in the action space's dtype.
-                status = np.where(changed | (status > CORRECTED), status, PASSED)
+                status = classify(status <= CORRECTED, status != FALLBACK, changed)
             self._add_to_totals(status, changed)
 
         info = {
             "proposed_action": request.proposed_actions,
             "applied_action": safe_actions if self.enforce else request.actions.copy(),
             "intervened": changed if self.enforce else np.zeros_like(changed),
-            "filter_status": _STATUS_NAMES.take(status, mode="clip"),
+            "filter_status": _STATUS_NAMES.take(status),
             "episode_interventions": self._interventions.copy(),
             "episode_relaxed": self._relaxed_steps.copy(),
-            "model_error": self.core.watch.errors.copy(),
+            "model_error": self.core.model_errors.copy(),
         }
         if not self.enforce:
             self.core.amend(request.inputs)

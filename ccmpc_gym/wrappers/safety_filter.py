@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym.batch import ALONE
 from ccmpc_gym.compiled import running_time
+from ccmpc_gym.filtering.conditions import Conditions, checked_conditions
 from ccmpc_gym.filtering.filter import PredictiveFilter
 from ccmpc_gym.filtering.plan import offered_plan
-from ccmpc_gym.filtering.surroundings import Conditions, checked_conditions
 from ccmpc_gym.fixed import fix, fixed_names
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.obstacles.tracking.tracker import Tracker

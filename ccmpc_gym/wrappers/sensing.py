@@ -1,28 +1,27 @@
 """Reads the robots and their surroundings before a step."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.checks import Array, Integers, Mask
-from ccmpc_gym.filtering.surroundings import Added, checked_conditions, checked_for_each, joined
+from ccmpc_gym.checks import Integers, Mask
+from ccmpc_gym.filtering.conditions import (
+    NO_CONDITIONS,
+    ConditionSets,
+    checked_for_all,
+    checked_for_each,
+    stacked_sets,
+)
+from ccmpc_gym.filtering.core import Situation
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast, checked_forecasts
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import retimed
 from ccmpc_gym.wrappers.delivery import DeliveryCheck
 from ccmpc_gym.wrappers.description import Description
 from ccmpc_gym.wrappers.layers import owner_of
-
-
-class Reading(NamedTuple):
-    """Holds what was sensed for one step of B robots."""
-
-    states: Array  # (B, n)
-    forecasts: Forecasts
-    constraints: Added  # for this step only
 
 
 class Sensors:
@@ -77,7 +76,7 @@ class Sensors:
         for sensor in self._sensors:
             sensor.end_step()
 
-    def read(self, horizon: int, keep: bool, paused: Mask) -> Reading:
+    def read(self, horizon: int, keep: bool, paused: Mask) -> Situation:
         """Return the robots' states, forecasts and constraints for this step.
 
         Args:
@@ -91,21 +90,21 @@ class Sensors:
             reading = self._sensors[0].read(horizon, keep)
         else:
             reading = self._read_each(horizon, keep, paused)
-        if env_constraints := self.env_constraints():
-            constraints = joined(env_constraints, reading.constraints)
-            return Reading(reading.states, reading.forecasts, constraints)
-        return reading
+        conditions = self.env_constraints() + reading.conditions
+        if conditions is reading.conditions:
+            return reading
+        return Situation(reading.states, reading.forecasts, conditions, in_episode=True)
 
-    def env_constraints(self) -> Added:
+    def env_constraints(self) -> ConditionSets:
         """Return the environment's own `constraints`, as they now are."""
         first = self._constraints_owners[0]
         if _is_vector(first):
             return checked_for_each(first.constraints, self._count)
         by_robot = [
-            () if owner is None else checked_conditions(owner.constraints)
+            NO_CONDITIONS if owner is None else checked_for_all(owner.constraints)
             for owner in self._constraints_owners
         ]
-        return by_robot if len(by_robot) > 1 and any(by_robot) else by_robot[0]
+        return by_robot[0] if len(by_robot) == 1 else stacked_sets(by_robot)
 
     def env_masks(self) -> list[Any]:
         """Return the result of each environment's own `action_masks()`, or [] if one has none."""
@@ -116,16 +115,16 @@ class Sensors:
             return []
         return [owner.action_masks() for owner in owners]
 
-    def _read_each(self, horizon: int, keep: bool, paused: Mask) -> Reading:
+    def _read_each(self, horizon: int, keep: bool, paused: Mask) -> Situation:
         active = np.flatnonzero(~paused).tolist() or [0]
         by_robot = {robot: self._sensors[robot].read(horizon, keep) for robot in active}
         stand_in = by_robot[active[0]]
         readings = [by_robot.get(robot, stand_in) for robot in range(self._count)]
-        states, forecasts, constraints = zip(*readings, strict=True)
-        return Reading(
-            states=np.concatenate(states),
-            forecasts=list(forecasts),
-            constraints=list(constraints) if any(constraints) else (),
+        return Situation(
+            states=np.concatenate([reading.states for reading in readings]),
+            forecasts=[reading.forecasts for reading in readings],  # type: ignore[misc]
+            conditions=stacked_sets([reading.conditions for reading in readings]),
+            in_episode=True,
         )
 
 
@@ -151,7 +150,7 @@ class _Sensor:
             # Each robot gets a copy, as one forecaster may be handed to many environments.
             self.forecasters = [copy.deepcopy(description.forecaster) for _ in range(count)]
         self._updated: set[int] = set()  # the robots whose forecasters have had this step's frame
-        self._kept_reading: Reading | None = None
+        self._kept_reading: Situation | None = None
 
     def reset(self, robots: list[int]) -> None:
         if self.forecasters:
@@ -164,7 +163,7 @@ class _Sensor:
         self._kept_reading = None
         self._updated.clear()
 
-    def read(self, horizon: int, keep: bool) -> Reading:
+    def read(self, horizon: int, keep: bool) -> Situation:
         if self._kept_reading is not None:
             return self._kept_reading
         # The environment forecasts in its own steps, and a forecaster in the filter's.
@@ -177,26 +176,25 @@ class _Sensor:
             )
         state = sensed[0]
         obstacles = sensed[1]
-        constraints = sensed[2] if len(sensed) == 3 else None
 
         state_dim = self._description.dynamics.state_dim
         if self._batched:
             states = checks.finite("the states from sense", state, (self._count, state_dim))
         else:
             states = checks.finite("the state from sense", state, (state_dim,))[None]
-        constraints = () if constraints is None else self._checked_constraints(constraints)
+        conditions = self._checked_constraints(sensed[2]) if len(sensed) == 3 else NO_CONDITIONS
         forecasts = self._forecasts(obstacles, horizon)
         if frame_skip > 1:
             forecasts = _at_steps(forecasts, frame_skip * np.arange(horizon + 1))
-        reading = Reading(states, forecasts, constraints)
+        reading = Situation(states, forecasts, conditions, in_episode=True)
         if keep:
             self._kept_reading = reading
         return reading
 
-    def _checked_constraints(self, constraints: Any) -> Added:
+    def _checked_constraints(self, constraints: Any) -> ConditionSets:
         if self._batched:
             return checked_for_each(constraints, self._count)
-        return checked_conditions(constraints)
+        return checked_for_all(constraints)
 
     def _forecasts(self, obstacles: Any, horizon: int) -> Forecasts:
         if self.forecasters:

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from ccmpc_gym.batch import ALONE, where
 from ccmpc_gym.checks import Integers, Mask
 from ccmpc_gym.envs.vector_info import VectorStep, only, reset_mask
+from ccmpc_gym.filtering.conditions import Conditions, checked_for_each
 from ccmpc_gym.filtering.filter import BatchFilter
-from ccmpc_gym.filtering.surroundings import Conditions, checked_for_each
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
 from ccmpc_gym.robots.dynamics import Dynamics
@@ -95,7 +95,9 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
                 f"got {env!r:.80}. For one environment, use SafetyFilter"
             )
         super().__init__(env)
-        conditions = None if constraints is None else checked_for_each(constraints, env.num_envs)
+        conditions = None
+        if constraints is not None:
+            conditions = checked_for_each(constraints, env.num_envs).as_given()
         arguments = Arguments(dynamics, sense, forecaster, action_scale, actions, conditions)
         self._spec_keywords = {
             "preset": preset,

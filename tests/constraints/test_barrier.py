@@ -7,7 +7,7 @@ import pytest
 from helpers import PLANAR, cruise, drive, promised
 
 from ccmpc_gym import Barrier, LinearDynamics, PredictiveFilter, double_integrator, unicycle
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 from ccmpc_gym.robots import intervals
 
 X = ca.SX.sym("x", 4)

@@ -5,7 +5,7 @@ from helpers import drive, promised
 from scipy.signal import cont2discrete
 
 from ccmpc_gym import ControlAffineDynamics, LinearDynamics, PredictiveFilter, double_integrator
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 X = ca.SX.sym("x", 2)
 

@@ -13,7 +13,7 @@ from ccmpc_gym.envs.geometry import ellipsoid_gap
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import tried
 from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.planning.subproblem import shortfalls
+from ccmpc_gym.planning.violations import violations
 
 
 def test_the_moments_match_sampling():
@@ -89,7 +89,7 @@ def test_the_compiled_verdict_is_the_readable_one(dim, readable_margins):
             problem._replace(constraints=[replace(obstacles, first_stage=horizon)]), inputs
         )
         assert safe == ((margins >= 0).all() and clear.found[0])
-        assert (shortfalls(problem, plans)[0] > 0)[
+        assert (violations(problem, plans)[0] > 0)[
             (margins < 0).any(axis=0)
         ].all() or not clear.found
         verdicts.append(safe)

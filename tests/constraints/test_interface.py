@@ -9,15 +9,15 @@ from scipy.optimize import approx_fprime
 from ccmpc_gym import Barrier, Body, Forecast, LinearDynamics, Walls, double_integrator
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
+from ccmpc_gym.filtering.builder import ConstraintBuilder
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.filtering.surroundings import Surroundings
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Cost, Objective
 from ccmpc_gym.planning.problem import rollout, tried
 from ccmpc_gym.planning.search import solve
-from ccmpc_gym.planning.settings import SOLVERS, Settings
-from ccmpc_gym.planning.solvers import make_solver
-from ccmpc_gym.planning.subproblem import shortfalls
+from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.planning.solvers import SOLVERS, make_solver
+from ccmpc_gym.planning.violations import violations
 
 ROBOTS, X = 40, ca.SX.sym("x", 4)
 ROBOT = double_integrator(2, 0.2, (-3, 3), state_bounds=(-4, 4), radius=0.1)
@@ -40,11 +40,11 @@ def random_plans(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_plan_of_a_batch_gets_the_verdict_and_rows_that_it_would_alone(kind):
     (problem, plans, safe), (model, *things) = random_plans(kind), KINDS[kind]
-    missing = shortfalls(problem, plans)
+    missing = violations(problem, plans)
     for row in range(ROBOTS):
         alone = problem_of(model, problem.states[[row]], *things)
         own, verdict = tried(alone, plans.inputs[[row]])
-        assert (verdict[0], shortfalls(alone, own)[0].tolist()) == (
+        assert (verdict[0], violations(alone, own)[0].tolist()) == (
             safe[row],
             missing[row].tolist(),
         )
@@ -57,7 +57,7 @@ def test_a_plan_that_fails_the_check_breaks_a_row(kind):
     standing = problem._replace(states=problem.states * [1, 1, 0, 0])
     avoidable = Subset(np.flatnonzero(tried(standing, 0 * plans.inputs).found & ~safe))
     assert len(avoidable.rows) > 2
-    assert shortfalls(*avoidable.take(problem, plans)).any(axis=1).all()
+    assert violations(*avoidable.take(problem, plans)).any(axis=1).all()
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -116,10 +116,10 @@ def test_giving_way_to_an_ill_located_post_still_rests_outside_its_error(gamma):
 
 @pytest.mark.parametrize(("dt", "seconds"), [(0.1, 1.5), (0.25, 3.75)])
 def test_inflation_stops_growing_after_a_while_until_the_robot_gives_way(dt, seconds):
-    model = Model(double_integrator(2, dt, (-3, 3)), PRESETS["robust"])
+    model = Model(double_integrator(2, dt, (-3, 3)), PRESETS["robust"].settings)
     sd = 0.2 * dt * np.arange(16)
     walker = Forecast(np.zeros((1, 16, 2)), [sd[:, None, None] ** 2 * np.eye(2)], radii=1)
-    bodies = Surroundings(model).ellipsoids(walker)
+    bodies = ConstraintBuilder(model).ellipsoids(walker)
     first, last = (one.shapes[0, 0, 0, -1, 0, 0] ** -0.5 - 1 for one in (bodies, bodies.eased))
     assert first == pytest.approx(1.88 * 0.2 * (1.5 - dt))
     assert last == pytest.approx(0.2 * 1.88 * 0.2 * (seconds - dt))

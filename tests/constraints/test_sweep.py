@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from ccmpc_gym import Forecast, LinearDynamics, PredictiveFilter
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 TIMES = np.linspace(0, 0.1, 201)[:, None, None]
 

@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear
 
 from ccmpc_gym import Forecast, PredictiveFilter, Walls, double_integrator, unicycle
 from ccmpc_gym.constraints.walls import condition, geometry, index
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 PUCK = double_integrator(2, 0.1, (-4, 4), radius=0.25)
 DRONE = double_integrator(3, 0.1, (-4, 4), radius=0.25)
@@ -158,7 +158,7 @@ def test_far_walls_are_never_looked_at_and_change_nothing():
         safety = guarded(PUCK, walls)
         runs.append(drive(safety, np.zeros(4), cruise(2, 1), 40))
         assert len(
-            safety.core.level_of(0).surroundings._kept[0]._fetched.get(0, [(), ()])[1]
+            safety.core.level_of(0).builder.bind(safety.constraints)[0]._fetched.get(0, [(), ()])[1]
         ) <= len(near)
     assert "corrected" in runs[0][1]
     assert runs[0][0].tolist() == runs[1][0].tolist() == runs[2][0].tolist()

@@ -10,7 +10,7 @@ from shapes import CART, FORKLIFT, crane, mjcf, outlines, posed, standing, two_l
 
 import ccmpc_gym as cg
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 LIMITS, PROMISED = ([-0.3, -1], [0.6, 1]), ("passed", "corrected")
 DOOR = [[(3, 0.3), (3, 9)], [(3, -0.3), (3, -9)]]

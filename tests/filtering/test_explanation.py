@@ -154,7 +154,7 @@ def test_it_costs_nothing_unless_asked_and_changes_nothing(monkeypatch):
         return steps
 
     asked = run(True)
-    monkeypatch.setattr(explanation.Inquiry, "__init__", None)
+    monkeypatch.setattr(explanation.Explainer, "__init__", None)
     assert data_equivalence(asked, run(False), exact=True)
 
 

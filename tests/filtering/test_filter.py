@@ -6,7 +6,7 @@ from scipy.stats import norm
 from ccmpc_gym import Forecast, Plan, PredictiveFilter, double_integrator, unicycle
 from ccmpc_gym.filtering.plan import offered_plan
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 
 def meets_the_design(preset, state, forecast, plan):

@@ -18,8 +18,9 @@ from ccmpc_gym import (
 )
 from ccmpc_gym.obstacles.staging import staged_covariances, staged_means
 from ccmpc_gym.planning.model import Model
-from ccmpc_gym.planning.settings import SOLVERS, Settings
-from ccmpc_gym.planning.stages import stage_lengths
+from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.planning.solvers import SOLVERS
+from ccmpc_gym.planning.stages import Stages, stage_lengths
 from ccmpc_gym.policies.named import FollowPolicy
 
 
@@ -101,7 +102,8 @@ def test_stages_cover_the_steps_and_a_shift_keeps_what_the_inputs_add_up_to():
         assert (len(lengths), lengths[0]) == (stages, 1)
         assert 0 <= sum(lengths) - max(steps, stages) < max(*lengths, stages)
         plan = np.append(generator.normal(size=stages), 2.0)  # it rests on 2
-        model = Model(single_integrator(1, 0.1, (2, 3)), Settings(stages), steps)
+        robot = single_integrator(1, 0.1, (2, 3))
+        model = Model(robot, Settings(stages), stages=Stages(stage_lengths(stages, steps)))
         (shifted,) = model.shifted(plan[None, :-1, None])
         assert shifted[:, 0] @ lengths == pytest.approx(plan[1:] @ (*lengths[1:], 1))
 

@@ -13,7 +13,7 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 PUCK, WALL = double_integrator(2, 0.1, (-4, 4), radius=0.1), Walls([[(2, -9), (2, 9)]], 0.05)
 

@@ -16,7 +16,7 @@ from ccmpc_gym import (
     double_integrator,
     unicycle,
 )
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model misses")
 
@@ -128,7 +128,7 @@ def test_one_warning_says_what_to_try(flaw, told, advice):
 @pytest.mark.parametrize("flaw", FLAWS, ids=str)
 def test_no_other_flaw_is_taken_for_a_limited_rate(flaw):
     def noting(step, _):
-        assert not safety.core.rates.found.any()
+        assert not safety.core.adaptation.actuation.identified.any()
         return [4 * np.cos(step / 9), 1]
 
     run(safety := make(), noting, 30, **flaw)

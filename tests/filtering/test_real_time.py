@@ -10,8 +10,7 @@ from helpers import PLANAR, cruise, drive, post, promised
 
 from ccmpc_gym import PredictiveFilter, SafetyFilter, VectorSafetyFilter, compiled
 from ccmpc_gym.planning import problem, settings
-from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.solvers import daqp_qp
+from ccmpc_gym.planning.solvers import SOLVERS, daqp_qp
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -96,12 +95,12 @@ def test_warming_up_changes_no_result_even_within_an_episode(make):
 AFTER_WARMING_UP = """
 import warnings, casadi, gymnasium as gym, numpy as np, ccmpc_gym as cg
 from ccmpc_gym import compiled
-from ccmpc_gym.filtering.look_ahead import LookAhead
+from ccmpc_gym.filtering.look_ahead import Level
 from ccmpc_gym.planning.solvers import daqp_qp
 
 def forbid():
     def late(*given): print("late:", given[0], flush=True); raise SystemExit(1)
-    compiled._load_or_compile = daqp_qp._Workspace = LookAhead._build = late
+    compiled._load_or_compile = daqp_qp._Workspace = Level.__init__ = late
 
 warnings.simplefilter("ignore")
 generator = np.random.default_rng(0)

@@ -20,7 +20,7 @@ from ccmpc_gym import (
     Walls,
     unicycle,
 )
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 COPIES = [lambda one: one, copy.copy, copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))]
 

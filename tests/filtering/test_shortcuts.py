@@ -10,7 +10,7 @@ from helpers import after_each_correction, filtered_steps, twin
 from ccmpc_gym import Forecast, PredictiveFilter, SafetyFilter, double_integrator, evaluate
 from ccmpc_gym.envs.moving_obstacles import MovingObstaclesEnv
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
-from ccmpc_gym.planning.objective import cost_of
+from ccmpc_gym.planning.quadratic import cost_of
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.solvers import make_solver
 

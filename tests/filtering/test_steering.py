@@ -18,6 +18,7 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
+from ccmpc_gym.filtering.strategies.paper import PaperStrategy
 from ccmpc_gym.policies.named import FollowPolicy
 
 X, PUSHED = ca.SX.sym("x", 4), np.eye(4)[:, 2:]
@@ -42,7 +43,7 @@ def steer(state):
 
 
 def guess(robot, state, action):
-    guesser = PredictiveFilter(robot, solver="daqp").core.level_of(0).steering.guesser
+    guesser = PredictiveFilter(robot, solver="daqp").core.level_of(0).strategy.guesser
     return guesser.guess(np.array([state], dtype=float), np.array([action], dtype=float))[0]
 
 
@@ -200,8 +201,6 @@ def test_the_paper_presets_get_none_of_it():
     for preset in ("paper", "deterministic", "distance", "one-step"):
         safety = PredictiveFilter(double_integrator(2, 0.01, (-1, 1)), preset, "daqp")
         drive(safety, [0, 0, 3, 0], cruise(3, 0), 3)
-        assert (safety.steps_ahead, safety.core.level_of(0).steering.guesser) == (
-            safety.horizon,
-            None,
-        )
+        assert safety.steps_ahead == safety.horizon
+        assert type(safety.core.level_of(0).strategy) is PaperStrategy
         assert not (safety.settings.other_sides or safety.settings.give_way)

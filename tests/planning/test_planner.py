@@ -11,8 +11,7 @@ from ccmpc_gym import (
     Walls,
     double_integrator,
 )
-from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.solvers import clarabel_qp, daqp_qp, ipopt_nlp
+from ccmpc_gym.planning.solvers import SOLVERS, cvxpy_qp, daqp_qp, ipopt_programme
 
 
 def answers(value):
@@ -44,8 +43,8 @@ def test_a_failing_solver_follows_the_last_plan_and_then_brakes(fault):
     ("solver", "options", "limit"),
     [
         ("daqp", daqp_qp._SETTINGS, "iter_limit"),
-        ("clarabel", clarabel_qp._OPTIONS, "max_iter"),
-        ("ipopt", ipopt_nlp._OPTIONS, "ipopt.max_iter"),
+        ("clarabel", cvxpy_qp._CLARABEL_OPTIONS, "max_iter"),
+        ("ipopt", ipopt_programme._OPTIONS, "ipopt.max_iter"),
     ],
 )
 def test_a_stalled_solver_gives_fallback(solver, options, limit, monkeypatch):

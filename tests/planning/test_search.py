@@ -5,18 +5,20 @@ import pytest
 from helpers import PLANAR, post, problem_of
 
 from ccmpc_gym import PredictiveFilter, double_integrator
+from ccmpc_gym.planning.condensing import NO_STAGE
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Search, Step, rollout
+from ccmpc_gym.planning.problem import Iterate, Search, rollout
 from ccmpc_gym.planning.search import solve
-from ccmpc_gym.planning.subproblem import NO_STAGE, subproblem
+from ccmpc_gym.planning.subproblem import subproblem
 
 
 def coasting(robot, states, forecast=None):
     """The problem, an objective, and the plans with no input."""
-    model, _, steering = PredictiveFilter(robot, solver="daqp").core.level_of(0)
+    strategy = PredictiveFilter(robot, solver="daqp").core.level_of(0).strategy
+    model = strategy.model
     problem = problem_of(model, states, forecast)
     plans = rollout(problem, model.resting(len(states)))
-    return problem, Objective(steering.nearest, plans.states, plans.inputs), plans
+    return problem, Objective(strategy.action_cost, plans.states, plans.inputs), plans
 
 
 @pytest.mark.parametrize("speed", [1, 2, 4.5, 8, 12])
@@ -35,7 +37,7 @@ def test_an_unsafe_plan_that_does_not_move_ends_its_search():
 
     def stay(problem, objective, about, search, iteration):
         iterations.append(iteration)
-        return Step(about.inputs.copy(), np.array([True]), None)
+        return Iterate(about.inputs.copy(), np.array([True]), None)
 
     problem.solver.step = stay
     assert not solve(problem, objective, plans).found.any()

@@ -9,10 +9,9 @@ from scipy.optimize import LinearConstraint, minimize
 from ccmpc_gym import Forecast, PredictiveFilter
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.planning import subproblem
-from ccmpc_gym.planning.objective import cost_of
+from ccmpc_gym.planning.quadratic import cost_of
 from ccmpc_gym.planning.search import solve
-from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.solvers import daqp_qp, ipopt_nlp, make_solver
+from ccmpc_gym.planning.solvers import SOLVERS, cvxpy_qp, daqp_qp, ipopt_nlp, make_solver
 from ccmpc_gym.planning.solvers.base import QP
 
 
@@ -57,7 +56,8 @@ def test_a_changing_obstacle_count_builds_nothing(solver, monkeypatch):
     safety = PredictiveFilter(PLANAR, solver=solver, horizon=15)
     safety.warm_up(obstacles=40)
     monkeypatch.setattr(daqp_qp, "_Workspace", raises)
-    monkeypatch.setattr(ipopt_nlp, "_build", raises)
+    monkeypatch.setattr(ipopt_nlp, "build_programme", raises)
+    monkeypatch.setattr(cvxpy_qp, "_Compiled", raises)
     centres = np.vstack([[2, 0.1], np.random.default_rng(0).uniform(-12, -3, (39, 2))])
     for count in (4, 0, 1, 40, 3, 17, 2):
         safety.reset()
@@ -90,15 +90,22 @@ print(*statuses, signal.getsignal(signal.SIGINT) is signal.default_int_handler)
 def random_qp(seed, constant):
     rng = np.random.default_rng(seed)
     root = np.random.default_rng(0 if constant else seed).normal(size=(7, 7))
-    data = 9 * rng.normal(size=7), rng.normal(size=(5 + seed % 3, 7))
-    lower = np.full(7 + len(data[1]), -1.0)
+    gradient = 9 * rng.normal(size=7)
+    matrix = rng.normal(size=(5 + seed % 3, 7))
     return QP(
-        root @ root.T + np.eye(7), *data, lower, np.ones(7), "a cost" if constant else None, 0
+        hessian=root @ root.T + np.eye(7),
+        gradient=gradient,
+        lower=-np.ones(7),
+        upper=np.ones(7),
+        matrix=matrix,
+        bounds=-np.ones(len(matrix)),
+        slack_indices=np.zeros(len(matrix), int),
+        cost="a cost" if constant else None,
     )
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 0.0, 1.0, -1e20, 1e20])
-@pytest.mark.parametrize("part", ["gradient", "matrix", "lower"])
+@pytest.mark.parametrize("part", ["gradient", "matrix", "lower", "bounds"])
 def test_no_problem_leaves_a_trace_in_the_memory_of_daqp(part, value):
     solver, mine, theirs = make_solver("daqp"), random_qp(1, True), random_qp(2, True)
     expected = solver.minimise(mine, np.inf).tolist()

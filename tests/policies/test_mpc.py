@@ -5,7 +5,7 @@ import pytest
 
 from ccmpc_gym import CCMPCCBF, NominalMPC
 from ccmpc_gym.filtering.plan import offered_plan
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 
 def fly(build, seed=0, **keywords):

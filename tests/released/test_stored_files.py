@@ -9,7 +9,7 @@ import gymnasium as gym
 import pytest
 
 from ccmpc_gym import __version__
-from ccmpc_gym.filtering.presets import PRESETS
+from ccmpc_gym.filtering.presets import PRESETS, Preset
 
 STORED = Path(__file__).with_name("88de932")
 
@@ -51,7 +51,7 @@ def test_report_prints_each_row(cli, name):
 
 @pytest.fixture
 def changed_filter(monkeypatch):
-    monkeypatch.setitem(PRESETS, "robust", replace(PRESETS["robust"], gamma=0.3))
+    monkeypatch.setitem(PRESETS, "robust", Preset(replace(PRESETS["robust"].settings, gamma=0.3)))
 
 
 @pytest.mark.filterwarnings("default")

@@ -16,7 +16,7 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 from ccmpc_gym.robots.scaling import Scaling
 from ccmpc_gym.robots.stopping import stopping_law
 

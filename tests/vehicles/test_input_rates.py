@@ -14,7 +14,7 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )
-from ccmpc_gym.planning.settings import SOLVERS
+from ccmpc_gym.planning.solvers import SOLVERS
 
 ROOM = Walls.from_polygon([(6, -2), (6, 2), (-3, 2), (-3, -2)])
 ROBOTS = {  # how to build it, its rates, and a policy
@@ -105,7 +105,10 @@ def test_a_long_cruise_forgets_no_rate_and_each_robot_of_a_batch_has_its_own():
         reached = follow(reached, batch.step(states, None, [[1.5, 0]] * 2).input, rates)
         states = states + 0.1 * reached
         assert states[:, 0].max() < 39.56
-    assert states[:, 0].min() > 39.4 and batch.core.rates.found.tolist() == [True, False]
+    assert states[:, 0].min() > 39.4 and batch.core.adaptation.actuation.identified.tolist() == [
+        True,
+        False,
+    ]
 
 
 def test_what_was_really_sent_moves_the_smoother():

@@ -22,8 +22,8 @@ from ccmpc_gym import (
 )
 from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.filtering.core import FilterCore
-from ccmpc_gym.planning.settings import SOLVERS
-from ccmpc_gym.planning.warm_start import STATUSES
+from ccmpc_gym.planning.solvers import SOLVERS
+from ccmpc_gym.planning.status import STATUSES
 
 
 def bare(**keywords):
@@ -286,7 +286,8 @@ def test_steps_without_a_promise_are_counted_in_info_and_in_the_report(monkeypat
 
     def scripted(core, *given, **keywords):
         status = np.array([STATUSES.index(next(statuses))])
-        core.outcome = step(core, *given, **keywords)._replace(status=status)
+        step(core, *given, **keywords)
+        core.outcome = core.outcome._replace(status=status)
 
     monkeypatch.setattr(FilterCore, "step", scripted)
     report = evaluate(lambda _: [0, 0, 0], lambda: make(max_steps=6), 1)

@@ -20,7 +20,7 @@ from scipy.special import logsumexp
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.metrics import as_number
 from ccmpc_gym.evaluation.rollout import Lean, leaner_of, play_on, preserved_global_randomness
-from ccmpc_gym.planning.warm_start import UNPROMISED
+from ccmpc_gym.planning.status import UNPROMISED
 
 # Each is 7 or 8 standard deviations in all. Where old noise fades, or a controller makes up for
 # it, the likeliest way to a collision is a lean that grows.

@@ -1,32 +1,32 @@
-"""The batch of a team's robots that have the same dynamics."""
+"""The filter's core for those robots of a team that have the same dynamics."""
 
-import copy
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ccmpc_gym.batch import Subset, where
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.constraints.interface import Constraint
-from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.constraints.team.constraint import Separation
 from ccmpc_gym.constraints.team.paths import Paths, TeamPaths, paths_of
 from ccmpc_gym.constraints.team.standstill import Standstill
 from ccmpc_gym.constraints.tightened import Tightened, extra_padding
-from ccmpc_gym.filtering.core import FilterCore
-from ccmpc_gym.filtering.explanation import Inquiry
-from ccmpc_gym.filtering.groups import Group
-from ccmpc_gym.filtering.keep_right import Traffic
-from ccmpc_gym.filtering.surroundings import Added
+from ccmpc_gym.filtering.adaptation.adaptation import Estimate
+from ccmpc_gym.filtering.conditions import NO_CONDITIONS
+from ccmpc_gym.filtering.core import FilterCore, Situation
+from ccmpc_gym.filtering.explanation import Explainer
+from ccmpc_gym.filtering.groups import Group, Task
+from ccmpc_gym.filtering.strategies.strategy import Strategy
+from ccmpc_gym.filtering.team.keep_right import keeps_right
 from ccmpc_gym.filtering.team.look_ahead import TeamLookAhead
-from ccmpc_gym.obstacles.batches import Forecasts, points_of
+from ccmpc_gym.filtering.team.strategy import IN_A_TEAM
+from ccmpc_gym.obstacles.batches import points_of_each
 from ccmpc_gym.planning.braking import braking_after
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
-from ccmpc_gym.planning.warm_start import NOT_STARTED, held_for
+from ccmpc_gym.planning.warm_start import held_for
 from ccmpc_gym.robots.agility import reach_of
+from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion
 from ccmpc_gym.robots.turning import seconds_to_turn_round
 
@@ -34,135 +34,164 @@ _OVERRULED = 1e-3  # of half an input's range
 
 
 class Meeting(NamedTuple):
-    """What a batch knows of the team at one step."""
+    """Holds what all robots know of the team at one step."""
 
     team: TeamPaths
-    numbers: np.ndarray  # (B,) its own robots' in the team
-    deadline: float
+    deadline: float  # as of a `Problem`
 
 
 class TeamCore(FilterCore):
-    """At each step, all batches give their `last_paths`. Then each gets a `meeting`, and steps."""
+    """Adds the planes between teammates, and rest at the end, to each robot's problem.
+
+    At each step, all of a team's cores give their `last_paths`. Then each gets the `meeting`, and
+    makes its `step`.
+
+    Args:
+        numbers: (B,) its robots' numbers in the team.
+        *arguments: those of a `FilterCore` after `count`.
+    """
 
     look_ahead_type = TeamLookAhead
     look_ahead: TeamLookAhead
     meeting: Meeting
 
-    @property
-    def steps_ahead(self) -> int:
-        return max(super().steps_ahead, self.look_ahead.ample + self.settings.delay)
+    def __init__(self, dynamics: Dynamics, numbers: Integers, *arguments: Any) -> None:
+        super().__init__(dynamics, len(numbers), *arguments)
+        self.numbers = numbers
+        self._keeps_right = keeps_right(dynamics)
+        self._can_stand = not seconds_to_turn_round(dynamics, self.settings.input_fraction)
+        self._standstills: dict[int, Standstill] = {}  # by the length of plan
+        self._overruled = np.zeros(self.count, bool)  # at the last step
 
-    def attend(self, present: np.ndarray) -> None:
-        """Only these robots (B,) take part from now on. The others remember nothing."""
+    @property
+    def idle_input(self) -> Array:
+        """The input (m,) of a robot that proposes none."""
+        rest = self.dynamics.rest_input
+        if self.table is None:
+            return rest
+        return self.table[np.linalg.norm(self.table - rest, axis=1).argmin()]
+
+    def attend(self, present: Mask) -> None:
+        """Let only these robots (B,) take part from now on. The others remember nothing."""
         if afresh := where(~(present & self.present)):
             self.reset(afresh.indices)
         self.present = present
 
-    def last_paths(
-        self, states: Array, forecasts: Forecasts, numbers: np.ndarray, in_episode: bool
-    ) -> list[Paths]:
-        """Where the robots that are `present` go from `states`, if they follow their last plans.
+    def amend(self, applied: Array) -> None:
+        """Also forget the plans of robots that were sent quite another input."""
+        changes = np.abs(applied - self.outcome.plans.inputs[:, 0])
+        super().amend(applied)
+        overruled = (changes / self.look_ahead.first.model.half_range).max(axis=1) > _OVERRULED
+        warm = self.warm_start
+        self.warm_start = warm._replace(
+            safe=warm.safe & ~overruled, solved=warm.solved & ~overruled
+        )
+        self._overruled |= overruled
 
-        One that has no plan yet, or was not sent its input, brakes.
+    def last_paths(self, situation: Situation) -> list[Paths]:
+        """Take in the states, and return where the robots go if they follow their last plans.
+
+        A robot that has no plan yet, or was not sent its input, brakes.
         """
-        each = forecasts if isinstance(forecasts, Sequence) else [forecasts]
-        sees = np.array([points_of(one) > 0 for one in each])
-        self.look_ahead.look_far(np.flatnonzero(sees & self.present), self.warm_start)
-        delayed, starts, smoother = self._take_in(states, in_episode)
-        warm, paths = self.warm_start, []
-        for (model, *_), drifts, robots in self._alike(None, ()):
-            limited = robots.of(smoother) if model.ramps else None
-            problem = Problem.of(model, None, [], robots.of(starts), smoother=limited)
-            if lost := where(robots.of(warm.status) == NOT_STARTED):
-                at_once = np.zeros(len(lost.indices))
-                stop = braking_after(lost.of(problem), model.resting(len(at_once)), at_once)
+        warm = self.warm_start
+        sees = np.array(points_of_each(situation.forecasts, self.count)) > 0
+        self.look_ahead.look_far(np.flatnonzero(sees & self.present), warm)
+        self._estimate = super().estimate(situation)
+        has_no_plan = self._overruled | (warm.step == 0)
+        groups = self._groups(None, NO_CONDITIONS)
+        # Both robots of a pair take it in the order of their paths, so that is fixed here.
+        groups.sort(
+            key=lambda one: (one.level.growth, one.level.model.actuator.gradual, one.drifts)
+        )
+        paths = []
+        for robots, level, drifts in groups:
+            model = level.model
+            estimate = robots.of(self._estimate)
+            problem = Problem.of(model, [], estimate.states, estimate.actuator_state)
+            if lost := where(robots.of(has_no_plan)):
+                stop = braking_after(lost.of(problem), model.resting(len(lost.indices)))
                 warm.inputs[robots.then(lost).indices] = held_for(stop.inputs, warm.inputs.shape[1])
             plans = rollout(problem, warm.inputs[robots.indices, : model.horizon])
-            drift = self._drift(model, robots) if drifts else None
-            paths.append(self._paths(model, robots, numbers, robots.of(delayed), plans, drift))
+            drift = self.adaptation.drift(robots, model).metres if drifts else None
+            paths.append(self._paths(model, robots, estimate.in_flight, plans, drift))
         return paths
 
-    def new_paths(self, numbers: np.ndarray) -> list[Paths]:
-        """Those of the plans of the last step."""
+    def estimate(self, situation: Situation) -> Estimate:
+        """Return the estimate that `last_paths` has made of this step."""
+        return self._estimate
+
+    def new_paths(self) -> list[Paths]:
+        """Return the paths of the plans that the last step made."""
         return [
-            self._paths(group.problem.model, group.robots, numbers, group.under_way, plans)
-            for group, _, (plans, _) in self._decided()
+            self._paths(task.level.model, task.robots, task.in_flight, decision.plans)
+            for task, _, decision, _ in self.records
         ]
 
-    def inquiries_among(self, team: TeamPaths) -> list[Inquiry]:
-        """With the distances from those paths."""
-        for group, _, _ in self._decided():
-            cast(Separation, group.fixed[-1]).team = team
-        return self.inquiries()
+    def explainers_among(self, team: TeamPaths) -> list[Explainer]:
+        """Return the `explainers`, which measure their distances from the paths of `team`."""
+        for record in self.records:
+            cast(Separation, record.task.fixed[-1]).team = team
+        return self.explainers()
 
-    def amend(self, applied: Array) -> None:
-        half_range = self.look_ahead.level(0).model.half_range
-        changes = np.abs(applied - self.outcome.plans.inputs[:, 0]) / half_range
-        super().amend(applied)
-        status = np.where(changes.max(axis=1) > _OVERRULED, NOT_STARTED, self.warm_start.status)
-        self.warm_start = self.warm_start._replace(status=status)
+    def _choose_strategy(self, of_the_preset: type[Strategy]) -> type[Strategy]:
+        if of_the_preset not in IN_A_TEAM:
+            raise ValueError(f"this preset's {of_the_preset.__name__} does not work in a team")
+        return IN_A_TEAM[of_the_preset]
+
+    def _remember(self, *arguments: Any) -> None:
+        self._overruled[:] = False
+        super()._remember(*arguments)
+
+    def _task(self, group: Group, *arguments: Any) -> Task:
+        task = super()._task(group, *arguments)
+        problem = task.problem
+        layout = problem.model.layout
+        team = self.meeting.team
+        spheres = team.spheres_of(group.robots.of(self.numbers), len(layout.body.radii))
+        apart = Separation.of(layout, team, spheres, self.settings.delay, group.level.builder.fall)
+        kept: Constraint = apart
+        if group.drifts:
+            kept = Tightened(
+                apart, layout, self.adaptation.drift(group.robots, problem.model).metres
+            )
+        constraints = [*problem.constraints, kept]
+        if self._can_stand:
+            if layout.horizon not in self._standstills:
+                self._standstills[layout.horizon] = Standstill(layout)
+            constraints.insert(0, self._standstills[layout.horizon])
+        clear = task.clear
+        if task.in_flight:
+            clear = clear & apart.check_from_now(
+                problem.robots, layout.sweep(task.in_flight.motion)
+            )
+        problem = problem._replace(constraints=constraints, deadline=self.meeting.deadline)
+        return task._replace(problem=problem, fixed=[*task.fixed, apart], clear=clear)
 
     def _paths(
         self,
         model: Model,
         robots: Subset,
-        numbers: np.ndarray,
-        delayed: Trajectory | None,
+        in_flight: Trajectory | None,
         plans: Trajectory,
         drift: Array | None = None,
     ) -> Paths:
-        layout, motion = model.layout, plans.motion
-        if runaway := where(~plans.finite):
-            starts = motion.knots[runaway.indices, :1]
-            motion.knots[runaway.indices], motion.padding[runaway.indices] = starts, 0.0
+        """Return the paths of the robots' spheres from now on, padded by the metres of `drift`."""
+        layout = model.layout
+        motion = plans.motion
+        if runaway := where(~plans.finite):  # such a robot is taken to stand where it is
+            motion.knots[runaway.indices] = motion.knots[runaway.indices, :1]
+            motion.padding[runaway.indices] = 0.0
         knots, padding = layout.sweep(motion)
         if drift is not None:
-            padding += extra_padding(layout, drift, True)[:, : padding.shape[1]]
-        if delayed is not None:
-            first = layout.sweep(delayed.motion)
+            padding += extra_padding(layout, drift, on_spheres=True)[:, : padding.shape[1]]
+        if in_flight:
+            first = layout.sweep(in_flight.motion)
             padding[:, 0] = first.padding[:, -1]
-            knots, padding = (
-                np.hstack([one[:, :-1], rest])
-                for one, rest in zip(first, (knots, padding), strict=True)
-            )
+            knots = np.hstack([first.knots[:, :-1], knots])
+            padding = np.hstack([first.padding[:, :-1], padding])
         velocities = np.zeros((len(knots), layout.body.dim))
-        if model.keeps_right:
-            velocities = robots.of(self._moves)[:, model.position]
+        if self._keeps_right:
+            velocities = robots.of(self.adaptation.moves)[:, model.position]
         reach = reach_of(model.dynamics, model.steps, self.settings.keep_bounds)
-        return paths_of(
-            robots.of(numbers), Motion(knots, padding), layout.body.radii, velocities, reach
-        )
-
-    def _groups(
-        self, states: Array, forecasts: Forecasts, added: Added, in_episode: bool
-    ) -> Iterator[Group]:
-        (team, numbers, deadline), delay = self.meeting, self.settings.delay
-        for group in super()._groups(states, forecasts, added, in_episode):
-            robots, problem, clear = group.robots, group.problem, group.clear
-            layout, rows = problem.model.layout, problem.robots
-            spheres = team.spheres_of(robots.of(numbers), len(layout.body.radii))
-            apart = Separation.of(layout, team, spheres, delay, self._first.fall)
-            kept: Constraint = apart
-            if self.watch.errors[robots.indices[0]]:
-                kept = Tightened(apart, layout, self._drift(problem.model, robots))
-            if group.under_way and clear is not None:
-                clear = clear & apart.check_from_now(rows, layout.sweep(group.under_way.motion))
-            constraints = [*self._ending(layout), *problem.constraints, kept]
-            problem = problem._replace(constraints=constraints, deadline=deadline)
-            steering = copy.copy(group.steering)
-            steering.traffic = (
-                Traffic(team, spheres, apart.planes) if problem.model.keeps_right else None
-            )
-            fixed = [*group.fixed, apart]
-            yield group._replace(problem=problem, steering=steering, fixed=fixed, clear=clear)
-
-    def _ending(self, layout: PlanLayout) -> list[Constraint]:
-        """At rest, unless the robot cannot stand still."""
-        if layout.horizon not in self._endings:
-            circles = seconds_to_turn_round(self.dynamics, self.settings.input_fraction)
-            self._endings[layout.horizon] = [] if circles else [Standstill(layout)]
-        return self._endings[layout.horizon]
-
-    @cached_property
-    def _endings(self) -> dict[int, list[Constraint]]:
-        return {}
+        numbers = robots.of(self.numbers)
+        return paths_of(numbers, Motion(knots, padding), layout.body.radii, velocities, reach)

@@ -1,7 +1,6 @@
 """The filter for a team as users call it: arguments checked, and results copied."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,25 +8,27 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
+from ccmpc_gym.filtering.conditions import Conditions, checked_for_each
 from ccmpc_gym.filtering.explanation import Explanation
-from ccmpc_gym.filtering.filter import FilterResult, checked_mask
-from ccmpc_gym.filtering.surroundings import Added, Conditions, checked_for_each
+from ccmpc_gym.filtering.filter import checked_mask
+from ccmpc_gym.filtering.results import Results
+from ccmpc_gym.filtering.strategies.strategy import Proposal
 from ccmpc_gym.filtering.team.members import checked_robots
-from ccmpc_gym.filtering.team.team import Each, Team, stacked
+from ccmpc_gym.filtering.team.team import ForEachRobot, Team, TeamSituation, stacked
+from ccmpc_gym.filtering.team.warm_up import warm_up_team
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecasts
-from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.planning.warm_start import STATUSES
+from ccmpc_gym.planning.settings import SETTING_NAMES, Settings
 from ccmpc_gym.robots.dynamics import Dynamics
 
-Vectors = Sequence[ArrayLike | None] | np.ndarray
+Vectors = Sequence[ArrayLike | None] | Array
 
 
 class TeamFilter(FixedSettings):
-    """A filter for robots that share a space. Two whose steps are both promised do not touch.
+    """Filters robots that share a space. Two whose steps are both promised do not touch.
 
     `robots` has the dynamics of each, with one `dt`. `constraints` are one list for all, or a list
-    for each robot. A `time_limit` is for the whole team. See docs/teams.md.
+    for each robot. A `time_limit` is for the whole team. The rest is as for a `PredictiveFilter`.
 
     >>> from ccmpc_gym import single_integrator
     >>> team = TeamFilter([single_integrator(2, 0.1, (-1, 1), radius=0.25)] * 2, solver="daqp")
@@ -39,7 +40,7 @@ class TeamFilter(FixedSettings):
     preset: str
     solver: str
     settings: Settings
-    constraints: Added
+    constraints: Any
 
     def __init__(
         self,
@@ -52,13 +53,20 @@ class TeamFilter(FixedSettings):
         **overrides: Any,
     ) -> None:
         robots = checked_robots(robots)
-        conditions = checked_for_each(constraints, len(robots))
-        tables, forms = [actions] * len(robots), [None] * len(robots)
-        self.team = Team(robots, preset, solver, conditions, overrides, tables, forms)
+        count = len(robots)
+        conditions = checked_for_each(constraints, count)
+        tables = [actions] * count
+        self.team = Team(robots, preset, solver, conditions, overrides, tables, [None] * count)
+        self._results = [Results(core) for core in self.team.cores]
         fix(
-            self, (setting.name for setting in fields(Settings)), robots=robots, preset=preset,
-            solver=solver, settings=self.team.settings, constraints=conditions,
-        )  # fmt: skip
+            self,
+            SETTING_NAMES,
+            robots=robots,
+            preset=preset,
+            solver=solver,
+            settings=self.team.settings,
+            constraints=conditions.as_given(),
+        )
 
     @property
     def steps_ahead(self) -> int:
@@ -67,15 +75,15 @@ class TeamFilter(FixedSettings):
 
     @property
     def model_error(self) -> Array:
-        """As a `PredictiveFilter`'s, for each robot."""
-        errors = np.zeros(len(self.robots))
-        for core, numbers in self.team.batches:
-            errors[numbers] = core.watch.errors
+        """The metres by which the model has lately missed each robot, 0.6 s ahead."""
+        errors = np.zeros(self.team.count)
+        for core in self.team.cores:
+            errors[core.numbers] = core.model_errors
         return errors
 
     def reset(self, mask: ArrayLike | None = None) -> None:
         """Start a new episode for the robots where `mask` is true, or for all."""
-        self.team.reset(checked_mask(mask, len(self.robots)))
+        self.team.reset(checked_mask(mask, self.team.count))
 
     def step(
         self,
@@ -86,47 +94,46 @@ class TeamFilter(FixedSettings):
         constraints: Conditions | Iterable[Conditions] = None,
         applied: Vectors | None = None,
     ) -> list[Any]:
-        """A `FilterResult` for each robot. Bad arguments raise and change nothing.
+        """Return a `FilterResult` for each robot. Bad arguments raise and change nothing.
 
         Args:
             states: one for each robot. None is for a robot that has left, or has yet to join: the
                 others do not see it, and its result is None.
             forecast: of what else moves, as for a `BatchFilter`; None if nothing does.
+            proposed: the input that each robot's policy asks for.
             constraints: added for this step alone: one list for all, or a list for each robot.
             applied: for each robot as for a `PredictiveFilter`, or None.
         """
-        own_states = self._each("states", states, "state_dim")
-        inputs = self._each("proposed", proposed, "input_dim")
-        for number, (state, own) in enumerate(zip(own_states, inputs, strict=True)):
-            if own is None and state is not None:
+        team = self.team
+        present = self._checked("states", states, "state_dim")
+        inputs = self._checked("proposed", proposed, "input_dim")
+        for number in range(team.count):
+            if inputs[number] is None and present[number] is not None:
                 raise ValueError(f"robot {number} has a state, but its proposed input is None")
-        sent = None if applied is None else self._each("applied", applied, "input_dim")
-        forecasts = checked_forecasts(forecast, len(self.robots))
-        added = checked_for_each(constraints, len(self.robots))
-        by_batch = [
-            core.in_table(stacked(inputs, numbers, core.idle_input))
-            for core, numbers in self.team.batches
+        sent = None if applied is None else self._checked("applied", applied, "input_dim")
+        forecasts = checked_forecasts(forecast, team.count)
+        situation = TeamSituation(present, forecasts, checked_for_each(constraints, team.count))
+        proposals = [
+            Proposal(stacked(inputs, core.numbers, core.idle_input)) for core in team.cores
         ]
-        self.team.step(own_states, forecasts, by_batch, added, applied=sent)
+        team.step(situation, proposals, sent)
 
-        results: list[FilterResult | None] = [None] * len(self.robots)
-        plans = {core: core.plans_by_step() for core, _ in self.team.batches}
-        for number, core, row in self.team.members():
-            (plan, path), status = plans[core], STATUSES[core.outcome.status[row]]
-            results[number] = FilterResult(plan[row, 0].copy(), status, plan[row], path[row])
-        return results
+        by_robot: list[Any] = [None] * team.count
+        for core, results in zip(team.cores, self._results, strict=True):
+            for number, result in zip(core.numbers.tolist(), results.of_each_robot(), strict=True):
+                by_robot[number] = None if present[number] is None else result
+        return by_robot
 
     def explain(self) -> list[Explanation | None]:
-        """As for a `PredictiveFilter`, for each robot; None for one that was absent."""
+        """Explain each robot's last step as a `PredictiveFilter` does; None if it was absent."""
         return self.team.explanations()
 
     def warm_up(self, obstacles: int = 0) -> None:
-        """As for a `PredictiveFilter`."""
-        from ccmpc_gym.filtering.team.warm_up import warm_up  # it imports CasADi, for barriers
+        """Do now what would else make some step slow, as for a `PredictiveFilter`."""
+        warm_up_team(self.team, obstacles)
 
-        warm_up(self.team, obstacles)
-
-    def _each(self, name: str, given: Any, size: str) -> Each:
+    def _checked(self, name: str, given: Any, size: str) -> ForEachRobot:
+        """Return a vector or None for each robot, whose attribute `size` says how long it is."""
         is_list = isinstance(given, Sequence) or np.ndim(given) > 0
         if not is_list or len(given) != len(self.robots):
             got = len(given) if is_list else f"{given!r:.80}"
@@ -136,7 +143,7 @@ class TeamFilter(FixedSettings):
             )
         return [
             None
-            if one is None
-            else checks.finite(f"{name}[{number}]", one, (getattr(robot, size),))
-            for number, (one, robot) in enumerate(zip(given, self.robots, strict=True))
+            if vector is None
+            else checks.finite(f"{name}[{number}]", vector, (getattr(robot, size),))
+            for number, (vector, robot) in enumerate(zip(given, self.robots, strict=True))
         ]

@@ -1,163 +1,145 @@
 """One step of a team: its robots tell each other their last plans, and then each decides alone."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.batch import Subset
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.constraints.team.paths import TeamPaths
+from ccmpc_gym.filtering.conditions import ConditionSets
+from ccmpc_gym.filtering.core import Situation
 from ccmpc_gym.filtering.explanation import Explanation
-from ccmpc_gym.filtering.surroundings import Added
+from ccmpc_gym.filtering.strategies.strategy import Proposal
 from ccmpc_gym.filtering.team.core import Meeting, TeamCore
 from ccmpc_gym.filtering.team.members import alike_robots
-from ccmpc_gym.obstacles.batches import Forecasts, obstacles_of
-from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.obstacles.batches import Forecasts, forecasts_of
+from ccmpc_gym.robots.dynamics import Dynamics, rest_state
 
-Each = Sequence[Array | None]  # a vector for each robot of the team
-
-
-class Batch(NamedTuple):
-    core: TeamCore
-    numbers: np.ndarray  # (B,) of its robots in the team
+ForEachRobot = Sequence[Array | None]  # a vector for each robot of the team, or None
 
 
-class Situation(NamedTuple):
-    """A batch's part of a step's arguments."""
+class TeamSituation(NamedTuple):
+    """Holds what a team senses at one step, as a `Situation` does for a batch."""
 
-    states: Array
+    states: ForEachRobot  # a robot that has None is absent
     forecasts: Forecasts
-    added: Added
+    conditions: ConditionSets
+    in_episode: bool = False
 
 
 class Team:
-    """Its callers check the arguments' types and shapes. A robot whose state is None is absent."""
+    """Has a core for each kind of robot. Its callers check the arguments' types and shapes.
+
+    Args:
+        tables: for each robot, the inputs (n, m) of its discrete actions, or None.
+        forms: for each robot, a value that differs between robots whose actions differ.
+    """
 
     def __init__(
         self,
         robots: Sequence[Dynamics],
         preset: str,
         solver: str,
-        conditions: Added,
+        conditions: ConditionSets,
         overrides: dict[str, Any],
         tables: Sequence[Any],
         forms: Sequence[Hashable],
     ) -> None:
-        """Robots with different `tables` of actions must have different `forms`."""
-        self.batches, self.count = list[Batch](), len(robots)
+        self.count = len(robots)
+        self.cores: list[TeamCore] = []
         for numbers in alike_robots(robots, forms):
-            first, own = numbers[0], _conditions_of(conditions, numbers)
-            core = TeamCore(
-                robots[first], len(numbers), preset, solver, own, overrides, tables[first]
-            )
-            self.batches.append(Batch(core, numbers))
-        self.settings = self.batches[0].core.settings
+            first = numbers[0]
+            kept = conditions.of_robots(numbers)
+            core = TeamCore(robots[first], numbers, preset, solver, kept, overrides, tables[first])
+            self.cores.append(core)
+        self.settings = self.cores[0].settings
 
     @property
     def steps_ahead(self) -> int:
-        return max(core.steps_ahead for core, _ in self.batches)
+        """How many steps the longest plan of the next step may reach ahead."""
+        return max(core.steps_ahead for core in self.cores)
 
-    def reset(self, mask: np.ndarray) -> None:
-        for core, numbers in self.batches:
-            core.reset(np.flatnonzero(mask[numbers]))
-
-    def amend(self, applied: Each) -> None:
-        """What the robots were really sent at their last step; None for the filter's input."""
-        for core, numbers in self.batches:
-            core.amend(stacked(applied, numbers, core.outcome.plans.inputs[:, 0]))
+    def reset(self, mask: Mask) -> None:
+        """Start a new episode for the robots where `mask` is true."""
+        for core in self.cores:
+            core.reset(np.flatnonzero(mask[core.numbers]))
 
     def step(
         self,
-        states: Each,
-        forecasts: Forecasts,
-        proposed: Sequence[Array],
-        added: Added = (),
-        in_episode: bool = False,
-        applied: Each | None = None,
-        valid: Sequence[np.ndarray | None] | None = None,
+        situation: TeamSituation,
+        proposals: Sequence[Proposal],
+        applied: ForEachRobot | None = None,
     ) -> None:
-        """The outcomes are the batches'. If the step is refused, nothing has changed.
+        """Decide each robot's next input, as its core's `outcome`. If this raises, nothing changed.
 
-        `proposed` and `valid` have an entry for each batch, as its `step` takes them.
+        Args:
+            proposals: one for each core.
+            applied: what the robots were really sent at their last step; None for the filter's.
         """
-        situations = self._situations(states, forecasts, added)
+        situations = self._situations(situation)
+        for core, proposal in zip(self.cores, proposals, strict=True):
+            core.look_ahead.first.strategy.accepted(proposal)
         if applied is not None:
-            self.amend(applied)
-        self._meet(states, situations, in_episode)
-        each = zip(self.batches, situations, proposed, valid or [None] * len(proposed), strict=True)
-        for (core, _), own, inputs, rows in each:
-            core.step(own.states, own.forecasts, inputs, own.added, None, in_episode, valid=rows)
+            for core in self.cores:
+                core.amend(stacked(applied, core.numbers, core.outcome.plans.inputs[:, 0]))
+        self._meet(situation.states, situations)
+        for core, own, proposal in zip(self.cores, situations, proposals, strict=True):
+            core.step(own, proposal)
 
-    def allowed(
-        self, states: Each, forecasts: Forecasts, added: Added, valid: Sequence[np.ndarray | None]
-    ) -> list[np.ndarray | None]:
-        """For each batch with a table, the rows (B, n) that a `step` would leave as they are."""
-        situations = self._situations(states, forecasts, added)
-        self._meet(states, situations, in_episode=True)
+    def allowed(self, situation: TeamSituation, valid: Sequence[Mask | None]) -> list[Mask | None]:
+        """Return, for each core with `valid` rows (B, n), those that a `step` would not change."""
+        situations = self._situations(situation)
+        self._meet(situation.states, situations)
         return [
-            None if rows is None else core.allowed(*own, rows)
-            for (core, _), own, rows in zip(self.batches, situations, valid, strict=True)
+            None if rows is None else core.allowed(own, rows)
+            for core, own, rows in zip(self.cores, situations, valid, strict=True)
         ]
 
-    def members(self) -> Iterator[tuple[int, TeamCore, int]]:
-        """Each robot that took part in the last step: its number, its batch, and its row there."""
-        for core, numbers in self.batches:
-            for row in np.flatnonzero(core.present).tolist():
-                yield numbers.item(row), core, row
-
     def explanations(self) -> list[Explanation | None]:
-        """Distances between robots are those of the plans that they have just made."""
-        each: list[Explanation | None] = [None] * self.count
-        if batches := [one for one in self.batches if one.core.present.any()]:
-            paths = [part for core, numbers in batches for part in core.new_paths(numbers)]
-            team = TeamPaths(paths, self.settings.margin)
-        for core, numbers in batches:
-            for number, inquiry in zip(
-                numbers[core.present], core.inquiries_among(team), strict=True
-            ):
-                each[number] = inquiry.explanation()
-        return each
+        """Explain the last step of each robot that was present, among the plans that it made."""
+        explanations: list[Explanation | None] = [None] * self.count
+        cores = [core for core in self.cores if core.present.any()]
+        if not all(core.records for core in cores):
+            raise ValueError("there is no step to explain yet; call step first")
+        if cores:
+            team = TeamPaths([p for core in cores for p in core.new_paths()], self.settings.margin)
+        for core in cores:
+            explainers = core.explainers_among(team)
+            for number, explainer in zip(core.numbers[core.present], explainers, strict=True):
+                explanations[number] = explainer.explanation()
+        return explanations
 
-    def _situations(self, states: Each, forecasts: Forecasts, added: Added) -> list[Situation]:
+    def _situations(self, situation: TeamSituation) -> list[Situation]:
+        """Return each core's part of the situation, or raise if any does not fit."""
         situations = []
-        for core, numbers in self.batches:
-            nowhere = np.clip(0.0, core.dynamics.state_low, core.dynamics.state_high)
-            own = _forecasts_of(forecasts, numbers), _conditions_of(added, numbers)
-            core.refuse_misfits(*own, None)
-            situations.append(Situation(stacked(states, numbers, nowhere), *own))
+        for core in self.cores:
+            states = stacked(situation.states, core.numbers, rest_state(core.dynamics))
+            forecasts = forecasts_of(situation.forecasts, Subset(core.numbers))
+            conditions = situation.conditions.of_robots(core.numbers)
+            core.require_fit(forecasts, conditions)
+            situations.append(Situation(states, forecasts, conditions, situation.in_episode))
         return situations
 
-    def _meet(self, states: Each, situations: list[Situation], in_episode: bool) -> None:
-        present, paths = np.array([state is not None for state in states]), []
+    def _meet(self, states: ForEachRobot, situations: list[Situation]) -> None:
+        """Gather the last plans of all robots that are present, and hand them to every core."""
         deadline = self.settings.deadline()
-        for (core, numbers), own in zip(self.batches, situations, strict=True):
-            core.attend(present[numbers])
-            paths += core.last_paths(own.states, own.forecasts, numbers, in_episode)
+        present = np.array([state is not None for state in states])
+        paths = []
+        for core, situation in zip(self.cores, situations, strict=True):
+            core.attend(present[core.numbers])
+            paths += core.last_paths(situation)
         if paths:
-            team = TeamPaths(paths, self.settings.margin)
-            for core, numbers in self.batches:
-                core.meeting = Meeting(team, numbers, deadline)
+            meeting = Meeting(TeamPaths(paths, self.settings.margin), deadline)
+            for core in self.cores:
+                core.meeting = meeting
 
 
-def stacked(vectors: Each, numbers: np.ndarray, otherwise: Array) -> Array:
-    """Those of the robots with these `numbers`, with `otherwise` in place of None."""
-    rows = np.broadcast_to(otherwise, (len(numbers), otherwise.shape[-1])).copy()
-    for row, number in enumerate(numbers.tolist()):
+def stacked(vectors: ForEachRobot, numbers: Integers, otherwise: Array) -> Array:
+    """Return the vectors of the robots with these `numbers`, with `otherwise` in place of None."""
+    batch = np.broadcast_to(otherwise, (len(numbers), otherwise.shape[-1])).copy()
+    for index, number in enumerate(numbers.tolist()):
         if vectors[number] is not None:
-            rows[row] = vectors[number]
-    return rows
-
-
-def _conditions_of(conditions: Added, numbers: np.ndarray) -> Added:
-    return [conditions[one] for one in numbers] if isinstance(conditions, list) else conditions
-
-
-def _forecasts_of(forecasts: Forecasts, numbers: np.ndarray) -> Forecasts:
-    if forecasts is None or isinstance(forecasts, Forecast):
-        if forecasts is None or forecasts.means.ndim == 3:
-            return forecasts
-        obstacles = obstacles_of(forecasts, Subset(numbers))
-        return obstacles and obstacles.forecast
-    return [forecasts[one] for one in numbers]
+            batch[index] = vectors[number]
+    return batch

@@ -6,35 +6,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.batch import Subset
-from ccmpc_gym.checks import Array
+from ccmpc_gym.batch import update
+from ccmpc_gym.checks import Array, Integers, Mask
+from ccmpc_gym.planning.condensing import NO_STAGE
 from ccmpc_gym.planning.objective import Cost, Objective
-from ccmpc_gym.planning.problem import Prices, Problem, Search, Step, Trajectory
+from ccmpc_gym.planning.problem import Iterate, Prices, Problem, Search, Trajectory
 from ccmpc_gym.planning.stages import Blocks
-from ccmpc_gym.planning.subproblem import NO_STAGE, Subproblem, subproblem
+from ccmpc_gym.planning.subproblem import Subproblem, subproblem
 
 _log = logging.getLogger("ccmpc_gym")
 
 
 class QP(NamedTuple):
-    """Minimise `x'Hx / 2 + g'x`, with `lower <= [x; matrix @ x]` and `x <= upper`."""
+    """Asks for the `x` with `lower <= x <= upper` and `matrix @ x >= bounds` that costs least.
 
-    hessian: Array
-    gradient: Array
-    matrix: Array
-    lower: Array
-    upper: Array
-    cost: Cost | None  # if the Hessian is the same for every QP of this size with that cost
-    slacks: int  # the last variables; with any, there is always a solution
+    The cost is `x'Hx / 2 + g'x`. With `prices`, each row may add its slack `s >= 0` to its left
+    side, for `linear * s + quadratic * s^2 / 2`. There is then always a solution.
+    """
+
+    hessian: Array  # (V, V)
+    gradient: Array  # (V,)
+    lower: Array  # (V,)
+    upper: Array  # (V,)
+    matrix: Array  # (R, V)
+    bounds: Array  # (R,)
+    slack_indices: Integers  # (R,)
+    prices: Prices | None = None
+    cost: Cost | None = None  # if the Hessian is the same for every QP of this size with that cost
 
 
 class Guarded:
-    """Whatever goes wrong in a solver, the episode goes on."""
+    """Keeps the reason why a solver failed, so that the episode can go on."""
 
     name: str
     trouble = ""
 
     def note(self, error: Exception) -> None:
+        """Record the error as `trouble`, or raise if the user pressed Ctrl-C."""
         cause: BaseException | None = error
         while cause is not None:  # compiled code can turn Ctrl-C into the cause of another error
             if isinstance(cause, KeyboardInterrupt):
@@ -46,14 +54,14 @@ class Guarded:
 
 
 class QPSolver(Guarded, ABC):
-    """A `Solver` whose step is one quadratic programme for each plan."""
+    """Is a `Solver` whose step is one quadratic programme for each plan."""
 
     @abstractmethod
     def minimise(self, qp: QP, seconds: float) -> Array | None:
-        """None if there is no solution, or no more time. Raises if the solver gives up."""
+        """Return `x` (V,), or None if there is none or the `seconds` run out. Raise on failure."""
 
     def warm_up(self, problem: Problem, objective: Objective, about: Trajectory) -> None:
-        for blocks in (problem.model.blocks, problem.model.stages):
+        for blocks in (problem.model.blocks, problem.model.unblocked):
             self._step(problem, objective, about, Search(), 0, blocks)
 
     def step(
@@ -63,15 +71,24 @@ class QPSolver(Guarded, ABC):
         about: Trajectory,
         search: Search,
         iteration: int,
-    ) -> Step:
-        """In the model's blocks; if `thorough`, stage by stage where those leave no solution."""
+    ) -> Iterate:
+        """Solve in the model's blocks; if `thorough`, stage by stage where that is infeasible."""
         model = problem.model
-        step, infeasible = self._step(problem, objective, about, search, iteration, model.blocks)
-        if infeasible and model.blocks is not model.stages and search.thorough:
-            rest = Subset(np.array(infeasible), whole=len(infeasible) == len(step.solved))
-            given = rest.take(problem, objective, about)
-            step = rest.put(step, self._step(*given, search, iteration, model.stages)[0])
-        return step
+        result = self._step(problem, objective, about, search, iteration, model.blocks)
+        answer, infeasible = result
+        if model.blocks is not model.unblocked and search.thorough:
+            answer, _ = update(
+                infeasible,
+                result,
+                self._step,
+                problem,
+                objective,
+                about,
+                search,
+                iteration,
+                model.unblocked,
+            )
+        return answer
 
     def _step(
         self,
@@ -81,38 +98,46 @@ class QPSolver(Guarded, ABC):
         search: Search,
         iteration: int,
         blocks: Blocks,
-    ) -> tuple[Step, list[int]]:
-        """The step, and the plans for which smaller blocks might have a solution."""
-        batch, size = subproblem(problem, objective, about, search, iteration, blocks), blocks.size
-        changes, solved = np.zeros((len(batch.counts), size)), np.zeros(len(batch.counts), bool)
-        infeasible = []
+    ) -> tuple[Iterate, Mask]:
+        """Return the answer, and the plans for which smaller blocks might have a solution."""
+        batch = subproblem(problem, objective, about, search, iteration, blocks)
+        changes = np.zeros(batch.cost.gradients.shape)
+        solved = np.zeros(len(changes), bool)
+        infeasible = solved.copy()
         for plan, stage in enumerate(batch.out_of_reach.tolist()):
             if stage < blocks.single_stages:
                 continue
             if (seconds := problem.seconds_left()) <= 0:
                 break
             try:
-                qp = _one_of(batch, plan, objective.cost, search.prices)
-                if stage != NO_STAGE or (answer := self.minimise(qp, seconds)) is None:
-                    infeasible.append(plan)
+                qp = qp_of(batch, plan, objective.cost, search.prices)
+                if stage != NO_STAGE or (change := self.minimise(qp, seconds)) is None:
+                    infeasible[plan] = True
                 else:
-                    changes[plan], solved[plan] = answer[:size], True
+                    changes[plan] = change
+                    solved[plan] = True
             except Exception as error:
                 self.note(error)
         if not np.vdot(changes, changes) < np.inf:
             self.note(FloatingPointError("the solver returned NaN or infinity"))
             solved &= np.isfinite(changes).all(axis=1)
         inputs = about.inputs + changes.take(blocks.variables, axis=1)
-        return Step(inputs, solved, solved if batch.exact else None), infeasible
+        return Iterate(inputs, solved, solved if batch.exact else None), infeasible
 
 
-def _one_of(batch: Subproblem, plan: int, cost: Cost, prices: Prices | None) -> QP:
-    (hessians, gradients, _, constant), count = batch.cost, batch.counts.item(plan)
-    hessian, gradient, upper = hessians[plan % len(hessians)], gradients[plan], batch.upper[plan]
-    if prices is not None:
-        by_inputs, size = hessian, len(gradient)
-        hessian = np.diag(np.concatenate([gradient, prices.quadratic]))
-        hessian[:size, :size], gradient = by_inputs, np.concatenate([gradient, prices.linear])
-    matrix, lower = batch.matrix[plan, :count], batch.lower[plan, : len(upper) + count]
-    shared = cost if constant and prices is None else None
-    return QP(hessian, gradient, matrix, lower, upper, shared, len(gradient) - hessians.shape[1])
+def qp_of(batch: Subproblem, plan: int, cost: Cost, prices: Prices | None) -> QP:
+    """Return the QP of one plan of a batch."""
+    hessians = batch.cost.hessians
+    polytope = batch.polytope
+    count = polytope.counts.item(plan)
+    return QP(
+        hessians[plan % len(hessians)],
+        batch.cost.gradients[plan],
+        polytope.lower[plan],
+        polytope.upper[plan],
+        polytope.matrix[plan, :count],
+        polytope.bounds[plan, :count],
+        polytope.slack_indices[plan, :count],
+        prices,
+        cost if batch.cost.constant else None,
+    )

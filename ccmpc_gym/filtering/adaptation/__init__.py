@@ -1,0 +1,1 @@
+"""What the filter learns of its robots as they move: delay, input rates and model error."""

@@ -1,0 +1,211 @@
+"""From the forecast and the conditions that a user passes to the constraints of one step."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ccmpc_gym.checks import Array, Integers
+from ccmpc_gym.constraints.bounds import StateBounds
+from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
+from ccmpc_gym.constraints.chance.ellipsoids import Caution, Drift, Ellipsoids
+from ccmpc_gym.constraints.chance.reach import MARGIN, NO_TOUCH, Reach
+from ccmpc_gym.constraints.contacts.constraint import own_shapes
+from ccmpc_gym.constraints.interface import Condition, Constraint, Priority
+from ccmpc_gym.constraints.per_robot import form_of, per_robot
+from ccmpc_gym.filtering.conditions import NO_CONDITIONS, ConditionSets
+from ccmpc_gym.obstacles.batches import Obstacles
+from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.obstacles.staging import staged_means
+from ccmpc_gym.planning.model import Model
+from ccmpc_gym.robots.arms.chain import Chain
+
+MAX_ROW_ENTRIES = 50_000_000
+MAX_PAIRS = 2_000_000
+# However short the steps, the barrier takes this long to fall by gamma. A robot that can stop at
+# once would else drive right up to an obstacle, where it has no room left to turn.
+_SECONDS_TO_FALL = 0.1
+# An honest forecast of a person is metres wide after this long. A robot with long steps would flee
+# from that, where it can wait and see.
+_SURE_SECONDS = 1.5
+
+
+class ConstraintBuilder:
+    """Makes the constraints for one `Model`, and keeps what need not be worked out again.
+
+    Args:
+        terminal_bounds: `(low, high)` for a plan's last state.
+
+    Attributes:
+        fall: the share of a barrier's value that one step may use up.
+        bounds: the constraint on the states.
+    """
+
+    def __init__(self, model: Model, terminal_bounds: tuple[Array, Array] | None = None) -> None:
+        self._model = model
+        settings = model.settings
+        layout = model.layout
+        sure_steps = model.wary_steps
+        pace = 1.0
+        if settings.look_ahead:
+            sure_seconds = max(settings.look_ahead, _SURE_SECONDS)
+            sure_steps = min(sure_steps, model.dynamics.steps_in(sure_seconds))
+            pace = min(model.step_seconds / _SECONDS_TO_FALL, 1.0)
+        self._caution = Caution(
+            gamma=settings.gamma,
+            quantile=settings.quantile,
+            zeta=settings.zeta,
+            inflation=settings.inflation,
+            use_noise=settings.use_noise,
+            margin=settings.margin,
+            wary_steps=model.wary_steps,
+            sure_steps=sure_steps,
+            step_pace=pace,
+        )
+        self.fall = settings.gamma * pace
+        movable = layout.steerable_spheres[2:-2:2].any(axis=(1, 2))
+        self._first_stage = int(np.append(movable, True).argmax())  # that an input can move
+        bounded = settings.keep_bounds or isinstance(layout.body, Chain)  # an arm's are hard stops
+        self.bounds = StateBounds(
+            layout, settings.bounds_margin if bounded else None, terminal_bounds
+        )
+        self._reach = Reach.of(layout, self._caution, bounded)
+        self._bound = WeakKeyDictionary[Condition, Constraint]()
+        self._ellipsoids: Ellipsoids | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_bound": dict(self._bound)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _bound=WeakKeyDictionary(state["_bound"]))
+
+    def require_fit(self, forecast: Forecast) -> None:
+        """Raise `ValueError` if the forecast does not fit the robot, or is too large."""
+        model = self._model
+        count, points, dim = shape = forecast.covariances.shape[-4:-1]
+        if forecast.means.shape[-3:] != shape:
+            raise ValueError(f"the forecast's means must keep their shape {shape}")
+        least = 2 if model.settings.look_ahead else model.settings.horizon + 1
+        if points < least or dim != model.dynamics.dim:
+            raise ValueError(
+                f"the forecast's means must have shape (obstacles, {least} or more, "
+                f"{model.dynamics.dim}): now, then each step ahead; got {shape}"
+            )
+        if count * model.horizon * model.size > MAX_ROW_ENTRIES:
+            raise ValueError(
+                f"obstacles x horizon^2 x inputs must be at most {MAX_ROW_ENTRIES:,}; "
+                f"got {count} obstacles at horizon {model.horizon}"
+            )
+        spheres = len(model.layout.body.radii)
+        if count * model.horizon * spheres > MAX_PAIRS:
+            raise ValueError(
+                f"obstacles x spheres x horizon must be at most {MAX_PAIRS:,}; got {count} "
+                f"obstacles and {spheres} spheres at horizon {model.horizon}"
+            )
+
+    def bind(self, conditions: tuple[Condition, ...]) -> list[Constraint]:
+        """Return one robot's conditions as constraints, or raise `ValueError` if one misfits."""
+        for condition in conditions:
+            if condition not in self._bound:
+                self._bound[condition] = condition.bind(self._model.layout)
+        return [self._bound[condition] for condition in conditions]
+
+    def form(self, conditions: tuple[Condition, ...]) -> Hashable:
+        """Return a value that is equal for robots whose conditions can share a batch."""
+        return tuple(map(form_of, self.bind(conditions)))
+
+    def constraints(
+        self,
+        obstacles: Obstacles | None,
+        conditions: ConditionSets = NO_CONDITIONS,
+        margins: Array | None = None,
+    ) -> list[Constraint]:
+        """Return all constraints of robots that are exactly their model; see `fixed`."""
+        fixed = self.fixed(conditions, margins)
+        return self.moving(obstacles) + fixed + own_shapes(self._model.layout)
+
+    def fixed(self, conditions: ConditionSets, margins: Array | None = None) -> list[Constraint]:
+        """Return the constraints of the state bounds and of the `conditions`, of one `form`.
+
+        Args:
+            margins: (B, 2, n) where the margins of the state bounds stand, if not all are whole.
+        """
+        fixed: list[Constraint] = []
+        if not self.bounds.empty:
+            fixed.append(self.bounds if margins is None else self.bounds.with_margins(margins))
+        if conditions.shared:
+            return fixed + self.bind(conditions.sets[0])
+        return fixed + list(map(per_robot, zip(*map(self.bind, conditions.sets), strict=True)))
+
+    def moving(self, obstacles: Obstacles | None, drift: Drift | None = None) -> list[Constraint]:
+        """Return the chance constraint on the obstacles, if there are any, grown by the `drift`."""
+        if obstacles is None:
+            return []
+        forecast, counts = obstacles
+        centres, bends = staged_means(forecast.means, self._model.layout.samples)
+        ellipsoids = self.ellipsoids(forecast, drift)
+        return [ChanceConstraint(ellipsoids, counts, centres, bends, self._first_stage)]
+
+    def avoidable(
+        self, obstacles: Obstacles | None, drift: Drift | None
+    ) -> tuple[list[Constraint], Constraint | None]:
+        """Return `moving`, less what an arm cannot reach or cannot dodge.
+
+        Returns:
+            The constraints to plan for; and if there is something that it cannot dodge, the
+            constraint that its first step must keep for a promise.
+        """
+        if obstacles is None or self._reach is None:
+            return self.moving(obstacles, drift), None
+        forecast, counts = obstacles
+        centres, bends = staged_means(forecast.means, self._model.layout.samples)
+        concerns = self._reach.concerns(forecast, counts, (centres, bends), drift)
+        near = np.flatnonzero(concerns.max(axis=(0, 2)))
+        if not len(near):
+            return [], None
+        if len(near) < concerns.shape[1]:
+            forecast = forecast.only(near)
+            counts = near.searchsorted(counts)
+            concerns, centres, bends = (part.take(near, 1) for part in (concerns, centres, bends))
+        ellipsoids = self.ellipsoids(forecast, drift)
+        every = ChanceConstraint(ellipsoids, counts, centres, bends, self._first_stage)
+        kept: list[Constraint] = [replace(every, chosen=concerns == MARGIN)]
+        if concerns.max() == MARGIN:
+            return kept, None
+        pressed = concerns == NO_TOUCH
+        if pressed.any():
+            kept.append(
+                replace(every, ellipsoids=ellipsoids.bare, priority=Priority.BODY, chosen=pressed)
+            )
+        return kept, replace(every, chosen=concerns > MARGIN).first_step()
+
+    def ellipsoids(self, forecast: Forecast, drift: Drift | None = None) -> Ellipsoids:
+        """Return the forecast's ellipsoids, which are reused while its sizes and spread stay."""
+        if drift is not None:
+            return Ellipsoids(self._model.layout, self._caution, forecast, drift)
+        if self._ellipsoids is None or self._ellipsoids.forecast.key != forecast.key:
+            self._ellipsoids = Ellipsoids(self._model.layout, self._caution, forecast)
+        return self._ellipsoids
+
+
+class BoundMargins:
+    """Remembers where the margin of the state bounds stands for each of `count` robots."""
+
+    def __init__(self, bounds: StateBounds, count: int, state_dim: int) -> None:
+        self._bounds = bounds
+        self._margins = np.full((count, 2, state_dim), np.nan)
+        self._whole = bounds.empty
+
+    def reset(self, robots: Integers) -> None:
+        """Start a new episode for these robots."""
+        self._margins[robots] = np.nan
+        self._whole = self._bounds.empty
+
+    def at(self, states: Array) -> Array | None:
+        """Take in a step's `states` (B, n). Return the margins (B, 2, n), unless all are whole."""
+        if not self._whole:
+            self._margins = self._bounds.margin_at(states, self._margins)
+            self._whole = self._bounds.is_whole(self._margins)
+        return None if self._whole else self._margins

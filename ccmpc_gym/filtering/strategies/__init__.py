@@ -1,0 +1,1 @@
+"""The strategies, each of which says what stages a plan has and which attempts are made."""

@@ -1,0 +1,165 @@
+"""The strategy for a robot that can apply only the rows of a table.
+
+Rounding a safe input to a row would void its plan, so each row is tested as a plan's first input.
+Whether a row is allowed never depends on which one is proposed: that is what makes a mask true.
+"""
+
+import numpy as np
+
+from ccmpc_gym.batch import cheapest, repeated, where
+from ccmpc_gym.checks import Array, Mask
+from ccmpc_gym.filtering.strategies.intent import Intent
+from ccmpc_gym.filtering.strategies.paper import PaperStrategy
+from ccmpc_gym.filtering.strategies.strategy import Proposal, Strategy
+from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, tried
+from ccmpc_gym.planning.warm_start import Decision, WarmStart
+from ccmpc_gym.robots.actuators.table import rows_for
+
+_NEAREST = 3  # rows that are tested before the rest, as one of them is usually safe
+
+
+class TableStrategy(Strategy):
+    """Tests rows with the attempts of a `continuous` strategy, and steers as near as they allow.
+
+    Its warm start's memory (B, m) is what the last row lacked of the input that was wanted. That is
+    added to the next correction, or a gentle sidestep would never be taken.
+
+    In each method, `rows` (B, n, m) are those that each robot may choose from, and may repeat.
+
+    Args:
+        table: (n, m) the input of each action.
+    """
+
+    def __init__(self, continuous: PaperStrategy, table: Array) -> None:
+        self._continuous = continuous
+        self._table = table
+        self.model = continuous.model
+        self.costs = continuous.costs
+        self.candidates = len(table)
+
+    def decide(self, problem: Problem, proposal: Proposal, warm: WarmStart) -> Decision:
+        action = proposal.inputs
+        solution = self._test(problem, action[:, None], warm.inputs, warm)
+        decision = Decision.of(solution, warm._replace(memory=np.zeros(action.shape)))
+        decision = decision.or_else(self._substitute, problem, proposal, solution.plans, warm)
+        return self._continuous.carried_over(problem, action, decision)
+
+    def allowed(self, problem: Problem, valid: Mask, warm: WarmStart) -> Mask:
+        """Return the rows (B, n) that `decide` would keep: the safe ones, or else the least bad."""
+        rows = self._rows(valid, len(valid))
+        safe = self._test(problem, rows, warm.inputs, warm).found.reshape(valid.shape)
+        if none := where(~safe.max(axis=1)):
+            allowed, _, _ = self._recover(*none.take(problem, rows, warm))
+            safe = none.put(safe, allowed)
+        return safe
+
+    def _substitute(
+        self, problem: Problem, proposal: Proposal, unsafe: Trajectory, warm: WarmStart
+    ) -> Decision:
+        """Take the allowed row that is nearest to the input that the filter would steer with."""
+        action = proposal.inputs
+        rows = self._rows(proposal.valid, len(action))
+        steered = self._steer(problem, action, unsafe, warm)
+        wanted = steered.plans.inputs[:, 0] + warm.memory
+        distances = self._distances(rows, wanted)
+        is_action = _equal(rows, action)
+        order = np.where(is_action, np.inf, distances).argsort(kind="stable")[:, :-1]
+        ranked = np.take_along_axis(rows, order[..., None], axis=1)
+        solution = Solution.none(unsafe)
+        for some in np.hsplit(ranked, [_NEAREST]):
+            if some.size:
+                solution = solution.or_else(self._first_safe, problem, some, warm)
+
+        decision = Decision.of(solution, steered.warm)
+        if none := where(~solution.found):
+            allowed, options, after = self._recover(*none.take(problem, rows, warm))
+            costs = none.of(np.where(is_action, -1, distances))  # now the action may be allowed
+            best = cheapest(np.where(allowed, costs, np.inf), len(allowed)).of(options)
+            decision = none.put(decision, after._replace(plans=best.plans, safe=best.found))
+        limit = self.model.half_range
+        lack = (wanted - decision.plans.inputs[:, 0]).clip(-limit, limit)
+        return decision._replace(warm=decision.warm._replace(memory=lack))
+
+    def _recover(
+        self, problem: Problem, rows: Array, warm: WarmStart
+    ) -> tuple[Mask, Solution, Decision]:
+        """Where no row continues the last plan, test them again on the best plan of any inputs.
+
+        That is the plan for the *last* action, so that a mask can name the result in advance.
+
+        Returns:
+            The rows (B, n) that are allowed, a plan for each row, and the decision for any inputs.
+        """
+        best = self._steer(problem, warm.proposed, tried(problem, warm.inputs).plans, warm)
+        options = self._test(problem, rows, best.plans.inputs, best.warm, hopeful=best.safe)
+        allowed = options.found.reshape(rows.shape[:2]).copy()
+        if none := where(~allowed.max(axis=1)):
+            rows, wanted = none.take(rows, best.plans.inputs[:, 0])
+            nearest = self._distances(rows, wanted).argmin(axis=1)
+            allowed[none.indices] = _equal(rows, rows[np.arange(len(rows)), nearest])
+        return allowed, options, best
+
+    def _first_safe(self, problem: Problem, rows: Array, warm: WarmStart) -> Solution:
+        solutions = self._test(problem, rows, warm.inputs, warm)
+        return cheapest(~solutions.found, len(rows)).of(solutions)
+
+    def _test(
+        self,
+        problem: Problem,
+        rows: Array,
+        later: Array,
+        warm: WarmStart,
+        hopeful: Mask | None = None,
+    ) -> Solution:
+        """For each robot and row in turn, look for a safe plan near `later` that starts with it."""
+        count, size, width = rows.shape
+        if size > 1:
+            problem, later, warm, hopeful = repeated(count, size).take(
+                problem, later, warm, hopeful
+            )
+        intent = Intent(rows.reshape(-1, width), self._continuous.action_cost)
+        solution = self._continuous.with_no_solve(problem, intent, later)
+        return solution.or_else(self._continue, problem, intent, solution.plans, warm, only=hopeful)
+
+    def _continue(
+        self, problem: Problem, intent: Intent, unsafe: Trajectory, warm: WarmStart
+    ) -> Solution:
+        """Search for continuations. Where there is none, the plan still starts with its row."""
+        problem = self._continuous.scaled(problem, intent)
+        solution = self._continuous.continuation(problem, intent, unsafe, warm)
+        return solution.or_else(Solution.none, unsafe)
+
+    def _steer(
+        self, problem: Problem, action: Array, unsafe: Trajectory, warm: WarmStart
+    ) -> Decision:
+        intent = self.intent(problem, Proposal(action))
+        return self._continuous.steer(
+            self._continuous.scaled(problem, intent), intent, unsafe, warm
+        )
+
+    def _rows(self, valid: Mask | None, count: int) -> Array:
+        """Return the table for each robot, with a valid row in the place of each that is not."""
+        valid = np.ones((count, self.candidates), bool) if valid is None else valid
+        return self._table[np.where(valid, range(self.candidates), valid.argmax(axis=1)[:, None])]
+
+    def _distances(self, rows: Array, inputs: Array) -> Array:
+        """Return the squared distances (B, n) from each robot's rows to its input."""
+        return (((rows - inputs[:, None]) / self.model.half_range) ** 2).sum(axis=2)
+
+    def fresh(self, count: int) -> WarmStart:
+        return super().fresh(count)._replace(memory=np.zeros((count, len(self.model.rest))))
+
+    def accepted(self, proposal: Proposal) -> Proposal:
+        inputs = rows_for(self.model.dynamics, self._table, proposal.inputs)
+        return self._continuous.accepted(proposal)._replace(inputs=inputs)
+
+    def intent(self, problem: Problem, proposal: Proposal) -> Intent:
+        """Take the row as it is: it cannot be slowed down, and a plan for it is not used."""
+        return Intent(proposal.inputs, self._continuous.action_cost)
+
+    def guess(self, problem: Problem, action: Array) -> Array:
+        return self._continuous.guess(problem, action)
+
+
+def _equal(rows: Array, inputs: Array) -> Mask:
+    return (rows == inputs[:, None]).all(axis=2)

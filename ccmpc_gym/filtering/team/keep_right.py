@@ -1,0 +1,162 @@
+"""The rule of the road: a robot whose way leads into a teammate aims past it, to the right first.
+
+Its planes leave it a convex space, in which no search finds a way round. All prefer the same side,
+so robots that meet head on, or in a ring, get past each other. No promise rests on this.
+"""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from ccmpc_gym.batch import repeated, update, where
+from ccmpc_gym.checks import Array, Integers, Mask
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.constraints.team.constraint import Separation
+from ccmpc_gym.constraints.team.paths import Paths
+from ccmpc_gym.constraints.team.planes import Planes
+from ccmpc_gym.filtering.room import can_stand
+from ccmpc_gym.planning.objective import Objective
+from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
+from ccmpc_gym.planning.sides import path_fit
+from ccmpc_gym.robots.agility import reach_of
+from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.vectors import dot, minus, row_of, scaled
+
+_DEGREES = np.array(sorted(range(135, -136, -15), key=abs))  # turns to the right; the first is 0
+_TURNS = np.radians(_DEGREES)[:, None]
+# What each turn costs past a robot that stands, and past one that moves.
+_SHORTER_WAY = np.abs(_DEGREES)
+_RIGHT_HAND = np.where(_SHORTER_WAY <= 90, _SHORTER_WAY + 10 * (_DEGREES < 0), np.inf)
+_CHANGE_OF_SIDE = 90  # on top, past one that stands; or a robot right behind it would waver
+# Where no way is clear, so that a crowd circles. They differ by robot, or a ring would stay whole.
+_IN_A_CROWD = np.flatnonzero(np.isin(_DEGREES, (45, 60, 75)))
+_STANDING = 0.05  # of the speed that the robot wants
+_KEEPING_PACE = 0.7  # likewise
+_SECONDS = 1.0  # for which a way must be clear
+_WIDER = 1.1  # times the two radii
+_FITS = 3  # of a non-linear robot's inputs to its new way
+
+
+def keeps_right(dynamics: Dynamics) -> bool:
+    """Return whether the rule applies to this robot. An arm, or a robot on a line, has no sides."""
+    return dynamics.dim > 1 and not dynamics.is_jointed
+
+
+def keeping_right(problem: Problem, objective: Objective, last: Trajectory) -> Objective:
+    """Return the objective, turned by the cheapest angle that is clear of teammates and walls.
+
+    Args:
+        problem: its last constraint is the `Separation`, which may be tightened.
+        last: the last correction, if that was recent.
+    """
+    model = problem.model
+    apart = cast(Separation, problem.constraints[-1].without_margin() or problem.constraints[-1])
+    wanted = (objective.state_targets[:, -1] - problem.states)[:, model.position]
+    right = _to_the_right(wanted)
+    ends = np.cos(_TURNS) * wanted[:, None] + np.sin(_TURNS) * right[:, None]  # (B, C, d)
+    reach = reach_of(model.dynamics, model.steps, model.settings.keep_bounds)
+    ways = ends * (reach / np.linalg.norm(wanted, axis=1).clip(min=reach))[:, None, None]
+
+    velocities = np.zeros((*ways.shape[:2], 3))
+    velocities[..., : ways.shape[2]] = ways / model.steps
+    fastest = np.full(ways.shape[:2], -np.inf)  # of the neighbours that each way meets
+    team = apart.team
+    steps = model.dynamics.steps_in(_SECONDS)
+    _meet(
+        team.paths,
+        team.starts,
+        team.margin,
+        apart.spheres,
+        apart.planes,
+        problem.robots,
+        velocities,
+        steps,
+        fastest,
+    )
+    clear = fastest == -np.inf
+    if not (blocked := where(~clear[:, 0])):
+        return objective
+    clear = blocked.put(clear, _off_the_walls(*blocked.take(problem, ways, clear)))
+
+    is_moving = fastest[:, 0] > _STANDING * np.linalg.norm(ways[:, 0], axis=1) / model.steps
+    last_way = (last.states[:, -1] - problem.states)[:, model.position]
+    changes_side = np.vecdot(last_way, right)[:, None] * _DEGREES < 0
+    costs = np.where(is_moving[:, None], _RIGHT_HAND, _SHORTER_WAY + _CHANGE_OF_SIDE * changes_side)
+    costs[~clear] = np.inf
+    numbers = team.paths.robots[apart.spheres[problem.robots, 0]]
+    in_a_crowd = _IN_A_CROWD.take(numbers, mode="wrap")
+    chosen = np.where(np.isfinite(costs).any(axis=1), costs.argmin(axis=1), in_a_crowd)
+    return update(
+        chosen > 0, objective, _toward, problem, objective, ends[range(len(ends)), chosen]
+    )
+
+
+@compiled
+def _meet(
+    paths: Paths,
+    starts: Integers,
+    margin: float,
+    spheres: Integers,
+    planes: Planes,
+    robots: Integers,
+    velocities: Array,
+    steps: int,
+    fastest: Array,
+) -> None:
+    """Raise `fastest` (B, C) to the speed of each neighbour that a robot meets within `steps`.
+
+    That is at each of its `velocities` (B, C, 3), the wanted one first, if the others keep theirs.
+    """
+    for plan, sphere in np.ndindex(len(robots), spheres.shape[1]):
+        own = spheres[robots[plan], sphere]
+        place = robots[plan] * spheres.shape[1] + sphere
+        wanted = row_of(velocities[plan], 0)
+        for other in planes.others[planes.first_sides[place] : planes.first_sides[place + 1]]:
+            if other < 0:  # a face of its own box
+                continue
+            offset = minus(row_of(paths.knots, starts[other]), row_of(paths.knots, starts[own]))
+            theirs = row_of(paths.velocities, other)
+            keep = _WIDER * (paths.radii[own] + paths.radii[other]) + margin
+            # To turn from one that goes the same way would lead both astray: slowing is enough.
+            keeps_pace = dot(theirs, wanted) > _KEEPING_PACE * dot(wanted, wanted)
+            for way in range(1 if keeps_pace else 0, velocities.shape[1]):
+                closing = minus(row_of(velocities[plan], way), theirs)
+                soonest = dot(closing, offset) / max(dot(closing, closing), 1e-300)
+                nearest = minus(offset, scaled(closing, min(soonest, steps)))
+                if soonest > 0 and dot(nearest, nearest) < keep**2:
+                    fastest[plan, way] = max(fastest[plan, way], math.sqrt(dot(theirs, theirs)))
+
+
+def _off_the_walls(problem: Problem, ways: Array, clear: Mask) -> Mask:
+    """Return those of the `clear` ways (B, C, d) at whose end the robot could stand."""
+    walls = [one for one in problem.constraints if one.cause == "wall"]
+    if not walls:
+        return clear
+    problems = repeated(*clear.shape).of(problem.with_constraints(walls))
+    flat = clear.ravel()
+    flat = update(flat, flat, can_stand, problems, np.zeros(len(flat)), ways.reshape(len(flat), -1))
+    return flat.reshape(clear.shape)
+
+
+def _toward(problem: Problem, objective: Objective, ends: Array) -> Objective:
+    """Aim along straight lines to the offsets `ends` (B, d), with inputs fitted to them."""
+    model = problem.model
+    line = ends[:, None] * (model.layout.samples[:, None] / model.steps)
+    targets = objective.state_targets.copy()
+    targets[..., model.position] = problem.states[:, None, model.position] + line
+    inputs = objective.input_targets
+    for _ in range(1 if model.dynamics.linear else _FITS):
+        plans = rollout(problem, inputs)
+        misses = (targets - plans.states)[:, 1:, model.position].reshape(len(ends), 1, -1)
+        changes = misses @ path_fit(problem, plans).gains
+        inputs = model.full.clip(inputs + changes.reshape(inputs.shape))
+    return Objective(objective.cost, targets, inputs)
+
+
+def _to_the_right(ways: Array) -> Array:
+    """Turn `ways` (B, d) by a right angle about the z axis; or about y, if one mostly climbs."""
+    if ways.shape[1] == 2:
+        return ways[:, ::-1] * [1, -1]
+    climbs = np.abs(ways).argmax(axis=1) == 2
+    return np.cross(ways, np.eye(3)[np.where(climbs, 1, 2)])

@@ -1,0 +1,1 @@
+"""How a command becomes the input that a robot gets."""
