@@ -21,7 +21,7 @@ _FADE = 0.8  # the share of that length that is remembered at each change
 
 
 class _FrameKey(NamedTuple):
-    """Is equal for frames that differ only in their order."""
+    """Identifies a frame, whatever the order of its detections."""
 
     positions: bytes
     others: list[bytes]  # the semi-axes and the headings, if there are any

@@ -1,1 +1,1 @@
-"""Arms from their URDF or MJCF files."""
+"""Builds arms from their URDF or MJCF files. Start with `arm.py` and `building.py`."""

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.fixed import frozen
 from ccmpc_gym.robots.arms.joints import FIXED, Joints, bound_motion, measure_stage, twist
@@ -14,9 +14,15 @@ from ccmpc_gym.robots.vectors import cross, moved, row_of
 
 
 class Chain(SweptSpheres):
-    """Each sphere is at its row of `places` (S, 3), beyond the joint in `carriers` (S,).
+    """Holds an arm's S spheres, and the contacts that its shapes must not make.
 
-    The arm's shapes must not make the contacts `within` it, nor those `with_scene`.
+    Args:
+        joints: the J driven joints.
+        carriers: (S,) the last joint that moves each sphere, or `FIXED`.
+        centres: (S, 3) those of the spheres in the reference pose, in metres.
+        radii: (S,) in metres.
+        within: the pairs of the arm's own shapes to keep apart.
+        with_scene: the same for its shapes and those of its scene.
     """
 
     dim = 3
@@ -24,122 +30,150 @@ class Chain(SweptSpheres):
     def __init__(
         self,
         joints: Joints,
-        carriers: np.ndarray,
-        places: Array,
+        carriers: Integers,
+        centres: Array,
         radii: Array,
         within: Contacts,
         with_scene: Contacts,
     ) -> None:
-        self.joints, self.carriers, self.radii, self._places = (
-            joints,
-            carriers,
-            frozen(radii),
-            places,
-        )
-        self.within, self.with_scene, count = within, with_scene, len(joints.parents)
-        # A row for the spheres of each joint, and a last one for those that are fixed.
-        self._ways, self._levers = np.full((count + 1, count), FIXED), np.zeros((count + 1, count))
-        self.reads = np.zeros((len(radii), 3, joints.states.max() + 1), bool)
-        for last in set(carriers.tolist()):
-            way, own = joints.carrying(last), carriers == last
-            self._ways[last, : len(way)] = way[::-1]
-            self._levers[last, : len(way)] = joints.orbit(way, places[own])[2][way[::-1]]
-            self.reads[own] = np.isin(range(self.reads.shape[2]), joints.states[way])
+        self.joints = joints
+        self.carriers = carriers
+        self.radii = frozen(radii)
+        self.within = within
+        self.with_scene = with_scene
+        self._centres = centres
+
+        joint_count = len(joints.parents)
+        state_dim = joints.states.max() + 1
+        self.reads = np.zeros((len(radii), 3, state_dim), bool)
+        # What `bound_motion` takes, for the spheres of each carrier. Those of `FIXED` are last.
+        self._paths = np.full((joint_count + 1, joint_count), FIXED)
+        self._levers = np.zeros((joint_count + 1, joint_count))
+        for carrier in set(carriers.tolist()):
+            carried = carriers == carrier
+            to_base = joints.path_to_base(carrier)
+            from_base = to_base[::-1]
+            levers = joints.envelope(to_base, centres[carried]).levers
+            self._paths[carrier, : len(from_base)] = from_base
+            self._levers[carrier, : len(from_base)] = levers[from_base]
+            self.reads[carried] = np.isin(range(state_dim), joints.states[to_base])
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Chain":
-        return self  # never changed
+        return self  # it never changes
 
     def centres_at(self, states: ArrayLike) -> Array:
-        """The centres (..., S, 3) at `states` (..., n)."""
+        """Return the centres (..., S, 3) of the spheres at `states` (..., n), in metres."""
         states = self._checked(states)
         frames = self.joints.frames(states.reshape(-1, states.shape[-1]))
-        centres = np.empty((len(frames), *self._places.shape))
-        _place(frames, self.carriers, self._places, centres)
-        return centres.reshape(*states.shape[:-1], *self._places.shape)
+        centres = np.empty((len(frames), *self._centres.shape))
+        _fill_centres(frames, self.carriers, self._centres, centres)
+        return centres.reshape(*states.shape[:-1], *self._centres.shape)
 
     def slopes_at(self, states: Array) -> Array:
         frames = self.joints.frames(states.reshape(-1, states.shape[-1]))
         slopes = np.zeros((len(frames), *self.reads.shape))
-        _differentiate(self.joints, frames, self.carriers, self._places, slopes)
+        _add_jacobians(self.joints, frames, self.carriers, self._centres, slopes)
         return slopes.reshape(*states.shape[:-1], *self.reads.shape)
 
     def envelopes(self, low: Array, high: Array) -> tuple[Array, Array]:
-        joints, centres, radii = self.joints, self._places.copy(), 0 * self.radii
-        for last in set(self.carriers.tolist()):
-            own = self.carriers == last
-            centres[own], radii[own], _ = joints.orbit(
-                joints.carrying(last), centres[own], joints.travels(low, high)
-            )
+        travels = self.joints.travels(low, high)
+        centres = np.empty_like(self._centres)
+        radii = np.empty(len(centres))
+        for carrier in set(self.carriers.tolist()):
+            carried = self.carriers == carrier
+            path = self.joints.path_to_base(carrier)
+            envelope = self.joints.envelope(path, self._centres[carried], travels)
+            centres[carried] = envelope.centres
+            radii[carried] = envelope.radii
         return centres, radii
 
-    def _bound(self, states: Motion) -> tuple[Array, Array]:
-        (plans, knots, _), shape = states.knots.shape, self._places.shape
-        jerks, padding = np.empty((plans, knots // 2, *shape)), np.zeros((plans, knots, *shape))
-        _bound(self.joints, self.carriers, self._ways, self._levers, *states, jerks, padding)
+    def _jerks_and_padding(self, states: Motion) -> tuple[Array, Array]:
+        plans, knots, _ = states.knots.shape
+        jerks = np.empty((plans, knots // 2, *self._centres.shape))
+        padding = np.zeros((plans, knots, *self._centres.shape))
+        _bound_stages(
+            self.joints,
+            self.carriers,
+            self._paths,
+            self._levers,
+            states.knots,
+            states.padding,
+            jerks,
+            padding,
+        )
         return jerks, padding
 
 
 @compiled
-def _place(frames: Array, carriers: np.ndarray, places: Array, centres: Array) -> None:
+def _fill_centres(frames: Array, carriers: Integers, reference: Array, centres: Array) -> None:
+    """Fill `centres` (K, S, 3) for K poses, from the centres (S, 3) in the `reference` pose."""
     for pose in range(len(frames)):
-        own = frames[pose]
-        for sphere in range(len(places)):
-            centre = moved(own, carriers[sphere], row_of(places, sphere))
+        pose_frames = frames[pose]
+        for sphere in range(len(reference)):
+            centre = moved(pose_frames, carriers[sphere], row_of(reference, sphere))
             for k in range(3):
                 centres[pose, sphere, k] = centre[k]
 
 
 @compiled
-def _differentiate(
-    joints: Joints, frames: Array, carriers: np.ndarray, places: Array, slopes: Array
+def _add_jacobians(
+    joints: Joints, frames: Array, carriers: Integers, reference: Array, slopes: Array
 ) -> None:
-    parents, states = joints.parents, joints.states
-    spins, drifts = np.empty((len(parents), 3)), np.empty((len(parents), 3))
+    """Add to `slopes` (K, S, 3, n) the Jacobians of the centres that `_fill_centres` gives."""
+    parents = joints.parents
+    states = joints.states
+    angular = np.empty((len(parents), 3))  # the two halves of each joint's twist
+    linear = np.empty((len(parents), 3))
     for pose in range(len(frames)):
-        own = frames[pose]
+        pose_frames = frames[pose]
         for joint in range(len(parents)):
-            spin, drift = twist(joints, own, joint)
+            spin, velocity = twist(joints, pose_frames, joint)
             for k in range(3):
-                spins[joint, k], drifts[joint, k] = spin[k], drift[k]
-        for sphere in range(len(places)):
+                angular[joint, k] = spin[k]
+                linear[joint, k] = velocity[k]
+        for sphere in range(len(reference)):
             joint = carriers[sphere]
-            centre = moved(own, joint, row_of(places, sphere))
+            centre = moved(pose_frames, joint, row_of(reference, sphere))
             while joint != FIXED:
-                swing = cross(row_of(spins, joint), centre)
+                by_turning = cross(row_of(angular, joint), centre)
                 for k in range(3):
-                    slopes[pose, sphere, k, states[joint]] += drifts[joint, k] + swing[k]
+                    slopes[pose, sphere, k, states[joint]] += linear[joint, k] + by_turning[k]
                 joint = parents[joint]
 
 
 @compiled
-def _bound(
+def _bound_stages(
     joints: Joints,
-    carriers: np.ndarray,
-    ways: np.ndarray,
+    carriers: Integers,
+    paths: Integers,
     levers: Array,
     knots: Array,
-    padding: Array,
+    state_padding: Array,
     jerks: Array,
-    off: Array,
+    padding: Array,
 ) -> None:
-    sizes, slides, links = (
-        np.empty((len(joints.parents), 4)),
-        joints.slides,
-        np.empty((len(ways), 2)),
-    )
+    """Fill the spheres' `jerks` and raise their `padding`, as `_jerks_and_padding` returns them.
+
+    All spheres of a link get the same bounds, on every axis.
+    """
+    slides = joints.slides
+    sizes = np.empty((len(slides), 4))
+    link_jerks = np.empty(len(paths))
+    link_padding = np.empty(len(paths))
     for plan, stage in np.ndindex(len(knots), jerks.shape[1]):
-        first = 2 * stage
-        measure_stage(
-            joints, knots[plan, first : first + 3], padding[plan, first : first + 3], sizes
-        )
-        for link in range(len(ways)):
-            _, links[link, 0], links[link, 1] = bound_motion(slides, sizes, ways, levers, link)
+        in_stage = slice(2 * stage, 2 * stage + 3)
+        measure_stage(joints, knots[plan, in_stage], state_padding[plan, in_stage], sizes)
+        for link in range(len(paths)):
+            _, link_jerks[link], link_padding[link] = bound_motion(
+                slides, sizes, paths, levers, link
+            )
         for sphere in range(len(carriers)):
             for k in range(3):
-                jerks[plan, stage, sphere, k] = links[carriers[sphere], 0]
-        for knot in range(first, first + 3):
-            for sphere in range(len(carriers) if padding[plan, knot].any() else 0):
+                jerks[plan, stage, sphere, k] = link_jerks[carriers[sphere]]
+        for knot in range(2 * stage, 2 * stage + 3):
+            if not state_padding[plan, knot].any():
+                continue
+            for sphere in range(len(carriers)):
+                needed = link_padding[carriers[sphere]]
                 for k in range(3):
-                    off[plan, knot, sphere, k] = max(
-                        off[plan, knot, sphere, k], links[carriers[sphere], 1]
-                    )
+                    padding[plan, knot, sphere, k] = max(padding[plan, knot, sphere, k], needed)

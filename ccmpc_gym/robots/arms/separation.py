@@ -1,6 +1,6 @@
-"""A plane between two convex hulls, by the method of Gilbert, Johnson and Keerthi.
+"""Finds a plane between two convex hulls, by the method of Gilbert, Johnson and Keerthi (GJK).
 
-The gap that is given is measured across the plane that was found, so it is never more than the
+The gap that is returned is measured across the plane that was found. So it is never more than the
 true one, however poor that plane is.
 """
 
@@ -11,10 +11,11 @@ from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.robots.simplex import nearest_to_origin
 from ccmpc_gym.robots.vectors import Point, dot, minus, moved, row_of, scaled, turned_back
 
-Span = tuple[int, int]  # a hull's first row of the points (V, 3), and the one after its last
+Span = tuple[int, int]  # the start and the stop of a hull's vertices, in an array of points (V, 3)
 
-_ITERATIONS = 30
-_CLOSE = 5e-3  # of the gap
+_MAX_ITERATIONS = 30
+_TOLERANCE = 5e-3  # of the gap
+_CONTROL = 1  # the middle one of three knots
 
 
 @compiled
@@ -22,51 +23,75 @@ def separate(
     frames: Array,
     padding: float,
     points: Array,
-    own: Span,
-    other: Span,
+    moving: Span,
+    still: Span,
     normal: Point,
     enough: float,
     refine: bool,
 ) -> tuple[float, float, Point]:
-    """The gap from `other` to `own` in all three `frames` (3, 3, 4), the gap in the last, and the
-    plane's normal. The middle frame is a control point, with that `padding`.
+    """Find one plane that has a moving hull on one side at three knots, and a still one opposite.
 
-    The search starts at `normal`, and ends once the gap is `enough`. Unless it must `refine` the
-    plane, it also ends once that cannot be had.
+    Args:
+        frames: (3, 3, 4) the knots of the moving hull's frame, as seen from the still one.
+        padding: that of the middle knot, which is a control point, in metres.
+        points: (V, 3) the vertices of all hulls.
+        moving: those of the moving hull.
+        still: those of the still hull.
+        normal: the unit vector to start from, which points toward the moving hull.
+        enough: the search ends once the gap is so many metres.
+        refine: whether to go on improving the plane once it is clear that the gap is less.
+
+    Returns:
+        The least gap at any knot and the gap at the last knot, in metres, and the plane's normal.
     """
-    best, distance = (-math.inf, -math.inf, normal), math.inf
-    first = second = third = normal  # the simplex
-    for iteration in range(_ITERATIONS):
-        top = row_of(points, lowest(points, other, scaled(normal, -1.0)))
-        gap = least = height = math.inf
-        newest = top
+    best_gap = -math.inf
+    best_end_gap = -math.inf
+    best_normal = normal
+    distance = math.inf  # from the origin to the simplex, which is at least the true gap
+    first = second = third = normal  # the simplex; the first iteration sets it
+    for iteration in range(_MAX_ITERATIONS):
+        # Find the support point of the Minkowski difference, over all three knots.
+        top = row_of(points, lowest(points, still, scaled(normal, -1.0)))
+        support = top
+        support_height = math.inf
+        gap = math.inf
+        height = math.inf
         for knot in range(3):
-            vertex = row_of(points, lowest(points, own, turned_back(frames, knot, normal)))
-            offset = minus(moved(frames, knot, vertex), top)
-            height = dot(normal, offset)
-            gap = min(gap, height - padding * (knot == 1))
-            if height < least:
-                least, newest = height, offset
-        if gap > best[0]:
-            best = gap, height, normal
-        if gap >= enough or least >= (1 - _CLOSE) * distance:
+            vertex = row_of(points, lowest(points, moving, turned_back(frames, knot, normal)))
+            difference = minus(moved(frames, knot, vertex), top)
+            height = dot(normal, difference)
+            gap = min(gap, height - padding if knot == _CONTROL else height)
+            if height < support_height:
+                support = difference
+                support_height = height
+        if gap > best_gap:
+            best_gap = gap
+            best_end_gap = height
+            best_normal = normal
+        if gap >= enough or support_height >= (1 - _TOLERANCE) * distance:
             break
+
         if iteration == 0:
-            first = second = third = newest
-        nearest, first, second, third = nearest_to_origin(newest, first, second, third)
-        before, distance = distance, math.sqrt(dot(nearest, nearest))
-        if not 0 < distance < before or (distance < enough and not refine):
+            first = second = third = support
+        nearest, first, second, third = nearest_to_origin(support, first, second, third)
+        last_distance = distance
+        distance = math.sqrt(dot(nearest, nearest))
+        if not 0 < distance < last_distance or (distance < enough and not refine):
             break
         normal = scaled(nearest, 1 / distance)
-    return best
+    return best_gap, best_end_gap, best_normal
 
 
 @helper
-def lowest(points: Array, span: Span, way: Point) -> int:
-    """The row of the hull's vertex that is least far along `way`."""
-    best, least = span[0], math.inf
-    for row in range(span[0], span[1]):
-        height = dot(way, row_of(points, abs(row)))  # `abs` spares the test for a negative index
-        if height < least:
-            best, least = row, height
+def lowest(points: Array, span: Span, direction: Point) -> int:
+    """Return the index in `points` (V, 3) of the hull's vertex that is least far along a vector."""
+    start, stop = span
+    best = start
+    least_height = math.inf
+    for index in range(start, stop):
+        # `abs` spares Numba its test for a negative index.
+        height = dot(direction, row_of(points, abs(index)))
+        if height < least_height:
+            best = index
+            least_height = height
     return best

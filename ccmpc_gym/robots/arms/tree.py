@@ -1,12 +1,12 @@
-"""Which of a MuJoCo model's joints are the arm's, and what becomes of the others.
+"""Decides which of a MuJoCo model's joints are the arm's, and what becomes of the others.
 
-A joint is *driven* if it is named, or mimics one that is. It is *held* if the user says where it
-stays. Any other is *loose*: it may be anywhere in its range.
+A joint is *driven* if it is in the state, or mimics one that is. It is *held* if the user says
+where it stays. Any other joint of the robot is *loose*: it may be anywhere in its range.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
@@ -16,82 +16,111 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.robots.arms.joints import FIXED, Joints
 from ccmpc_gym.robots.dynamics import MAX_INPUTS
 
-_FREE, _BALL, _SLIDE = (
-    mujoco.mjtJoint.mjJNT_FREE,
-    mujoco.mjtJoint.mjJNT_BALL,
-    mujoco.mjtJoint.mjJNT_SLIDE,
-)
-_LOCKING = 1e6  # a damping so high is how MJCF files keep a joint still
+_FREE = mujoco.mjtJoint.mjJNT_FREE
+_BALL = mujoco.mjtJoint.mjJNT_BALL
+_SLIDE = mujoco.mjtJoint.mjJNT_SLIDE
+_WORLD = 0  # the id of the body that all others hang on
+_LOCKING_DAMPING = 1e6  # a damping so high is how MJCF files keep a joint still
+
+
+class _Mimic(NamedTuple):
+    """Says that a joint's position is `gain` times that of the joint `leader`, plus `offset`."""
+
+    leader: int
+    gain: float
+    offset: float
+
+
+class _Drive(NamedTuple):
+    """Says that a joint's position is `gain * x[state] + offset` at the state x."""
+
+    state: int
+    gain: float
+    offset: float
 
 
 class Tree:
-    """Joints go by MuJoCo's numbers. `data` has the kinematics of the reference pose."""
+    """Sorts a model's joints into driven, held and loose. Joints and bodies go by MuJoCo's ids.
+
+    Args:
+        model: the `MjModel`.
+        names: those of the joints in the state, as for `arm`.
+        held: the position of each held joint by name, as for `arm`.
+
+    Attributes:
+        names: the name of every joint of the model.
+        state_joints: the n joints in the state, in its order.
+        limits: (2, n) their lowest and highest positions.
+        driven: the J driven joints, in the order of `joints`.
+        loose: the loose joints.
+        data: an `MjData` with the kinematics of the reference pose.
+        joints: the driven joints' kinematics, which need no MuJoCo.
+    """
 
     def __init__(
         self, model: Any, names: Sequence[str] | None, held: Mapping[str, float] | None
     ) -> None:
-        self.model, self._mimics = model, _mimics(model)
+        self.model = model
         self.names = [model.joint(joint).name or f"joint {joint}" for joint in range(model.njnt)]
-        if not isinstance(held, Mapping | None):
-            raise ValueError(f"held must map joints' names to their positions, got {held!r:.80}")
-        self._held = {
-            self._number(name): checks.number(f"held[{name!r}]", value, -checks.LARGEST)
-            for name, value in (held or {}).items()
-        }
-        self.named = self._all_joints() if names is None else self._numbers(names)
-        if not self.named:
+        self._mimics = _mimics(model)
+        self._held = self._checked_held(held)
+        self.state_joints = self._default_joints() if names is None else self._named_joints(names)
+        if not self.state_joints:
             raise ValueError("the arm has no joint to drive")
-        checks.integer("the number of driven joints", len(self.named), 1, MAX_INPUTS)
-        laws = {joint: law for joint in range(model.njnt) if (law := self._law(joint))}
-        self.driven, self._roots = list(laws), {self._root(joint) for joint in laws}
-        self._carriers = {one for joint in laws for one in self.above(model.jnt_bodyid[joint])}
-        self.loose = [joint for joint in range(model.njnt) if self._is_loose(joint)]
+        checks.integer("the number of driven joints", len(self.state_joints), 1, MAX_INPUTS)
+        self.limits = np.array([self.range_of(joint) for joint in self.state_joints]).T
+
+        drives = {joint: drive for joint in range(model.njnt) if (drive := self._drive_of(joint))}
+        self.driven = list(drives)
+        self._roots = {self._root_of(joint) for joint in self.driven}
+        self.loose = self._loose_joints()
         self._require_no_loop()
+        self.data = self._reference_pose()
+        self.joints = self._kinematics(list(drives.values()))
 
-        self.data, self.limits = mujoco.MjData(model), np.array([*map(self.range_of, self.named)]).T
-        for joint in self.loose:
-            if model.jnt_limited[joint]:
-                self.data.qpos[model.jnt_qposadr[joint]] = model.jnt_range[joint].mean()
-        for joint, value in self._held.items():
-            self.data.qpos[model.jnt_qposadr[joint]] = value
-        mujoco.mj_kinematics(model, self.data)
-        states, gains, offsets = map(np.array, zip(*laws.values(), strict=True))
-        parents = [self.last_driven(model.jnt_bodyid[joint], before=joint) for joint in laws]
-        self.joints = Joints(
-            np.array(parents), model.jnt_type[self.driven] == _SLIDE, self.data.xaxis[self.driven],
-            self.data.xanchor[self.driven], states, gains,
-            offsets - model.qpos0[model.jnt_qposadr[self.driven]],
-        )  # fmt: skip
-
-    def above(self, body: int) -> list[int]:
-        """The joints that move a body, from the base on."""
-        model, first = self.model, self.model.body_jntadr[body]
-        own = list(range(first, first + model.body_jntnum[body]))
-        return self.above(model.body_parentid[body]) + own if body else []
+    def joints_above(self, body: int) -> list[int]:
+        """Return the joints that move a `body`, from the base on."""
+        if body == _WORLD:
+            return []
+        first = self.model.body_jntadr[body]
+        its_joints = list(range(first, first + self.model.body_jntnum[body]))
+        return self.joints_above(self.model.body_parentid[body]) + its_joints
 
     def last_driven(self, body: int, before: float = math.inf) -> int:
-        """As a row of `joints`."""
-        driven = [one for one in self.above(body) if one in self.driven and one < before]
-        return self.driven.index(driven[-1]) if driven else FIXED
+        """Return the index in `joints` of the last driven joint that moves a `body`, or `FIXED`.
+
+        Only the joints with an id less than `before` count.
+        """
+        for joint in reversed(self.joints_above(body)):
+            if joint in self.driven and joint < before:
+                return self.driven.index(joint)
+        return FIXED
 
     def is_own(self, body: int) -> bool:
-        """Whether it is in the tree of bodies that the arm belongs to."""
+        """Return whether a `body` is in the tree of bodies that the arm belongs to."""
         return self.model.body_rootid[body] in self._roots
 
     def is_known(self, body: int) -> bool:
-        """Whether the arm's state says where it is. Other things that move are obstacles."""
+        """Return whether the arm's state says where a `body` is. Other things are obstacles."""
+        if self.is_own(body):
+            return True
         is_mocap = self.model.body_mocapid[self.model.body_rootid[body]] >= 0
-        return self.is_own(body) or not (is_mocap or set(self.above(body)) - set(self._held))
+        return not is_mocap and all(joint in self._held for joint in self.joints_above(body))
+
+    def is_slide(self, joint: int) -> bool:
+        """Return whether a `joint` is prismatic."""
+        return self.model.jnt_type[joint] == _SLIDE
 
     def range_of(self, joint: int) -> Array:
-        model = self.model
-        return (
-            model.jnt_range[joint].copy()
-            if model.jnt_limited[joint]
-            else np.array([-np.inf, np.inf])
-        )
+        """Return a `joint`'s lowest and highest positions (2,), which may be infinite."""
+        if self.model.jnt_limited[joint]:
+            return self.model.jnt_range[joint].copy()
+        return np.array([-np.inf, np.inf])
 
-    def _number(self, name: Any) -> int:
+    def _root_of(self, joint: int) -> int:
+        return self.model.body_rootid[self.model.jnt_bodyid[joint]]
+
+    def _id_of(self, name: Any) -> int:
         if not isinstance(name, str) or name not in self.names:
             raise ValueError(
                 f"the model has no joint {name!r}; it has {', '.join(self.names):.1000}"
@@ -100,60 +129,106 @@ class Tree:
         self._require_one_axis(joint)
         return joint
 
-    def _numbers(self, names: Any) -> list[int]:
+    def _checked_held(self, held: Any) -> dict[int, float]:
+        if not isinstance(held, Mapping | None):
+            raise ValueError(f"held must map joints' names to their positions, got {held!r:.80}")
+        return {
+            self._id_of(name): checks.number(f"held[{name!r}]", position, -checks.LARGEST)
+            for name, position in (held or {}).items()
+        }
+
+    def _named_joints(self, names: Any) -> list[int]:
         if isinstance(names, str) or not np.iterable(names):
             raise ValueError(f"joints must be a list of the joints' names, got {names!r:.80}")
-        numbers = [self._number(name) for name in names]
-        for joint in numbers:
-            if numbers.count(joint) > 1 or joint in self._held:
+        joints = [self._id_of(name) for name in names]
+        for joint in joints:
+            if joints.count(joint) > 1 or joint in self._held:
                 raise ValueError(f"the joint {self.names[joint]!r} comes twice in joints and held")
-        return numbers
+        return joints
 
-    def _all_joints(self) -> list[int]:
-        """But for those of loose objects, which have a free joint and no other."""
-        model, roots = self.model, [*map(self._root, range(self.model.njnt))]
-        return [
-            joint
-            for joint, root in enumerate(roots)
-            if not (model.jnt_type[joint] == _FREE and roots.count(root) == 1)
-            and joint not in self._held
-            and joint not in self._mimics
-            and self._require_one_axis(joint)
-        ]
+    def _default_joints(self) -> list[int]:
+        """Return all joints but the held ones, the mimics, and those of objects lying about."""
+        roots = [self._root_of(joint) for joint in range(self.model.njnt)]
+        joints = []
+        for joint, root in enumerate(roots):
+            is_of_an_object = self.model.jnt_type[joint] == _FREE and roots.count(root) == 1
+            if not (is_of_an_object or joint in self._held or joint in self._mimics):
+                self._require_one_axis(joint)
+                joints.append(joint)
+        return joints
 
-    def _root(self, joint: int) -> int:
-        return self.model.body_rootid[self.model.jnt_bodyid[joint]]
-
-    def _law(self, joint: int, depth: int = 0) -> tuple[int, float, float] | None:
-        """The state that it follows, with a gain and an offset."""
-        if joint in self.named:
-            return self.named.index(joint), 1.0, 0.0
+    def _drive_of(self, joint: int, depth: int = 0) -> _Drive | None:
+        """Return how a joint follows the state, if it does. `depth` ends a circle of mimics."""
+        if joint in self.state_joints:
+            return _Drive(state=self.state_joints.index(joint), gain=1.0, offset=0.0)
         if joint in self._held or joint not in self._mimics or depth > len(self._mimics):
             return None
-        leader, gain, offset = self._mimics[joint]
-        law = self._law(leader, depth + 1)
-        return law and (law[0], gain * law[1], gain * law[2] + offset)
+        mimic = self._mimics[joint]
+        leader = self._drive_of(mimic.leader, depth + 1)
+        if leader is None:
+            return None
+        return _Drive(
+            state=leader.state,
+            gain=mimic.gain * leader.gain,
+            offset=mimic.gain * leader.offset + mimic.offset,
+        )
 
-    def _is_loose(self, joint: int) -> bool:
-        model, name = self.model, self.names[joint]
-        if joint in self.driven or joint in self._held or self._root(joint) not in self._roots:
-            return False
-        self._require_one_axis(joint)
-        if joint in self._carriers and model.dof_damping[model.jnt_dofadr[joint]] >= _LOCKING:
-            checks.warn(
-                f"the joint {name!r} carries the arm, and is too damped to move, so it is taken to "
-                f"stay at {model.qpos0[model.jnt_qposadr[joint]]:g}. Say where it is, with held="
-            )
-            return False
-        if model.jnt_type[joint] == _SLIDE and not model.jnt_limited[joint]:
-            raise ValueError(
-                f"the joint {name!r} slides with no limit, as a floating base does. Name it in "
-                f"joints, or say where it stays, with held={{{name!r}: 0.0}}"
-            )
-        return True
+    def _loose_joints(self) -> list[int]:
+        model = self.model
+        carrying_the_arm = {
+            joint for body in model.jnt_bodyid[self.driven] for joint in self.joints_above(body)
+        }
+        loose = []
+        for joint, name in enumerate(self.names):
+            is_own = self._root_of(joint) in self._roots
+            if not is_own or joint in self.driven or joint in self._held:
+                continue
+            self._require_one_axis(joint)
+            is_locked = model.dof_damping[model.jnt_dofadr[joint]] >= _LOCKING_DAMPING
+            if is_locked and joint in carrying_the_arm:
+                position = model.qpos0[model.jnt_qposadr[joint]]
+                checks.warn(
+                    f"the joint {name!r} carries the arm, and is too damped to move, so it is "
+                    f"taken to stay at {position:g}. Say where it is, with held="
+                )
+            elif self.is_slide(joint) and not model.jnt_limited[joint]:
+                raise ValueError(
+                    f"the joint {name!r} slides with no limit, as a floating base does. Name it in "
+                    f"joints, or say where it stays, with held={{{name!r}: 0.0}}"
+                )
+            else:
+                loose.append(joint)
+        return loose
 
-    def _require_one_axis(self, joint: int) -> bool:
-        kind, name = self.model.jnt_type[joint], self.names[joint]
+    def _reference_pose(self) -> Any:
+        """Return the model's default pose, with held joints in place and loose ones mid-range."""
+        model = self.model
+        data = mujoco.MjData(model)
+        for joint in self.loose:
+            if model.jnt_limited[joint]:
+                data.qpos[model.jnt_qposadr[joint]] = model.jnt_range[joint].mean()
+        for joint, position in self._held.items():
+            data.qpos[model.jnt_qposadr[joint]] = position
+        mujoco.mj_kinematics(model, data)
+        return data
+
+    def _kinematics(self, drives: list[_Drive]) -> Joints:
+        model = self.model
+        parents = [self.last_driven(model.jnt_bodyid[joint], before=joint) for joint in self.driven]
+        reference_positions = model.qpos0[model.jnt_qposadr[self.driven]]
+        return Joints(
+            parents=np.array(parents),
+            slides=model.jnt_type[self.driven] == _SLIDE,
+            axes=self.data.xaxis[self.driven],
+            anchors=self.data.xanchor[self.driven],
+            states=np.array([drive.state for drive in drives]),
+            gains=np.array([drive.gain for drive in drives]),
+            offsets=np.array([drive.offset for drive in drives]) - reference_positions,
+        )
+
+    def _require_one_axis(self, joint: int) -> None:
+        kind = self.model.jnt_type[joint]
+        name = self.names[joint]
         if kind == _FREE:
             body = self.model.body(self.model.jnt_bodyid[joint]).name
             raise ValueError(
@@ -162,38 +237,39 @@ class Tree:
             )
         if kind == _BALL:
             raise ValueError(f"{name!r} is a ball joint; write it as three hinges")
-        return True
 
     def _require_no_loop(self) -> None:
-        """One among loose joints, as in some grippers, is covered with them."""
-        model, kinds = self.model, mujoco.mjtEq
-        for number in np.flatnonzero(np.isin(model.eq_type, [kinds.mjEQ_CONNECT, kinds.mjEQ_WELD])):
-            ends = [model.eq_obj1id[number], model.eq_obj2id[number]]
-            if model.eq_objtype[number] == mujoco.mjtObj.mjOBJ_SITE:
-                ends = model.site_bodyid[ends].tolist()
-            between = set(self.above(ends[0])) ^ set(self.above(ends[1]))
-            if (
-                model.eq_active0[number]
-                and all(map(self.is_known, ends))
-                and between & set(self.driven)
-            ):
-                first, second = (model.body(body).name for body in ends)
-                name = model.eq(number).name or int(number)
+        """Refuse a closed chain through a driven joint.
+
+        One among loose joints alone, as in some grippers, is allowed: their sweeps hold it.
+        """
+        model = self.model
+        ties = np.isin(model.eq_type, [mujoco.mjtEq.mjEQ_CONNECT, mujoco.mjtEq.mjEQ_WELD])
+        for equality in np.flatnonzero(ties & (model.eq_active0 > 0)):
+            first, second = model.eq_obj1id[equality], model.eq_obj2id[equality]
+            if model.eq_objtype[equality] == mujoco.mjtObj.mjOBJ_SITE:
+                first, second = model.site_bodyid[[first, second]].tolist()
+            joints_between = set(self.joints_above(first)) ^ set(self.joints_above(second))
+            if self.is_known(first) and self.is_known(second) and joints_between & set(self.driven):
+                name = model.eq(equality).name or int(equality)
                 raise ValueError(
-                    f"the equality {name!r} ties {first!r} to {second!r}, "
-                    f"which makes a closed chain; an arm must be a tree"
+                    f"the equality {name!r} ties {model.body(first).name!r} to "
+                    f"{model.body(second).name!r}, which makes a closed chain; an arm must be a "
+                    f"tree"
                 )
 
 
-def _mimics(model: Any) -> dict[int, tuple[int, float, float]]:
-    """For each joint that is a multiple of another and an offset: those three."""
-    found = {}
-    for number in np.flatnonzero(
-        (model.eq_type == mujoco.mjtEq.mjEQ_JOINT) & (model.eq_active0 > 0)
-    ):
-        follower, leader = model.eq_obj1id.item(number), model.eq_obj2id.item(number)
-        offset, gain, *bends = model.eq_data[number, :5].tolist()
-        if leader >= 0 and not any(bends):
-            own_zero, zero = model.qpos0[model.jnt_qposadr[[follower, leader]]]
-            found[follower] = leader, gain, own_zero + offset - gain * zero
-    return found
+def _mimics(model: Any) -> dict[int, _Mimic]:
+    """Return the joints that an equality makes an affine function of another joint."""
+    mimics = {}
+    couples_joints = (model.eq_type == mujoco.mjtEq.mjEQ_JOINT) & (model.eq_active0 > 0)
+    for equality in np.flatnonzero(couples_joints):
+        follower = model.eq_obj1id.item(equality)
+        leader = model.eq_obj2id.item(equality)  # MuJoCo has -1 for none
+        offset, gain, *higher_terms = model.eq_data[equality, :5].tolist()
+        if leader >= 0 and not any(higher_terms):
+            # MuJoCo's polynomial is in the joints' distances from their default positions.
+            follower_default, leader_default = model.qpos0[model.jnt_qposadr[[follower, leader]]]
+            offset = follower_default + offset - gain * leader_default
+            mimics[follower] = _Mimic(leader, gain, offset)
+    return mimics

@@ -4,49 +4,66 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 
 
 class Spheres(ABC):
-    """It never changes, and holds no buffers."""
+    """Says where a robot's S spheres are, in d dimensions, for each of its states.
 
-    radii: Array  # (S,) metres
+    It never changes and holds no buffers, so filters and threads can share it.
+    """
+
+    radii: Array  # (S,) in metres
     dim: int
 
     @abstractmethod
     def centres_at(self, states: Array) -> Array:
-        """(..., S, d), for `states` (..., n)."""
+        """Return the centres (..., S, d) at `states` (..., n), in metres."""
 
     @abstractmethod
     def sweep(self, states: Motion, chords: int = 0) -> Motion:
-        """The motion (B, knots, S, d) of the centres.
+        """Return a motion (B, 2 N + 1, S, d) that holds the centres at every instant.
 
-        For the first `chords` stages, it also holds that of states which go in a straight line.
+        Args:
+            states: (B, 2 N + 1, n) the motion of the states.
+            chords: for so many of the first stages, the result also holds the centres if the
+                states go in a straight line from the stage's start to its end.
         """
 
     @abstractmethod
-    def steerable(self, states: np.ndarray) -> np.ndarray:
-        """Which entries (knots, S, d) of a sweep can move, from those (knots, n) of the states."""
+    def steerable(self, states: Mask) -> Mask:
+        """Return which entries (2 N + 1, S, d) of a sweep's knots any input can change.
+
+        Args:
+            states: (2 N + 1, n) the same for the knots of the states.
+        """
 
 
 class Ball(Spheres):
-    """One sphere about the position."""
+    """Describes a round robot as one sphere about its position.
+
+    Args:
+        position_indices: where the position's d coordinates are in the state.
+        radius: in metres.
+    """
 
     def __init__(self, position_indices: tuple[int, ...], radius: float) -> None:
-        self.radii, self._centre = np.array([radius]), np.array([position_indices])
+        self.radii = np.array([radius])
         self.dim = len(position_indices)
+        self._indices = np.array([position_indices])  # (1, d), so that `take` adds the axis S
 
     def centres_at(self, states: Array) -> Array:
-        return states.take(self._centre, -1)
+        return states.take(self._indices, -1)
 
     def sweep(self, states: Motion, chords: int = 0) -> Motion:
-        return Motion(states.knots.take(self._centre, 2), states.padding.take(self._centre, 2))
+        return Motion(states.knots.take(self._indices, 2), states.padding.take(self._indices, 2))
 
-    def steerable(self, states: np.ndarray) -> np.ndarray:
-        return states.take(self._centre, 1)
+    def steerable(self, states: Mask) -> Mask:
+        return states.take(self._indices, 1)
 
     def sensitivity(self, of_states: Sensitivity) -> Sensitivity:
-        """That of the `sweep`."""
-        slopes, span = of_states
-        return Sensitivity(slopes.take(self._centre, 2), span.take(self._centre, 2))
+        """Return how the knots of the `sweep` follow the inputs, from how the states' knots do."""
+        slopes = of_states.slopes.take(self._indices, 2)
+        span = of_states.span.take(self._indices, 2)
+        return Sensitivity(slopes, span)
