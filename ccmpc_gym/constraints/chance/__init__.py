@@ -1,1 +1,1 @@
-"""The chance constraint on moving obstacles: its maths, its compiled loops and its ties."""
+"""The chance constraint on moving obstacles. `maths.py` states it, and is the place to start."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.constraints.chance import loops, maths
 from ccmpc_gym.constraints.chance.ellipsoids import Ellipsoids
 from ccmpc_gym.constraints.interface import Constraint, Formula, Priority, Rows, empty_rows
@@ -14,55 +14,70 @@ from ccmpc_gym.robots.bodies.spheres import Ball
 from ccmpc_gym.robots.motion import Motion
 
 _SMOOTHING = 1e-10  # keeps IPOPT's square roots differentiable at zero
-_ALL = np.empty((0, 0, 0), bool)
+_ALL_PAIRS = np.empty((0, 0, 0), bool)  # what the kernels get where `chosen` is None
 
 
 @dataclass(eq=False)
 class ChanceConstraint(Constraint):
-    """One step's obstacles. Those past a robot's count are filler."""
+    """Keeps the S spheres of each of B robots clear of up to M obstacles, for N stages."""
 
     ellipsoids: Ellipsoids
-    counts: np.ndarray  # (B,)
-    centres: Array  # (B, M, N + 1, d)
+    counts: Integers  # (B,) how many obstacles each robot has; the rest are filler
+    centres: Array  # (B, M, N + 1, d) in metres
     bends: Array  # (B, M, N) the metres by which each leaves the straight line within a stage
     first_stage: int  # the first that an input can move
     priority: Priority = Priority.MARGIN
-    chosen: np.ndarray | None = None  # (B, M, S) the only obstacles that count, for each sphere
+    chosen: Mask | None = None  # (B, M, S) the only pairs of an obstacle and a sphere that count
 
-    on_spheres, cause = True, "obstacle"
+    cause = "obstacle"
+    on_spheres = True
 
     def __post_init__(self) -> None:
-        self.slack_count, axes = self.bends.shape[2], (0,) * self.centres.shape[3]
-        chosen = _ALL if self.chosen is None else self.chosen
-        obstacles = self.counts, chosen, self.centres, self.bends, self.ellipsoids.tables
-        self._given = *obstacles, self.ellipsoids.caution.quantile, self.first_stage, axes
+        self.slack_count = self.bends.shape[2]
+        self._axes = (0,) * self.centres.shape[3]
 
-    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+    def check(self, robots: Integers, motion: Motion, candidates: Mask) -> Mask:
         safe = candidates.copy()
-        loops.check(robots, motion.knots, motion.padding, *self._given, safe)
+        self._run(loops.check, robots, motion, safe)
         return safe
 
-    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
-        _, spheres, count, _, _ = self.ellipsoids.tables.shape
-        capacity = spheres * count * self.slack_count * loops.ROWS_PER_STAGE
-        rows = empty_rows(len(robots), capacity, 2 * self.centres.shape[3])
-        loops.linearise(robots, motion.knots, motion.padding, *self._given, rows)
+    def linearise(self, robots: Integers, motion: Motion) -> Rows:
+        plans, _, spheres, dim = motion.knots.shape
+        capacity = spheres * self.centres.shape[1] * self.slack_count * loops.ROWS_PER_STAGE
+        rows = empty_rows(plans, capacity, terms=2 * dim)
+        self._run(loops.linearise, robots, motion, rows)
         return rows
 
-    def less_cautious(self) -> "ChanceConstraint":
-        eased = self.ellipsoids.eased
-        return self if eased is None else replace(self, ellipsoids=eased)
+    def _run(self, kernel: Any, robots: Integers, motion: Motion, result: Mask | Rows) -> None:
+        kernel(
+            robots,
+            motion.knots,
+            motion.padding,
+            self.counts,
+            _ALL_PAIRS if self.chosen is None else self.chosen,
+            self.centres,
+            self.bends,
+            self.ellipsoids.tables,
+            self.first_stage,
+            self._axes,
+            result,
+        )
 
-    def without_margin(self) -> "ChanceConstraint | None":
+    def less_cautious(self) -> Constraint:
+        if self.ellipsoids.is_eased:
+            return self
+        return replace(self, ellipsoids=self.ellipsoids.eased)
+
+    def without_margin(self) -> Constraint | None:
         if self.priority is not Priority.MARGIN:
             return None
         return replace(self, ellipsoids=self.ellipsoids.bare, priority=Priority.BODY)
 
-    def starts_inside(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
+    def starts_inside(self, robots: Integers, motion: Motion) -> Mask:
         return self._overlaps(robots, motion).max(axis=1)
 
-    def split_for_escape(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
-        """An obstacle that is entered keeps its margin, with slacks of its own."""
+    def split_for_escape(self, robots: Integers, motion: Motion) -> list[Constraint]:
+        """Split off the obstacles that are entered. They keep their margin, with other slacks."""
         entered = np.zeros((*self.bends.shape[:2], motion.knots.shape[2]), bool)
         entered[robots] = self._overlaps(robots, motion)[..., None]
         chosen = True if self.chosen is None else self.chosen
@@ -70,61 +85,76 @@ class ChanceConstraint(Constraint):
             return [replace(self, chosen=chosen & ~entered, priority=Priority.SOLID)]
         return [replace(self, chosen=chosen & ~entered), replace(self, chosen=chosen & entered)]
 
-    def first_step(self) -> "ChanceConstraint":
-        """To check, and not to linearise."""
+    def first_step(self) -> Constraint:
+        """Return the constraint on the first stage alone. It can be checked, but not linearised."""
         return replace(
-            self, centres=self.centres[:, :, :2].copy(), bends=self.bends[:, :, :1].copy()
+            self, centres=self.centres[:, :, :2].copy(), bends=self.bends[..., :1].copy()
         )
 
-    def _overlaps(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
-        """(B, M) at the start."""
+    def _overlaps(self, robots: Integers, motion: Motion) -> Mask:
+        """Return which obstacles (B, M) the body is in at the start of each motion."""
         semi_axes, _, rotations = self.ellipsoids.forecast.batched_constants()
-        own, radii = robots % len(rotations), self.ellipsoids.layout.body.radii[:, None]
+        indices = robots % len(rotations)
+        radii = self.ellipsoids.layout.body.radii[:, None]
         offsets = motion.knots[:, None, 0] - self.centres[robots, :, None, 0]
-        scaled = offsets @ rotations[own] / (semi_axes[own, :, None] + radii)
-        chosen = True if self.chosen is None else self.chosen[robots]
-        return (chosen & (np.vecdot(scaled, scaled) < 1)).any(axis=2)
+        scaled = offsets @ rotations[indices] / (semi_axes[indices, :, None] + radii)
+        is_inside = np.vecdot(scaled, scaled) < 1
+        if self.chosen is not None:
+            is_inside &= self.chosen[robots]
+        return is_inside.any(axis=2)
 
     def formula(self, robot: int, motion: Motion) -> Formula | None:
-        """For a round robot. A body has more pairs that matter than a programme has room for."""
+        """Return the paper's constraint, for a round robot: a body would need too many pairs."""
+        tables = self.ellipsoids.tables
+        noise = self.ellipsoids.noise
         is_round = isinstance(self.ellipsoids.layout.body, Ball)
         if self.priority is not Priority.MARGIN or self.chosen is not None or not is_round:
             return None
-        own, count, horizon = self.ellipsoids, self.counts[robot], self.slack_count
-        shapes = own.shapes[robot % len(own.shapes), 0, :count]
-        noise, centres = own.noise[robot % len(own.noise), :count], self.centres[robot, :count]
-        offsets = motion.knots[0, : 2 * horizon + 1 : 2, 0] - centres
-        nearness = np.einsum("mni,mnij,mnj->mn", offsets, shapes, offsets)[:, 1:]
-        shapes, noise = (one.reshape(*one.shape[:2], -1) for one in (shapes, noise))
-        parts = (
-            centres[:, :-1], centres[:, 1:], shapes[:, :-1], shapes[:, 1:], noise[:, 1:],
-            own.rates[1:, :3], np.array([own.caution.quantile]),
-        )  # fmt: skip
-        table = np.concatenate(
-            [np.broadcast_to(one, (*nearness.shape, one.shape[-1])) for one in parts], axis=-1
+        count = self.counts[robot]
+        horizon = self.slack_count
+        table = tables[robot % len(tables), 0, :count]
+        centres = self.centres[robot, :count]
+        shapes = table["W"].reshape(*table.shape, -1)
+        ends = table[:, 1:]
+        parameters = np.dstack(  # (M, N, P), in the order that `_condition` reads
+            [
+                centres[:, :-1],
+                centres[:, 1:],
+                shapes[:, :-1],
+                shapes[:, 1:],
+                noise[robot % len(noise), :count, 1:].reshape(count, horizon, -1),
+                *(ends[name] for name in ("gamma", "zeta", "pace", "quantile")),
+            ]
         )
-        parameters = table[nearness.argsort(axis=0), np.arange(horizon)].swapaxes(0, 1)
-        return Formula(_condition, parameters, self.first_stage, replace(self, first_stage=horizon))
+        offsets = motion.knots[0, : 2 * horizon + 1 : 2, 0] - centres
+        squared = np.einsum("mni,mnij,mnj->nm", offsets, table["W"], offsets)[1:]
+        nearest_first = parameters[squared.argsort(), np.arange(horizon)[:, None]]
+        others = replace(self, first_stage=horizon)
+        return Formula(_condition, nearest_first, self.first_stage, others)
 
 
 def _condition(
     layout: PlanLayout, state: Any, following: Any, parameters: Any, relaxed: Any
 ) -> Any:
-    """The paper's constraint; where `relaxed`, the same set written as a distance in metres."""
+    """Return the paper's constraint in CasADi; where `relaxed`, the same set as metres of room."""
     import casadi
 
-    dim, position = layout.dynamics.dim, list(layout.dynamics.position_indices)
-    sizes = [0, dim, dim, dim**2, dim**2, dim**2, 1, 1, 1, 1]
-    parts = casadi.vertsplit(parameters, np.cumsum(sizes).tolist())
-    offsets = state[position] - parts[0], following[position] - parts[1]
-    shape_now, shape, noise = (one.reshape((dim, dim)) for one in parts[2:5])
-    gamma, zeta, pace, quantile = parts[5:]
+    dim = layout.dynamics.dim
+    splits = np.cumsum([0, dim, dim, dim**2, dim**2, dim**2, 1, 1, 1, 1]).tolist()
+    centre_now, centre, *matrices, gamma, zeta, pace, quantile = casadi.vertsplit(
+        parameters, splits
+    )
+    shape_now, shape, noise = (matrix.reshape((dim, dim)) for matrix in matrices)
+    position = list(layout.dynamics.position_indices)
+    offset_now = state[position] - centre_now
+    offset = following[position] - centre
 
-    mean, variance = maths.condition_moments(offsets, (shape_now, shape), noise, gamma)
+    mean, variance = maths.condition_moments((offset_now, offset), (shape_now, shape), noise, gamma)
     margin = maths.chance_margin(mean, variance + _SMOOTHING, quantile, zeta)
-    squared = maths.barrier(offsets[1], shape) + 1
-    rise = squared - 1 - maths.barrier(offsets[0], shape_now)
+    squared = maths.barrier(offset, shape) + 1
+    rise = squared - 1 - maths.barrier(offset_now, shape_now)
     margin = casadi.fmin(margin, pace * margin + (1 - pace) * rise)
+
     needed = casadi.sqrt(casadi.fmax(squared - margin, _SMOOTHING))
     radii = casadi.sqrt(squared + _SMOOTHING) - needed - pace * loops.BACKOFF
     metres = casadi.sqrt(dim / casadi.trace(shape)) * radii

@@ -1,4 +1,4 @@
-"""The ellipsoids that the spheres' centres must stay out of, and their noise, at each stage."""
+"""The ellipsoids that the spheres' centres must stay out of, and their noise, at each sample."""
 
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -7,43 +7,53 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.chance import maths
-from ccmpc_gym.constraints.chance.tables import tabulate
+from ccmpc_gym.constraints.chance.tables import Rates, tabulate
 from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_covariances
 
-# For how much the stages after the first count when the robot gives way. Their inflation is
-# multiplied by it, and the barrier may fall in one of them as it otherwise would in 1 / _EASED.
-_EASED = 0.2
+# The weight of the stages after the first when the robot gives way. Their inflation is multiplied
+# by it, and the barrier may fall in one of them as it otherwise would in 1 / _EASED_WEIGHT.
+_EASED_WEIGHT = 0.2
 
 
 class Caution(NamedTuple):
-    gamma: float
-    quantile: float
-    zeta: float
-    inflation: float
-    use_noise: bool
-    margin: float
-    wary_steps: int  # how far ahead the forecast's spread goes on growing
-    sure_steps: int  # the same until the robot gives way
+    """Holds the settings that say how far a robot keeps from a moving obstacle."""
+
+    gamma: float  # the share by which the barrier may fall in a stage
+    quantile: float  # the standard deviations that the confidence asks for
+    zeta: float  # what the condition must have to spare
+    inflation: float  # by how many of their forecast's deviations obstacles grow
+    use_noise: bool  # if false, forecasts are taken as exact
+    margin: float  # metres
+    wary_steps: int  # for how long the forecast's spread grows, once the robot gives way
+    sure_steps: int  # for how long it grows otherwise
     step_pace: float  # the share of the barrier's fall that one step may use
 
 
 class Drift(NamedTuple):
-    """How far robots may come to be off their plans."""
+    """Holds how far the model's error may carry each of B robots off its plan."""
 
-    metres: Array  # (B, N + 1)
-    shares: Array  # (B, S) of the first of those, for each sphere
+    metres: Array  # (B, N + 1) at each sample
+    shares: Array  # (B, S) each sphere's share of the first sample's metres
 
 
 class Ellipsoids:
-    """All that follows from a forecast's sizes and spread, which seldom change between steps.
+    """Holds all that follows from a forecast's sizes and spread, which seldom change between steps.
 
     There is one for each of B robots, S spheres and M obstacles. B is 1 if the robots share them.
 
     Args:
-        drift: to grow them by. What later stages add counts as inflation.
-        is_eased: less caution far ahead, and the present estimate's error is not noise.
+        layout: the robot, and the N stages of its plans.
+        caution: how far to keep from the obstacles.
+        forecast: the obstacles; their centres are not read.
+        drift: the model's error, by which they grow. What later stages add counts as inflation.
+        is_eased: whether to be less cautious far ahead, and not to count the present estimate's
+            error as noise.
+
+    Attributes:
+        noise: (B or 1, M, N + 1, d, d) the covariance S of each stage's condition.
+        tables: (B, S, M, N + 1) the records of `tables.py`.
     """
 
     def __init__(
@@ -54,73 +64,79 @@ class Ellipsoids:
         drift: Drift | None = None,
         is_eased: bool = False,
     ) -> None:
-        self.layout, self.caution, self.forecast = layout, caution, forecast
-        self._drift, self._is_eased, share = drift, is_eased, _EASED if is_eased else 1.0
-        semi_axes, covariances, rotations = forecast.batched_constants()
-        present, radii = covariances[:, :, :1], (layout.body.radii + caution.margin)[:, None, None]
-        covariances = covariances if caution.use_noise else 0 * covariances
+        self.layout = layout
+        self.caution = caution
+        self.forecast = forecast
+        self._drift = drift
+        self.is_eased = is_eased
 
-        steps = caution.wary_steps if is_eased else caution.sure_steps
-        spread = staged_covariances(covariances, np.minimum(layout.samples, steps))
-        growth = share * caution.inflation * maths.spread_growth(spread)
+        weight = _EASED_WEIGHT if is_eased else 1.0
+        rates = _rates(caution, layout.lengths, weight)
+        semi_axes, covariances, rotations = forecast.batched_constants()
+        present = covariances[:, :, :1]
+        if not caution.use_noise:
+            covariances = 0 * covariances
+
+        growing_steps = caution.wary_steps if is_eased else caution.sure_steps
+        spread = staged_covariances(covariances, np.minimum(layout.samples, growing_steps))
+        growth = weight * caution.inflation * maths.spread_growth(spread)
+        radii = layout.body.radii + caution.margin
         if drift is not None:
             first = drift.metres[:, :1]
             later = (drift.metres - first)[:, None, :, None, None] * np.eye(layout.dynamics.dim)
-            radii, growth = radii + (first * drift.shares)[..., None, None], growth + share * later
+            radii = radii + first * drift.shares
+            growth = growth + weight * later
 
-        self.rates = _rates(caution.gamma, caution.zeta, layout.lengths, share, caution.step_pace)
-        noisy_steps = np.minimum((1, *layout.lengths), caution.wary_steps // layout.horizon or 1)
-        self.noise = staged_covariances(covariances, noisy_steps)
+        most_steps = max(caution.wary_steps // layout.horizon, 1)
+        self.noise = staged_covariances(covariances, np.minimum((1, *layout.lengths), most_steps))
         if is_eased:
-            self.noise = maths.added_noise(present, self.noise, self.rates[:, 0])
-        axes = maths.enclosing_axes(semi_axes[:, None], radii)
-        self.tables = tabulate(axes, rotations, growth, self.noise, self.rates)
+            self.noise = maths.added_noise(present, self.noise, rates.gamma)
+
+        semi_axes = maths.enclosing_axes(semi_axes[:, None], radii[..., None, None])
+        self.tables = tabulate(semi_axes, rotations, growth, self.noise, rates, caution.quantile)
 
     @property
     def shapes(self) -> Array:
-        """W (B, S, M, N + 1, d, d)."""
-        dim = self.layout.dynamics.dim
-        return self.tables[..., : dim**2].reshape(*self.tables.shape[:4], dim, dim)
+        """The matrices W (B, S, M, N + 1, d, d)."""
+        return self.tables["W"]
 
     @cached_property
-    def eased(self) -> "Ellipsoids | None":
-        if self._is_eased:
-            return None
+    def eased(self) -> "Ellipsoids":
+        """The same obstacles, with the lesser caution of a robot that gives way."""
         return Ellipsoids(self.layout, self.caution, self.forecast, self._drift, is_eased=True)
 
     @cached_property
     def bare(self) -> "Ellipsoids":
-        """With no margin, inflation or barrier: only one stage's noise."""
+        """The same obstacles with no margin, inflation or barrier, but only one stage's noise."""
         caution = self.caution._replace(gamma=1.0, zeta=0.0, inflation=0.0, margin=0.0, step_pace=1)
         return Ellipsoids(self.layout, caution, self.forecast)
 
     def margins(self) -> Array:
-        """The semi-axes (M, d) within which the first sphere may not even hold its distance.
+        """Return the semi-axes (M, d), in metres, within which the first sphere may not even stand.
 
         Along each axis, the condition with equal distances r now and next is a quadratic in r,
         once the small constant part of the variance is dropped.
         """
-        shapes = np.diagonal(self.shapes[0, 0, :, 1], axis1=1, axis2=2)
-        noise = shapes * np.diagonal(self.noise[0, :, 1], axis1=1, axis2=2)
+        shapes = np.linalg.diagonal(self.shapes[0, 0, :, 1])
+        noise = shapes * np.linalg.diagonal(self.noise[0, :, 1])
         gamma = max(self.caution.gamma, 0.01)
-        pull = self.caution.quantile * np.sqrt(noise) / gamma
-        rest = 1 + (self.caution.zeta - noise.sum(axis=1, keepdims=True)) / gamma
-        return (pull + np.sqrt((pull**2 + rest).clip(min=0))) / np.sqrt(shapes)
+        linear = self.caution.quantile * np.sqrt(noise) / gamma
+        constant = 1 + (self.caution.zeta - noise.sum(axis=1, keepdims=True)) / gamma
+        return (linear + np.sqrt((linear**2 + constant).clip(min=0))) / np.sqrt(shapes)
 
 
 @lru_cache(maxsize=64)
-def _rates(
-    gamma: float, zeta: float, lengths: tuple[int, ...], share: float, step_pace: float
-) -> Array:
-    """For each stage (N + 1, 4): gamma, zeta, the share of the barrier's fall that it may
-    use, and the barrier's least value between its ends.
-
-    A long stage could cut a corner. It keeps to where single steps come to rest, or a robot at
-    that edge would forever plan to wait one step and then set off.
-    """
-    rates = maths.compounded(gamma, zeta, np.where(np.arange(len(lengths) + 1) > 1, 1 / share, 1.0))
-    at_rest = zeta / gamma if gamma else np.inf
-    steps = np.array((1, *lengths))
-    return np.column_stack(
-        [rates, (step_pace * steps).clip(max=1), np.where(steps > 1, at_rest, 0.0)]
+def _rates(caution: Caution, lengths: tuple[int, ...], weight: float) -> Rates:
+    """Return the rates for stages of so many steps; those after the first have this `weight`."""
+    steps = np.array((1, *lengths), float)
+    is_later = np.arange(len(steps)) > 1
+    factors = maths.compounding(caution.gamma, np.where(is_later, 1 / weight, 1.0))
+    # A long stage could cut a corner. It keeps to where single steps come to rest, or a robot at
+    # that edge would forever plan to wait one step and then set off.
+    at_rest = caution.zeta / caution.gamma if caution.gamma else np.inf
+    return Rates(
+        gamma=factors * caution.gamma,
+        zeta=factors * caution.zeta,
+        pace=(caution.step_pace * steps).clip(max=1),
+        least_barrier=np.where(steps > 1, at_rest, 0.0),
     )

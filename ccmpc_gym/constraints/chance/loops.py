@@ -1,4 +1,4 @@
-"""`maths.py` at each sample, and `sweep.py` between them: compiled, and linearised.
+"""The compiled check and rows: the condition of `maths.py` at each sample, and `sweep.py` between.
 
 With `r = sqrt(d'Wd)`, the distance in obstacle radii, a stage's condition reads
 
@@ -6,132 +6,85 @@ With `r = sqrt(d'Wd)`, the distance in obstacle radii, a stage's condition reads
 
 Rows linearise `r_next - needed` and scale it to metres: unlike the square, the distance keeps
 a slope near the centre. Each obstacle and stage has that row, and near it one for each knot.
+
+Both kernels take B plans: their `robots` (B,), and the `knots` and `padding` (B, 2 N + 1, S, d)
+of their spheres' centres, in metres. Then come the fields of a `ChanceConstraint`, one by one, as
+Numba is slow to take them in a named tuple. `chosen` is empty if all pairs count.
+
+A `table` has one obstacle's ellipsoids for one sphere. The first, the `solid`, is not inflated, and
+is the one that must not be touched.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.chance import sweep
-from ccmpc_gym.constraints.chance.tables import (
-    CORNER,
-    FLOOR,
-    GAMMA,
-    LONGEST,
-    PACE,
-    RADIUS,
-    SHORTEST,
-    TRACE,
-    ZETA,
-)
+from ccmpc_gym.constraints.chance.tables import Ellipsoid, Table
 from ccmpc_gym.constraints.interface import TOUCH, Axes, Rows
 
+ROWS_PER_STAGE = 4  # one for the condition, and one for each knot
 BACKOFF = 1e-3  # radii; rows ask for this much more than needed, so that answers pass the check
 _LATE_BACKOFF = 2.0  # so many times more at the plan's end, where the rows err most
-ROWS_PER_STAGE = 4
-_NUDGE = 0.02  # radii
+_NUDGE = 0.02  # radii; how far a head-on approach is moved aside
 _GRAZE = 1.02  # radii; a stage that stays further out needs no rows for its knots
 _TINY = 1e-12
-
-Place = tuple[int, int, int]  # a plan, its sphere's first entry in a knot, and a knot's entries
-
-
-@helper
-def _fill_offsets(knots: Array, sphere: int, centres: Array, axes: Axes, offsets: Array) -> None:
-    for knot in range(len(offsets)):
-        for k in range(len(axes)):
-            centre = 0.5 * (centres[knot // 2, k] + centres[(knot + 1) // 2, k])
-            offsets[knot, k] = knots[knot, sphere, k] - centre
+_NOW, _NEXT = range(2)  # the vectors of `work` about which a condition is linearised
 
 
-@helper
-def _squares(
-    points: Array, point: int, table: Array, stage: int, axes: Axes
-) -> tuple[float, float]:
-    """d'Wd and d'WSWd."""
-    dim = len(axes)
-    distance, spread = 0.0, 0.0
-    for i in range(dim):
-        for j in range(dim):
-            product = points[point, i] * points[point, j]
-            distance += product * table[stage, i * dim + j]
-            spread += product * table[stage, (dim + i) * dim + j]
-    return distance, spread
+class _Place(NamedTuple):
+    """Says where a sphere's rows go, and which entries of the plan's flattened knots they read."""
 
-
-@helper
-def _needed_squared(
-    before: float, spread: float, table: Array, stage: int, quantile: float
-) -> tuple[float, float, float]:
-    """`needed^2`, the condition's standard deviation, and the share of its fall that is allowed."""
-    gamma, zeta = table[stage, GAMMA], table[stage, ZETA]
-    sd = math.sqrt(max(4 * spread + table[stage, FLOOR], 0.0))
-    needed = (1 - gamma) * before + gamma + zeta - table[stage, TRACE] + quantile * sd
-    pace = table[stage, PACE] if needed < before else 1.0
-    return needed + (1 - pace) * (before - needed), sd, pace
-
-
-@helper
-def _corner(table: Array, stage: int, present: float) -> float:
-    """The metres to keep within a stage, but less than the robot has at `present` d'Wd."""
-    if table[stage, CORNER] == 0:
-        return 0.0
-    radii = min(math.sqrt(1 + table[stage, CORNER]), math.sqrt(present) - 2 * BACKOFF)
-    return table[0, SHORTEST] * max(radii - 1, 0.0)
-
-
-@helper
-def _plainly_clear(offsets: Array, padding: Array, start: int, axes: Axes, radius: float) -> bool:
-    """Whether a plane across the start's direction keeps the step beyond a ball of `radius`."""
-    squared, to_control, to_end = 0.0, 0.0, 0.0
-    for k in range(len(axes)):
-        squared += offsets[start, k] ** 2
-        to_control += offsets[start, k] * offsets[start + 1, k]
-        to_end += offsets[start, k] * offsets[start + 2, k]
-        radius += padding[start + 1, k] + padding[start + 2, k]
-    least = min(squared, to_control, to_end)
-    return least > 0 and least**2 > radius**2 * squared
+    plan: int
+    first_entry: int  # the sphere's, within a knot
+    knot_size: int
 
 
 @compiled
 def check(
-    robots: np.ndarray,
+    robots: Integers,
     knots: Array,
     padding: Array,
-    counts: np.ndarray,
-    chosen: np.ndarray,
+    counts: Integers,
+    chosen: Mask,
     centres: Array,
     bends: Array,
-    tables: Array,
-    quantile: float,
+    tables: Table,
     first_stage: int,
     axes: Axes,
-    safe: np.ndarray,
+    safe: Mask,
 ) -> None:
-    """Stages before `first_stage` are spared the condition, but must still not touch."""
+    """Clear `safe` (B,) for each plan that breaks the condition or touches an obstacle.
+
+    Stages before `first_stage` are spared the condition, but must still not touch.
+    """
     offsets = np.empty((2 * bends.shape[2] + 1, len(axes)))
-    work = np.empty((sweep.WORK_ROWS, len(axes)))
-    for plan in range(len(robots)):
-        robot = robots[plan]
-        for pair in range(counts[robot] * knots.shape[2] if safe[plan] else 0):
-            obstacle, sphere = divmod(pair, knots.shape[2])
-            if chosen.size and not chosen[robot, obstacle, sphere]:
+    work = np.empty((sweep.WORK_VECTORS, len(axes)))
+    for plan, robot in enumerate(robots):
+        for obstacle, sphere in np.ndindex(counts[robot], knots.shape[2]):
+            if not safe[plan] or (chosen.size and not chosen[robot, obstacle, sphere]):
                 continue
-            table, play = tables[robot % len(tables), sphere, obstacle], padding[plan, :, sphere]
             _fill_offsets(knots[plan], sphere, centres[robot, obstacle], axes, offsets)
-            before = present = _squares(offsets, 0, table, 0, axes)[0]
+            sphere_padding = padding[plan, :, sphere]
+            table = tables[robot % len(tables), sphere, obstacle]
+            solid = table[0]
+            squared_now = present = _quadratic(offsets, 0, solid.W, axes)
             for stage in range(bends.shape[2]):
-                distance, spread = _squares(offsets, 2 * stage + 2, table, stage + 1, axes)
-                needed = _needed_squared(before, spread, table, stage + 1, quantile)[0]
-                holds, before = stage < first_stage or distance - needed >= 0, distance
-                least = TOUCH + bends[robot, obstacle, stage] + _corner(table, stage + 1, present)
-                reach = table[0, LONGEST] + least
-                if holds and not _plainly_clear(offsets, play, 2 * stage, axes, reach):
-                    holds = (
-                        sweep.separate(offsets, play, 2 * stage, table[0], axes, work)[0] >= least
-                    )
+                start = 2 * stage
+                end = table[stage + 1]
+                squared_next = _quadratic(offsets, start + 2, end.W, axes)
+                needed, _, _ = _needed_squared(squared_now, offsets, start + 2, end, axes)
+                holds = stage < first_stage or squared_next - needed >= 0
+                squared_now = squared_next
+
+                least_gap = TOUCH + bends[robot, obstacle, stage] + _corner_gap(solid, end, present)
+                radius = solid.longest + least_gap
+                if holds and not _is_plainly_clear(offsets, sphere_padding, start, radius, axes):
+                    gap, _ = sweep.separate(offsets, sphere_padding, start, solid.W, axes, work)
+                    holds = gap >= least_gap
                 if not holds:
                     safe[plan] = False
                     break
@@ -139,74 +92,98 @@ def check(
 
 @compiled
 def linearise(
-    robots: np.ndarray,
+    robots: Integers,
     knots: Array,
     padding: Array,
-    counts: np.ndarray,
-    chosen: np.ndarray,
+    counts: Integers,
+    chosen: Mask,
     centres: Array,
     bends: Array,
-    tables: Array,
-    quantile: float,
+    tables: Table,
     first_stage: int,
     axes: Axes,
     rows: Rows,
 ) -> None:
-    offsets = np.empty((2 * bends.shape[2] + 1, len(axes)))
-    work = np.empty((sweep.WORK_ROWS, len(axes)))
-    for plan in range(len(robots)):
-        robot = robots[plan]
-        for pair in range(counts[robot] * knots.shape[2]):
-            obstacle, sphere = divmod(pair, knots.shape[2])
+    """Add each plan's `rows`. They must have room for `ROWS_PER_STAGE` for each pair and stage."""
+    dim = len(axes)
+    spheres = knots.shape[2]
+    offsets = np.empty((2 * bends.shape[2] + 1, dim))
+    work = np.empty((sweep.WORK_VECTORS, dim))
+    for plan, robot in enumerate(robots):
+        for obstacle, sphere in np.ndindex(counts[robot], spheres):
             if chosen.size and not chosen[robot, obstacle, sphere]:
                 continue
-            table, path = tables[robot % len(tables), sphere, obstacle], centres[robot, obstacle]
+            path = centres[robot, obstacle]
+            table = tables[robot % len(tables), sphere, obstacle]
+            solid = table[0]
             _fill_offsets(knots[plan], sphere, path, axes, offsets)
-            if table[0, SHORTEST] < table[0, LONGEST] or len(axes) == 1:
-                sweep.hold_back(offsets, table[0], axes, work)
-            place = plan, sphere * len(axes), knots.shape[2] * len(axes)
-            play, own_bends = padding[plan, :, sphere], bends[robot, obstacle]
-            _add_planes(offsets, play, path, own_bends, table, axes, work, place, rows)
-            _add_conditions(offsets, path, table, quantile, first_stage, axes, work, place, rows)
+            if solid.shortest < solid.longest or dim == 1:
+                sweep.hold_back(offsets, solid.W, axes, work)
+            place = _Place(plan, first_entry=sphere * dim, knot_size=spheres * dim)
+            sphere_padding = padding[plan, :, sphere]
+            path_bends = bends[robot, obstacle]
+            _add_planes(offsets, sphere_padding, path, path_bends, table, axes, work, place, rows)
+            _add_conditions(offsets, path, table, first_stage, axes, work, place, rows)
+
+
+@helper
+def _fill_offsets(knots: Array, sphere: int, path: Array, axes: Axes, offsets: Array) -> None:
+    """Fill in the `offsets` (2 N + 1, d) from an obstacle's `path` (N + 1, d) to a sphere."""
+    for knot in range(len(offsets)):
+        for k in range(len(axes)):
+            centre = 0.5 * (path[knot // 2, k] + path[(knot + 1) // 2, k])
+            offsets[knot, k] = knots[knot, sphere, k] - centre
 
 
 @helper
 def _add_conditions(
     offsets: Array,
     path: Array,
-    table: Array,
-    quantile: float,
+    table: Table,
     first_stage: int,
     axes: Axes,
-    pair: Array,
-    place: Place,
+    work: Array,
+    place: _Place,
     rows: Rows,
 ) -> None:
-    (counts, at, slopes, bounds, slacks), (plan, first_entry, knot_size) = rows, place
-    dim, most_backoff = len(axes), _room_to_stand(offsets, table, axes, quantile)
-    for stage in range(first_stage, len(table) - 1):
-        row, end, radius = counts[plan], stage + 1, table[stage + 1, RADIUS]
-        _points_to_linearise(offsets, stage, axes, radius, pair)
-        before = _squares(pair, 0, table, stage, axes)[0]
-        distance, spread = _squares(pair, 1, table, end, axes)
-        squared, sd, pace = _needed_squared(before, spread, table, end, quantile)
-        distance, needed = np.sqrt(distance), np.sqrt(squared)
-        backoff = min(BACKOFF * (1 + _LATE_BACKOFF * stage / (len(table) - 1)), most_backoff)
-        bound = -radius * (distance - needed - table[end, PACE] * backoff)
-        by_now, by_next = radius * (1 - pace * table[end, GAMMA]) / needed, radius / distance
-        by_spread = radius * 2 * pace * quantile / (max(sd, _TINY) * needed)
+    """Add a row for each stage's condition, with terms for the sphere at the stage's two ends."""
+    plan, first_entry, knot_size = place
+    dim = len(axes)
+    horizon = len(table) - 1
+    most_backoff = _room_to_stand(offsets, table[1], axes)
+    for stage in range(first_stage, horizon):
+        start = table[stage]
+        end = table[stage + 1]
+        radius = end.radius
+        _fill_ends(offsets, 2 * stage, _NUDGE * radius, axes, work)
+        squared_now = _quadratic(work, _NOW, start.W, axes)
+        needed_squared, sd, pace = _needed_squared(squared_now, work, _NEXT, end, axes)
+        needed = np.sqrt(needed_squared)
+        distance = np.sqrt(_quadratic(work, _NEXT, end.W, axes))
+        backoff = min(BACKOFF * (1 + _LATE_BACKOFF * stage / horizon), most_backoff)
+        bound = -radius * (distance - needed - end.pace * backoff)
+
+        # The chain rule's factors on W d_now, W d_next and WSW d_next.
+        by_now = radius * (1 - pace * end.gamma) / needed
+        by_next = radius / distance
+        by_spread = radius * 2 * pace * end.quantile / (max(sd, _TINY) * needed)
+        row = rows.counts[plan]
         for i in range(dim):
-            now, then = 0.0, 0.0
+            slope_now = slope_next = 0.0
             for j in range(dim):
-                now -= by_now * table[stage, i * dim + j] * pair[0, j]
-                then += by_next * table[end, i * dim + j] * pair[1, j]
-                then -= by_spread * table[end, (dim + i) * dim + j] * pair[1, j]
+                slope_now -= by_now * start.W[i, j] * work[_NOW, j]
+                slope_next += by_next * end.W[i, j] * work[_NEXT, j]
+                slope_next -= by_spread * end.WSW[i, j] * work[_NEXT, j]
             entry = first_entry + 2 * stage * knot_size + i
-            at[plan, row, i], at[plan, row, dim + i] = entry, entry + 2 * knot_size
-            slopes[plan, row, i], slopes[plan, row, dim + i] = now, then
-            bound += now * (pair[0, i] + path[stage, i]) + then * (pair[1, i] + path[end, i])
-        bounds[plan, row], slacks[plan, row] = bound, stage
-        counts[plan] += squared > _TINY  # else it holds anywhere
+            rows.entries[plan, row, i] = entry
+            rows.entries[plan, row, dim + i] = entry + 2 * knot_size
+            rows.slopes[plan, row, i] = slope_now
+            rows.slopes[plan, row, dim + i] = slope_next
+            position_now = work[_NOW, i] + path[stage, i]
+            position_next = work[_NEXT, i] + path[stage + 1, i]
+            bound += slope_now * position_now + slope_next * position_next
+        if needed_squared > _TINY:  # else the condition holds anywhere
+            _finish_row(rows, plan, bound, stage)
 
 
 @helper
@@ -215,69 +192,139 @@ def _add_planes(
     padding: Array,
     path: Array,
     bends: Array,
-    table: Array,
+    table: Table,
     axes: Axes,
     work: Array,
-    place: Place,
+    place: _Place,
     rows: Rows,
 ) -> None:
-    """Put a stage's knots beyond one plane, if it comes near between two clear samples."""
-    (counts, at, slopes, bounds, slacks), (plan, first_entry, knot_size) = rows, place
-    dim, shape, present = len(axes), table[0], _squares(offsets, 0, table, 0, axes)[0]
+    """Add rows that put a stage's knots beyond one plane, if it comes near between samples."""
+    plan, first_entry, knot_size = place
+    dim = len(axes)
+    solid = table[0]
+    present = _quadratic(offsets, 0, solid.W, axes)
     for stage in range(len(bends)):
-        start, bend = 2 * stage, bends[stage] + _corner(table, stage + 1, present)
-        if _plainly_clear(offsets, padding, start, axes, _GRAZE * table[0, LONGEST] + bend):
+        start = 2 * stage
+        least_gap = bends[stage] + _corner_gap(solid, table[stage + 1], present)
+        if _is_plainly_clear(offsets, padding, start, _GRAZE * solid.longest + least_gap, axes):
             continue
-        ends = (
-            _squares(offsets, start, table, 0, axes),
-            _squares(offsets, start + 2, table, 0, axes),
-        )
-        if min(ends[0][0], ends[1][0]) < 1:  # the condition's row comes first
-            continue
-        gap, distance = sweep.separate(offsets, padding, start, shape, axes, work)
-        for knot in range(3 if distance + gap <= _GRAZE * distance + bend else 0):
-            row, bound = counts[plan], distance * (1 + BACKOFF / (1 + knot % 2)) + bend + 2 * TOUCH
-            for k in range(dim):  # half of the terms are unused
-                entry, normal = first_entry + (start + knot) * knot_size + k, work[sweep.NORMAL, k]
-                at[plan, row, k] = at[plan, row, dim + k] = entry
-                slopes[plan, row, k], slopes[plan, row, dim + k] = normal, 0.0
-                bound += normal * (
-                    path[stage, k] + knot / 2 * (path[stage + 1, k] - path[stage, k])
-                )
-            counts[plan], bounds[plan, row], slacks[plan, row] = row + 1, bound, stage
+        squared_now = _quadratic(offsets, start, solid.W, axes)
+        if min(squared_now, _quadratic(offsets, start + 2, solid.W, axes)) < 1:
+            continue  # a sample is inside, and the condition's row must first lead it out
+        gap, distance = sweep.separate(offsets, padding, start, solid.W, axes, work)
+        if distance + gap <= _GRAZE * distance + least_gap:
+            for knot, backoff in enumerate((BACKOFF, BACKOFF / 2, BACKOFF)):
+                row = rows.counts[plan]
+                bound = distance * (1 + backoff) + least_gap + 2 * TOUCH
+                for k in range(dim):
+                    normal = work[sweep.BEST_NORMAL, k]
+                    entry = first_entry + (start + knot) * knot_size + k
+                    rows.entries[plan, row, k] = rows.entries[plan, row, dim + k] = entry
+                    rows.slopes[plan, row, k] = normal
+                    rows.slopes[plan, row, dim + k] = 0.0  # these rows need only half of the terms
+                    centre = path[stage, k]
+                    bound += normal * (centre + knot / 2 * (path[stage + 1, k] - centre))
+                _finish_row(rows, plan, bound, stage)
 
 
 @helper
-def _room_to_stand(offsets: Array, table: Array, axes: Axes, quantile: float) -> float:
-    """The largest backoff that lets a safe robot stand where it is: it may have no reverse."""
-    present, spread = _squares(offsets, 0, table, 1, axes)
-    needed, _, pace = _needed_squared(present, spread, table, 1, quantile)
+def _finish_row(rows: Rows, plan: int, bound: float, stage: int) -> None:
+    row = rows.counts[plan]
+    rows.bounds[plan, row] = bound
+    rows.slack_indices[plan, row] = stage
+    rows.counts[plan] += 1
+
+
+@helper
+def _quadratic(offsets: Array, index: int, matrix: Array, axes: Axes) -> float:
+    """Return `d' matrix d` for the offset d at this `index`."""
+    total = 0.0
+    for i in range(len(axes)):
+        for j in range(len(axes)):
+            total += offsets[index, i] * offsets[index, j] * matrix[i, j]
+    return total
+
+
+@helper
+def _needed_squared(
+    squared_now: float, offsets: Array, index: int, end: Ellipsoid, axes: Axes
+) -> tuple[float, float, float]:
+    """Return `needed^2` for a stage that ends at `offsets[index]`, the condition's standard
+    deviation, and the share of the barrier's fall that is allowed."""
+    variance = 4 * _quadratic(offsets, index, end.WSW, axes) + end.noise_variance
+    sd = math.sqrt(max(variance, 0.0))
+    gamma = end.gamma
+    needed = (1 - gamma) * squared_now + gamma + end.zeta - end.noise_mean + end.quantile * sd
+    pace = end.pace if needed < squared_now else 1.0
+    return needed + (1 - pace) * (squared_now - needed), sd, pace
+
+
+@helper
+def _corner_gap(solid: Ellipsoid, end: Ellipsoid, present: float) -> float:
+    """Return the metres to keep from the `solid` within a long stage, so as not to cut a corner.
+
+    They are less than the robot has now, when its d'Wd is `present`.
+    """
+    if end.least_barrier == 0:
+        return 0.0
+    radii = min(math.sqrt(1 + end.least_barrier), math.sqrt(present) - 2 * BACKOFF)
+    return solid.shortest * max(radii - 1, 0.0)
+
+
+@helper
+def _is_plainly_clear(
+    offsets: Array, padding: Array, start: int, radius: float, axes: Axes
+) -> bool:
+    """Return whether the plane that faces a stage's `start` keeps it out of a ball of `radius`."""
+    squared = to_control = to_end = 0.0
+    for k in range(len(axes)):
+        offset = offsets[start, k]
+        squared += offset**2
+        to_control += offset * offsets[start + 1, k]
+        to_end += offset * offsets[start + 2, k]
+        radius += padding[start + 1, k] + padding[start + 2, k]
+    least = min(squared, to_control, to_end)
+    return least > 0 and least**2 > radius**2 * squared
+
+
+@helper
+def _room_to_stand(offsets: Array, end: Ellipsoid, axes: Axes) -> float:
+    """Return the most backoff that lets a safe robot stand where it is: it may have no reverse."""
+    present = _quadratic(offsets, 0, end.W, axes)
+    needed, _, pace = _needed_squared(present, offsets, 0, end, axes)
     room = (np.sqrt(present) - np.sqrt(max(needed, 0.0))) / pace
     return 0.9 * room if room >= 0 else math.inf
 
 
 @helper
-def _points_to_linearise(offsets: Array, step: int, axes: Axes, radius: float, pair: Array) -> None:
-    """The offsets now and next, nudged sideways if they point through the centre.
+def _fill_ends(offsets: Array, start: int, nudge: float, axes: Axes, work: Array) -> None:
+    """Copy a stage's two ends to `work`, and `nudge` them aside if they point through the centre.
 
     There the slope has no sideways part, and iterating would never find the way round.
     """
-    dim = len(axes)
-    now, following, mixed, motion = 0.0, 0.0, 0.0, 0.0
-    for k in range(dim):
-        pair[0, k], pair[1, k] = offsets[2 * step, k], offsets[2 * step + 2, k]
-        now += pair[0, k] ** 2
-        following += pair[1, k] ** 2
-        mixed += pair[0, k] * pair[1, k]
-        motion += (pair[1, k] - pair[0, k]) ** 2
-    size = _NUDGE * radius
-    miss_times_motion = now * following - mixed**2
-    head_on = dim > 1 and mixed < now and miss_times_motion < motion * (size / 2) ** 2
-    if following < (size / 2) ** 2 or head_on:
-        x, y = (pair[1, 1] - pair[0, 1], pair[0, 0] - pair[1, 0]) if dim > 1 else (0.0, 0.0)
-        length = math.hypot(x, y)
+    squared_now = squared_next = mixed = squared_move = 0.0
+    for k in range(len(axes)):
+        now = work[_NOW, k] = offsets[start, k]
+        following = work[_NEXT, k] = offsets[start + 2, k]
+        squared_now += now**2
+        squared_next += following**2
+        mixed += now * following
+        squared_move += (following - now) ** 2
+    too_near = (nudge / 2) ** 2
+    squared_area = squared_now * squared_next - mixed**2  # the line's miss times its length
+    has_sides = len(axes) > 1
+    is_head_on = has_sides and mixed < squared_now and squared_area < squared_move * too_near
+    if not (squared_next < too_near or is_head_on):
+        return
+
+    x = y = 0.0  # to the right of the move
+    if has_sides:
+        x = work[_NEXT, 1] - work[_NOW, 1]
+        y = work[_NOW, 0] - work[_NEXT, 0]
+    length = math.hypot(x, y)
+    for end in (_NOW, _NEXT):
         if length < _TINY:
-            x, y, length = 1.0, 0.0, 1.0
-        for k in range(min(dim, 2)):
-            for point in range(2):
-                pair[point, k] += (y if k else x) * size / length
+            work[end, 0] += nudge
+        else:
+            work[end, 0] += x * nudge / length
+            work[end, 1] += y * nudge / length

@@ -1,9 +1,12 @@
-"""What the compiled loops read of each ellipsoid at each stage, as one row of numbers.
+"""Tabulates what the compiled loops need of each ellipsoid, as one record for each stage.
 
-A row starts with W and WSW, both flattened. The names below are its last columns.
+The type of a record depends on the dimension, but the name of Numba's cached code does not tell
+two such types apart. So every compiled function that reads `W` or `WSW` also takes `axes`.
 """
 
 import math
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,22 +14,54 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.interface import Axes
 
-GAMMA, ZETA = -9, -8
-PACE = -7  # the share of the barrier's fall that the stage may use
-CORNER = -6  # the barrier's least value between the stage's ends
-TRACE, FLOOR = -5, -4  # tr(WS), and the constant part of the variance
-RADIUS, SHORTEST, LONGEST = -3, -2, -1  # metres: a typical one, and the semi-axes before inflation
+Ellipsoid = Any  # one record of `_record_type`
+Table = np.ndarray  # of such records
 
 
-def tabulate(axes: Array, rotations: Array, growth: Array, noise: Array, rates: Array) -> Array:
-    """(B, S, M, N + 1, columns), for semi-axes (B, S, M, d) along `rotations` (B, M, d, d).
+@cache
+def _record_type(dim: int) -> np.dtype:
+    numbers = (
+        "gamma",  # this and the next four are as in `Rates`
+        "zeta",
+        "pace",
+        "least_barrier",
+        "quantile",
+        "noise_mean",  # tr(WS), which the noise adds to the barrier's mean
+        "noise_variance",  # 2 tr(WSWS), the part of its variance that is the same everywhere
+        "radius",  # a typical one, in metres
+        "shortest",  # semi-axis before inflation, in metres
+        "longest",
+    )
+    fields: list[Any] = [(name, float) for name in numbers]
+    fields += [(name, float, (dim, dim)) for name in ("W", "WSW")]
+    return np.dtype((np.record, fields), align=True)
 
-    Each grows by the matrix `growth` (B, M, N + 1, d, d), in metres. `noise` has that shape too,
-    and `rates` (N + 1, 4) are the first four named columns. Any B but the first may be 1.
+
+class Rates(NamedTuple):
+    """Holds how far the barrier may fall in the stage that ends at each of N + 1 samples."""
+
+    gamma: Array
+    zeta: Array
+    pace: Array  # the share of that fall that the stage may use
+    least_barrier: Array  # its least value between the stage's ends
+
+
+def tabulate(
+    semi_axes: Array, rotations: Array, growth: Array, noise: Array, rates: Rates, quantile: float
+) -> Table:
+    """Return the records (B, S, M, N + 1) for B robots, S spheres, M obstacles and each sample.
+
+    Args:
+        semi_axes: (B, S, M, d) in metres.
+        rotations: (B or 1, M, d, d) whose columns are the directions of the semi-axes.
+        growth: (B or 1, M, N + 1, d, d) the metres by which each ellipsoid is inflated.
+        noise: (B or 1, M, N + 1, d, d) the covariance S, in square metres.
+        rates: how far the barrier may fall in each stage.
+        quantile: how many standard deviations the condition must have to spare.
     """
-    dim = axes.shape[-1]
-    tables = np.zeros((*axes.shape[:3], len(rates), 2 * dim**2 - GAMMA))
-    _fill(axes, rotations, growth, noise, rates, (0,) * dim, tables)
+    dim = semi_axes.shape[-1]
+    tables = np.zeros((*semi_axes.shape[:3], len(rates.gamma)), _record_type(dim))
+    _fill(semi_axes, rotations, growth, noise, rates, quantile, (0,) * dim, tables)
     return tables
 
 
@@ -36,62 +71,67 @@ def _fill(
     rotations: Array,
     growth: Array,
     noise: Array,
-    rates: Array,
+    rates: Rates,
+    quantile: float,
     axes: Axes,
-    tables: Array,
+    tables: Table,
 ) -> None:
-    dim, count, stages = len(axes), tables.shape[2], tables.shape[3]
-    root, shape, scaled = np.empty((dim, dim)), np.empty((dim, dim)), np.empty((dim, dim))
-    for robot in range(len(tables)):
-        turns, grown, own_noise = robot % len(rotations), robot % len(growth), robot % len(noise)
-        for index in range(tables.shape[1] * count * stages):
-            sphere, obstacle, stage = (
-                index // (count * stages),
-                index // stages % count,
-                index % stages,
-            )
-            row = tables[robot, sphere, obstacle, stage]
+    dim = len(axes)
+    root, product = np.empty((2, dim, dim))  # scratch for the square root of W, and for WS
+    for robot, sphere, obstacle in np.ndindex(tables.shape[:3]):
+        lengths = semi_axes[robot, sphere, obstacle]
+        rotation = rotations[robot % len(rotations), obstacle]
+        for sample, ellipsoid in enumerate(tables[robot, sphere, obstacle]):
             for i in range(dim):
                 for j in range(dim):
-                    root[i, j] = growth[grown, obstacle, stage, i, j]
+                    root[i, j] = growth[robot % len(growth), obstacle, sample, i, j]
                     for k in range(dim):
-                        along = rotations[turns, obstacle, i, k] * rotations[turns, obstacle, j, k]
-                        root[i, j] += along * semi_axes[robot, sphere, obstacle, k]
+                        root[i, j] += rotation[i, k] * rotation[j, k] * lengths[k]
             _invert(root, axes)
-            _multiply(root, root, axes, shape)
-            _multiply(shape, noise[own_noise, obstacle, stage], axes, scaled)
-            _multiply(scaled, shape, axes, root)
-            trace, row[SHORTEST] = 0.0, math.inf
+            _multiply(root, root, axes, ellipsoid.W)
+            _multiply(ellipsoid.W, noise[robot % len(noise), obstacle, sample], axes, product)
+            _multiply(product, ellipsoid.W, axes, ellipsoid.WSW)
+
+            trace = 0.0
+            ellipsoid.shortest = math.inf
             for i in range(dim):
-                trace, row[TRACE] = trace + shape[i, i], row[TRACE] + scaled[i, i]
-                row[SHORTEST] = min(row[SHORTEST], semi_axes[robot, sphere, obstacle, i])
-                row[LONGEST] = max(row[LONGEST], semi_axes[robot, sphere, obstacle, i])
+                trace += ellipsoid.W[i, i]
+                ellipsoid.shortest = min(ellipsoid.shortest, lengths[i])
+                ellipsoid.longest = max(ellipsoid.longest, lengths[i])
+                ellipsoid.noise_mean += product[i, i]
                 for j in range(dim):
-                    row[i * dim + j], row[(dim + i) * dim + j] = shape[i, j], root[i, j]
-                    row[FLOOR] += 2 * scaled[i, j] * scaled[j, i]
-            for column in range(rates.shape[1]):
-                row[GAMMA + column] = rates[stage, column]
-            row[RADIUS] = math.sqrt(dim / trace)
+                    ellipsoid.noise_variance += 2 * product[i, j] * product[j, i]
+            ellipsoid.radius = math.sqrt(dim / trace)
+
+            ellipsoid.gamma = rates.gamma[sample]
+            ellipsoid.zeta = rates.zeta[sample]
+            ellipsoid.pace = rates.pace[sample]
+            ellipsoid.least_barrier = rates.least_barrier[sample]
+            ellipsoid.quantile = quantile
 
 
 @helper
 def _multiply(left: Array, right: Array, axes: Axes, product: Array) -> None:
     for i in range(len(axes)):
         for j in range(len(axes)):
-            product[i, j] = 0.0
+            total = 0.0
             for k in range(len(axes)):
-                product[i, j] += left[i, k] * right[k, j]
+                total += left[i, k] * right[k, j]
+            product[i, j] = total
 
 
 @helper
 def _invert(matrix: Array, axes: Axes) -> None:
-    """In place, by Gauss-Jordan: it is positive definite, and far too small to call LAPACK for."""
-    for pivot in range(len(axes)):
-        factor, matrix[pivot, pivot] = 1 / matrix[pivot, pivot], 1.0
-        for j in range(len(axes)):
+    """Invert in place by Gauss-Jordan: it is positive definite, and far too small for LAPACK."""
+    dim = len(axes)
+    for pivot in range(dim):
+        factor = 1 / matrix[pivot, pivot]
+        matrix[pivot, pivot] = 1.0
+        for j in range(dim):
             matrix[pivot, j] *= factor
-        for i in range(len(axes)):
+        for i in range(dim):
             if i != pivot:
-                factor, matrix[i, pivot] = matrix[i, pivot], 0.0
-                for j in range(len(axes)):
+                factor = matrix[i, pivot]
+                matrix[i, pivot] = 0.0
+                for j in range(dim):
                     matrix[i, j] -= factor * matrix[pivot, j]
