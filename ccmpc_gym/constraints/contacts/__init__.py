@@ -1,1 +1,1 @@
-"""An arm kept clear of itself, and of the fixed shapes in its model."""
+"""Keeps an arm clear of itself, and of the fixed shapes in its model."""

@@ -1,4 +1,4 @@
-"""The exact check of an arm's `Contacts`, and the walk along a plan that their rows share.
+"""The walk along a plan that both checks an arm's `Contacts` and finds where they need rows.
 
 Each hull of a pair is seen from the other. Its vertices then follow smooth curves, with three knots
 and a padding as in `robots/bodies/sweep.py`. A piece of a stage is clear if a plane has all those
@@ -9,17 +9,19 @@ import math
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.compiled import compiled, helper
-from ccmpc_gym.constraints.contacts.pieces import blank_piece, cut, look
-from ccmpc_gym.constraints.contacts.rows import add_rows
+from ccmpc_gym.constraints.contacts.pieces import cut_piece, empty_piece, relate_links
+from ccmpc_gym.constraints.contacts.rows import Encounter, add_rows
 from ccmpc_gym.constraints.interface import TOUCH, Rows
 from ccmpc_gym.robots.arms.joints import bound_motion, measure_stage
 from ccmpc_gym.robots.arms.pairs import BOX, HULL, Contacts, Hulls, roughly, span_of
 from ccmpc_gym.robots.arms.separation import separate
 from ccmpc_gym.robots.vectors import Point, row_of
 
-_TURN, _MOST_PIECES = 1.0, 16  # radians of all joints together in one piece
+_TURN_PER_PIECE = 1.0  # radians, of all joints together
+_MOST_PIECES = 16  # in one stage
+_NO_ROUTE = -1
 
 
 @compiled
@@ -27,92 +29,124 @@ def walk(
     contacts: Contacts,
     knots: Array,
     padding: Array,
-    keep: Array,
-    more: Array,
+    least_gaps: Array,
+    margins: Array,
     backoff: float,
     lookout: float,
-    safe: np.ndarray,
+    safe: Mask,
     rows: Rows,
 ) -> None:
-    """With a `lookout`, add rows where plans have less room than that. Without, mark the plans that
-    are not `safe`.
+    """Check B plans, or with a `lookout` add their rows.
 
-    `keep` (B, P) takes the place of `pairs.least`; a pair with -inf is left out. `more` (B, N) is
-    each stage's margin, and its last column serves for any further stages.
+    Args:
+        contacts: the arm, and its P pairs of hulls.
+        knots: (B, 2 N + 1, n) of the states.
+        padding: (B, 2 N + 1, n) of those knots.
+        least_gaps: (B, P) the metres to keep between each pair, or -inf to leave it out.
+        margins: (B, K) the metres to add at each stage; the last serves for any further stages.
+        backoff: the metres more that rows ask for.
+        lookout: pairs with less room than so many metres get rows. It is zero for a check.
+        safe: (B,) which plans to walk along. A check clears those that come too near.
+        rows: where rows are added.
     """
     joints, hulls, routes, pairs = contacts
-    (_, route_of, _, spare, _), piece = pairs, blank_piece(joints, knots.shape[2])
-    sizes, bounds = np.empty((len(joints.slides), 4)), np.empty((len(routes.ends), 3))
-    # For each pair: a gap that it has at least, where the last piece ended, and its plane there.
-    rooms, normals = np.empty(len(spare)), np.empty((len(spare), 3))
+    adds_rows = lookout > 0
+    piece = empty_piece(joints, knots.shape[2])
+    joint_sizes = np.empty((len(joints.slides), 4))
+    route_bounds = np.empty((len(routes.ends), 3))
+    last_gaps = np.zeros(len(pairs.spare))  # the least that each pair has where a piece ends
+    normals = np.empty((len(pairs.spare), 3))  # of its last plane
     for plan, stage in np.ndindex(len(knots), knots.shape[1] // 2):
         if not safe[plan]:
             continue
-        own_knots = knots[plan, 2 * stage : 2 * stage + 3]
-        measure_stage(joints, own_knots, padding[plan, 2 * stage : 2 * stage + 3], sizes)
-        pieces = _bound_routes(contacts, sizes, bounds)
-        margin = more[plan, min(stage, more.shape[1] - 1)]
-        for number in range(pieces):
-            looked_along, is_first = -1, stage + number == 0
-            for pair in range(len(spare)):
-                route = route_of[pair]
-                travel, bulge, play = row_of(bounds, route)
-                needed = keep[plan, pair] + min(margin, spare[pair]) + play
+        in_stage = slice(2 * stage, 2 * stage + 3)
+        stage_knots = knots[plan, in_stage]
+        measure_stage(joints, stage_knots, padding[plan, in_stage], joint_sizes)
+        piece_count = _bound_routes(contacts, joint_sizes, route_bounds)
+        margin = margins[plan, min(stage, margins.shape[1] - 1)]
+        for index in range(piece_count):
+            is_first = stage == index == 0
+            related_route = _NO_ROUTE  # frames are worked out only once a pair needs them
+            for pair, spare in enumerate(pairs.spare):
+                route = pairs.routes[pair]
+                travel, bulge, play = row_of(route_bounds, route)
+                needed = least_gaps[plan, pair] + min(margin, spare) + play
                 # Links that always work close together are not near for that alone.
-                near = min(lookout, 2 * (spare[pair] + backoff))
+                near = min(lookout, 2 * (spare + backoff))
                 enough = needed + max(near, TOUCH)
-                if needed == -math.inf or (not is_first and rooms[pair] - travel >= enough):
-                    rooms[pair] -= travel
+                last_gaps[pair] -= travel
+                if needed == -math.inf or (not is_first and last_gaps[pair] >= enough):
                     continue
-                if looked_along < 0:
-                    cut(joints, own_knots, number, pieces, piece)
-                if looked_along != route:
-                    look(piece.frames, routes.ends[route, 0], routes.ends[route, 1], piece.seen)
-                looked_along, both = route, (pairs.hulls[pair, 0], pairs.hulls[pair, 1])
-                gap, rooms[pair], normal = _gap(
-                    hulls, both, piece.seen, travel, bulge, enough, lookout > 0
+
+                if related_route == _NO_ROUTE:
+                    cut_piece(joints, stage_knots, index, piece_count, piece)
+                if related_route != route:
+                    related_route = route
+                    joint = routes.ends[route, 0]
+                    relate_links(piece.frames, joint, routes.ends[route, 1], piece.relative)
+                hull = pairs.hulls[pair, 0]
+                other = pairs.hulls[pair, 1]
+                gap, last_gaps[pair], normal = _gap(
+                    hulls, hull, other, piece.relative, travel, bulge, enough, adds_rows
                 )
-                # A plan that goes in is held back, as planes on both sides would contradict.
-                for k in range(3 * (is_first or gap >= 0)):
-                    normals[pair, k] = normal[k]
-                if gap < enough and lookout > 0:
-                    metres, normal = (needed, bulge, backoff, near), row_of(normals, pair)
-                    add_rows(contacts, pair, normal, metres, piece, own_knots, (plan, stage), rows)
-                safe[plan] &= gap >= enough or lookout > 0
+
+                if not adds_rows:
+                    safe[plan] &= gap >= enough
+                    continue
+                # A plan that goes in keeps its last plane: planes on both sides would contradict.
+                if is_first or gap >= 0:
+                    normals[pair, 0], normals[pair, 1], normals[pair, 2] = normal
+                if gap < enough:
+                    normal = row_of(normals, pair)
+                    encounter = Encounter(plan, stage, pair, normal, needed, bulge, near)
+                    add_rows(contacts, encounter, piece, stage_knots, backoff, rows)
 
 
 @helper
-def _bound_routes(contacts: Contacts, sizes: Array, bounds: Array) -> int:
-    """Give the stage's pieces, and fill `bounds` (R, 3): the metres that each route's link moves in
-    one, its control point's padding, and what the states' padding adds."""
-    slides, routes, turn = contacts.joints.slides, contacts.routes, 0.0
-    for joint in range(len(slides)):
-        turn += 0.0 if slides[joint] else sizes[joint, 1]
-    pieces = int(min(1 + turn / _TURN, _MOST_PIECES))
+def _bound_routes(contacts: Contacts, joint_sizes: Array, bounds: Array) -> int:
+    """Return into how many pieces to cut a stage, whose `joint_sizes` are from `measure_stage`.
+
+    Also fill in three `bounds` (R, 3) for each route, in metres: how far its link travels in a
+    piece, the bulge (its control point's padding), and the play that the states' padding adds.
+    """
+    slides = contacts.joints.slides
+    routes = contacts.routes
+    turn = 0.0
+    for joint, is_slide in enumerate(slides):
+        if not is_slide:
+            turn += joint_sizes[joint, 1]
+    count = int(min(1 + turn / _TURN_PER_PIECE, _MOST_PIECES))
     for route in range(len(bounds)):
-        speed, jerk, play = bound_motion(slides, sizes, routes.joints, routes.levers, route)
-        bounds[route, 0], bounds[route, 1] = speed / pieces, jerk / (24 * pieces**3)
+        speed, jerk, play = bound_motion(slides, joint_sizes, routes.joints, routes.levers, route)
+        bounds[route, 0] = speed / count
+        bounds[route, 1] = jerk / (24 * count**3)
         bounds[route, 2] = play
-    return pieces
+    return count
 
 
 @helper
 def _gap(
     hulls: Hulls,
-    both: tuple[int, int],
-    seen: Array,
+    hull: int,
+    other: int,
+    relative: Array,
     travel: float,
     bulge: float,
     enough: float,
     refine: bool,
 ) -> tuple[float, float, Point]:
-    """As `separate` gives. A ball round the hull, or else its box, often shows `enough` sooner."""
-    at_end, normal = roughly(hulls, both[0], both[1], seen, 2)
-    gap = at_end - travel
+    """Return the gap between two hulls over a piece, the gap at its end, and the plane's normal.
+
+    A ball round the hull, or else its box, often shows `enough` sooner than the hull itself.
+    """
+    gap_at_end, normal = roughly(hulls, hull, other, relative, 2)
+    gap = gap_at_end - travel
     for kind in (BOX, HULL):
         if gap < enough:
-            own, other = span_of(hulls, both[0], kind), span_of(hulls, both[1], kind)
-            gap, at_end, normal = separate(
-                seen, bulge, hulls.points, own, other, normal, enough, refine and kind == HULL
+            span = span_of(hulls, hull, kind)
+            other_span = span_of(hulls, other, kind)
+            is_exact = refine and kind == HULL
+            gap, gap_at_end, normal = separate(
+                relative, bulge, hulls.points, span, other_span, normal, enough, is_exact
             )
-    return gap, at_end, normal
+    return gap, gap_at_end, normal

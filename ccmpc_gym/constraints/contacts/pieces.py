@@ -9,45 +9,49 @@ from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.robots.arms.joints import Joints, fill_frames
 from ccmpc_gym.robots.arms.pairs import relate
 
-# Each of a piece's knots, from its start, its middle and its end.
-KNOTS = np.array([[1, 0, 0], [-0.5, 2, -0.5], [0, 0, 1]])
+# Each of a piece's three knots, as a weighted sum of its three samples.
+KNOT_WEIGHTS = np.array([[1, 0, 0], [-0.5, 2, -0.5], [0, 0, 1]])
 
 
 class Piece(NamedTuple):
-    """At its start, its middle and its end."""
+    """Holds an arm's pose at three samples: the start, the middle and the end of a piece."""
 
-    shares: Array  # (3, 3) that those have of the stage's knots
+    weights: Array  # (3, 3) each sample as a weighted sum of the stage's knots
     states: Array  # (3, n)
-    frames: Array  # (3, J + 1, 3, 4)
-    seen: Array  # (3, 3, 4) the knots of one link's frame, as seen from another
+    frames: Array  # (3, J + 1, 3, 4) of the joints
+    relative: Array  # (3, 3, 4) the knots of one link's frame, as seen from another link
 
 
 @helper
-def blank_piece(joints: Joints, size: int) -> Piece:
-    frames = np.empty((3, len(joints.parents) + 1, 3, 4))
-    return Piece(np.empty((3, 3)), np.empty((3, size)), frames, np.empty((3, 3, 4)))
+def empty_piece(joints: Joints, state_dim: int) -> Piece:
+    """Allocate a piece, for `cut_piece` to fill in."""
+    return Piece(
+        weights=np.empty((3, 3)),
+        states=np.empty((3, state_dim)),
+        frames=np.empty((3, len(joints.parents) + 1, 3, 4)),
+        relative=np.empty((3, 3, 4)),
+    )
 
 
 @compiled
-def cut(joints: Joints, knots: Array, number: int, pieces: int, piece: Piece) -> None:
-    """From the stage with these `knots` (3, n)."""
-    shares, states, frames, _ = piece
+def cut_piece(joints: Joints, knots: Array, index: int, count: int, piece: Piece) -> None:
+    """Fill in `piece` with the one at `index`, of `count`, of the stage with `knots` (3, n)."""
     for sample in range(3):
-        s = (number + sample / 2) / pieces
-        weights = (1 - s) ** 2, 2 * s * (1 - s), s**2
-        for knot in range(3):
-            shares[sample, knot] = weights[knot]
+        s = (index + sample / 2) / count
+        start = piece.weights[sample, 0] = (1 - s) ** 2
+        control = piece.weights[sample, 1] = 2 * s * (1 - s)
+        end = piece.weights[sample, 2] = s**2
         for k in range(knots.shape[1]):
-            states[sample, k] = (
-                weights[0] * knots[0, k] + weights[1] * knots[1, k] + weights[2] * knots[2, k]
+            piece.states[sample, k] = (
+                start * knots[0, k] + control * knots[1, k] + end * knots[2, k]
             )
-    fill_frames(joints, states, frames)
+    fill_frames(joints, piece.states, piece.frames)
 
 
 @helper
-def look(frames: Array, own: int, other: int, seen: Array) -> None:
-    """Fill a piece's `seen`, for the links beyond these joints."""
-    relate(frames, own, other, seen)
+def relate_links(frames: Array, joint: int, other_joint: int, relative: Array) -> None:
+    """Fill in a piece's `relative` from its `frames`, for the links that these joints carry."""
+    relate(frames, joint, other_joint, relative)
     for i in range(3):
-        for j in range(4):
-            seen[1, i, j] = 2 * seen[1, i, j] - (seen[0, i, j] + seen[2, i, j]) / 2
+        for j in range(4):  # turn the middle sample into the control point
+            relative[1, i, j] = 2 * relative[1, i, j] - (relative[0, i, j] + relative[2, i, j]) / 2
