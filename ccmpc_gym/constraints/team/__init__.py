@@ -1,1 +1,1 @@
-"""Planes between the robots of a team, and plans that end at rest."""
+"""Keeps the robots of a team apart, by planes between them and by plans that end at rest."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.constraints.interface import Constraint, Nearest, Priority, Rows, empty_rows
 from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.constraints.team import loops
@@ -13,96 +13,113 @@ from ccmpc_gym.constraints.team.paths import TeamPaths
 from ccmpc_gym.constraints.team.planes import Planes, planes_for
 from ccmpc_gym.robots.motion import Motion
 
-BACKOFF = 1e-3  # of the robot's length; rows ask for this much more, so that answers pass the check
+_BACKOFF = (
+    1e-3  # of the robot's length; rows ask for this much more, so that answers pass the check
+)
 
 
 @dataclass(eq=False)
 class Separation(Constraint):
-    """For a batch of robots, whose plans have single steps and start after `delay` of them."""
+    """Keeps a batch of B robots to their planes. Each stage of their plans is one step."""
 
     layout: PlanLayout
-    team: TeamPaths  # only an explanation reads it
-    spheres: np.ndarray  # (B, S) the robots' own, in the team
+    team: TeamPaths  # for the margin, and for an explanation
+    spheres: Integers  # (B, S) the indices of the robots' spheres in the team
     planes: Planes
-    delay: int
-    back: Array  # (sides,) the metres by which their planes are moved back; it may be infinite
+    delay: int  # the steps before the plans start
+    setbacks: Array  # (sides,) the metres by which planes are moved back; inf leaves a side out
     priority: Priority
-    robot: int = 0  # the one to explain
+    robot: int = 0  # the one that `nearest` measures from
 
-    # The planes leave each robot a convex space, so as for a bound there is no way round.
-    on_spheres, is_convex, cause = True, True, "robot"
+    cause = "robot"
+    on_spheres = True
+    is_convex = True  # the planes leave each robot a convex space, so there is no way round
 
     @staticmethod
     def of(
-        layout: PlanLayout, team: TeamPaths, spheres: np.ndarray, delay: int, fall: float
+        layout: PlanLayout, team: TeamPaths, spheres: Integers, delay: int, fall: float
     ) -> "Separation":
-        planes = planes_for(team, spheres.ravel(), layout.body.dim, _shares(fall, delay))
+        """Work out the planes of a batch, and return its constraint.
+
+        Args:
+            layout: the robots, and the stages of their plans.
+            team: the last paths of the whole team.
+            spheres: (B, S) the indices of the batch's spheres in the team.
+            delay: the steps before the plans start, in which the robots get no spare room.
+            fall: the share by which a gap may close in a plan's first step, as with an obstacle. A
+                robot that can stop at once would else drive right up to another, where it has no
+                room left to turn.
+        """
+        shares = np.append(np.zeros(delay), [fall / 2, 0.5])
+        planes = planes_for(team, spheres.ravel(), layout.body.dim, shares)
+        setbacks = np.zeros(len(planes.others))
         priority = Priority.MARGIN if team.margin else Priority.SOLID
-        return Separation(
-            layout, team, spheres, planes, delay, np.zeros(len(planes.others)), priority
-        )
+        return Separation(layout, team, spheres, planes, delay, setbacks, priority)
 
     def __post_init__(self) -> None:
         self.slack_count = 1 if self.priority is Priority.SOLID else self.layout.horizon
 
-    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
-        safe = candidates.copy()
-        loops.check(robots, *motion, self.planes, self.back, self.delay, True, safe)
+    def check(self, robots: Integers, motion: Motion, candidates: Mask) -> Mask:
+        return self._check(robots, motion, candidates.copy(), self.delay, stays=True)
+
+    def check_from_now(self, robots: Integers, motion: Motion) -> Mask:
+        """Return which robots (B,) keep to their planes in the steps before their plans start."""
+        return self._check(robots, motion, np.ones(len(robots), bool), delay=0, stays=False)
+
+    def _check(self, robots: Integers, motion: Motion, safe: Mask, delay: int, stays: bool) -> Mask:
+        knots, padding = motion
+        loops.check(robots, knots, padding, self.planes, self.setbacks, delay, stays, safe)
         return safe
 
-    def check_from_now(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
-        """Of the steps before a plan starts."""
-        safe = np.ones(len(robots), bool)
-        loops.check(robots, *motion, self.planes, self.back, 0, False, safe)
-        return safe
-
-    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
-        plans, knots, spheres, dim = motion.knots.shape
-        rows = empty_rows(plans, 3 * loops.PLANES * (knots // 2) * spheres, dim)
-        backoff = BACKOFF * self.layout.length
-        loops.linearise(robots, *motion, self.planes, self.back, self.delay, backoff, rows)
+    def linearise(self, robots: Integers, motion: Motion) -> Rows:
+        knots, padding = motion
+        plans, knot_count, spheres, dim = knots.shape
+        rows = empty_rows(plans, loops.ROWS_PER_STAGE * (knot_count // 2) * spheres, terms=dim)
+        backoff = _BACKOFF * self.layout.length
+        loops.linearise(
+            robots, knots, padding, self.planes, self.setbacks, self.delay, backoff, rows
+        )
         return rows
 
     def without_margin(self) -> Constraint | None:
-        return self._core if self.priority is Priority.MARGIN and not self.back.any() else None
+        if self.priority is not Priority.MARGIN or self.setbacks.any():
+            return None
+        return self._solid
 
     @cached_property
-    def _core(self) -> "Separation":
-        return replace(self, back=self.back + self.team.margin / 2, priority=Priority.SOLID)
+    def _solid(self) -> Constraint:
+        return replace(self, setbacks=self.setbacks + self.team.margin / 2, priority=Priority.SOLID)
 
-    def starts_inside(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
-        firsts = self.planes.first_sides[: -1 : len(self.layout.body.radii)]
-        return np.logical_or.reduceat(self.planes.overlaps, firsts)[robots]
+    def starts_inside(self, robots: Integers, motion: Motion) -> Mask:
+        first_sides = self.planes.first_sides[: -1 : self.spheres.shape[1]]  # of each robot
+        return np.logical_or.reduceat(self.planes.overlaps, first_sides)[robots]
 
-    def split_for_escape(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
-        clear, entered = (
-            np.where(self.planes.overlaps == left_out, np.inf, self.back)
-            for left_out in (True, False)
-        )
+    def split_for_escape(self, robots: Integers, motion: Motion) -> list[Constraint]:
+        clear = np.where(self.planes.overlaps, np.inf, self.setbacks)
         if self.priority is Priority.MARGIN:
-            return [replace(self, back=clear, priority=Priority.FIRM)]
-        return [replace(self, back=clear), replace(self, back=entered, priority=Priority.MARGIN)]
+            return [replace(self, setbacks=clear, priority=Priority.FIRM)]
+        entered = np.where(self.planes.overlaps, self.setbacks, np.inf)
+        return [
+            replace(self, setbacks=clear),
+            replace(self, setbacks=entered, priority=Priority.MARGIN),
+        ]
 
     def of_robot(self, robot: int) -> Constraint:
         return replace(self, robot=robot)
 
-    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
-        """From the others' paths at the same times."""
-        (lines, _, dim), paths = centres[1:].shape, self.team.paths
-        if not len(others := self.team.around(self.spheres[self.robot])):
+    def nearest(self, steps: Integers, states: Array, centres: Array) -> list[Nearest]:
+        """Measure the gaps to the other robots, which follow their paths over the same steps."""
+        team = self.team
+        others = team.around(self.spheres[self.robot])
+        if not len(others):
             return []
-        places = self.team.centres_at(others, steps)[..., :dim].swapaxes(0, 1)
-        offsets = centres[:, :, None] - places[:, None]
-        starts, moves = offsets[:-1], np.diff(offsets, axis=0)
+        places = team.centres_at(others, steps)[..., : centres.shape[2]]
+        offsets = centres[:, :, None] - places[:, None]  # (P + 1, S, others, d)
+        starts = offsets[:-1]
+        moves = np.diff(offsets, axis=0)
         shares = -np.vecdot(starts, moves) / np.vecdot(moves, moves).clip(min=1e-300)
-        gaps = np.linalg.norm(starts + shares.clip(0, 1)[..., None] * moves, axis=3)
-        gaps = (gaps - self.layout.body.radii[:, None]).min(axis=1) - paths.radii[others]
-        found = gaps.argmin(axis=1)
-        places = places[1 + np.arange(lines), found]
-        return [Nearest(gaps.min(axis=1), paths.robots[others[found]], places, 0)]
-
-
-def _shares(fall: float, delay: int) -> Array:
-    """As from an obstacle, the gap may `fall` by only a share in a step. A robot that can stop at
-    once would else drive right up to another, where it has no room left to turn."""
-    return np.concatenate([np.zeros(delay), [fall / 2, 0.5]])
+        distances = np.linalg.norm(starts + shares.clip(0, 1)[..., None] * moves, axis=3)
+        gaps = (distances - self.layout.body.radii[:, None]).min(axis=1) - team.paths.radii[others]
+        nearest = gaps.argmin(axis=1)
+        places = places[np.arange(1, len(places)), nearest]
+        return [Nearest(gaps.min(axis=1), team.paths.robots[others[nearest]], places, part_count=0)]

@@ -1,133 +1,159 @@
-"""The exact check of plans against their planes, and their rows.
+"""The compiled check of plans against their planes, and their rows.
 
-A plan's stages are single steps, and start after `delay` of them. `back` (sides,) are the metres by
-which each side's planes are moved back; a side with infinity is left out.
+Both kernels take B plans, whose stages are single steps:
+
+- `robots` (B,) says whose plan each is.
+- `knots` and `padding` (B, 2 N + 1, S, d) are those of the spheres' centres, in metres.
+- `setbacks` (sides,) are the metres by which each side's planes are moved back. A side with
+  infinity is left out.
+- `delay` is the number of steps before the plans start.
 """
 
 import math
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.interface import INDEX, ROUNDING, Rows
 from ccmpc_gym.constraints.team.paths import moving_stages
-from ccmpc_gym.constraints.team.planes import Planes
+from ccmpc_gym.constraints.team.planes import LEVEL, Planes
 
-PLANES = 4  # that give rows, for each stage and sphere
+_RANKS = 4  # so many of the most pressing planes give rows, for each stage and sphere
+ROWS_PER_STAGE = 3 * _RANKS  # for each sphere
+_PRESSING = np.dtype((np.record, [("room", float), ("plane", int), ("side", int)]), align=True)
 
 
 @compiled
 def check(
-    robots: np.ndarray,
+    robots: Integers,
     knots: Array,
     padding: Array,
     planes: Planes,
-    back: Array,
+    setbacks: Array,
     delay: int,
     stays: bool,
-    safe: np.ndarray,
+    safe: Mask,
 ) -> None:
-    """If a robot `stays` in its last stage, that must keep all later planes too."""
-    first_sides, _, _, first_planes, table = planes
+    """Clear `safe` (B,) for each plan that crosses a plane.
+
+    If a robot `stays` in its last stage for ever, that stage must keep all later planes too.
+    """
+    table = planes.table
     for plan, sphere in np.ndindex(len(robots), knots.shape[2]):
         if not safe[plan]:
             continue
-        points, play = knots[plan, :, sphere], padding[plan, :, sphere]
-        moving, place = moving_stages(points, play), robots[plan] * knots.shape[2] + sphere
-        for side in range(first_sides[place], first_sides[place + 1]):
-            first, last = first_planes[side] + delay, first_planes[side + 1] - 1
-            stages = max(moving, last + 1 - first) if stays else len(points) // 2
-            for stage in range(stages if safe[plan] else 0):
-                room = _room(points, play, min(stage, moving - 1), table, min(first + stage, last))
-                safe[plan] &= room + back[side] >= -ROUNDING
+        path = knots[plan, :, sphere]
+        path_padding = padding[plan, :, sphere]
+        moving = moving_stages(path, path_padding)
+        index = robots[plan] * knots.shape[2] + sphere
+        for side in range(planes.first_sides[index], planes.first_sides[index + 1]):
+            first = planes.first_planes[side] + delay
+            last = planes.first_planes[side + 1] - 1
+            for step in range(max(moving, last + 1 - first) if stays else len(path) // 2):
+                plane = min(first + step, last)
+                room = _room(path, path_padding, min(step, moving - 1), table, plane)
+                safe[plan] &= room + setbacks[side] >= -ROUNDING
+            if not safe[plan]:
+                break
 
 
 @compiled
 def linearise(
-    robots: np.ndarray,
+    robots: Integers,
     knots: Array,
     padding: Array,
     planes: Planes,
-    back: Array,
+    setbacks: Array,
     delay: int,
     backoff: float,
     rows: Rows,
 ) -> None:
-    """For each stage, the planes that it has least room from."""
-    (counts, at, slopes, bounds, slacks), (_, size, spheres, dim) = rows, knots.shape
-    table, shape = planes.table, (size // 2, PLANES)
-    rooms, chosen = np.empty(shape), np.empty((*shape, 2), np.int64)
-    for plan, sphere in np.ndindex(len(robots), spheres):
-        points, place = knots[plan, :, sphere], robots[plan] * spheres + sphere
-        _most_pressing(points, padding[plan, :, sphere], planes, place, back, delay, rooms, chosen)
-        for stage, rank in np.ndindex(shape):
-            if rooms[stage, rank] == math.inf:
+    """Add `rows` that keep each stage's knots `backoff` metres beyond its most pressing planes."""
+    plans, knot_count, spheres, dim = knots.shape
+    table = planes.table
+    pressing = np.empty((knot_count // 2, _RANKS), _PRESSING)
+    for plan, sphere in np.ndindex(plans, spheres):
+        path = knots[plan, :, sphere]
+        index = robots[plan] * spheres + sphere
+        _rank_planes(path, padding[plan, :, sphere], planes, index, setbacks, delay, pressing)
+        for (stage, _), ranked in np.ndenumerate(pressing):
+            if ranked.room == math.inf:
                 continue
-            plane, side = chosen[stage, rank]
-            level = table[plane, 3] - back[side]
+            plane = ranked.plane
+            level = table[plane, LEVEL] - setbacks[ranked.side]
+            height = 0.0
+            for k in range(dim):
+                height += table[plane, k] * path[0, k]
             # A safe robot may always stand where it is: it may have no reverse.
-            present = _height(points, 0, table, plane) - level
-            level += min(present, backoff) if present >= -ROUNDING else backoff
-            said = False  # of the knot that it shares with the stage before
-            for before in range(PLANES if stage else 0):
-                said |= (
-                    rooms[stage - 1, before] < math.inf and chosen[stage - 1, before, 0] == plane
-                )
-            for knot in range(2 * stage + said, 2 * stage + 3):
-                row, entry = counts[plan], (knot * spheres + sphere) * dim
+            room_now = height - level
+            level += min(room_now, backoff) if room_now >= -ROUNDING else backoff
+
+            first_knot = 2 * stage
+            if stage > 0 and _is_ranked(pressing, stage - 1, plane):
+                first_knot += 1  # the stage before has given the row for the knot that they share
+            for knot in range(first_knot, 2 * stage + 3):
+                row = rows.counts[plan]
                 for k in range(dim):
-                    at[plan, row, k], slopes[plan, row, k] = entry + k, table[plane, k]
-                bounds[plan, row], slacks[plan, row], counts[plan] = level, stage, row + 1
+                    rows.entries[plan, row, k] = (knot * spheres + sphere) * dim + k
+                    rows.slopes[plan, row, k] = table[plane, k]
+                rows.bounds[plan, row] = level
+                rows.slack_indices[plan, row] = stage
+                rows.counts[plan] += 1
 
 
 @helper
-def _most_pressing(
-    points: Array,
-    play: Array,
+def _rank_planes(
+    path: Array,
+    padding: Array,
     planes: Planes,
-    place: int,
-    back: Array,
+    index: int,
+    setbacks: Array,
     delay: int,
-    rooms: Array,
-    chosen: np.ndarray,
+    pressing: np.ndarray,
 ) -> None:
-    """Fill in each stage's least `rooms` in order, with their planes and sides."""
-    first_sides, _, _, first_planes, table = planes
-    rooms[:] = math.inf
-    for side in range(first_sides[place], first_sides[place + 1]):
-        first, last = first_planes[side] + delay, first_planes[side + 1] - 1
-        for later in range(max(len(rooms), last + 1 - first)):
-            stage, plane, rank = min(later, len(rooms) - 1), min(first + later, last), PLANES - 1
-            room = _room(points, play, stage, table, plane) + back[side]
-            if room < rooms[stage, rank]:
-                while rank and room < rooms[stage, rank - 1]:
-                    rooms[stage, rank] = rooms[stage, rank - 1]
-                    for k in range(2):
-                        chosen[stage, rank, k] = chosen[stage, rank - 1, k]
+    """Fill in the `pressing` planes (N, _RANKS) of the sphere at `index`, the least room first.
+
+    A rank that no plane takes has infinite room.
+    """
+    for ranked in pressing.flat:
+        ranked.room = math.inf
+    for side in range(planes.first_sides[index], planes.first_sides[index + 1]):
+        first = planes.first_planes[side] + delay
+        last = planes.first_planes[side + 1] - 1
+        for step in range(max(len(pressing), last + 1 - first)):
+            stage = min(step, len(pressing) - 1)
+            plane = min(first + step, last)
+            room = _room(path, padding, stage, planes.table, plane) + setbacks[side]
+            rank = _RANKS - 1
+            if room < pressing[stage, rank].room:
+                while rank and room < pressing[stage, rank - 1].room:
+                    pressing[stage, rank] = pressing[stage, rank - 1]
                     rank -= 1
-                rooms[stage, rank], chosen[stage, rank, 0], chosen[stage, rank, 1] = (
-                    room,
-                    plane,
-                    side,
-                )
+                ranked = pressing[stage, rank]
+                ranked.room = room
+                ranked.plane = plane
+                ranked.side = side
 
 
 @helper
-def _height(points: Array, knot: int, table: Array, plane: int) -> float:
-    height = 0.0
-    for k in range(INDEX(points.shape[1])):
-        height += table[INDEX(plane), k] * points[INDEX(knot), k]
-    return height
+def _is_ranked(pressing: np.ndarray, stage: int, plane: int) -> bool:
+    is_found = False
+    for rank in range(_RANKS):
+        ranked = pressing[stage, rank]
+        is_found |= ranked.room < math.inf and ranked.plane == plane
+    return is_found
 
 
 @helper
-def _room(points: Array, play: Array, stage: int, table: Array, plane: int) -> float:
-    """Of a stage from a plane, wherever the padding moves its knots."""
-    least, row = math.inf, INDEX(plane)
+def _room(path: Array, padding: Array, stage: int, table: Array, plane: int) -> float:
+    """Return the metres from a plane to a stage, wherever the padding moves its knots."""
+    row = INDEX(plane)
+    least = math.inf
     for knot in range(INDEX(2 * stage), INDEX(2 * stage + 3)):
         height = 0.0
-        for k in range(INDEX(points.shape[1])):
-            height += table[row, k] * points[knot, k] - abs(table[row, k]) * play[knot, k]
+        for k in range(INDEX(path.shape[1])):
+            normal = table[row, k]
+            height += normal * path[knot, k] - abs(normal) * padding[knot, k]
         least = min(least, height)
-    return least - table[row, 3]
+    return least - table[row, LEVEL]
