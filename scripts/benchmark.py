@@ -1,53 +1,100 @@
-"""Time the filter. Run it on an otherwise idle machine; it needs the `benchmark` extra.
+"""Time the filter in this checkout, and compare it with another commit.
 
-python scripts/benchmark.py [--only ipopt cbfpy ...] [--quick]
+    python -m scripts.benchmark steps --against HEAD~1
+    python -m scripts.benchmark steps --scenes arm team --solver clarabel
+    python -m scripts.benchmark ipopt cbfpy --quick
+
+Run it on an otherwise idle machine. It needs the extras benchmark, arms and examples, and the
+benchmark arms also needs example-robot-data.
 """
 
 import argparse
-import os
-import warnings
+import math
+import subprocess
+import sys
+from contextlib import ExitStack
 
-# Before NumPy loads: every solver gets one thread.
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+from scripts.speed import steps
+from scripts.speed.catalogue import BENCHMARKS
+from scripts.speed.checkouts import THIS_CHECKOUT, Checkout, checked_out
 
-import benchmark_filter
-import benchmark_own_env
-import benchmark_peers
-import benchmark_real_time
-import benchmark_scenes
-import benchmark_throughput
-import benchmark_tracker
+QUICK_EFFORT = 0.05  # the share of the usual work that --quick does
+STEPS = "steps"  # the one benchmark in which two commits take turns
 
-PARTS = {
-    "time-limit": benchmark_real_time.time_limit,
-    "changing-obstacles": benchmark_real_time.changing_obstacles,
-    "ipopt": benchmark_peers.ipopt,
-    "cbfpy": benchmark_peers.cbfpy,
-    "vector": benchmark_peers.vector,
-    "batches": benchmark_own_env.batches,
-    "masks": benchmark_own_env.masks,
-    "training": benchmark_throughput.training,
-    "horizon": benchmark_peers.horizon,
-    "scaling": benchmark_filter.scaling,
-    "look-ahead": benchmark_filter.look_ahead,
-    "walls": benchmark_filter.walls,
-    "tracker": benchmark_tracker.tracker,
-    "scenes": benchmark_scenes.scenes,
-    "start-up": benchmark_throughput.start_up,
-    "jobs": benchmark_throughput.jobs,
-    "tracks": benchmark_throughput.tracks,
-    "memory": benchmark_throughput.memory,
-}
+
+def parse_options() -> argparse.Namespace:
+    descriptions = {STEPS: "Whole filtered steps, for every kind of robot"}
+    descriptions |= {name: benchmark.description for name, benchmark in BENCHMARKS.items()}
+    lines = [f"  {name:20}{description}" for name, description in descriptions.items()]
+    parser = argparse.ArgumentParser(
+        prog="python -m scripts.benchmark",
+        description=__doc__,
+        epilog="\n".join(["benchmarks:", *lines]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "names", nargs="+", choices=descriptions, metavar="NAME", help="the benchmarks to run"
+    )
+    parser.add_argument(
+        "--against", metavar="COMMIT", help="also time the package of this git revision"
+    )
+    parser.add_argument("--quick", action="store_true", help="do a twentieth of the work")
+
+    for_steps = parser.add_argument_group("options of the benchmark steps")
+    for_steps.add_argument(
+        "--scenes",
+        nargs="+",
+        choices=steps.SCENE_NAMES,
+        metavar="SCENE",
+        help=f"any of {', '.join(steps.SCENE_NAMES)} (default: all)",
+    )
+    for_steps.add_argument(
+        "--episodes",
+        type=int,
+        help=f"for each scene (default: {steps.EPISODES}); the slow scenes run a share of them",
+    )
+    for_steps.add_argument("--solver", help=f"default: {steps.SOLVER}")
+
+    options = parser.parse_args()
+    if options.episodes is not None and options.episodes < 1:
+        parser.error("--episodes must be at least 1")
+    if STEPS not in options.names and (options.scenes or options.episodes or options.solver):
+        parser.error("--scenes, --episodes and --solver are options of the benchmark steps")
+    return options
+
+
+def measure(name: str, other: Checkout | None, options: argparse.Namespace) -> str:
+    """Return the tables of one benchmark, for this checkout and for `other` if there is one."""
+    effort = QUICK_EFFORT if options.quick else 1.0
+    if name == STEPS:
+        return steps.tables(
+            other,
+            scenes=options.scenes or steps.SCENE_NAMES,
+            episodes=options.episodes or math.ceil(steps.EPISODES * effort),
+            solver=options.solver or steps.SOLVER,
+        )
+
+    def tables_in(checkout: Checkout) -> str:
+        return checkout.run("scripts.speed.catalogue", name, effort)
+
+    if other is None:
+        return tables_in(THIS_CHECKOUT)
+    return "\n\n".join(
+        f"### {checkout.name}\n\n{tables_in(checkout)}" for checkout in (other, THIS_CHECKOUT)
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Time the filter.")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--quick", action="store_true", help="a twentieth of the work")
-    options = parser.parse_args()
-    warnings.filterwarnings("ignore", "horizon=5 is too short")  # one row times just that
-    for name in options.only:
-        print(f"## {name}\n\n{PARTS[name](0.05 if options.quick else 1.0)}\n", flush=True)
+    options = parse_options()
+    try:
+        with ExitStack() as stack:
+            other = None
+            if options.against is not None:
+                other = stack.enter_context(checked_out(options.against))
+            for name in options.names:
+                print(f"## {name}\n\n{measure(name, other, options)}\n", flush=True)
+    except (ValueError, OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"error: {error}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""Measure, and write the figures into docs/results.md, part by part.
+"""Measure parts of docs/results.md, and write their figures into it.
 
-python scripts/results.py --only crowd maze --data FOLDER --against CHECKOUT
+    python -m scripts.results --only crowd maze
 
 A part stands between `<!-- name -->` and `<!-- end -->` on the page, and the text round it is left
 alone. Each is written as soon as it is measured, with the commands that gave it. The timed parts
@@ -13,51 +13,61 @@ import subprocess
 import sys
 from pathlib import Path
 
-from results_parts import PARTS, ROOT, Run
-
 from ccmpc_gym.evaluation.output import replacing
-
-PAGE = ROOT / "docs/results.md"
+from scripts import ROOT
+from scripts.page.parts import NEED_RECORDINGS, PARTS
+from scripts.page.shell import Shell
 
 
 def with_part(page: str, name: str, body: str) -> str:
+    """Return the page's text, with `body` in the place of the part `name`."""
     pattern = rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)"
     changed, count = re.subn(
-        pattern, lambda found: f"{found[1]}{body}\n{found[2]}", page, flags=re.S
+        pattern, lambda markers: f"{markers[1]}{body}\n{markers[2]}", page, flags=re.DOTALL
     )
     if count != 1:
         raise ValueError(f"the page must have one place for the part {name}, and has {count}")
     return changed
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Measure, and write the results page.")
-    add = parser.add_argument
-    add(
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="python -m scripts.results",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
         "--only",
         nargs="+",
         choices=PARTS,
         default=list(PARTS),
         metavar="PART",
-        help=", ".join(PARTS),
+        help=f"any of {', '.join(PARTS)} (default: all)",
     )
-    add("--data", type=Path, help="the folder with the two recordings, for their parts")
-    add("--against", type=Path, help="a checkout of release 0a4bab1, to time against")
-    add("--jobs", type=int, default=2, help="for the parts that are not timed")
-    add("--page", type=Path, default=PAGE)
+    parser.add_argument("--data", type=Path, help="the folder with the two recordings")
+    parser.add_argument("--jobs", type=int, default=2, help="for the parts that are not timed")
+    parser.add_argument("--page", type=Path, default=ROOT / "docs/results.md")
     options = parser.parse_args()
-    needs = dict.fromkeys(["recordings", "forecasts"], "data")
-    needs |= dict.fromkeys(["speed", "time-arms", "time-teams"], "against")
-    for name, option in needs.items():
-        if name in options.only and getattr(options, option) is None:
-            parser.error(f"the part {name} needs --{option}")
+    for name in options.only:
+        if name in NEED_RECORDINGS and options.data is None:
+            parser.error(f"the part {name} needs --data")
+    return options
+
+
+def measure(name: str, options: argparse.Namespace) -> str:
+    """Return the part's commands and its figures, as Markdown."""
+    shell = Shell(options.jobs, options.data)
+    figures = PARTS[name](shell)
+    return "\n".join(["```sh", *shell.commands, "```", "", figures]).rstrip()
+
+
+def main() -> None:
+    options = parse_options()
     try:
         for name in options.only:
-            with_part(options.page.read_text(), name, "")  # before hours of work
+            with_part(options.page.read_text(), name, "")  # fail now, not after hours of work
         for name in options.only:
-            run = Run(options.jobs, {"DATA": options.data, "CHECKOUT": options.against})
-            figures = PARTS[name](run)
-            body = "\n".join(["```sh", *run.commands, "```", "", figures]).rstrip()
+            body = measure(name, options)
             page = with_part(options.page.read_text(), name, body)
             with replacing(options.page) as draft:
                 draft.write_text(page)

@@ -1,4 +1,5 @@
 import json
+import os
 import pickle
 import runpy
 import shutil
@@ -49,7 +50,8 @@ def test_a_resumed_run_keeps_its_counts_and_refuses_other_settings(train, root, 
     assert model.safety_totals["collisions"] + model.safety_totals["out_of_bounds"] > 5
     with pytest.raises(SystemExit, match="other settings"):
         train("--steps 2048")
-    python(root / "scripts/learning_curves.py", folder.parent)
+    variables = os.environ | {"PYTHONPATH": str(root)}
+    python("-m", "scripts.figures.learning_curves", folder.parent, env=variables)
     assert Path("curves.png").exists()
 
 

@@ -1,5 +1,8 @@
+import os
 import re
 import runpy
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -8,23 +11,86 @@ from gymnasium.wrappers import TimeLimit
 from scipy.signal import lfilter
 
 from ccmpc_gym import evaluate
+from scripts.page.parts import PARTS
+from scripts.speed import checkouts, step_worker, steps
+from scripts.speed.catalogue import BENCHMARKS
+from scripts.speed.step_scenes import SCENES
+from scripts.trials import arms, cart, crowd_risk, posts, random_walks
 
 
-def test_the_paper_script_makes_tables_and_figures_and_resumes(root, python, tmp_path):
-    command = [
-        root / "scripts/reproduce_paper.py",
-        "--trials",
-        1,
-        "--jobs",
-        1,
-        "--only",
-        "avoidance",
-        "gamma",
-    ]
-    first = python(*command)
+@pytest.fixture
+def script(root, python):
+    """Run a module of scripts/ in a fresh folder; returns its output."""
+
+    def run(module, *arguments):
+        variables = os.environ | {"PYTHONPATH": str(root)}
+        return python("-m", f"scripts.{module}", *arguments, env=variables)
+
+    return run
+
+
+@pytest.fixture
+def repository(tmp_path, monkeypatch):
+    """A git repository whose one commit has a package that only prints a word."""
+    folder = tmp_path / "repository"
+    (folder / "ccmpc_gym").mkdir(parents=True)
+    (folder / "ccmpc_gym/__init__.py").touch()
+    (folder / "ccmpc_gym/__main__.py").write_text("print('committed')")
+    git = ["git", "-C", folder, "-c", "user.name=Test", "-c", "user.email=test@example.com"]
+    for command in ("init", "add .", "commit --no-gpg-sign -m First"):
+        subprocess.run([*git, *command.split()], check=True, capture_output=True)
+    (folder / "ccmpc_gym/__main__.py").write_text("print('edited')")
+    monkeypatch.setattr(checkouts, "ROOT", folder)
+
+
+def test_a_checkout_runs_the_commits_package_and_is_deleted(repository):
+    with checkouts.checked_out("HEAD") as checkout:
+        assert checkout.run("ccmpc_gym") == "committed"
+    assert not checkout.folder.exists()
+
+
+def test_an_unknown_revision_is_named(repository):
+    with pytest.raises(ValueError, match="'nowhere'"), checkouts.checked_out("nowhere"):
+        pass
+
+
+def test_the_help_lists_every_benchmark_on_a_line(script):
+    _, listing = script("benchmark", "--help").split("benchmarks:\n")
+    assert [line.split()[0] for line in listing.splitlines()] == ["steps", *BENCHMARKS]
+
+
+def test_an_option_of_steps_is_refused_for_another_benchmark(root):
+    command = [sys.executable, "-m", "scripts.benchmark", "tracker", "--solver", "ipopt"]
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "options of the benchmark steps" in done.stderr
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_a_scene_of_steps_plays_an_episode(name):
+    episode = step_worker.play(SCENES[name].build("daqp"), seed=1000)
+    assert episode.steps > 10
+
+
+def test_steps_tells_whether_two_checkouts_applied_the_same_actions(root, tmp_path):
+    def verdict(other):
+        table = steps.tables(other, ["posts"], episodes=1, solver="daqp")
+        return table.splitlines()[-1].strip("| ").split(" | ")[-1]
+
+    # Python runs this file as it starts, and it moves the goal of the other checkout's policy.
+    (tmp_path / "sitecustomize.py").write_text(
+        "from scripts.trials import posts; posts.GOAL[1] += 1e-9"
+    )
+    assert verdict(checkouts.Checkout("same", root)) == "Yes"
+    assert verdict(checkouts.Checkout("changed", tmp_path)) == "No: 1 of 1 episodes differ"
+
+
+def test_the_paper_script_makes_tables_and_figures_and_resumes(script, tmp_path):
+    command = ["paper.reproduce", "--trials", 1, "--jobs", 1, "--only", "avoidance", "gamma"]
+    first = script(*command)
     assert re.search(r"\| 0\.6 \| 7 \| 0 \(0-\d+\) \| 100 \| 100 ", first)
     journal = (tmp_path / "results/paper/trials.jsonl").read_bytes()
-    second = python(*command, "figures")
+    second = script(*command, "figures")
     assert second.startswith(first.rstrip())
     assert "CC-MPC-DC" in second
     assert (tmp_path / "results/paper/trials.jsonl").read_bytes() == journal
@@ -32,42 +98,38 @@ def test_the_paper_script_makes_tables_and_figures_and_resumes(root, python, tmp
 
 
 def test_the_baselines_of_the_benchmark_keep_a_blind_follower_safe(root, python):
-    script = f"""
-import sys; sys.path.insert(0, {str(root / "scripts")!r})
-import benchmark_peers as timed
-print(timed.table("follow", {{"IPOPT": timed.IpoptBaseline, "cbfpy": timed.Cbfpy}}, 1))
-print(timed.vector(0.01))
+    program = """
+from scripts.speed.baselines import Cbfpy, IpoptBaseline
+from scripts.speed.closed_loop import compare_filters, vector
+print(compare_filters("follow", {"IPOPT": IpoptBaseline, "cbfpy": Cbfpy}, 1))
+print(vector(0.01))
 """
-    tables = python("-c", script)
+    tables = python("-c", program, env=os.environ | {"PYTHONPATH": str(root)})
     for name in ("IPOPT", "cbfpy"):
         *_, failures, rms, change = re.search(rf"\| {name} \| (.*) \|", tables)[1].split(" | ")
         assert (failures, float(rms) < 2, float(change) > 0.05) == ("0", True, True)
     assert "| `VectorSafetyFilter` |" in tables
 
 
-def test_the_tracker_is_timed_at_three_sizes(root, python):
-    table = python(root / "scripts/benchmark.py", "--quick", "--only", "tracker")
+def test_the_tracker_is_timed_at_three_sizes(script):
+    table = script("benchmark", "tracker", "--quick")
     assert re.findall(r"^\| ([\d,]+) \|", table, re.MULTILINE) == ["10", "100", "1,000"]
 
 
-def test_the_trackers_region_holds_smooth_walkers_and_widens_with_noise(root, python, walkers):
-    lines = python(root / "scripts/forecast_misses.py", walkers, "--fps", 10).splitlines()
+def test_the_trackers_region_holds_smooth_walkers_and_widens_with_noise(script, walkers):
+    lines = script("trials.forecast_misses", walkers, "--fps", 10).splitlines()
     clean, poor = (np.array(re.findall(r"\d+\.\d+", line), float) for line in lines[3:5])
     assert max(*clean[::2], *poor[::2]) < 2
     assert (clean[1::2] < poor[1::2]).all()
 
 
-def test_the_walks_exact_rates_agree_with_sampling_and_their_table_is_made(
-    root, python, monkeypatch
-):
-    script = root / "scripts/prove_stress.py"
-    monkeypatch.syspath_prepend(script.parent)
-    exact_rate = runpy.run_path(str(script))["exact_rate"]
+def test_the_walks_exact_rates_agree_with_sampling_and_their_table_is_made(script):
     noise = np.random.default_rng(0).normal(size=(100_000, 50))
     for memory, barrier in (0.95, 8), (1.0, 15):
         sampled = (lfilter([1], [1, -memory], noise).max(axis=1) > barrier).mean()
-        assert exact_rate(memory, barrier) == pytest.approx(sampled, rel=0.06)
-    assert "| pulled | 1.02e-06 |" in python(script, "--repeats", 1, "--episodes", 100)
+        assert random_walks.exact_rate(memory, barrier) == pytest.approx(sampled, rel=0.06)
+    table = script("trials.random_walks", "--repeats", 1, "--episodes", 100)
+    assert "| pulled | 1.02e-06 |" in table
 
 
 @pytest.fixture
@@ -94,10 +156,8 @@ def test_ir_sims_lidar_keeps_the_robot_off_furniture_that_it_is_not_told_of(exam
     assert (bare.collisions, safe.collisions, safe.success_rate) == (2, 0, 1)
 
 
-def test_the_risk_is_high_before_a_slow_robots_collisions_and_seldom_else(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    crossings = runpy.run_path(str(root / "scripts/crowd_risk.py"))["crossings"]
-    risks, collided, relaxed = np.transpose(crossings(0.4, range(5)))
+def test_the_risk_is_high_before_a_slow_robots_collisions_and_seldom_else():
+    risks, collided, relaxed = np.transpose(crowd_risk.crossings(0.4, range(5)))
     assert collided.any() and risks[collided == 1].min() > np.quantile(risks[collided == 0], 0.9)
     assert relaxed.mean() > 0.5
 
@@ -171,40 +231,32 @@ def test_rotorpys_drone_crashes_without_the_filter_and_gets_through_with_a_fitte
     assert (bare.collisions, safe.collisions, safe.success_rate) == (1, 0, 1)
 
 
-def test_the_unicycle_gets_past_posts_with_gaps(root):
-    posts = runpy.run_path(str(root / "scripts/unicycle_posts.py"))
-    scene = next(iter(posts["SCENES"]))
-    report = evaluate(posts["drive_to_goal"], lambda: posts["make_env"](scene, "robust"), 8, seed=3)
+def test_the_unicycle_gets_past_posts_with_gaps():
+    make_env = partial(posts.make_env, posts.Scene(posts=6, gap=0.5), "robust")
+    report = evaluate(posts.drive_to_goal, make_env, 8, seed=3)
     assert (report.collisions, report.success_rate) == (0, 1)
 
 
-def test_the_results_script_rewrites_one_part_and_the_page_has_them_all(
-    root, python, tmp_path, monkeypatch
-):
-    page, around = tmp_path / "page.md", "Before.\n<!-- time-tracker -->\n{}<!-- end -->\nAfter.\n"
+def test_the_results_script_rewrites_one_part_and_the_page_has_them_all(root, script, tmp_path):
+    page = tmp_path / "page.md"
+    around = "Before.\n<!-- time-tracker -->\n{}<!-- end -->\nAfter.\n"
     page.write_text(around.format("Old.\n"))
-    python(root / "scripts/results.py", "--only", "time-tracker", "--page", page)
+    script("results", "--only", "time-tracker", "--page", page)
     new = re.fullmatch(around.format("(.*)"), page.read_text(), re.DOTALL)[1]
-    assert new.startswith("```sh\npython scripts/benchmark.py --only tracker\n```\n\n| Obstacles")
+    assert new.startswith("```sh\npython -m scripts.benchmark tracker\n```\n\n| Obstacles")
 
-    monkeypatch.syspath_prepend(root / "scripts")
-    parts = runpy.run_path(root / "scripts/results_parts.py")["PARTS"]
     places = re.findall(r"<!-- (?!end)(\S+) -->", (root / "docs/results.md").read_text())
-    assert sorted(places) == sorted(parts)
+    assert sorted(places) == sorted(PARTS)
 
 
-def test_the_cart_touches_bare_and_not_filtered(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    trials = runpy.run_path(str(root / "scripts/cart_trials.py"))
-    for scene in trials["door_post"], trials["poles"]:
-        assert [trials["run"](scene, preset, [0, 1])["touches"] for preset in (None, "smooth")] == [
-            1,
-            0,
-        ]
+def test_the_cart_touches_bare_and_not_filtered():
+    for scene in cart.door_post, cart.poles:
+        assert cart.run(scene, None, [0, 1]).touched
+        assert not cart.run(scene, "smooth", [0, 1]).touched
 
 
-def test_a_real_mjcf_arm_makes_contact_bare_and_not_filtered(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    trials = runpy.run_path(str(root / "scripts/arm_trials.py"))
-    bare, safe = (trials["run"]("Franka, MJCF", 2, preset, 0) for preset in (None, "robust"))
-    assert (bare["contacts"], safe["contacts"]) == (1, 0) and safe["goals"] >= bare["goals"] - 1 > 0
+def test_a_real_mjcf_arm_makes_contact_bare_and_not_filtered():
+    bare, safe = (arms.run("Franka, MJCF", 2, preset, 0) for preset in (None, "robust"))
+    assert bare.had_contact
+    assert not safe.had_contact
+    assert safe.goals >= bare.goals - 1 > 0

@@ -1,19 +1,14 @@
 import copy
 import pickle
-import runpy
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import promised
 
 from ccmpc_gym import BatchFilter, PredictiveFilter, ScanMap, double_integrator, unicycle
+from scripts.trials import scans as rooms
+from scripts.trials.scans import BOX, ROBOTS, cast, gaps
 
-SCRIPTS = Path(__file__).parents[2] / "scripts"
-sys.path.append(str(SCRIPTS))
-ROOMS = runpy.run_path(str(SCRIPTS / "scanned_rooms.py"))
-BOX, ROBOTS, cast, gaps = (ROOMS[name] for name in ("BOX", "ROBOTS", "cast", "gaps"))
 ROUND = np.radians(np.arange(360))
 
 
@@ -47,10 +42,11 @@ def drive(walls, angles, wish, steps, robot=ROBOTS["unicycle"], ahead=0.0, spoil
 
 @pytest.mark.parametrize("robot", ROBOTS)
 def test_a_rammed_room_a_door_and_a_noisy_wall(robot):
-    case = robot, "1,080 beams, 270 degrees", 0.05, [0, 0]
-    assert ROOMS["rammed"](*case)[0] > 0
-    assert ROOMS["through_a_door"](*case)
-    assert ROOMS["at_a_wall"](*case) < 0.02
+    setup = rooms.Setup(robot, "1,080 beams, 270 degrees", margin=0.05)
+    least_gap, _ = rooms.rammed(setup, seed=[0, 0])
+    assert least_gap > 0
+    assert rooms.through_a_door(setup, seed=[0, 0])
+    assert rooms.at_a_wall(setup, seed=[0, 0]) < 0.02
 
 
 @pytest.mark.parametrize("degrees", [30, 90, 180, 240, 360])
@@ -171,8 +167,8 @@ def test_the_end_of_a_thin_wall_that_lies_between_two_beams_is_not_hit(robot, de
     way = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
     walls, goals = np.array([[(2, 0), (2, 0) + 2 * way]]), np.tile([2.0, 0.0], (35, 1))
     angles = ROUND + np.sign(degrees) * np.radians(0.95)  # one beam just misses that end
-    steps = ROOMS["drive"](ROBOTS[robot], walls, goals, angles, 0.01, 0, np.random.default_rng(0))
-    assert 0 < gaps(walls, np.concatenate([path for path, *_ in steps])).min() < 0.3
+    steps = rooms.drive(ROBOTS[robot], walls, goals, angles, 0.01, 0, np.random.default_rng(0))
+    assert 0 < gaps(walls, np.concatenate([step.path for step in steps])).min() < 0.3
 
 
 @pytest.mark.parametrize("degrees", [-7, -4, 5, 8])

@@ -12,6 +12,8 @@ from scipy.spatial.distance import pdist
 
 import ccmpc_gym as cg
 from ccmpc_gym.teams import ParallelSafetyFilter, parallel_env, to_goal
+from scripts.speed.teams import lone_filters
+from scripts.trials import teams as trials
 
 TROLLEY = cg.single_integrator(2, 0.1, (-1, 1), radius=0.25)
 MOVES = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
@@ -226,13 +228,10 @@ def test_mpe2_counts_collisions_without_the_filter_and_none_with_it(root):
     assert bare["collisions"] > 0 == safe["collisions"] == safe["unpromised"]
 
 
-def test_the_trials_run_orca_and_the_lone_filters(root, monkeypatch):
-    monkeypatch.syspath_prepend(root / "scripts")
-    trials = runpy.run_path(str(root / "scripts/team_trials.py"))
-    row = trials["Row"]("Chase", {"robots": 6, "side": 1, "max_cycles": 40}, trials["chase"])
-    bare, *_, padded, ours, unpromised = (
-        trials["table"]([row], 1, 0, 1).splitlines()[-1].split(" | ")[2:-1]
-    )
+def test_the_trials_run_orca_and_the_lone_filters():
+    scene = trials.Scene("Chase", {"robots": 6, "side": 1, "max_cycles": 40}, trials.chase)
+    table = trials.table([scene], episodes=1, seed=0, jobs=1)
+    bare, *_, padded, ours, unpromised = table.splitlines()[-1].split(" | ")[2:-1]
     assert (bare, padded, ours, unpromised) == ("6", "0", "0", "0")
-    lone = runpy.run_path(str(root / "scripts/lone_filters.py"))["run"]
-    assert 10 < lone(np.eye(2), np.eye(2) - 0.2)["steps"] < 40
+    timing, _ = lone_filters(starts=np.eye(2), goals=np.eye(2) - 0.2)
+    assert 10 < timing.steps < 40

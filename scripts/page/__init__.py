@@ -1,0 +1,1 @@
+"""The parts of docs/results.md, which `python -m scripts.results` measures."""

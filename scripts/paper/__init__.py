@@ -1,0 +1,1 @@
+"""The experiments of the paper. `python -m scripts.paper.reproduce` runs them."""

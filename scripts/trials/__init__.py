@@ -1,0 +1,1 @@
+"""Random trials that count collisions and arrivals. Each module is a program."""
