@@ -36,7 +36,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy"}  # a division by zero gives 
 _SWITCHES = ("BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE")
 _SCALAR_TYPES = {float: numba.float64, int: numba.int64}
 _CACHE_FILES = "*/*.nb?"  # Numba's index and code files, within a kernel's folder
-_PACKAGE_IMPORT = re.compile(r"^from (ccmpc_gym\.[\w.]+) import (.+)", re.MULTILINE)
+_PACKAGE_IMPORT = re.compile(r"^from (ccmpc_gym\.[\w.]+) import (\([^)]*\)|.+)", re.MULTILINE)
 _compile_lock = threading.RLock()
 _spent = threading.local()  # its `seconds` are those that this thread has spent in `compiling`
 
@@ -201,7 +201,7 @@ def _source_digest(module: str) -> str:
     imported = []
     for parent, names in _PACKAGE_IMPORT.findall(text):
         imported.append(parent)
-        children = (f"{parent}.{name}" for name in names.split(", "))
+        children = (f"{parent}.{name}" for name in re.findall(r"\w+", names))
         imported.extend(child for child in children if child in sys.modules)
     return _digest(text + "".join(map(_source_digest, imported)))
 

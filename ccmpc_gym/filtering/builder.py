@@ -12,7 +12,7 @@ from ccmpc_gym.constraints.bounds import StateBounds
 from ccmpc_gym.constraints.chance.constraint import ChanceConstraint
 from ccmpc_gym.constraints.chance.ellipsoids import Caution, Drift, Ellipsoids
 from ccmpc_gym.constraints.chance.reach import MARGIN, NO_TOUCH, Reach
-from ccmpc_gym.constraints.contacts.constraint import own_shapes
+from ccmpc_gym.constraints.contacts.constraint import contact_constraints
 from ccmpc_gym.constraints.interface import Condition, Constraint, Priority
 from ccmpc_gym.constraints.per_robot import form_of, per_robot
 from ccmpc_gym.filtering.conditions import NO_CONDITIONS, ConditionSets
@@ -124,7 +124,7 @@ class ConstraintBuilder:
     ) -> list[Constraint]:
         """Return all constraints of robots that are exactly their model; see `fixed`."""
         fixed = self.fixed(conditions, margins)
-        return self.moving(obstacles) + fixed + own_shapes(self._model.layout)
+        return self.moving(obstacles) + fixed + contact_constraints(self._model.layout)
 
     def fixed(self, conditions: ConditionSets, margins: Array | None = None) -> list[Constraint]:
         """Return the constraints of the state bounds and of the `conditions`, of one `form`.

@@ -8,7 +8,7 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array, Integers, Mask
-from ccmpc_gym.constraints.contacts.constraint import own_shapes
+from ccmpc_gym.constraints.contacts.constraint import contact_constraints
 from ccmpc_gym.filtering.adaptation.adaptation import Adaptation, Estimate
 from ccmpc_gym.filtering.alarms import FallbackWarning, InsideWarning
 from ccmpc_gym.filtering.builder import BoundMargins
@@ -27,8 +27,8 @@ from ccmpc_gym.planning.settings import override
 from ccmpc_gym.planning.solvers import make_solver
 from ccmpc_gym.planning.status import CORRECTED, classify
 from ccmpc_gym.planning.warm_start import WarmStart
-from ccmpc_gym.robots.actuators.table import box_inside, checked_table
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.table import box_inside, checked_table
 
 MAX_ROBOTS = 100_000
 
@@ -251,7 +251,7 @@ class FilterCore:
         )
         problem, allowance = self._with_room(problem, robots, metres)
         moving, unavoidable = level.builder.avoidable(on_arrival, drift)
-        own_body = own_shapes(level.model.layout, metres)
+        own_body = contact_constraints(level.model.layout, metres)
         return Task(
             robots,
             level,

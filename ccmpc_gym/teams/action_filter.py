@@ -92,7 +92,7 @@ class TeamActionFilter:
             Two dicts by agent: the actions that take the place of the policies', and the filter's
             entries for `info`.
         """
-        if not isinstance(actions, Mapping) or not isinstance(proposed or {}, Mapping):
+        if not isinstance(actions, Mapping) or not isinstance(proposed, Mapping | None):
             raise ValueError(f"the actions must be a dict by agent, got {actions!r:.80}")
         requests = [batch.read_request(actions, proposed) for batch in self._batches]
         situation = self._read()

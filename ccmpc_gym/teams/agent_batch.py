@@ -44,9 +44,9 @@ class AgentBatch:
             proposed: by agent, what to judge in place of its action; or None.
         """
         listed = [actions.get(agent, self._idle_action) for agent in self._agents]
-        listed_proposed = proposed and [
-            proposed.get(agent, action) for agent, action in zip(self._agents, listed, strict=True)
-        ]
+        listed_proposed = None
+        if proposed is not None:
+            listed_proposed = list(map(proposed.get, self._agents, listed))
         try:
             return self._reporter.read_request(listed, listed_proposed, (len(listed),))
         except ValueError:

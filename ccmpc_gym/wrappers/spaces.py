@@ -12,8 +12,8 @@ import numpy as np
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array, Integers, Mask
-from ccmpc_gym.robots.actuators.table import checked_table
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.table import checked_table
 from ccmpc_gym.wrappers.description import DISCRETE_SPACES, Description
 from ccmpc_gym.wrappers.layers import action_space_of
 

@@ -127,6 +127,8 @@ def test_advice_leaves_the_actions_alone():
         places, *_, infos = env.step(head_on(env))
     assert np.allclose(places["a"], (-0.3, 0))
     assert infos["a"]["would_intervene"] and not infos["a"]["intervened"]
+    *_, infos = env.step(head_on(env), proposed={})  # each agent's own action is judged
+    assert infos["a"]["would_intervene"]
 
 
 def test_an_agent_with_no_dynamics_is_not_filtered_and_can_be_tracked_as_an_obstacle():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import shapely
 
-from ccmpc_gym.constraints.team.paths import TeamPaths, paths_of
-from ccmpc_gym.constraints.team.planes import planes_for
+from ccmpc_gym.filtering.team.paths import TeamPaths, paths_of
+from ccmpc_gym.filtering.team.planes import planes_for
 from ccmpc_gym.robots.motion import Motion
 
 RADIUS, STAGES = 0.1, 4

@@ -13,10 +13,9 @@ import shapely
 from shapes import CART, outlines
 
 import ccmpc_gym as cg
-from ccmpc_gym.constraints.team import standstill
-from ccmpc_gym.constraints.team.paths import paths_of
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.filtering.team import core
+from ccmpc_gym.filtering.team import core, standstill
+from ccmpc_gym.filtering.team.paths import paths_of
 
 DT, SUBSTEPS, SMALL_CART = 0.2, 20, 0.6 * CART
 KINDS = "puck", "rover", "trolley", "cart", "base", "car"

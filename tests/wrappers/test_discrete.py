@@ -20,7 +20,7 @@ from ccmpc_gym import (
     unicycle,
 )
 from ccmpc_gym.policies.named import ChasePolicy
-from ccmpc_gym.robots.actuators.table import box_inside
+from ccmpc_gym.robots.table import box_inside
 from ccmpc_gym.wrappers.spaces import _product_within
 
 PUSHES = np.array(list(itertools.product((-1, 0, 1), repeat=3)), float)

@@ -22,7 +22,7 @@ _NO_MARGIN = np.zeros((1, 1))
 _NO_ROWS = empty_rows(1, 1, 1)  # for the check, which adds none
 
 
-def own_shapes(layout: PlanLayout, drift: Array | None = None) -> list[Constraint]:
+def contact_constraints(layout: PlanLayout, drift: Array | None = None) -> list[Constraint]:
     """Return the constraints that keep an arm off itself and its scene; other robots have none.
 
     The user's margin is kept from the scene alone: an arm's own links are often nearer than that.

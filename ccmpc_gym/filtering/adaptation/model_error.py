@@ -248,10 +248,9 @@ def _measure(
             squared += (replayed[replay, sphere, k] - centres[sphere, k]) ** 2
             negligible += _ROUNDING * abs(centres[sphere, k])
         if negligible**2 < squared < math.inf:
-            miss = math.sqrt(squared)
-            slot: int = (age - 1) // stride
-            by_age[slot] = max(by_age[slot], miss)
-            by_sphere[sphere] = max(by_sphere[sphere], miss)
+            slot = (age - 1) // stride
+            by_age[slot] = np.maximum(by_age[slot], math.sqrt(squared))
+            by_sphere[sphere] = np.maximum(by_sphere[sphere], math.sqrt(squared))
     worst = 0.0  # an older replay counts as no nearer than a younger one
     for age in range(len(by_age)):
         worst = max(worst, by_age[age])

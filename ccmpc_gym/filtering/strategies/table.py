@@ -13,7 +13,7 @@ from ccmpc_gym.filtering.strategies.paper import PaperStrategy
 from ccmpc_gym.filtering.strategies.strategy import Proposal, Strategy
 from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, tried
 from ccmpc_gym.planning.warm_start import Decision, WarmStart
-from ccmpc_gym.robots.actuators.table import rows_for
+from ccmpc_gym.robots.table import rows_for
 
 _NEAREST = 3  # rows that are tested before the rest, as one of them is usually safe
 

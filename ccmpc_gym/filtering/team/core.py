@@ -7,9 +7,6 @@ import numpy as np
 from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.constraints.interface import Constraint
-from ccmpc_gym.constraints.team.constraint import Separation
-from ccmpc_gym.constraints.team.paths import Paths, TeamPaths, paths_of
-from ccmpc_gym.constraints.team.standstill import Standstill
 from ccmpc_gym.constraints.tightened import Tightened, extra_padding
 from ccmpc_gym.filtering.adaptation.adaptation import Estimate
 from ccmpc_gym.filtering.conditions import NO_CONDITIONS
@@ -19,6 +16,9 @@ from ccmpc_gym.filtering.groups import Group, Task
 from ccmpc_gym.filtering.strategies.strategy import Strategy
 from ccmpc_gym.filtering.team.keep_right import keeps_right
 from ccmpc_gym.filtering.team.look_ahead import TeamLookAhead
+from ccmpc_gym.filtering.team.paths import Paths, TeamPaths, paths_of
+from ccmpc_gym.filtering.team.separation import Separation
+from ccmpc_gym.filtering.team.standstill import Standstill
 from ccmpc_gym.filtering.team.strategy import IN_A_TEAM
 from ccmpc_gym.obstacles.batches import points_of_each
 from ccmpc_gym.planning.braking import braking_after

@@ -12,10 +12,10 @@ import numpy as np
 from ccmpc_gym.batch import repeated, update, where
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.constraints.team.constraint import Separation
-from ccmpc_gym.constraints.team.paths import Paths
-from ccmpc_gym.constraints.team.planes import Planes
 from ccmpc_gym.filtering.room import can_stand
+from ccmpc_gym.filtering.team.paths import Paths
+from ccmpc_gym.filtering.team.planes import FACE, Planes
+from ccmpc_gym.filtering.team.separation import Separation
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
 from ccmpc_gym.planning.sides import path_fit
@@ -113,7 +113,7 @@ def _meet(
         place = robots[plan] * spheres.shape[1] + sphere
         wanted = row_of(velocities[plan], 0)
         for other in planes.others[planes.first_sides[place] : planes.first_sides[place + 1]]:
-            if other < 0:  # a face of its own box
+            if other == FACE:
                 continue
             offset = minus(row_of(paths.knots, starts[other]), row_of(paths.knots, starts[own]))
             theirs = row_of(paths.velocities, other)

@@ -88,7 +88,7 @@ class TeamStrategy(PaperStrategy):
 
     def carried_on(self, problem: Problem, plans: Array) -> Array:
         """Keep the inputs, as an actuator follows the same commands faster in a first stage."""
-        return self.shifted(problem.reached(plans))
+        return self.shifted(problem.commands_for(problem.reached(plans)))
 
     def shifted(self, plans: Array) -> Array:
         """Hold the last input, if it takes one to stand still, as against gravity."""

@@ -7,13 +7,13 @@ import numpy as np
 
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array, Integers, Mask
-from ccmpc_gym.constraints.team.paths import TeamPaths
 from ccmpc_gym.filtering.conditions import ConditionSets
 from ccmpc_gym.filtering.core import Situation
 from ccmpc_gym.filtering.explanation import Explanation
 from ccmpc_gym.filtering.strategies.strategy import Proposal
 from ccmpc_gym.filtering.team.core import Meeting, TeamCore
 from ccmpc_gym.filtering.team.members import alike_robots
+from ccmpc_gym.filtering.team.paths import TeamPaths
 from ccmpc_gym.obstacles.batches import Forecasts, forecasts_of
 from ccmpc_gym.robots.dynamics import Dynamics, rest_state
 

@@ -36,10 +36,10 @@ class Actuator:
         self.parameters = parameters
 
     def inputs_from(self, state: ActuatorState, commands: Array, steps: Array) -> Array:
-        """Return the inputs (B, N, m) that the robots get from `commands` (B, N, m).
+        """Return the inputs (B, K, m) that the robots get from the first K stages' `commands`.
 
         Args:
-            steps: (N,) the time, in steps, that the actuator has to respond at each stage.
+            steps: (K or more,) the time, in steps, that the actuator has to respond at each stage.
         """
         return commands
 

@@ -12,7 +12,7 @@ import numpy as np
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.interface import TOUCH
-from ccmpc_gym.constraints.team.paths import Paths, TeamPaths
+from ccmpc_gym.filtering.team.paths import Paths, TeamPaths
 from ccmpc_gym.robots.simplex import nearest_to_origin
 from ccmpc_gym.robots.vectors import Point, dot, minus, row_of, scaled
 

@@ -16,8 +16,8 @@ import numpy as np
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.interface import INDEX, ROUNDING, Rows
-from ccmpc_gym.constraints.team.paths import moving_stages
-from ccmpc_gym.constraints.team.planes import LEVEL, Planes
+from ccmpc_gym.filtering.team.paths import moving_stages
+from ccmpc_gym.filtering.team.planes import LEVEL, Planes
 
 _RANKS = 4  # so many of the most pressing planes give rows, for each stage and sphere
 ROWS_PER_STAGE = 3 * _RANKS  # for each sphere

@@ -8,9 +8,9 @@ import numpy as np
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.constraints.interface import Constraint, Nearest, Priority, Rows, empty_rows
 from ccmpc_gym.constraints.layout import PlanLayout
-from ccmpc_gym.constraints.team import loops
-from ccmpc_gym.constraints.team.paths import TeamPaths
-from ccmpc_gym.constraints.team.planes import Planes, planes_for
+from ccmpc_gym.filtering.team import plane_loops
+from ccmpc_gym.filtering.team.paths import TeamPaths
+from ccmpc_gym.filtering.team.planes import Planes, planes_for
 from ccmpc_gym.robots.motion import Motion
 
 _BACKOFF = (
@@ -68,15 +68,17 @@ class Separation(Constraint):
 
     def _check(self, robots: Integers, motion: Motion, safe: Mask, delay: int, stays: bool) -> Mask:
         knots, padding = motion
-        loops.check(robots, knots, padding, self.planes, self.setbacks, delay, stays, safe)
+        plane_loops.check(robots, knots, padding, self.planes, self.setbacks, delay, stays, safe)
         return safe
 
     def linearise(self, robots: Integers, motion: Motion) -> Rows:
         knots, padding = motion
         plans, knot_count, spheres, dim = knots.shape
-        rows = empty_rows(plans, loops.ROWS_PER_STAGE * (knot_count // 2) * spheres, terms=dim)
+        rows = empty_rows(
+            plans, plane_loops.ROWS_PER_STAGE * (knot_count // 2) * spheres, terms=dim
+        )
         backoff = _BACKOFF * self.layout.length
-        loops.linearise(
+        plane_loops.linearise(
             robots, knots, padding, self.planes, self.setbacks, self.delay, backoff, rows
         )
         return rows
