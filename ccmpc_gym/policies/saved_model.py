@@ -1,4 +1,4 @@
-"""Reading a Stable-Baselines3 model file. Loading one runs the code pickled in it."""
+"""Reads a Stable-Baselines3 model file. Loading one runs the code pickled in it."""
 
 import json
 import warnings
@@ -6,57 +6,58 @@ import zipfile
 import zlib
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 MAX_UNPACKED_BYTES = 2 * 2**30
 
-# The first algorithm of which a file has all the marks. A mark is a setting that it saves, or a
-# folder of its network's module. A DDPG model is a TD3 model.
+
+class _Algorithm(NamedTuple):
+    library: str
+    class_name: str
+    # What shows that a file is of this algorithm: settings that it saves, or packages in the
+    # module path of its network's class.
+    marks: set[str]
+
+
+# A file is of the first algorithm whose marks it all has. A DDPG model loads as a TD3 model.
 _ALGORITHMS = (
-    ("sb3_contrib", "RecurrentPPO", {"recurrent"}),
-    ("sb3_contrib", "MaskablePPO", {"maskable"}),
-    ("sb3_contrib", "TQC", {"top_quantiles_to_drop_per_net"}),
-    ("sb3_contrib", "CrossQ", {"target_entropy", "policy_delay"}),
-    ("sb3_contrib", "TRPO", {"cg_max_steps"}),
-    ("sb3_contrib", "ARS", {"n_delta"}),
-    ("sb3_contrib", "QRDQN", {"n_quantiles"}),
-    ("stable_baselines3", "DQN", {"exploration_rate"}),
-    ("stable_baselines3", "SAC", {"target_entropy"}),
-    ("stable_baselines3", "TD3", {"policy_delay"}),
-    ("stable_baselines3", "PPO", {"clip_range"}),
-    ("stable_baselines3", "A2C", {"gae_lambda"}),
+    _Algorithm("sb3_contrib", "RecurrentPPO", {"recurrent"}),
+    _Algorithm("sb3_contrib", "MaskablePPO", {"maskable"}),
+    _Algorithm("sb3_contrib", "TQC", {"top_quantiles_to_drop_per_net"}),
+    _Algorithm("sb3_contrib", "CrossQ", {"target_entropy", "policy_delay"}),
+    _Algorithm("sb3_contrib", "TRPO", {"cg_max_steps"}),
+    _Algorithm("sb3_contrib", "ARS", {"n_delta"}),
+    _Algorithm("sb3_contrib", "QRDQN", {"n_quantiles"}),
+    _Algorithm("stable_baselines3", "DQN", {"exploration_rate"}),
+    _Algorithm("stable_baselines3", "SAC", {"target_entropy"}),
+    _Algorithm("stable_baselines3", "TD3", {"policy_delay"}),
+    _Algorithm("stable_baselines3", "PPO", {"clip_range"}),
+    _Algorithm("stable_baselines3", "A2C", {"gae_lambda"}),
 )
-_INSTALL = {
+_HOW_TO_INSTALL = {
     "stable_baselines3": "the rl extra: pip install '.[rl]' in the checkout",
     "sb3_contrib": "sb3-contrib: pip install sb3-contrib",
 }
+# These are not needed to act, and their pickles break between Python versions.
+_SCHEDULES = ("lr_schedule", "clip_range", "delta_std_schedule", "exploration_schedule")
 
 
 def load_model(path: Path) -> Any:
-    """The model, as the algorithm that saved it."""
+    """Return the model in a `.zip` file, loaded on the CPU by the algorithm that saved it."""
     data = read_data(path)
-    _library("stable_baselines3", path)
-    # Schedules are not needed to act, and their pickles break between Python versions.
-    schedules = ("lr_schedule", "clip_range", "delta_std_schedule", "exploration_schedule")
-    unused = {"learning_rate": 0.0, **dict.fromkeys(schedules, lambda _: 0.0)}
-    algorithm = _algorithm(path, data)
+    _import_library("stable_baselines3", path)
+    algorithm = _algorithm_class(path, data)
+    stand_ins = {"learning_rate": 0.0, **dict.fromkeys(_SCHEDULES, lambda _: 0.0)}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return algorithm.load(path, device="cpu", custom_objects=unused, buffer_size=1)
+            return algorithm.load(path, device="cpu", custom_objects=stand_ins, buffer_size=1)
     except Exception as error:
-        raise ValueError(f"cannot load {path}: {type(error).__name__}: {error}") from error
-
-
-def _library(name: str, path: Path) -> Any:
-    try:
-        return import_module(name)
-    except ImportError:
-        raise ImportError(f"{path} needs {_INSTALL[name]}") from None
+        raise load_error(path, error) from error
 
 
 def read_data(path: Path) -> dict[str, Any]:
-    """The model's settings, with nothing unpickled."""
+    """Return the settings in a model's `.zip` file, with nothing unpickled."""
     if not path.is_file():
         raise ValueError(f"no model file at {path}")
     try:
@@ -68,23 +69,38 @@ def read_data(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is corrupt or not a Stable-Baselines3 model: {error}") from None
 
 
-def _algorithm(path: Path, data: dict[str, Any]) -> Any:
-    marks = set(data) | {folder for name in _modules(path, data) for folder in name.split(".")}
-    for library, name, wanted in _ALGORITHMS:
-        if wanted <= marks:
-            return getattr(_library(library, path), name)
+def load_error(path: Path, cause: Exception) -> ValueError:
+    """Return the error to raise when unpickling the file at `path` has raised `cause`."""
+    return ValueError(f"cannot load {path}: {type(cause).__name__}: {cause}")
+
+
+def _import_library(name: str, path: Path) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ImportError(f"{path} needs {_HOW_TO_INSTALL[name]}") from None
+
+
+def _algorithm_class(path: Path, data: dict[str, Any]) -> Any:
+    marks = set(data)
+    for module in _contrib_modules(path, data):
+        marks.update(module.split("."))
+    for algorithm in _ALGORITHMS:
+        if algorithm.marks <= marks:
+            return getattr(_import_library(algorithm.library, path), algorithm.class_name)
     raise ValueError(f"{path} is not a model of any algorithm of Stable-Baselines3 or sb3-contrib")
 
 
-def _modules(path: Path, data: dict[str, Any]) -> list[str]:
-    """Those of sb3-contrib in which the network's class, or one that it extends, is defined."""
+def _contrib_modules(path: Path, data: dict[str, Any]) -> list[str]:
+    """Return the modules of sb3-contrib that define the network's class, or one that it extends."""
     from stable_baselines3.common.save_util import json_to_data
 
-    described = data.get("policy_class")
-    if isinstance(described, dict) and str(described.get("__module__")).startswith("sb3_contrib"):
-        _library("sb3_contrib", path)
+    pickled = data.get("policy_class")
+    if isinstance(pickled, dict) and str(pickled.get("__module__")).startswith("sb3_contrib"):
+        _import_library("sb3_contrib", path)  # so that the error says how to install it
     try:
-        classes = json_to_data(json.dumps({"class": described}))["class"].__mro__
+        network_class = json_to_data(json.dumps({"class": pickled}))["class"]
+        modules = [cls.__module__ for cls in network_class.__mro__]
     except Exception as error:
-        raise ValueError(f"cannot load {path}: {type(error).__name__}: {error}") from error
-    return [one.__module__ for one in classes if one.__module__.startswith("sb3_contrib")]
+        raise load_error(path, error) from error
+    return [module for module in modules if module.startswith("sb3_contrib")]
