@@ -3,7 +3,6 @@
 import json
 from argparse import Namespace
 from contextlib import closing
-from itertools import islice
 
 from ccmpc_gym.cli import exit_codes
 from ccmpc_gym.cli.cases import cases_of, label_of, note_how_tracks_were_read, settings_of
@@ -20,8 +19,8 @@ from ccmpc_gym.evaluation.cases import Case
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.output import Row
 from ccmpc_gym.evaluation.resume import resume_runs
-from ccmpc_gym.evaluation.rollout import play, require_collision
-from ccmpc_gym.evaluation.run import Run, undisturbed
+from ccmpc_gym.evaluation.rollout import first_step, require_collision
+from ccmpc_gym.evaluation.run import Run, isolated
 from ccmpc_gym.version import __version__
 from ccmpc_gym.wrappers.layers import layers_of, owner_of
 
@@ -73,8 +72,8 @@ def _make_run(case: Case, options: Namespace) -> Run:
 
 def _probe(run: Run) -> tuple[set[str], float | None]:
     """Play one step. Return the keys of its `info`, and its length in seconds if that is known."""
-    with undisturbed(), closing(run.make_env()) as env:
-        _, step = islice(play(run.actor, env, run.seeds[0]), 2)
+    with isolated(), closing(run.make_env()) as env:
+        step = first_step(run.actor, env, run.seeds[0])
     require_collision(step.info)
     dynamics = getattr(owner_of(layers_of(env), "dynamics"), "dynamics", None)
     return set(step.info), getattr(dynamics, "dt", None)

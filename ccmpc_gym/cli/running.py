@@ -3,7 +3,6 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import closing
-from itertools import islice
 
 from rich.progress import MofNCompleteColumn, Progress
 
@@ -12,8 +11,8 @@ from ccmpc_gym.cli.files import check_outputs
 from ccmpc_gym.cli.terminal import make_console, note
 from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.rare.stress import Stress
-from ccmpc_gym.evaluation.rollout import play
-from ccmpc_gym.evaluation.run import Run, undisturbed
+from ccmpc_gym.evaluation.rollout import first_step
+from ccmpc_gym.evaluation.run import Run, isolated
 from ccmpc_gym.evaluation.workers import check_workers
 
 
@@ -66,5 +65,5 @@ def note_interruption(finished_episodes: int, runs: int, options: Namespace) -> 
 
 def _compile_kernels(run: Run | Stress) -> None:
     """Play one step in this process, since a worker could not tell the user that it compiles."""
-    with undisturbed(), closing(run.make_env()) as env:
-        list(islice(play(run.actor, env, 0), 2))
+    with isolated(), closing(run.make_env()) as env:
+        first_step(run.actor, env, seed=0)

@@ -10,7 +10,7 @@ from ccmpc_gym.cli.options import given_options, make_parser
 from ccmpc_gym.cli.terminal import printable
 from ccmpc_gym.evaluation.output import Row
 from ccmpc_gym.evaluation.rare.stored import collisions_in
-from ccmpc_gym.evaluation.rare.trial import Script
+from ccmpc_gym.evaluation.rare.trial import EpisodeSpec
 from ccmpc_gym.evaluation.stored import read_stored
 from ccmpc_gym.policies.named import runs_users_code
 
@@ -48,7 +48,7 @@ def with_stored_episode(options: Namespace) -> Namespace:
     return Namespace(**merged)
 
 
-def _choose_collision(rows: list[Row], options: Namespace) -> tuple[int, Script]:
+def _choose_collision(rows: list[Row], options: Namespace) -> tuple[int, EpisodeSpec]:
     """Return the index of the row that `--row` chooses, and the collision that `--failure` does."""
     path = options.source
     collisions_by_row = [collisions_in(row) for row in rows]

@@ -9,31 +9,34 @@ from typing import Any
 
 @contextmanager
 def stopped_by_ctrl_c(defer: bool) -> Iterator[threading.Event]:
-    """End the block quietly on Ctrl-C, and give an event that is set once it is pressed.
+    """End the block quietly on Ctrl-C, and yield an event that is set once it is pressed.
 
-    With `defer`, the first press only sets the event, so that the episode in progress is kept.
+    Args:
+        defer: if true, the first press only sets the event, so that the block can finish the
+            episode in progress. A second press ends it at once.
     """
     pressed = threading.Event()
 
     def on_press(*_: Any) -> None:
-        again = pressed.is_set()
+        pressed_before = pressed.is_set()
         pressed.set()
-        if again or not defer:
+        if pressed_before or not defer:
             raise KeyboardInterrupt
 
-    ours = (
+    # Only the main thread may set a handler, and one that the user has set stays.
+    handles_signal = (
         threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )
-    if ours:
+    if handles_signal:
         signal.signal(signal.SIGINT, on_press)
     try:
         yield pressed
     except KeyboardInterrupt:
         pressed.set()
     except Exception:
-        if not pressed.is_set():  # after a press, workers that died of it are no news
+        if not pressed.is_set():  # after a press, an error only says that workers died of it
             raise
     finally:
-        if ours:
+        if handles_signal:
             signal.signal(signal.SIGINT, signal.default_int_handler)

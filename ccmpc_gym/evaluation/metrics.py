@@ -12,8 +12,10 @@ MAX_METRICS = 1000
 
 
 def checked_metrics(metrics: Any) -> tuple[str, ...]:
-    """The keys, each once. A lone key will do."""
-    keys = () if metrics is None else [metrics] if isinstance(metrics, str) else metrics
+    """Return the keys that `metrics` names, each once. It may be a list, a lone key or None."""
+    if metrics is None:
+        return ()
+    keys = [metrics] if isinstance(metrics, str) else metrics
     if not hasattr(keys, "__len__") or not all(isinstance(key, str) and key for key in keys):
         raise ValueError(f"metrics must be a list of info keys, got {metrics!r:.80}")
     if len(keys) > MAX_METRICS:
@@ -22,7 +24,7 @@ def checked_metrics(metrics: Any) -> tuple[str, ...]:
 
 
 def as_number(value: Any) -> float | None:
-    """A flag counts as 0 or 1, and an array of one number as that number."""
+    """Return a number, a flag or an array of one number as a float, and anything else as None."""
     if isinstance(value, Real | np.bool_):
         return float(value)
     if hasattr(value, "shape") and math.prod(value.shape) == 1 and isinstance(value.item(), Real):
@@ -31,12 +33,13 @@ def as_number(value: Any) -> float | None:
 
 
 def add_metrics(sums: dict[str, float], info: Mapping[str, Any]) -> None:
+    """Add to each entry of `sums`, in place, the value that a step's `info` has for its key."""
     for key in sums:
         if key not in info:
-            numeric = [str(name) for name in info if as_number(info[name]) is not None]
+            numeric_keys = [str(name) for name in info if as_number(info[name]) is not None]
             raise ValueError(
                 f"the metric {key!r} must be in the info of every step, but this step's numbers "
-                f"are: {', '.join(numeric):.1000}"
+                f"are: {', '.join(numeric_keys):.1000}"
             )
         value = as_number(info[key])
         if value is None or not math.isfinite(sums[key] + value):
@@ -47,13 +50,16 @@ def add_metrics(sums: dict[str, float], info: Mapping[str, Any]) -> None:
 
 
 def mean_metrics(episodes: Sequence[Mapping[str, float]]) -> dict[str, float]:
-    """Of the keys that all the episodes have."""
-    keys = (key for key in (episodes[0] if episodes else ()) if all(key in e for e in episodes))
-    return {key: fmean(episode[key] for episode in episodes) for key in keys}
+    """Return the mean of the episodes' sums, for each key that all of them have."""
+    if not episodes:
+        return {}
+    shared_keys = [key for key in episodes[0] if all(key in sums for sums in episodes)]
+    return {key: fmean(sums[key] for sums in episodes) for key in shared_keys}
 
 
-def stored_metrics(stored: Any) -> dict[str, float]:
-    """From a file, in which anything may stand."""
-    if not (isinstance(stored, dict) and all(isinstance(one, Real) for one in stored.values())):
+def check_stored_metrics(stored: Any) -> None:
+    """Refuse metrics that were read from a file, unless they are numbers by name."""
+    if not isinstance(stored, dict) or not all(
+        isinstance(value, Real) for value in stored.values()
+    ):
         raise ValueError(f"metrics must be plain numbers by name, got {stored!r:.40}")
-    return stored

@@ -1,4 +1,4 @@
-"""Reports as JSON and as CSV, in files that are replaced whole."""
+"""Writes reports as JSON and as CSV, into files that are replaced whole."""
 
 import csv
 import io
@@ -10,25 +10,28 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+# One row of a report: its policy, filter and noise, with `Report.to_dict` or `Estimate.to_dict`.
 Row = dict[str, Any]
 
 REPORT_FORMAT = 1
 METRIC_PREFIX = "metric:"  # before a user's key, in the header of a CSV file
-_LISTS = ("records", "levels", "failures")
+_NESTED = ("records", "levels", "failures", "metrics")  # entries that do not fit in a CSV cell
+_POLICY_NAME_LENGTH = 40  # characters, from the end of a long path
 
 
 def is_estimate(row: Row) -> bool:
-    """Whether the row is from splitting. The others are plain counts."""
+    """Return whether the row is an estimate from `stress`, and not a count from `evaluate`."""
     return "counted_episodes" in row
 
 
 def name_of(row: Row) -> str:
+    """Return a row's policy, filter and noise as one phrase, such as "mpc + robust, noise 0.1"."""
     noise = "" if row["noise_var"] is None else f", noise {row['noise_var']:g}"
-    return f"{row['policy'][-40:]} + {row['filter']}{noise}"
+    return f"{row['policy'][-_POLICY_NAME_LENGTH:]} + {row['filter']}{noise}"
 
 
 def check_writable(path: Path) -> None:
-    """Fail now, not after the work."""
+    """Refuse a path that cannot be written, so that a run fails before its work and not after."""
     if path.exists() and not path.is_file():
         raise ValueError(f"cannot write {path}: it is not a regular file")
     if path.exists() and not os.access(path, os.W_OK):
@@ -41,7 +44,7 @@ def check_writable(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` only once the block has succeeded."""
+    """Yield a path to write to, which replaces `path` only once the block has succeeded."""
     target = path.resolve()
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".ccmpc-gym-") as folder:
         draft = Path(folder, path.name)
@@ -52,31 +55,41 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def as_json(rows: Sequence[Row], settings: dict[str, Any], complete: bool, version: str) -> str:
-    """`version` is that of the release that played the episodes."""
-    kind = {"kind": "stress"} if is_estimate(rows[0]) else {}
-    document = {"format": REPORT_FORMAT, **kind, "version": version, "complete": complete}
-    return (
-        json.dumps({**document, "settings": settings, "rows": rows}, indent=1, allow_nan=False)
-        + "\n"
-    )
+    """Return the text of a JSON report.
+
+    Args:
+        rows: one or more rows, either all counts or all estimates.
+        settings: the options that all the rows share.
+        complete: whether every episode was played.
+        version: the release that played the episodes.
+    """
+    document: dict[str, Any] = {"format": REPORT_FORMAT}
+    if is_estimate(rows[0]):
+        document["kind"] = "stress"
+    document |= {"version": version, "complete": complete, "settings": settings, "rows": rows}
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
 def as_csv(rows: Sequence[Row]) -> str:
+    """Return the text of a CSV report, which has the rows' figures without their episodes."""
+    lines = [_csv_cells(row) for row in rows]
     text = io.StringIO()
-    lines = [_cells(row) for row in rows]
-    writer = csv.DictWriter(text, list(lines[0]))
+    writer = csv.DictWriter(text, fieldnames=list(lines[0]))
     writer.writeheader()
     writer.writerows(lines)
     return text.getvalue()
 
 
-def _cells(row: Row) -> Row:
-    plain = {name: _inert(row[name]) for name in row if name not in (*_LISTS, "metrics")}
-    metrics = {METRIC_PREFIX + key: mean for key, mean in row.get("metrics", {}).items()}
-    return {**plain, **metrics, "format": REPORT_FORMAT}  # last, to show that a line is whole
+def _csv_cells(row: Row) -> dict[str, Any]:
+    cells = {name: _escape_formula(value) for name, value in row.items() if name not in _NESTED}
+    for key, mean in row.get("metrics", {}).items():
+        cells[METRIC_PREFIX + key] = mean
+    cells["format"] = REPORT_FORMAT  # last, to show that a line is whole
+    return cells
 
 
-def _inert(value: Any) -> Any:
+def _escape_formula(value: Any) -> Any:
     """Keep a spreadsheet from running text as a formula."""
-    risky = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
-    return f"'{value}" if risky else value
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return value

@@ -1,4 +1,4 @@
-"""One policy's episodes in one environment, played here or elsewhere."""
+"""A run: the episodes of one policy in one environment, played here or on workers."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -23,14 +23,21 @@ MAX_SEED = 2**63
 
 
 @contextmanager
-def undisturbed() -> Iterator[None]:
-    """Episodes played inside are those of a worker, and leave the global generators alone."""
+def isolated() -> Iterator[None]:
+    """Play the block's episodes as a worker would: on one thread, and with seeding undone after."""
     with preserved_global_randomness(), threadpool_limits(1):
         yield
 
 
 class BaseRun:
-    """What is played, and the journal that keeps it."""
+    """Holds what the runs of `evaluate` and `stress` share: what is played, and the journal.
+
+    Args:
+        actor: the policy.
+        make_env: builds the environment, with any filter.
+        metrics: the keys of `info` to sum over each episode.
+        name: tells this run from the others in a journal.
+    """
 
     def __init__(
         self,
@@ -39,13 +46,17 @@ class BaseRun:
         metrics: Sequence[str] | None,
         name: str,
     ) -> None:
-        self.actor, self.make_env, self.name = actor, make_env, name
+        self.actor = actor
+        self.make_env = make_env
         self.metrics = checked_metrics(metrics)
+        self.name = name
         self._journal: Journal | None = None
         self._setup: dict[str, Any] = {}
 
     def store_in(self, journal: Journal, setup: dict[str, Any]) -> None:
-        self._journal, self._setup = journal, setup
+        """From now on, add each finished episode to `journal`, under this `setup`."""
+        self._journal = journal
+        self._setup = setup
 
     def _store(self, result: dict[str, Any]) -> None:
         if self._journal is not None:
@@ -53,21 +64,32 @@ class BaseRun:
 
     def _with_workers(
         self,
-        play: Callable[..., Any],
+        play_episode: Callable[..., Any],
         jobs: int,
         scheduler: str | None,
         work: Callable[[Workers, Event], None],
     ) -> bool:
-        """Do `work`, which stops once its event is set; say whether Ctrl-C was pressed."""
-        job = Job(partial(play, metrics=self.metrics), self.actor, self.make_env)
+        """Call `work(workers, ctrl_c)`, and return whether Ctrl-C was pressed.
+
+        The workers call `play_episode(actor, env, item, metrics=...)` for each item that `work`
+        gives them. It must return soon after the event `ctrl_c` is set.
+        """
+        job = Job(partial(play_episode, metrics=self.metrics), self.actor, self.make_env)
         workers = Workers(job, jobs, scheduler)
-        with stopped_by_ctrl_c(workers.in_this_process) as pressed, undisturbed(), workers:
-            work(workers, pressed)
-        return pressed.is_set()
+        with stopped_by_ctrl_c(defer=workers.in_this_process) as ctrl_c, isolated(), workers:
+            work(workers, ctrl_c)
+        return ctrl_c.is_set()
 
 
 class Run(BaseRun):
-    """An evaluation in progress. Whatever stops it, `report` has the finished episodes."""
+    """Holds an evaluation in progress. Whatever stops it, `report` has the finished episodes.
+
+    `episodes` and `seed` are those of `evaluate`, and the other arguments those of `BaseRun`.
+
+    Attributes:
+        seeds: the seed of each episode to play.
+        finished: the results so far, by seed.
+    """
 
     def __init__(
         self,
@@ -79,39 +101,43 @@ class Run(BaseRun):
         name: str = "",
     ) -> None:
         super().__init__(actor, make_env, metrics, name)
-        self.seeds = episode_seeds(
-            checks.integer("seed", seed, 0, MAX_SEED),
-            checks.integer("episodes", episodes, 1, MAX_EPISODES),
-        )
+        seed = checks.integer("seed", seed, 0, MAX_SEED)
+        episodes = checks.integer("episodes", episodes, 1, MAX_EPISODES)
+        self.seeds = episode_seeds(seed, episodes)
         self.finished: dict[int, Episode] = {}
 
-    def take_up(self, stored: Mapping[int, Episode]) -> None:
-        """Count the `stored` episodes as finished."""
+    def restore(self, stored: Mapping[int, Episode]) -> None:
+        """Count those of the `stored` episodes as finished whose seeds belong to this run."""
         self.finished = {seed: stored[seed] for seed in self.seeds if seed in stored}
 
-    def missing(self) -> list[int]:
+    def missing_seeds(self) -> list[int]:
+        """Return the seeds of the episodes that are still to be played."""
         return [seed for seed in self.seeds if seed not in self.finished]
 
     def report(self) -> Report:
+        """Return the report of the episodes that have finished."""
         records = tuple(self.finished[seed] for seed in self.seeds if seed in self.finished)
         return Report(records, interrupted=len(records) < len(self.seeds))
 
     def complete(
         self, jobs: int, scheduler: str | None, on_episode: Callable[[Episode], None] | None
     ) -> bool:
-        """Run the missing episodes, and say whether Ctrl-C was pressed."""
+        """Play the missing episodes, and return whether Ctrl-C was pressed.
+
+        The arguments are those of `evaluate`. `on_episode` also gets the restored episodes.
+        """
         notify = on_episode or (lambda episode: None)
 
-        def work(workers: Workers, pressed: Event) -> None:
+        def play_missing(workers: Workers, ctrl_c: Event) -> None:
             for episode in list(self.finished.values()):
                 notify(episode)
-            with closing(workers.play(self.missing())) as episodes:
+            with closing(workers.play(self.missing_seeds())) as episodes:
                 for episode in episodes:
                     self.finished[episode.seed] = episode
-                    times = episode.filter_ms.astype(float).round(4).tolist()
-                    self._store({**episode.record(), "filter_ms": times})
+                    rounded_ms = episode.filter_ms.astype(float).round(4).tolist()
+                    self._store({**episode.record(), "filter_ms": rounded_ms})
                     notify(episode)
-                    if pressed.is_set():
+                    if ctrl_c.is_set():
                         break
 
-        return self._with_workers(run_episode, jobs, scheduler, work)
+        return self._with_workers(run_episode, jobs, scheduler, play_missing)

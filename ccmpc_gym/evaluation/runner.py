@@ -1,4 +1,4 @@
-"""`evaluate` and `estimate_risk`: many episodes, here or elsewhere, into one result."""
+"""`evaluate` and `estimate_risk`, which play many episodes and return one result."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -33,7 +33,7 @@ def evaluate(
     metrics: Sequence[str] | None = None,
     normalization: Any = None,
 ) -> Report:
-    """Roll a policy out and count its collisions; see docs/evaluation.md.
+    """Roll a policy out and count its collisions.
 
     Ctrl-C returns the finished episodes, with `report.interrupted` set.
 
@@ -42,6 +42,7 @@ def evaluate(
             model's `.zip`. If it has a `reset()` or `reset(seed)`, that is called before each
             episode.
         make_env: builds the environment, filter included.
+        episodes: how many episodes to play, up to 10 million.
         seed: fixes every episode, whatever `jobs` and `scheduler` are.
         jobs: processes on this machine; -1 means one for each core.
         deterministic: passed on to `predict()`.
@@ -51,6 +52,9 @@ def evaluate(
         metrics: keys of `info` to sum over each episode; `report.metrics` has the means.
         normalization: for a Stable-Baselines3 model, a `VecNormalize`, its file or "none", in
             place of the model's own.
+
+    Returns:
+        The result of each episode, with the collision rate, its interval and other totals.
     """
     check_workers(jobs, scheduler)
     actor = actor_for(make_env, policy, deterministic, normalization)
@@ -78,12 +82,29 @@ def estimate_risk(
     metrics: Sequence[str] | None = None,
     normalization: Any = None,
 ) -> Estimate:
-    """Estimate a collision rate that is too small to count; see docs/rare-collisions.md.
+    """Estimate a collision rate that is too small to count.
 
-    The arguments are those of `evaluate`, with `episodes` as the budget. The environment must
-    give `info["clearance"]`, and draw its noise from `np_random`. One that has `noise_lean` and
-    `noise_drawn` gets importance sampling, and any other splitting. If only the interval
-    holds, `estimate.reliable` is false, and a warning says why.
+    The environment must give `info["clearance"]`, and draw its noise from `np_random`. If it has
+    `noise_lean` and `noise_drawn`, the method is importance sampling, and otherwise multilevel
+    splitting. Ctrl-C returns what holds so far, with `estimate.interrupted` set.
+
+    Args:
+        policy: the policy, in any form that `evaluate` takes.
+        make_env: builds the environment, filter included.
+        episodes: the budget of episodes, from 10 to a million.
+        seed: fixes the estimate, whatever `jobs` and `scheduler` are.
+        jobs: processes on this machine; -1 means one for each core.
+        deterministic: passed on to `predict()`.
+        scheduler: the address of a Dask scheduler, to use in place of `jobs`.
+        resume: a file that keeps finished episodes, so that a second call with the same
+            `episodes` and `seed` does only the rest.
+        on_episode: called with each finished episode.
+        metrics: keys of `info` to sum over each plain episode; `estimate.metrics` has the means.
+        normalization: for a Stable-Baselines3 model, as in `evaluate`.
+
+    Returns:
+        The rate, its interval and the collisions that were found. If only the interval holds,
+        `estimate.reliable` is false, and a warning says why.
     """
     check_workers(jobs, scheduler)
     actor = actor_for(make_env, policy, deterministic, normalization)

@@ -1,9 +1,7 @@
-"""Environments by the names that the command line takes."""
+"""Builds environments from the names that `--task` takes."""
 
-import inspect
-import os
-import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from operator import attrgetter
@@ -11,6 +9,8 @@ from typing import Any
 
 import gymnasium as gym
 
+from ccmpc_gym.evaluation.actor import takes_keyword
+from ccmpc_gym.policies.named import allow_imports_from_working_directory
 from ccmpc_gym.wrappers.penalty import find_filter
 
 BUILT_IN = {
@@ -19,7 +19,7 @@ BUILT_IN = {
     "arm": "ArmReach-v0",
     "tracks": "RecordedObstacles-v0",
 }
-_FORMS = "orbits, crowd, arm, package:Name-v0 or module:function"
+_ACCEPTED_NAMES = "orbits, crowd, arm, package:Name-v0 or module:function"
 _HOW_TO_DRAW = (
     "to be drawn, the environment must take render_mode='rgb_array', and return a frame from "
     "render(). A --task function must take render_mode, and pass it on"
@@ -27,16 +27,32 @@ _HOW_TO_DRAW = (
 
 
 def make_task(name: str, keywords: dict[str, Any], render_mode: str | None = None) -> gym.Env:
-    """A name that is not built in imports the user's module, also from the present folder."""
-    drawn: dict[str, Any] = {} if render_mode is None else {"render_mode": render_mode}
+    """Return a new environment, with no filter.
+
+    Args:
+        name: a key of `BUILT_IN`, a registered id, `package:Name-v0` or `module:function`. The
+            last two import the user's module, which may be in the working directory.
+        keywords: the keywords of the environment.
+        render_mode: "rgb_array" for an environment that will be drawn.
+    """
+    render_keywords: dict[str, Any] = {} if render_mode is None else {"render_mode": render_mode}
     if name in BUILT_IN:
-        return gym.make(BUILT_IN[name], disable_env_checker=True, **drawn, **keywords)
-    maker = _maker(name)
+        return gym.make(BUILT_IN[name], disable_env_checker=True, **render_keywords, **keywords)
+
+    make_env = _find_factory(name)
     try:
-        env = maker(**keywords | (drawn if _takes_render_mode(maker) else {}))
+        # A function that takes no render_mode may still give an environment that draws.
+        if takes_keyword(make_env, "render_mode"):
+            keywords = keywords | render_keywords
+        env = make_env(**keywords)
     except TypeError as error:
-        cause = _HOW_TO_DRAW if "render_mode" in str(error) else "see --env for its keywords"
-        raise ValueError(f"--task {name} cannot be built: {error}; {cause}") from error
+        advice = _HOW_TO_DRAW if "render_mode" in str(error) else "see --env for its keywords"
+        raise ValueError(f"--task {name} cannot be built: {error}; {advice}") from error
+    _check_users_env(name, env, render_mode)
+    return env
+
+
+def _check_users_env(name: str, env: Any, render_mode: str | None) -> None:
     if not isinstance(env, gym.Env):
         raise ValueError(f"--task {name} must give one Gymnasium environment, got {env!r:.80}")
     if find_filter(env) is not None:
@@ -44,50 +60,40 @@ def make_task(name: str, keywords: dict[str, Any], render_mode: str | None = Non
             f"--task {name} has a SafetyFilter already, and --filter adds its own. Return the "
             f"environment without one, with `dynamics` and `sense` on it or on a wrapper"
         )
-    if drawn and env.render_mode != render_mode:
+    if render_mode is not None and env.render_mode != render_mode:
         raise ValueError(_HOW_TO_DRAW)
-    return env
 
 
-def _maker(name: str) -> Callable[..., Any]:
-    module, _, own = name.rpartition(":")
-    if module:
-        found = _imported(module)
-        try:
-            if callable(function := attrgetter(own)(found)):
+def _find_factory(name: str) -> Callable[..., Any]:
+    """Return the function that builds a user's task: the module's own, or else `gym.make`."""
+    module_name, _, target = name.rpartition(":")
+    if module_name:
+        module = _import_task_module(module_name)
+        with suppress(AttributeError):
+            function = attrgetter(target)(module)
+            if callable(function):
                 return function
-        except AttributeError:
-            pass
     try:
-        return partial(gym.make, gym.spec(own).id, disable_env_checker=True)
+        return partial(gym.make, gym.spec(target).id, disable_env_checker=True)
     except gym.error.Error as error:
-        lacks = (
-            f"{module} has no function {own!r} and registers no such id"
-            if module
-            else f"unknown task {own!r}"
-        )
-        raise ValueError(f"{lacks}. --task takes {_FORMS}. {error}") from None
+        if module_name:
+            problem = f"{module_name} has no function {target!r} and registers no such id"
+        else:
+            problem = f"unknown task {target!r}"
+        raise ValueError(f"{problem}. --task takes {_ACCEPTED_NAMES}. {error}") from None
 
 
-def _imported(module: str) -> Any:
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
+def _import_task_module(name: str) -> Any:
+    allow_imports_from_working_directory()
     try:
-        return import_module(module)
+        return import_module(name)
     except Exception as error:
+        message = f"cannot import {name!r} for --task: {type(error).__name__}: {error}"
         missing = error.name if isinstance(error, ModuleNotFoundError) else None
-        fix = ""
-        if missing and f"{module}.".startswith(f"{missing}."):
-            fix = (
+        # This advice fits if the module or its package is missing, not something that it imports.
+        if missing and f"{name}.".startswith(f"{missing}."):
+            message += (
                 ". Name it as `import` would, and install it, run from its folder or add that to "
                 "PYTHONPATH, on any workers too"
             )
-        raise ValueError(
-            f"cannot import {module!r} for --task: {type(error).__name__}: {error}{fix}"
-        ) from error
-
-
-def _takes_render_mode(maker: Callable[..., Any]) -> bool:
-    """A function that does not may still give an environment that draws."""
-    parameters = inspect.signature(maker).parameters.values()
-    return any(one.name == "render_mode" or one.kind is one.VAR_KEYWORD for one in parameters)
+        raise ValueError(message) from error

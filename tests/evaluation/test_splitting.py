@@ -10,7 +10,7 @@ from scipy.stats import binom, chi2, norm
 
 from ccmpc_gym import estimate_risk, evaluate
 from ccmpc_gym.evaluation.cases import Case
-from ccmpc_gym.evaluation.rare.estimate import weighed
+from ccmpc_gym.evaluation.rare.levels import estimate_level
 from ccmpc_gym.evaluation.report import exact_interval
 from ccmpc_gym.evaluation.rollout import play
 
@@ -74,9 +74,9 @@ def test_each_level_has_its_own_exact_probability():
 
 
 def test_equal_weights_give_the_exact_poisson_interval_and_a_family_counts_once():
-    level = weighed(0.0, np.arange(5), np.full(5, 1e-3))
+    level = estimate_level(0.0, np.arange(5), np.full(5, 1e-3))
     assert level[2:] == pytest.approx((chi2.ppf(0.025, 10) / 2e3, chi2.ppf(0.975, 12) / 2e3, 5))
-    assert weighed(0.0, np.zeros(50), np.full(50, 1e-3)).ancestors == pytest.approx(1)
+    assert estimate_level(0.0, np.zeros(50), np.full(50, 1e-3)).ancestors == pytest.approx(1)
 
 
 def test_every_failure_replays_to_its_collision():

@@ -1,11 +1,11 @@
-"""Whether episodes replay, which `stress` cannot do without."""
+"""Checks that episodes play the same twice, which `stress` cannot do without."""
 
 import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from itertools import islice, zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -14,126 +14,180 @@ from gymnasium.utils.env_checker import data_equivalence
 from ccmpc_gym import checks
 from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.metrics import add_metrics
-from ccmpc_gym.evaluation.rare.leaning import drawn
-from ccmpc_gym.evaluation.rare.trial import Trial, read_clearance, same_clearance
-from ccmpc_gym.evaluation.rollout import Step, leaner_of, play, play_on, preserved_global_randomness
+from ccmpc_gym.evaluation.rare.leaning import read_noise_drawn
+from ccmpc_gym.evaluation.rare.trial import Approach, Trial, read_clearance, same_clearance
+from ccmpc_gym.evaluation.rollout import (
+    Step,
+    first_step,
+    leaning_layer_of,
+    play,
+    play_on,
+    preserved_global_randomness,
+    without_reset,
+)
 
-CHECK_EPISODES = 3
-_TRIED_STEPS, _TRIED_LEAN, _MOST_NOISE = 10, 20.0, 7.0  # the last two in standard deviations
+CHECK_EPISODES = 3  # the episodes that `check_replay` plays
+_COMPARED_STEPS = 10  # of a copy and of its original
+_PROBE_LEAN = 20.0  # standard deviations: a shift that no draw could hide
+_MAX_DRAW = 7.0  # standard deviations: a standard normal draw is practically never larger
 
-_ENVIRONMENT = (
+_ENVIRONMENT_ADVICE = (
     "The environment must call super().reset(seed=seed), draw all its noise from self.np_random, "
     "and keep nothing from one episode to the next"
 )
-_POLICY = (
+_POLICY_ADVICE = (
     "The policy must clear its memory in reset(), and draw its noise from the global generators "
     "or from one that reset(seed) makes"
 )
 
 
-class _Witness(gym.Wrapper):
-    """Keeps what passes between the policy and the environment, in order."""
-
-    def reset(self, **keywords: Any) -> Any:
-        observation, info = self.env.reset(**keywords)
-        self.events = [(0, "observation", _copied(observation))]
-        return observation, info
-
-    def step(self, action: Any) -> Any:
-        step = self.events[-1][0] + 1
-        self.events.append((step, "action", _copied(action)))
-        result = self.env.step(action)
-        self.events.append((step, "observation", _copied(result[0])))
-        return result
-
-
-def _copied(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _copied(one) for key, one in value.items()}
-    return tuple(map(_copied, value)) if isinstance(value, tuple | list) else np.array(value)
-
-
 def check_replay(
     actor: Actor, make_env: Callable[[], gym.Env], seed: int, metrics: Sequence[str]
 ) -> None:
-    """Play an episode, another, and the first again. If it differs, say where that began."""
-    with closing(_Witness(make_env())) as env:
+    """Play the episode of `seed`, another, and the first again. Raise if the two differ.
 
-        def clearances(seed: int) -> list[float]:
-            steps = play(actor, env, seed)
-            next(steps)
-            found, sums = [], dict.fromkeys(metrics, 0.0)
-            for *_, info in steps:
-                found.append(read_clearance(info))
-                add_metrics(sums, info)  # so that a wrong key is refused at the first step
-            return found
+    The error says where the difference began. A wrong key among the `metrics` is refused too.
+    """
+    with closing(_Recorder(make_env())) as env:
+        first_clearances = _play_clearances(actor, env, seed, metrics)
+        first_events = env.events
+        _play_clearances(actor, env, seed + 1, metrics)
+        second_clearances = _play_clearances(actor, env, seed, metrics)
+        second_events = env.events
 
-        first, events = clearances(seed), env.events
-        clearances(seed + 1)
-        again = clearances(seed)
-    pairs = enumerate(zip_longest(first, again, fillvalue=math.nan), 1)
-    parted = next((step for step, pair in pairs if not same_clearance(*pair)), None)
-    if parted is None:
+    step = _first_differing_step(first_clearances, second_clearances)
+    if step is None:
         return
-    differences = (
-        (step, kind)
-        for (step, kind, one), (_, _, other) in zip(events, env.events, strict=False)
-        if step <= parted and not data_equivalence(one, other, exact=True)
-    )
-    step, kind = next(differences, (parted, "clearance"))
+    # An action or an observation that differed by then shows whose fault it is.
+    kind = "clearance"
+    for first, second in zip(first_events, second_events, strict=False):
+        if first.step <= step and not data_equivalence(first.value, second.value, exact=True):
+            step = first.step
+            kind = first.kind
+            break
+    when = f"at step {step}" if step > 0 else "at the reset"
+    advice = _POLICY_ADVICE if kind == "action" else _ENVIRONMENT_ADVICE
     raise ValueError(
-        f"episodes do not replay: played twice, seed {seed} gave another {kind} "
-        f"{f'at step {step}' if step else 'at the reset'}. "
-        f"{_POLICY if kind == 'action' else _ENVIRONMENT}. `evaluate` needs no replays"
+        f"episodes do not replay: played twice, seed {seed} gave another {kind} {when}. "
+        f"{advice}. `evaluate` needs no replays"
+    )
+
+
+def check_branch(branch: Trial, start: Approach) -> None:
+    """Raise unless a branch passed through `start`, the point at which it left its parent."""
+    if branch.lows:
+        first = branch.lows[0]
+        if first.step == start.step and same_clearance(first.clearance, start.clearance):
+            return
+    raise ValueError(
+        f"episodes do not replay: played again, seed {branch.seed} did not have the clearance "
+        f"{start.clearance:.6g} at step {start.step}. {_ENVIRONMENT_ADVICE}. {_POLICY_ADVICE}"
     )
 
 
 def can_lean(actor: Actor, make_env: Callable[[], gym.Env], seed: int) -> bool:
-    """Whether the environment offers to lean its noise, and an episode can be copied midway."""
+    """Return whether the environment can lean its noise, and an episode can be copied midway.
+
+    It tries both on the episode of `seed`, and warns if only the copying fails.
+    """
     with closing(make_env()) as env:
-        if (leaner := leaner_of(env)) is None:
+        if leaning_layer_of(env) is None:
             return False
-        for lean in (0.0, _TRIED_LEAN):
-            list(islice(play(actor, env, seed, (), (lean,)), 2))
-            if abs(drawn(leaner) - lean) > _MOST_NOISE:
-                raise ValueError(
-                    f"with noise_lean = {lean:g}, a step set noise_drawn to {drawn(leaner):.3g}. "
-                    f"It must be a standard normal draw plus noise_lean"
-                )
+        _check_noise_drawn(actor, env, seed)
         try:
-            problem = "" if _copies_replay(actor, env, seed) else "a copy plays differently"
+            if _copy_plays_on(actor, env, seed):
+                return True
+            problem = "a copy plays differently"
         except (TypeError, RuntimeError, RecursionError, copy.Error) as error:
             problem = f"{type(error).__name__}: {error}"
-    if problem:
-        checks.warn(
-            f"the noise is not leaned, since copy.deepcopy of the policy and the environment does "
-            f"not carry an episode on ({problem}). Keep all their memory in attributes"
-        )
-    return not problem
+    checks.warn(
+        f"the noise is not leaned, since copy.deepcopy of the policy and the environment does "
+        f"not carry an episode on ({problem}). Keep all their memory in attributes"
+    )
+    return False
 
 
-def _copies_replay(actor: Actor, env: gym.Env, seed: int) -> bool:
+class _Event(NamedTuple):
+    step: int  # 0 for the reset
+    kind: str  # "action" or "observation"
+    value: Any
+
+
+class _Recorder(gym.Wrapper):
+    """Keeps the actions and observations of the latest episode in `events`, in order."""
+
+    def reset(self, **keywords: Any) -> Any:
+        observation, info = self.env.reset(**keywords)
+        self.events = [_Event(0, "observation", _snapshot(observation))]
+        return observation, info
+
+    def step(self, action: Any) -> Any:
+        step = self.events[-1].step + 1
+        self.events.append(_Event(step, "action", _snapshot(action)))
+        result = self.env.step(action)
+        observation = result[0]
+        self.events.append(_Event(step, "observation", _snapshot(observation)))
+        return result
+
+
+def _snapshot(value: Any) -> Any:
+    """Return a copy of an action or observation, which its owner may change in place."""
+    if isinstance(value, dict):
+        return {key: _snapshot(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return tuple(map(_snapshot, value))
+    return np.array(value)
+
+
+def _play_clearances(actor: Actor, env: gym.Env, seed: int, metrics: Sequence[str]) -> list[float]:
+    clearances = []
+    metric_sums = dict.fromkeys(metrics, 0.0)
+    for step in without_reset(play(actor, env, seed)):
+        clearances.append(read_clearance(step.info))
+        add_metrics(metric_sums, step.info)  # so that a wrong key is refused at the first step
+    return clearances
+
+
+def _first_differing_step(first: list[float], second: list[float]) -> int | None:
+    """Return the first step, from 1, whose clearances differ or that one episode lacks."""
+    for step, pair in enumerate(zip_longest(first, second, fillvalue=math.nan), 1):
+        if not same_clearance(*pair):
+            return step
+    return None
+
+
+def _check_noise_drawn(actor: Actor, env: gym.Env, seed: int) -> None:
+    """Raise unless `noise_drawn` looks like a standard normal draw plus `noise_lean`."""
+    layer = leaning_layer_of(env)
+    for shift in (0.0, _PROBE_LEAN):
+        first_step(actor, env, seed, lean=(shift,))
+        drawn = read_noise_drawn(layer)
+        if abs(drawn - shift) > _MAX_DRAW:
+            raise ValueError(
+                f"with noise_lean = {shift:g}, a step set noise_drawn to {drawn:.3g}. "
+                f"It must be a standard normal draw plus noise_lean"
+            )
+
+
+def _copy_plays_on(actor: Actor, env: gym.Env, seed: int) -> bool:
+    """Return whether a copy that is made midway, and its original, both go on as replays do."""
+
     def clearances(steps: Iterable[Step]) -> list[float]:
-        return [read_clearance(step.info) for step in islice(steps, _TRIED_STEPS)]
+        return [read_clearance(step.info) for step in islice(steps, _COMPARED_STEPS)]
 
-    start = (len(list(islice(play(actor, env, seed), 2 * _TRIED_STEPS))) - 1) // 2
-    branches, lean, steps = ((start, seed),), (1.0,) * _TRIED_STEPS, play(actor, env, seed)
-    *_, last = islice(steps, start + 1)
+    # The copy is made after a few steps, and at most halfway through a short episode.
+    opening = list(islice(play(actor, env, seed), 2 * _COMPARED_STEPS))
+    start = (len(opening) - 1) // 2
+    branches = ((start, seed),)
+    lean = (1.0,) * _COMPARED_STEPS
+
+    original = play(actor, env, seed)
+    *_, last_step = islice(original, start + 1)
     with preserved_global_randomness():
-        twins = copy.deepcopy((actor, env, last.observation))
-        found = clearances(play_on(*twins, start, branches, lean))
-    found += clearances(steps)
+        actor_copy, env_copy, observation = copy.deepcopy((actor, env, last_step.observation))
+        continued = clearances(play_on(actor_copy, env_copy, observation, start, branches, lean))
+    continued += clearances(original)
+
     replayed = clearances(islice(play(actor, env, seed, branches, lean), start + 1, None))
     replayed += clearances(islice(play(actor, env, seed), start + 1, None))
-    return len(found) == len(replayed) and all(map(same_clearance, found, replayed))
-
-
-def check_branch(child: Trial, step: int, clearance: float) -> None:
-    """Each branch must pass the point at which it leaves its parent."""
-    if not (
-        child.lows and child.lows[0][0] == step and same_clearance(child.lows[0][1], clearance)
-    ):
-        raise ValueError(
-            f"episodes do not replay: played again, seed {child.seed} did not have the clearance "
-            f"{clearance:.6g} at step {step}. {_ENVIRONMENT}. {_POLICY}"
-        )
+    return _first_differing_step(continued, replayed) is None

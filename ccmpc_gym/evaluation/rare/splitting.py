@@ -1,7 +1,7 @@
-"""Which episodes to play next, and what each of them weighs.
+"""Multilevel splitting: which episodes to play next, and what each of them weighs.
 
 The first round is a plain count. Each later round keeps the episodes that came nearer than a new
-level, and plays them again with fresh noise from the step at which they passed it. An episode
+threshold, and plays them again with fresh noise from the step at which they passed it. An episode
 shares its weight with its branches, so the weight of those that collide is the collision rate.
 Where the noise can be leaned, the count is the only round.
 """
@@ -15,145 +15,219 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import norm
 
-from ccmpc_gym.evaluation.rare.estimate import Level, deepest_reliable, no_surer
+from ccmpc_gym.checks import Array, Integers
+from ccmpc_gym.evaluation.rare.levels import Level, deepest_reliable, inherit_uncertainty
 from ccmpc_gym.evaluation.rare.population import Population
 from ccmpc_gym.evaluation.rare.replay import CHECK_EPISODES, check_branch
-from ccmpc_gym.evaluation.rare.trial import Script, Trial
+from ccmpc_gym.evaluation.rare.trial import EpisodeSpec, Trial
 from ccmpc_gym.evaluation.report import exact_interval
 from ccmpc_gym.evaluation.rollout import episode_seeds
 
 _COUNTED_SHARE = 0.2  # of the budget, for the first round
 _ENOUGH_TO_COUNT = 3  # collisions in the first round; the whole budget then has about 15
-_MOST_ROUNDS = 40
-_DEEPEST = 1e-4  # collisions in a count of the whole budget: no plan reaches for a lower rate
+_MAX_ROUNDS = 40
+# The rounds are sized for no lower rate than would give this many collisions in the whole budget.
+_MIN_EXPECTED_COLLISIONS = 1e-4
 
-_FREQUENT = "That is enough to count, which is exact."
-_NO_LEVELS = "The clearance shows no near miss from which to branch, so all were counted."
-_IN_VAIN = "Fresh noise from np_random changed no episode, so the rest were counted."
-_UNBEATEN = "The count was completed, since {:,} branches found none and gave no lower bound."
+# Why a run counted its episodes in place of branching them, as its note says.
+_FREQUENT_COLLISIONS = "That is enough to count, which is exact."
+_NO_NEAR_MISS = "The clearance shows no near miss from which to branch, so all were counted."
+_NOISE_CHANGES_NOTHING = "Fresh noise from np_random changed no episode, so the rest were counted."
+_BRANCHES_GAVE_NOTHING = (
+    "The count was completed, since {:,} branches found none and gave no lower bound."
+)
 
 
-class _Round(NamedTuple):
-    kept: Population
-    parents: np.ndarray  # for each branch, its parent's row in `kept`
+class _Branching(NamedTuple):
+    """Holds where the B branches of a round come from."""
+
+    kept: Population  # the episodes that passed the round's threshold
+    parent_indices: Integers  # (B,) the index in `kept` of each branch's parent
 
 
 class Splitting:
-    """The state between two rounds. `scripts` are the next round's, and empty at the end."""
+    """Holds the state of a `stress` run between two rounds.
+
+    Args:
+        episodes: the budget.
+        seed: fixes every round.
+        leans: whether the trials use importance sampling, so that there is only the count.
+
+    Attributes:
+        next_round: the episodes to play next; empty once the run has finished.
+        played: the number of episodes in the finished rounds, without any that were dropped.
+        counted: the plain episodes among them.
+        population: the episodes of the last round, with their weights.
+        has_branched: whether the population has branches, or only plain episodes.
+        why_counted: if the run gave up branching, the reason in words; otherwise "".
+    """
 
     def __init__(self, episodes: int, seed: int, leans: bool) -> None:
-        self._episodes, self._budget = episodes, episodes - CHECK_EPISODES
-        self._seed, self.played, self.leans = seed, 0, leans
-        self.scripts: list[Script] = []
+        self.leans = leans
+        self.next_round: list[EpisodeSpec] = []
+        self.played = 0
         self.counted: tuple[Trial, ...] = ()
-        self.population = Population.counted([])
-        self.passed: tuple[Level, ...] = ()  # the levels down to the population's
-        self.branching, self.why_counted = False, ""
-        self._round: _Round | None = None
+        self.population = Population.of_plain_episodes([])
+        self.has_branched = False
+        self.why_counted = ""
+
+        self._seed = seed
+        self._episodes = episodes
+        self._budget = episodes - CHECK_EPISODES  # what the replay check leaves for splitting
+        self._passed_levels: tuple[Level, ...] = ()  # those down to the population's threshold
+        self._counted_median = math.inf  # of the plain episodes' least clearances
+        self._branching: _Branching | None = None  # None if the next round is a count
         self._plan_count(episodes if leans else math.ceil(_COUNTED_SHARE * self._budget))
 
     def after(self, trials: Sequence[Trial]) -> "Splitting":
-        """The next state, from the trials of `scripts`. A copy, so Ctrl-C leaves no half of it."""
+        """Return the next state, from the `trials` of `next_round` in its order.
+
+        This state stays as it is, so that Ctrl-C never leaves one that is half changed.
+        """
         following = copy.copy(self)
         following.advance(trials)
         return following
 
     def advance(self, trials: Sequence[Trial]) -> None:
+        """Take in the `trials` of `next_round`, and plan the round after it, in place."""
         self.played += len(trials)
-        self.scripts = []
-        if self._round is None:
+        self.next_round = []
+        if self._branching is None:
             self._take_count(trials)
         else:
-            self._take_branches(trials, *self._round)
-        if not self.scripts and self._loses_to_a_count():
-            why = _UNBEATEN.format(self.played - len(self.counted)) if self.branching else ""
-            self.played, self.branching, self.passed = len(self.counted), False, ()
-            self._plan_count(self._episodes - self.played, why or self.why_counted)
+            self._take_branches(trials, self._branching)
+        if not self.next_round and self._count_would_bound_lower():
+            self._complete_the_count()
 
     def levels(self, population: Population) -> tuple[Level, ...]:
-        """Those that were passed, and then those of the `population`."""
-        return tuple(accumulate((*self.passed, *population.levels()), no_surer))
-
-    def _loses_to_a_count(self) -> bool:
-        """Whether nothing has collided, and counting the whole budget would give a lower bound."""
-        if self.population.collided.any() or len(self.counted) == self._episodes:
-            return False
-        deepest = deepest_reliable(self.levels(self.population)) if self.branching else None
-        return deepest is None or deepest.high > exact_interval(0, self._episodes)[1]
+        """Return the levels that earlier rounds passed, and then those of `population`."""
+        levels = (*self._passed_levels, *population.levels())
+        return tuple(accumulate(levels, inherit_uncertainty))
 
     @property
-    def _left(self) -> int:
+    def _remaining(self) -> int:
         return self._budget - self.played
 
     def _take_count(self, trials: Sequence[Trial]) -> None:
         self.counted += tuple(trials)
-        self.population = Population.counted(self.counted)
-        self._median = self.population.median()
+        self.population = Population.of_plain_episodes(self.counted)
+        self._counted_median = self.population.median()
         if self.why_counted or self.leans:
             return
         if self.population.collided.sum() >= _ENOUGH_TO_COUNT:
-            self._plan_count(self._left, _FREQUENT)
-        elif not self._plan_branches():
-            self._plan_count(self._left, _NO_LEVELS)
-
-    def _take_branches(self, trials: Sequence[Trial], kept: Population, rows: np.ndarray) -> None:
-        parents = [kept.trials[row] for row in rows]
-        for parent, child in zip(parents, trials, strict=True):
-            check_branch(child, *parent.first_below(kept.level))
-        if not self.branching and all(map(Trial.ends_like, parents, trials)):
-            self._plan_count(self._left, _IN_VAIN)
+            self._plan_count(self._remaining, _FREQUENT_COLLISIONS)
             return
-        before = self.population
-        if kept.level < before.level:
-            self.passed += (*before.levels(kept.level), before.weigh(kept.level))
-        shares = kept.weights / (1 + np.bincount(rows, minlength=len(kept.trials)))
-        weights = np.append(shares, shares[rows])
-        self.population = Population([*kept.trials, *trials], weights, kept.level)
-        self.branching = True
-        if self._left:
+        self._plan_branches()
+        if self._branching is None:
+            self._plan_count(self._remaining, _NO_NEAR_MISS)
+
+    def _take_branches(self, branches: Sequence[Trial], branching: _Branching) -> None:
+        kept, parent_indices = branching
+        parents = [kept.trials[index] for index in parent_indices]
+        for parent, branch in zip(parents, branches, strict=True):
+            check_branch(branch, parent.first_below(kept.threshold))
+        if not self.has_branched and all(map(Trial.ends_like, parents, branches)):
+            self._plan_count(self._remaining, _NOISE_CHANGES_NOTHING)
+            return
+
+        previous = self.population
+        if kept.threshold < previous.threshold:
+            self._passed_levels += tuple(previous.levels(down_to=kept.threshold))
+            self._passed_levels += (previous.level_at(kept.threshold),)
+        branch_counts = np.bincount(parent_indices, minlength=len(kept.trials))
+        parent_weights = kept.weights / (1 + branch_counts)
+        weights = np.append(parent_weights, parent_weights[parent_indices])
+        self.population = Population([*kept.trials, *branches], weights, kept.threshold)
+        self.has_branched = True
+        if self._remaining:
             self._plan_branches()
 
-    def _plan_count(self, episodes: int, why: str = "") -> None:
-        seeds = episode_seeds(self._seed, len(self.counted) + episodes)[len(self.counted) :]
-        self.scripts, self._round, self.why_counted = [Script(seed) for seed in seeds], None, why
+    def _count_would_bound_lower(self) -> bool:
+        """Return whether nothing has collided, and counting the whole budget bounds it lower."""
+        if self.population.collided.any() or len(self.counted) == self._episodes:
+            return False
+        if not self.has_branched:
+            return True
+        deepest = deepest_reliable(self.levels(self.population))
+        _, count_high = exact_interval(0, self._episodes)
+        return deepest is None or deepest.high > count_high
 
-    def _plan_branches(self) -> bool:
-        """Whether there is anything to branch."""
+    def _complete_the_count(self) -> None:
+        """Drop all branches, and plan plain episodes up to the whole budget."""
+        reason = self.why_counted
+        if self.has_branched:
+            reason = _BRANCHES_GAVE_NOTHING.format(self.played - len(self.counted))
+        self.played = len(self.counted)
+        self.has_branched = False
+        self._passed_levels = ()
+        self._plan_count(self._episodes - self.played, reason)
+
+    def _plan_count(self, episodes: int, reason: str = "") -> None:
+        """Make the next round so many more plain episodes."""
+        already_counted = len(self.counted)
+        seeds = episode_seeds(self._seed, already_counted + episodes)[already_counted:]
+        self.next_round = [EpisodeSpec(seed) for seed in seeds]
+        self._branching = None
+        self.why_counted = reason
+
+    def _plan_branches(self) -> None:
+        """Make the next round branches of the nearer episodes, if any of them can branch."""
         population = self.population
-        wanted = max(min(len(population.trials) // 2, self._round_size(2.0)), 1)
-        level = population.level_for(wanted)
-        if level is None and not self.branching:
-            return False
-        kept = population if level is None else population.below(level)
-        steps = np.array([trial.first_below(kept.level)[0] for trial in kept.trials])
-        has_future = steps < [trial.collision_step or trial.steps for trial in kept.trials]
-        if not has_future.any():
-            return False
-        # Where clearances tie, as on a grid, fewer are kept, and so fewer rounds are needed.
-        episodes = self._round_size(2 * max(wanted / len(kept.trials), 1))
-        generator = np.random.default_rng([self._seed, self.played])
-        # Systematic sampling: heavier episodes get more branches, which evens the weights out.
-        bounds = np.cumsum(kept.weights[has_future])
-        marks = (np.arange(episodes) + generator.random()) * bounds[-1] / episodes
-        rows = np.flatnonzero(has_future)[np.searchsorted(bounds[:-1], marks, "right")]
-        seeds = generator.choice(2**32, episodes, replace=False).tolist()
-        self._round = _Round(kept, rows)
-        self.scripts = [
-            kept.trials[row].script.branch(int(steps[row]), seed)
-            for row, seed in zip(rows, seeds, strict=True)
-        ]
-        return True
+        wanted = max(min(len(population.trials) // 2, self._round_size(reduction=2.0)), 1)
+        threshold = population.threshold_for(wanted)
+        if threshold is None and not self.has_branched:
+            return
+        kept = population if threshold is None else population.below(threshold)
 
-    def _round_size(self, fall: float) -> int:
-        """An even share of what is left, if each round divides the probability by `fall`."""
-        clearance, probability = self.population.tip()
-        goal = _DEEPEST / self._budget
-        if clearance == -math.inf:
-            goal = probability
-        elif 0 < clearance < self._median < math.inf and probability < 0.5:
-            # As if the least clearance were normal. A wrong guess costs precision, and no more.
-            sigmas = norm.isf(probability) * self._median / (self._median - clearance)
-            goal = max(goal, float(norm.sf(sigmas)))
-        start = self.population.weights.sum() / 2 if self.branching else 0.25
-        rounds = math.ceil(math.log2(max(start / goal, 2)) / math.log2(fall))
-        return min(max(self._left // rounds, math.ceil(self._budget / _MOST_ROUNDS)), self._left)
+        branch_steps = np.array([trial.first_below(kept.threshold).step for trial in kept.trials])
+        last_steps = np.array([trial.collision_step or trial.steps for trial in kept.trials])
+        can_branch = branch_steps < last_steps
+        if not can_branch.any():
+            return
+
+        # Where clearances tie, as on a grid, fewer are kept, and so fewer rounds are needed.
+        size = self._round_size(reduction=2 * max(wanted / len(kept.trials), 1))
+        generator = np.random.default_rng([self._seed, self.played])
+        chosen = _systematic_sample(kept.weights[can_branch], size, generator)
+        parent_indices = np.flatnonzero(can_branch)[chosen]
+        seeds = generator.choice(2**32, size, replace=False).tolist()
+        self._branching = _Branching(kept, parent_indices)
+        self.next_round = [
+            kept.trials[index].spec.branch(int(branch_steps[index]), seed)
+            for index, seed in zip(parent_indices, seeds, strict=True)
+        ]
+
+    def _round_size(self, reduction: float) -> int:
+        """Return an even share of the remaining budget, for the rounds that are still needed.
+
+        Args:
+            reduction: the factor by which each round divides the probability.
+        """
+        probability = self.population.weights.sum() / 2 if self.has_branched else 0.25
+        needed_reduction = max(probability / self._guess_rate(), 2)
+        rounds = math.ceil(math.log2(needed_reduction) / math.log2(reduction))
+        smallest = math.ceil(self._budget / _MAX_ROUNDS)
+        return min(max(self._remaining // rounds, smallest), self._remaining)
+
+    def _guess_rate(self) -> float:
+        """Guess the collision rate. A wrong guess costs precision, and no more."""
+        clearance, probability = self.population.tail_point()
+        if clearance == -math.inf:  # the tail has reached the collisions
+            return probability
+        lowest_rate = _MIN_EXPECTED_COLLISIONS / self._budget
+        median = self._counted_median
+        if 0 < clearance < median < math.inf and probability < 0.5:
+            # Extrapolate to a clearance of 0, as if the least clearance were normal.
+            sigmas = norm.isf(probability) * median / (median - clearance)
+            return max(lowest_rate, float(norm.sf(sigmas)))
+        return lowest_rate
+
+
+def _systematic_sample(weights: Array, count: int, generator: np.random.Generator) -> Integers:
+    """Return `count` indices into `weights`, by systematic sampling.
+
+    Heavier episodes get more branches, which evens the weights out.
+    """
+    cumulative = np.cumsum(weights)
+    points = (np.arange(count) + generator.random()) * cumulative[-1] / count
+    return np.searchsorted(cumulative[:-1], points, side="right")
