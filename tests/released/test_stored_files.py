@@ -1,11 +1,13 @@
 """What a release stored opens whole."""
 
+import itertools
 import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pytest
 
 from ccmpc_gym import __version__
@@ -106,3 +108,100 @@ def test_the_crowds_spec_builds_the_same_stack():
     env.reset(seed=0)
     assert env.step([0, 0])[4]["filter_status"] in ("passed", "corrected", "relaxed")
     assert (env.env.settings.margin, env.env.settings.guess_plan) == (0.2, "always")
+
+
+D0591A1 = Path(__file__).with_name("d0591a1")
+
+
+def printed_lines(cli, name):
+    """Return what `report` prints for a file of d0591a1, with single spaces between the words."""
+    code, text, _ = cli("report", D0591A1 / name)
+    assert code == 0
+    return [" ".join(line.split()) for line in text.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("name", "notes"),
+    [
+        ("report.json", ["From release 0.2.0, episodes=2, seed=3, solver=daqp, task=arm."]),
+        ("report.csv", []),
+        ("journal.jsonl", ["From release 0.2.0, solver=daqp, task=arm."]),
+    ],
+)
+def test_the_arms_report_prints_its_values(cli, name, notes):
+    assert printed_lines(cli, name)[3:] == [
+        "straight none 2/2 100.0 (15.8-100.0) 0.0% 0 2.27 0% 0.0% - - 51.61",
+        "straight robust 0/2 0.0 (0.0-84.2) 100.0% 0 2.10 20% 0.0% 4.10 0.03 78.87",
+        *notes,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "notes"),
+    [
+        ("stress.json", ["From release 0.2.0, episodes=100, seed=3, solver=daqp."]),
+        ("stress.csv", []),
+        ("stress.jsonl", ["From release 0.2.0, episodes=100, seed=3, solver=daqp."]),
+    ],
+)
+def test_a_stress_report_by_importance_sampling_prints_its_values(cli, name, notes):
+    assert printed_lines(cli, name)[2:] == [
+        "follow paper 0.1 0.0018 0.0012 to 0.003 100 26.6 100 0/100 0.036",
+        "follow + paper, noise 0.1: The rate is estimated from copies with leaned noise, whose "
+        "collisions are worth 27 independent ancestors.",
+        *notes,
+    ]
+
+
+def readme_command(name):
+    """Return the `evaluate` or `stress` command that wrote the files, without the program."""
+    lines = (D0591A1 / "README.md").read_text().replace("\\\n", "").splitlines()
+    (line,) = (line for line in lines if line.startswith(f"ccmpc-gym {name} "))
+    return line.removeprefix("ccmpc-gym ")
+
+
+@pytest.mark.parametrize(
+    ("command", "journal", "report"),
+    [("evaluate", "journal.jsonl", "report.json"), ("stress", "stress.jsonl", "stress.json")],
+)
+def test_a_journal_of_d0591a1_resumes_to_its_stored_report(cli, command, journal, report):
+    shutil.copyfile(D0591A1 / journal, journal)
+    code, _, notes = cli(readme_command(command))
+    assert code == 0, notes
+
+    # The journal rounds the filter's times.
+    expected = json.loads(
+        (D0591A1 / report).read_text(), parse_float=lambda text: pytest.approx(float(text), 1e-4)
+    )
+    assert expected["version"] == "0.2.0"
+    # The episodes replay, so the report is this release's too.
+    assert json.loads(Path(report).read_text()) == expected | {"version": __version__}
+
+    # No episode was added. An estimate may be, on a machine that rounds its last digits otherwise.
+    added = Path(journal).read_text().removeprefix((D0591A1 / journal).read_text())
+    assert '"result"' not in added
+
+
+def test_a_stored_collision_with_leaned_noise_plays_again(cli):
+    (row,) = json.loads((D0591A1 / "stress.json").read_text())["rows"]
+    failure = row["failures"][0]
+    assert failure["lean"]
+    said = cli("render -o collision.png --from", D0591A1 / "stress.json")[1]
+    assert f"follow + paper: collision, {failure['step']} steps" in said
+
+
+def test_the_spec_with_discrete_actions_builds_the_same_stack():
+    stored = (D0591A1 / "env-spec.json").read_text()
+    env = gym.make(gym.envs.registration.EnvSpec.from_json(stored))
+    assert json.loads(env.spec.to_json()) == json.loads(stored)
+
+    pushes = list(itertools.product([-4, 0, 4], repeat=3))
+    assert env.action_space == gym.spaces.Discrete(len(pushes))
+    assert (env.predictive.preset, env.predictive.solver) == ("robust", "daqp")
+    assert env.settings.time_limit == 0.05
+    env.reset(seed=0)
+    hover = pushes.index((0, 0, 0))
+    *_, info = env.step(hover)
+    assert info["filter_status"] == "passed"
+    np.testing.assert_array_equal(info["applied_action"], hover)
+    assert "cause" in info  # from `explain`
