@@ -67,8 +67,8 @@ def _inward_normal(control: Array, axis: int, angle: float, normal: Array) -> No
     length = math.sqrt(length)
     sign = 1.0 if control[0] >= 0 else -1.0
     for k in range(len(control)):
-        along = first_axis = float(k == 0)
-        across = float(k == axis)
+        along = first_axis = 1.0 if k == 0 else 0.0
+        across = 1.0 if k == axis else 0.0
         if length > 0:
             along = control[k] / length
             across -= (along + sign * first_axis) * control[axis] / (length + abs(control[0]))
