@@ -26,8 +26,8 @@ def test_the_distance_between_segments_is_that_of_a_least_squares_solver(dim):
         wall[1] = [wall[1], wall[0], wall[0] + 2 * (step[1] - step[0])][trial % 3]
         spans = np.column_stack([step[1] - step[0], wall[0] - wall[1]])
         expected = np.linalg.norm(lsq_linear(spans, wall[0] - step[0], (0, 1), "bvls").fun)
-        start, end, *ends = ((*one, 0.0)[:3] for one in (*step, *wall))
-        found, _ = geometry.shortest_way(tuple(ends), start, end)
+        start, end, *ends = (geometry.point(np.vstack([step, wall]), k, dim) for k in range(4))
+        found = geometry.distance(geometry.Segment(*ends), start, end).gap
         assert found == pytest.approx(expected, abs=1e-7)
 
 

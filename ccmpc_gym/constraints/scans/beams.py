@@ -1,6 +1,6 @@
-"""One scan: how far it shows free space in each direction, and where it hit something.
+"""One lidar scan: how far it shows free space in each direction, and what its beams hit.
 
-Ranges are in the map's cells.
+Lengths are in cells of the map, and angles in radians.
 """
 
 import math
@@ -8,105 +8,152 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiled, helper
 
-DIRECTIONS = 4096  # round the circle
-WIDEST_SPACING = math.radians(30)
 TURN = 2 * math.pi
-_BRIDGED = 4.5, math.radians(5), math.radians(15)  # invalid beams: in spacings, at least, at most
-_SMOOTHED = 4  # beams on each side, at most
-_STEEPEST = 5.0  # a surface faces the lidar if its range changes by less than this across
-_NOISE = 0.6  # between two beams on one surface
+SECTORS = 4096  # into which the circle round the lidar is cut
+
+# A gap of invalid beams counts as seen if it is no wider than this many spacings, within limits.
+_GAP_SPACINGS = 4.5
+_MIN_GAP = math.radians(5)
+_MAX_GAP = math.radians(15)
+
+_MAX_AVERAGED = 4  # beams on each side whose ranges are averaged with a beam's own
+_MAX_SLOPE = 5.0  # a surface faces the lidar if its range changes by less than this in a cell
+_RANGE_NOISE = 0.6  # cells, between two neighbouring beams on one surface
 
 
 class Fan(NamedTuple):
-    """What follows from a lidar's angles alone."""
+    """Holds what follows from the angles of a lidar's K beams alone."""
 
-    order: np.ndarray  # of the beams, anticlockwise from one edge of the field
-    angles: Array  # in that order, rising
-    ways: Array  # (K, 2) as unit vectors
-    spacing: float
-
-    @staticmethod
-    def of(angles: Array) -> "Fan":
-        order = np.argsort(angles % TURN, kind="stable")
-        gaps = np.diff(angles[order] % TURN, append=angles[order[0]] % TURN + TURN)
-        order = np.roll(order, -1 - int(gaps.argmax()))
-        rising = angles[order[0]] + (angles[order] - angles[order[0]]) % TURN
-        steps = np.diff(rising)
-        ways = np.column_stack([np.cos(rising), np.sin(rising)])
-        return Fan(order, rising, ways, float(np.median(steps[steps > 0])) if steps.any() else TURN)
-
-    @property
-    def widest_gap(self) -> float:
-        """Between two beams, for what lies between them to count as seen."""
-        return max(
-            min(max(_BRIDGED[0] * self.spacing, _BRIDGED[1]), _BRIDGED[2]), 1.5 * self.spacing
-        )
+    order: Integers  # (K,) sorts the beams anticlockwise, from one edge of the field of view
+    angles: Array  # (K,) in that order, and rising
+    directions: Array  # (K, 2) those angles as unit vectors
+    spacing: float  # the median angle between neighbours
+    widest_gap: float  # between two valid beams, for the space between them to count as seen
 
 
-@helper
-def direction(angle: float) -> int:
-    return math.floor(angle * (DIRECTIONS / TURN))
+class Scan(NamedTuple):
+    """Holds one scan, with its K beams in the order of their `Fan`."""
+
+    x: float  # the lidar's position, from the corner of the map's grid
+    y: float
+    heading: float
+    cos: float  # of the heading
+    sin: float
+    ranges: Array  # (K,) NaN for a beam that says nothing, and 0 for one that is blocked
+    no_return: float  # a range from here on hit nothing
+    directions: Array  # (K, 2) as in the fan
+    spacing: float  # likewise
+    free: Array  # (SECTORS,) how far each sector is seen to be free
+
+
+def fan_of(angles: Array) -> Fan:
+    """Return the fan of beams at these `angles` (K,), which may be in any order."""
+    wrapped = angles % TURN
+    order = wrapped.argsort(kind="stable")
+    gaps = np.diff(wrapped[order], append=wrapped.min() + TURN)
+    order = np.roll(order, -1 - gaps.argmax())  # the field of view starts after the widest gap
+    first = angles[order[0]]
+    rising = first + (angles[order] - first) % TURN
+    steps = np.diff(rising)
+    spacing = float(np.median(steps[steps > 0])) if steps.any() else TURN
+    widest_gap = max(min(max(_GAP_SPACINGS * spacing, _MIN_GAP), _MAX_GAP), 1.5 * spacing)
+    directions = np.column_stack([np.cos(rising), np.sin(rising)])
+    return Fan(order, rising, directions, spacing, widest_gap)
 
 
 @compiled
-def in_cells(ranges: Array, order: np.ndarray, least: float, most: float, cell: float) -> Array:
-    """In that `order`, with NaN for a beam that says nothing, and 0 for one that is blocked."""
-    result = np.empty(len(order))
+def ranges_in_cells(
+    ranges: Array, order: Integers, min_range: float, max_range: float, cell: float
+) -> Array:
+    """Return the ranges (K,) of a `Scan`. The arguments but the fan's `order` are in metres."""
+    result = np.full(len(order), math.nan)
     for beam in range(len(order)):
         metres = ranges[order[beam]]
-        result[beam] = min(metres, most) / cell if metres > least else math.nan
-        result[beam] = 0.0 if metres == -math.inf else result[beam]
+        if metres > min_range:
+            result[beam] = min(metres, max_range) / cell
+        elif metres == -math.inf:
+            result[beam] = 0.0
     return result
+
+
+@helper
+def sector(angle: float) -> int:
+    """Return the index of the sector that holds `angle`, before it is wrapped to `SECTORS`."""
+    return math.floor(angle * (SECTORS / TURN))
 
 
 @compiled
 def free_ranges(ranges: Array, angles: Array, heading: float, widest_gap: float) -> Array:
-    """For each direction, the shorter of the valid beams on its two sides; NaN is not valid."""
-    free, last = np.full(DIRECTIONS, math.inf), -1
-    for beam in range(len(ranges)):
-        last = last if math.isnan(ranges[beam]) else beam
-    if last < 0:
-        return np.zeros(DIRECTIONS)
-    before = angles[last] - TURN
-    for beam in range(len(ranges)):
-        if not math.isnan(ranges[beam]):
-            least = min(ranges[beam], ranges[last]) * (angles[beam] - before <= widest_gap)
-            for index in range(direction(heading + before), direction(heading + angles[beam]) + 1):
-                free[index % DIRECTIONS] = min(free[index % DIRECTIONS], least)
-            last, before = beam, angles[beam]
+    """Return how far each sector (SECTORS,) is free: the shorter of the valid beams beside it.
+
+    `ranges` and `heading` are those of a `Scan`, and `angles` and `widest_gap` those of its `Fan`.
+    """
+    previous = len(ranges) - 1  # the circle closes, so the last valid beam comes before the first
+    while math.isnan(ranges[previous]):
+        if previous == 0:
+            return np.zeros(SECTORS)
+        previous -= 1
+    previous_angle = angles[previous] - TURN
+    free = np.full(SECTORS, math.inf)
+    for beam, angle in enumerate(angles):
+        if math.isnan(ranges[beam]):
+            continue
+        seen = min(ranges[beam], ranges[previous]) if angle - previous_angle <= widest_gap else 0.0
+        for index in range(sector(heading + previous_angle), sector(heading + angle) + 1):
+            free[index % SECTORS] = min(free[index % SECTORS], seen)
+        previous = beam
+        previous_angle = angle
     return free
 
 
 @helper
+def beam_direction(scan: Scan, beam: int) -> tuple[float, float]:
+    """Return the unit vector along one beam, in the map's frame."""
+    forward = scan.directions[beam, 0]
+    left = scan.directions[beam, 1]
+    return scan.cos * forward - scan.sin * left, scan.sin * forward + scan.cos * left
+
+
+@helper
 def smoothed(ranges: Array, spacing: float) -> Array:
-    """Each as the mean of the beams that hit the same cell. Noise would thicken walls."""
+    """Return each range as the mean of those that hit the same cell. Noise would thicken walls."""
     means = np.empty(len(ranges))
-    for beam in range(len(ranges)):
-        own = total = ranges[beam]
-        side, most = 1, min(_SMOOTHED, beam, len(ranges) - 1 - beam)
-        while side <= most and side * spacing * own < 0.5:
-            left, right = ranges[beam - side], ranges[beam + side]
-            if not (abs(left - own) < 1 and abs(right - own) < 1):
+    for beam, centre in enumerate(ranges):
+        total = centre
+        count = 1
+        for side in range(1, min(_MAX_AVERAGED, beam, len(ranges) - 1 - beam) + 1):
+            before = ranges[beam - side]
+            after = ranges[beam + side]
+            in_cell = side * spacing * centre < 0.5
+            if not (in_cell and abs(before - centre) < 1 and abs(after - centre) < 1):
                 break
-            total, side = total + left + right, side + 1
-        means[beam] = total / (2 * side - 1)
+            total = total + before + after
+            count += 2
+        means[beam] = total / count
     return means
 
 
 @helper
-def face_depth(ranges: Array, beam: int, spacing: float) -> float:
-    """How much the range changes across a cell of the surface that it hit; inf if edge-on.
+def face_depth(ranges: Array, spacing: float, beam: int) -> float:
+    """Return how much the range changes across a cell of the surface that this beam hit.
 
-    What seems to be that surface may be another wall, close behind a thin one.
+    That is infinite if the surface is edge-on. What seems to be the same surface may be another
+    wall, close behind a thin one.
     """
-    own, steepest = ranges[beam], _STEEPEST * spacing * ranges[beam]
-    side, depth = math.ceil(min(1 / (spacing * own), len(ranges))), -1.0
-    for way in (-1, 1):
-        if 0 <= beam + way * side < len(ranges):
-            change, jump = abs(ranges[beam + way * side] - own), abs(ranges[beam + way] - own)
-            if change < side * steepest and jump < max(steepest, _NOISE):
+    centre = ranges[beam]
+    max_jump = _MAX_SLOPE * spacing * centre  # from one beam to the next
+    beams_in_cell = math.ceil(min(1 / (spacing * centre), len(ranges)))
+    depth = 0.0
+    faces_lidar = False
+    for side in (-1, 1):
+        other = beam + side * beams_in_cell
+        if 0 <= other < len(ranges):
+            change = abs(ranges[other] - centre)
+            jump = abs(ranges[beam + side] - centre)
+            if change < beams_in_cell * max_jump and jump < max(max_jump, _RANGE_NOISE):
                 depth = max(depth, change)
-    return depth if depth >= 0 else math.inf
+                faces_lidar = True
+    return depth if faces_lidar else math.inf

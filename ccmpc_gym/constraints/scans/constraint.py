@@ -1,41 +1,67 @@
-"""A scan map's walls, as a constraint.
+"""A scan map's walls, and the constraint that one filter makes of them.
 
 The robot keeps a *pad* from hits and from unseen cells, for what lies between beams and between
-cells. Where it has less than that, it comes no nearer. So noise does not cost it its promise.
+cells. Where it has less than that, it only comes no nearer. So noise does not cost it its promise.
+Lengths are in metres.
 """
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.interface import TOUCH, Constraint, Nearest
 from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.constraints.walls.condition import Walls
-from ccmpc_gym.constraints.walls.constraint import Nearby, WallConstraint, nearest_walls
-from ccmpc_gym.constraints.walls.geometry import shortest_way
+from ccmpc_gym.constraints.walls.constraint import NearbyWalls, WallConstraint, nearest_walls
+from ccmpc_gym.constraints.walls.geometry import Point, distance, minus, point, segment
 from ccmpc_gym.constraints.walls.grid import NO_GRID
 from ccmpc_gym.constraints.walls.index import SegmentIndex
+from ccmpc_gym.constraints.walls.loops import IGNORED
 from ccmpc_gym.fixed import fix
+from ccmpc_gym.robots.motion import Motion
 
-_HIT_PAD, _UNSEEN_PAD = 0.6, 0.75  # cells
-_PAD_BEYOND_MARGIN = 0.25  # cells, at least
-_RUNGS = 4  # a pad shrinks by whole ones, so that a policy cannot wear it away
+_HIT_PAD = 0.6  # cells to keep from a hit, of which the margin may be a part
+_PAD_BEYOND_MARGIN = 0.25  # cells to keep from a hit, however large the margin is
+_UNSEEN_PAD = 0.75  # cells to keep from the centre of an unseen cell
+_PAD_STEPS = 4  # a pad shrinks only by whole steps, so that a policy cannot wear it away
+_NO_INDEX = SegmentIndex(np.empty((0, 2, 2)))
 
-Lane = tuple[float, float, float, float, float]
+
+class Lane(NamedTuple):
+    """Describes the strip straight ahead of the first scan, whose blind corners count as free.
+
+    A narrow field of view cannot see them. If they counted, the robot could never set off.
+    """
+
+    x: float  # where the lidar was
+    y: float
+    cos: float  # of the direction of the middle of its field of view
+    sin: float
+    cotangent: float  # of half that field: how far the corners reach for each metre to the side
 
 
 class Unseen(NamedTuple):
+    """Holds the unseen space that a robot could run into."""
+
     frontier: Array  # (K, 2) unseen cells that free space leads to, and where thin walls may end
-    near: np.ndarray  # which of the cells about the lidar are unseen
-    corner: Array  # of those
-    lane: Lane  # of the first scan: its place, its field's middle direction, and cot(field / 2)
+    window: Mask  # which cells [x, y] of a square about the lidar are unseen
+    corner: Array  # (2,) the lowest corner of that square
+    lane: Lane
 
 
 class ScannedWalls(Walls):
+    """Holds a `ScanMap` as it was at one time.
+
+    Args:
+        hits: (H, 2, 2) the ends of the segments that its beams hit.
+        unseen: what it had not seen.
+        cell: the side of one of its cells.
+    """
+
     unseen: Unseen
     cell: float
 
@@ -44,107 +70,142 @@ class ScannedWalls(Walls):
 
     @cached_property
     def _index(self) -> SegmentIndex:  # type: ignore[override]
-        return SegmentIndex(self.segments)
+        return SegmentIndex(self.segments)  # only drawing needs it
 
     def bind(self, layout: PlanLayout) -> Constraint:
-        if layout.dynamics.dim not in (2, 3):
-            raise ValueError(
-                f"a scan is in 2D, but the robot's position is in {layout.dynamics.dim}D"
-            )
+        dim = layout.dynamics.dim
+        if dim not in (2, 3):
+            raise ValueError(f"a scan is in 2D, but the robot's position is in {dim}D")
         solid = _ScanConstraint(layout, self, 0.0)
         return _ScanConstraint(layout, self, layout.margin, solid) if layout.margin else solid
 
 
-_NO_INDEX = SegmentIndex(np.empty((0, 2, 2)))
-
-
 class _ScanConstraint(WallConstraint):
-    """It holds no reference to the `ScannedWalls`, so that both go when the user drops those."""
+    """Keeps a robot from hits and unseen cells, by clearances that depend on where it starts.
+
+    It holds no reference to the `ScannedWalls`, so that both go when the user drops those.
+    """
 
     def __init__(
-        self, layout: PlanLayout, walls: ScannedWalls, margin: float, core: Constraint | None = None
+        self,
+        layout: PlanLayout,
+        walls: ScannedWalls,
+        margin: float,
+        solid: Constraint | None = None,
     ) -> None:
-        pad = max(_HIT_PAD * walls.cell - margin, _PAD_BEYOND_MARGIN * walls.cell)
-        furthest = max(margin + pad, _UNSEEN_PAD * walls.cell)
-        super().__init__(layout, _NO_INDEX, NO_GRID, layout.body.radii + furthest, core)
-        self._few, self._body, self._selected = None, layout.body.radii, dict[bytes, Nearby]()
-        self._given: Any = walls.segments, *walls.unseen, walls.cell, margin, pad
+        self._radii = layout.body.radii
+        # `_walls_near` takes the place of the base class's walls and clearances.
+        super().__init__(layout, _NO_INDEX, NO_GRID, self._radii, solid)
+        self._hits = walls.segments
+        self._unseen = walls.unseen
+        self._cell = walls.cell
+        self._margin = margin
+        self._shared_walls = None
+        self._selected: dict[bytes, NearbyWalls] = {}  # for the last start only
 
-    def _nearby(self, robot: int, centres: Array, box: Array) -> Nearby:
-        if (key := centres.tobytes()) not in self._selected:
-            self._selected = {key: _select(centres.copy(), self._body, *self._given)}
-        return self._selected[key]
-
-    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
-        """Of the hits, and of what is unseen."""
-        (walls, keep), hits, each = self._nearby(0, centres[0], centres), len(self._given[0]), []
-        bare = np.where(keep < 0, keep, self._body[:, None])
+    def nearest(self, steps: Integers, states: Array, centres: Array) -> list[Nearest]:
+        """Measure the room from the hits and then from unseen space, with no pad or margin."""
+        walls, clearances = self._walls_from(centres[0])
+        radii = np.where(clearances == IGNORED, IGNORED, self._radii[:, None])
+        hits = len(self._hits)
+        nearest = []
         if hits:
-            each.append(Nearest(*nearest_walls(centres, walls[:hits], bare[:, :hits]), hits))
-        if (bare[:, hits:] >= 0).any():
-            gaps, found, places = nearest_walls(centres, walls[hits:], bare[:, hits:])
-            each.append(Nearest(gaps, np.full_like(found, -1), places, 0))
-        return each
+            gaps, indices, places = nearest_walls(centres, walls[:hits], radii[:, :hits])
+            nearest.append(Nearest(gaps, indices, places, hits))
+        if (radii[:, hits:] != IGNORED).any():
+            gaps, indices, places = nearest_walls(centres, walls[hits:], radii[:, hits:])
+            nearest.append(Nearest(gaps, np.full_like(indices, -1), places, 0))
+        return nearest
+
+    def _walls_near(self, robot: int, motion: Motion, plan: int) -> NearbyWalls:
+        return self._walls_from(motion.knots[plan, 0])
+
+    def _walls_from(self, centres: Array) -> NearbyWalls:
+        """Return the walls and clearances of a robot whose spheres start at `centres` (S, d)."""
+        key = centres.tobytes()
+        if key not in self._selected:
+            selected = _select(
+                centres.copy(), self._radii, self._hits, self._unseen, self._cell, self._margin
+            )
+            self._selected = {key: selected}
+        return self._selected[key]
 
 
 @compiled
 def _select(
-    centres: Array, radii: Array, hits: Array, frontier: Array, near: np.ndarray,
-    corner: Array, lane: Lane, cell: float, margin: float, pad: float,
-) -> Nearby:  # fmt: skip
-    """The hits, and then unseen cells: those of the frontier, and those round the body.
-
-    An unseen cell that lies inside the body is left out, by a negative distance to keep.
-    """
-    ring, first_unseen, count = radii.max() + 2 * cell, len(hits), len(hits) + len(frontier)
-    across, up = _extent(centres, 0, corner, ring, cell), _extent(centres, 1, corner, ring, cell)
-    most = min((across[1] - across[0]) * (up[1] - up[0]), near.size)
-    walls = np.empty((count + most, 2, 2))
-    for wall in range(first_unseen):
-        for k in range(2):
-            walls[wall, 0, k], walls[wall, 1, k] = hits[wall, 0, k], hits[wall, 1, k]
-    for wall in range(first_unseen, count):
-        for k in range(2):
-            walls[wall, 0, k] = walls[wall, 1, k] = frontier[wall - first_unseen, k]
-    for column in range(max(across[0], 0), min(across[1], near.shape[0])):
-        for row in range(max(up[0], 0), min(up[1], near.shape[1])):
-            walls[count, 0, 0] = walls[count, 1, 0] = corner[0] + cell * (column + 0.5)
-            walls[count, 0, 1] = walls[count, 1, 1] = corner[1] + cell * (row + 0.5)
-            count += 1 if near[column, row] else 0
-
-    keep = np.empty((len(radii), count))
-    for sphere in range(len(radii)):
-        centre = centres[sphere, 0], centres[sphere, 1], 0.0
-        for wall in range(count):
-            unseen, end = wall >= first_unseen, (walls[wall, 0, 0], walls[wall, 0, 1], 0.0)
-            least = radii[sphere] + (0.0 if unseen else margin)
-            extra = _UNSEEN_PAD * cell if unseen else pad
-            keep[sphere, wall] = least + extra
-            if max(abs(end[0] - centre[0]), abs(end[1] - centre[1])) < least + extra + cell:
-                other = walls[wall, 1, 0], walls[wall, 1, 1], 0.0
-                room = shortest_way((end, other), centre, centre)[0] - least - 2 * TOUCH
-                rungs = min(max(math.floor(_RUNGS * room / extra), 0), _RUNGS)
-                keep[sphere, wall] = -1.0 if unseen and room < 0 else least + extra * rungs / _RUNGS
-            if unseen and _in_lane(end, centre, lane, least + extra):
-                keep[sphere, wall] = -1.0
-    return walls[:count], keep
+    centres: Array, radii: Array, hits: Array, unseen: Unseen, cell: float, margin: float
+) -> NearbyWalls:
+    """Return the hits and then the unseen cells, with each sphere's clearance from each."""
+    walls = _as_walls(hits, unseen, cell, centres, radii.max() + 2 * cell)
+    hit_pad = max(_HIT_PAD * cell - margin, _PAD_BEYOND_MARGIN * cell)
+    clearances = np.empty((len(radii), len(walls)))
+    for sphere, radius in enumerate(radii):
+        centre = point(centres, sphere, 2)
+        for index in range(len(walls)):
+            wall = segment(walls, index, 2)
+            is_hit = index < len(hits)
+            least = radius + margin if is_hit else radius
+            pad = hit_pad if is_hit else _UNSEEN_PAD * cell
+            clearance = padded = least + pad
+            offset = minus(wall.start, centre)
+            if max(abs(offset.x), abs(offset.y)) < padded + cell:
+                room = distance(wall, centre, centre).gap - least - 2 * TOUCH
+                steps = min(max(math.floor(_PAD_STEPS * room / pad), 0), _PAD_STEPS)
+                clearance = least + pad * steps / _PAD_STEPS
+                if room < 0 and not is_hit:  # the body itself is there, so nothing else is
+                    clearance = IGNORED
+            if not is_hit and _is_blind_corner(unseen.lane, wall.start, offset, padded):
+                clearance = IGNORED
+            clearances[sphere, index] = clearance
+    return walls, clearances
 
 
 @helper
-def _extent(centres: Array, axis: int, corner: Array, ring: float, cell: float) -> tuple[int, int]:
-    """The cells along `axis` that are within `ring` of the centres."""
-    low, high = centres[:, axis].min() - ring, centres[:, axis].max() + ring
-    return int((low - corner[axis]) / cell), int((high - corner[axis]) / cell) + 1
+def _as_walls(hits: Array, unseen: Unseen, cell: float, centres: Array, reach: float) -> Array:
+    """Return the hits, the frontier, and the unseen cells within `reach` of the `centres`."""
+    xs = _window_range(unseen, cell, 0, centres, reach)
+    ys = _window_range(unseen, cell, 1, centres, reach)
+    count = len(hits)
+    walls = np.empty((count + len(unseen.frontier) + len(xs) * len(ys), 2, 2))
+    for entry in range(hits.size):
+        walls.flat[entry] = hits.flat[entry]
+    for entry in range(len(unseen.frontier)):
+        _put_point(walls, count, unseen.frontier[entry, 0], unseen.frontier[entry, 1])
+        count += 1
+    for x in xs:
+        for y in ys:
+            if unseen.window[x, y]:
+                centre_x = unseen.corner[0] + cell * (x + 0.5)
+                centre_y = unseen.corner[1] + cell * (y + 0.5)
+                _put_point(walls, count, centre_x, centre_y)
+                count += 1
+    return walls[:count]
 
 
 @helper
-def _in_lane(point: Any, centre: Any, lane: Lane, half_width: float) -> bool:
-    """A narrow field leaves blind corners ahead of where the robot was put down. If they counted,
-    it could never set off."""
-    east, north = lane[2], lane[3]
-    ahead = east * (point[0] - centre[0]) + north * (point[1] - centre[1]) > 0
-    along = east * (point[0] - lane[0]) + north * (point[1] - lane[1])
-    aside = east * (point[1] - lane[1]) - north * (point[0] - lane[0])
+def _window_range(unseen: Unseen, cell: float, axis: int, centres: Array, reach: float) -> range:
+    """Return the window's cells along `axis` that are within `reach` of the `centres` (S, d)."""
+    values = centres[:, axis]
+    first = int((values.min() - reach - unseen.corner[axis]) / cell)
+    last = int((values.max() + reach - unseen.corner[axis]) / cell)
+    return range(max(first, 0), min(last + 1, unseen.window.shape[axis]))
+
+
+@helper
+def _put_point(walls: Array, index: int, x: float, y: float) -> None:
+    for end in range(2):
+        walls[index, end, 0] = x
+        walls[index, end, 1] = y
+
+
+@helper
+def _is_blind_corner(lane: Lane, place: Point, from_robot: Point, half_width: float) -> bool:
+    """Return whether `place` is ahead of the robot, in the blind part of a lane so wide."""
+    dx = place.x - lane.x
+    dy = place.y - lane.y
+    blind_length = half_width * max(lane.cotangent, 0.0)
     return (
-        ahead and abs(aside) < half_width and -half_width < along < half_width * max(lane[4], 0.0)
+        lane.cos * from_robot.x + lane.sin * from_robot.y > 0
+        and abs(lane.cos * dy - lane.sin * dx) < half_width
+        and -half_width < lane.cos * dx + lane.sin * dy < blind_length
     )

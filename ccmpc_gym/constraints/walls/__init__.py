@@ -1,1 +1,1 @@
-"""Fixed walls: what users give, the index that culls them, and their compiled loops."""
+"""Fixed walls: what users build, the index that finds those nearby, and their kernels."""

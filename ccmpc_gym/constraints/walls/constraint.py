@@ -6,7 +6,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.constraints.interface import (
     ROUNDING,
     TOUCH,
@@ -19,14 +19,18 @@ from ccmpc_gym.constraints.interface import (
 from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.constraints.walls import loops
 from ccmpc_gym.constraints.walls.grid import Grid
-from ccmpc_gym.constraints.walls.index import SegmentIndex
+from ccmpc_gym.constraints.walls.index import Region, SegmentIndex
+from ccmpc_gym.constraints.walls.loops import IGNORED
 from ccmpc_gym.robots.motion import Motion
 
-Nearby = tuple[Array, Array]  # walls (M, 2, d), and the metres (S, M or 1) to keep from each
+_BACKOFF = 1e-3  # of the robot's length; rows ask for this much more than the check does
+_MAX_PLANES = {2: 6, 3: 8}  # for each stage and sphere, by the walls' dimension
+
+NearbyWalls = tuple[Array, Array]  # walls (M, 2, d), and the clearances (S, M or 1) from them
 
 
 class _Part(Enum):
-    """Of the walls, by whether the robot starts in them."""
+    """Selects walls by whether the robot starts inside them."""
 
     ALL = auto()
     CLEAR = auto()  # its rows also keep the robot from going deeper into the others
@@ -34,140 +38,181 @@ class _Part(Enum):
 
 
 class WallConstraint(Constraint):
-    """The spheres' centres keep `radii` (S,) from the walls' centre lines.
+    """Keeps the centres of the body's spheres away from the walls' centre lines.
 
-    With a `core`, these are the walls grown by the margin, which gives way stage by stage.
+    Args:
+        layout: the robot and the shape of its plans.
+        index: the walls.
+        grid: the solid cells behind them, or `NO_GRID`.
+        clearances: (S,) the metres that each sphere's centre must keep.
+        solid: the same walls with no margin, if `clearances` include one. This constraint is then
+            that margin, and gives way stage by stage.
     """
 
-    on_spheres, cause = True, "wall"
+    cause = "wall"
+    on_spheres = True
 
     def __init__(
         self,
         layout: PlanLayout,
         index: SegmentIndex,
         grid: Grid,
-        radii: Array,
-        core: Constraint | None = None,
+        clearances: Array,
+        solid: Constraint | None = None,
     ) -> None:
-        self._index, self._grid, self._radii, self._core = index, grid, radii[:, None], core
-        self.priority, self.slack_count = (
-            (Priority.MARGIN, layout.horizon) if core else (Priority.SOLID, 1)
-        )
-        self.needs_stop, self._horizon = layout.stop is not None, layout.horizon
-        self._backoff, self._part, self._few = loops.BACKOFF * layout.length, _Part.ALL, index.few
-        self._fetched: dict[int, tuple[Array, Array]] = {}  # by robot: a box, and the walls in it
+        self.priority = Priority.MARGIN if solid else Priority.SOLID
+        self.slack_count = layout.horizon if solid else 1
+        self.needs_stop = layout.stop is not None
+        self._index = index
+        self._grid = grid
+        self._clearances = clearances[:, None]
+        self._solid = solid
+        self._horizon = layout.horizon
+        self._backoff = _BACKOFF * layout.length
+        self._part = _Part.ALL
+        self._shared_walls = index.few  # None if each plan needs walls of its own
+        self._fetched: dict[int, Region] = {}  # the last one of each robot
 
-    def without_margin(self) -> Constraint | None:
-        return self._core
-
-    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+    def check(self, robots: Integers, motion: Motion, candidates: Mask) -> Mask:
+        knots, padding = motion
         safe = candidates.copy()
-        for plans, (walls, keep) in self._each(robots, motion):
+        for plans, (walls, clearances) in self._walls_by_plan(robots, motion):
             if self._part is _Part.CLEAR:
-                keep = np.where(self._gaps(motion, plans, walls) < keep + TOUCH, -np.inf, keep)
-            loops.check(motion.knots[plans], motion.padding[plans], walls, keep, safe[plans])
-        for plan, _ in self._in_cells(motion.knots):
+                entered = _starting_gaps(knots[plans], walls) < clearances + TOUCH
+                clearances = np.where(entered, IGNORED, clearances)
+            loops.check(knots[plans], padding[plans], walls, clearances, safe[plans])
+        # Deep inside a block of solid cells, its outline is too far off to be touched.
+        for plan, _ in self._grid.starts_in_cells(knots):
             safe[plan] = candidates[plan] and self._part is _Part.CLEAR
         return safe
 
-    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
-        (knots, padding), planes = motion, loops.PLANES[self._index.dim]
-        capacity = 3 * planes * (knots.shape[1] // 2) * len(self._radii)
+    def linearise(self, robots: Integers, motion: Motion) -> Rows:
+        knots, padding = motion
+        planes = _MAX_PLANES[self._index.dim]
+        capacity = 3 * planes * (knots.shape[1] // 2) * len(self._clearances)
         rows = empty_rows(len(robots), capacity, self._index.dim)
-        for plans, (walls, keep) in self._each(robots, motion):
+        for plans, (walls, clearances) in self._walls_by_plan(robots, motion):
             if self._part is not _Part.ALL:
-                gaps = self._gaps(motion, plans, walls) - 2 * TOUCH
-                entered = np.where(gaps < keep, keep, -np.inf)
-                keep = entered if self._part is _Part.ENTERED else np.minimum(gaps, keep)
-            own = Rows(*[part[plans] for part in rows])
-            loops.linearise(knots[plans], padding[plans], walls, keep, planes, self._backoff, own)
-        for plan, sphere in self._in_cells(knots):
+                gaps = _starting_gaps(knots[plans], walls) - 2 * TOUCH
+                if self._part is _Part.ENTERED:
+                    clearances = np.where(gaps < clearances, clearances, IGNORED)
+                else:
+                    clearances = np.minimum(gaps, clearances)
+            plan_rows = Rows(*[field[plans] for field in rows])
+            loops.linearise(
+                knots[plans], padding[plans], walls, clearances, planes, self._backoff, plan_rows
+            )
+        for plan, sphere in self._grid.starts_in_cells(knots):
             rows.counts[plan] = 0  # from inside a cell, its walls' planes would keep the robot in
             if self._part is not _Part.CLEAR:
-                self._lead_out(rows, plan, sphere, knots[plan])
+                self._lead_out_of_cell(rows, plan, sphere, knots[plan])
         return rows
 
-    def starts_inside(self, robots: np.ndarray, motion: Motion) -> np.ndarray:
-        if self._core:
-            return self._core.starts_inside(robots, motion)
-        starts = motion.knots[:, [0, 0, 0]].copy()
-        return ~self.check(robots, Motion(starts, 0 * starts), np.ones(len(robots), bool))
+    def without_margin(self) -> Constraint | None:
+        return self._solid
 
-    def split_for_escape(self, robots: np.ndarray, motion: Motion) -> list[Constraint]:
-        if self._core:
+    def starts_inside(self, robots: Integers, motion: Motion) -> Mask:
+        if self._solid:
+            return self._solid.starts_inside(robots, motion)
+        standing = motion.knots[:, :1].repeat(3, axis=1)
+        return ~self.check(robots, Motion(standing, 0 * standing), np.ones(len(robots), bool))
+
+    def split_for_escape(self, robots: Integers, motion: Motion) -> list[Constraint]:
+        if self._solid:
             return [self._only(_Part.CLEAR, Priority.FIRM, self._horizon)]
-        entered = self._only(_Part.ENTERED, Priority.MARGIN, self._horizon)
-        return [self._only(_Part.CLEAR, Priority.SOLID, 1), entered]
+        return [
+            self._only(_Part.CLEAR, Priority.SOLID, 1),
+            self._only(_Part.ENTERED, Priority.MARGIN, self._horizon),
+        ]
 
-    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
-        if not len(self._index.segments):
+    def nearest(self, steps: Integers, states: Array, centres: Array) -> list[Nearest]:
+        index = self._index
+        if not len(index.segments):
             return []
-        points = centres.reshape(-1, centres.shape[2])[:, : self._index.dim]
-        reach = np.linalg.norm(self._index.nearest_point(points[0]) - points[0]) + self._radii.max()
-        numbers = self._index.numbers_within(
-            np.array([points.min(0) - reach, points.max(0) + reach])
-        )
-        walls = self._index.segments[numbers]
-        gaps, found, places = nearest_walls(centres, walls, self._radii)
-        for line in {line for line, _ in self._in_cells(centres[1:, None].copy())}:
-            gaps[line] = -gaps[line] - 2 * self._radii.max()
-        return [Nearest(gaps, numbers[found], places, len(self._index.segments))]
+        clearance = self._clearances.max()
+        points = centres.reshape(-1, centres.shape[2])[:, : index.dim]
+        reach = np.linalg.norm(index.nearest_point(points[0]) - points[0]) + clearance
+        nearby = index.indices_within(np.array([points.min(0) - reach, points.max(0) + reach]))
+        gaps, walls, places = nearest_walls(centres, index.segments[nearby], self._clearances)
+        # For a line that ends in a solid cell, the distance to the outline is a depth.
+        for line in {line for line, _ in self._grid.starts_in_cells(centres[1:, None].copy())}:
+            gaps[line] = -gaps[line] - 2 * clearance
+        return [Nearest(gaps, nearby[walls], places, len(index.segments))]
 
-    def _only(self, part: _Part, priority: Priority, slacks: int) -> Constraint:
+    def _only(self, part: _Part, priority: Priority, slack_count: int) -> Constraint:
         other = copy.copy(self)
-        vars(other).update(_part=part, _few=None, priority=priority, slack_count=slacks)
+        vars(other).update(
+            _part=part, _shared_walls=None, priority=priority, slack_count=slack_count
+        )
         return other
 
-    def _each(self, robots: np.ndarray, motion: Motion) -> Iterator[tuple[slice, Nearby]]:
-        """Each plan with the walls that can matter to it; or all at once, if the walls are few."""
-        if self._few is not None:
-            yield slice(None), (self._few, self._radii)
+    def _walls_by_plan(
+        self, robots: Integers, motion: Motion
+    ) -> Iterator[tuple[slice, NearbyWalls]]:
+        """Yield each plan with the walls that can matter to it, or all at once if they share."""
+        if self._shared_walls is not None:
+            yield slice(None), (self._shared_walls, self._clearances)
             return
-        box, dim = np.empty((2, self._index.dim)), motion.knots.shape[-1]
         for plan, robot in enumerate(robots.tolist()):
-            knots, padding = (part[plan].reshape(-1, dim) for part in motion)
-            loops.surround(knots, padding, self._radii.max() + 5 * self._backoff, box)
-            yield slice(plan, plan + 1), self._nearby(robot, motion.knots[plan, 0], box)
+            yield slice(plan, plan + 1), self._walls_near(robot, motion, plan)
 
-    def _nearby(self, robot: int, centres: Array, box: Array) -> Nearby:
-        """Those in `box`, for a robot whose spheres start at `centres`."""
-        self._fetched[robot] = self._index.covering(box, self._fetched.get(robot))
-        return self._fetched[robot][1], self._radii
+    def _walls_near(self, robot: int, motion: Motion, plan: int) -> NearbyWalls:
+        dim = motion.knots.shape[3]
+        knots = motion.knots[plan].reshape(-1, dim)
+        padding = motion.padding[plan].reshape(-1, dim)
+        radius = self._clearances.max() + loops.SEARCH_BACKOFFS * self._backoff
+        box = np.empty((2, self._index.dim))
+        loops.search_box(knots, padding, radius, box)
+        region = self._fetched[robot] = self._index.region_around(box, self._fetched.get(robot))
+        return region.segments, self._clearances
 
-    def _gaps(self, motion: Motion, plan: slice, walls: Array) -> Array:
-        """(S, M) from the spheres' centres at the start to the walls' centre lines."""
-        centres = motion.knots[plan.start, 0]
-        return loops.distances(centres, centres, walls)
-
-    def _in_cells(self, knots: Array) -> list[list[int]]:
-        """The plans and spheres that start in a solid cell, where its outline may be far off."""
-        inside = np.empty(knots.shape[::2], bool)
-        if self._grid.occupied.size and loops.mark_occupied(knots, *self._grid, inside):
-            return np.argwhere(inside).tolist()
-        return []
-
-    def _lead_out(self, rows: Rows, plan: int, sphere: int, knots: Array) -> None:
-        position, stages = knots[0, sphere, : self._index.dim], np.arange(self._horizon)
-        exit_ = self._index.nearest_point(position)
-        # The second part decides on the wall itself.
-        way = exit_ - position + 1e-6 * (exit_ - self._grid.centre_of_cell(position))
-        way /= np.linalg.norm(way)
-        entries = np.arange(knots.size).reshape(knots.shape)[2 * stages + 2, sphere, : len(way)]
-        rows.counts[plan], rows.slack_indices[plan, stages] = len(stages), stages
-        rows.entries[plan, stages], rows.slopes[plan, stages] = entries, way
-        rows.bounds[plan, stages] = way @ exit_ + self._radii[sphere] + self._backoff
+    def _lead_out_of_cell(self, rows: Rows, plan: int, sphere: int, knots: Array) -> None:
+        """Write rows that put the end of every stage beyond the nearest point of the outline."""
+        dim = self._index.dim
+        position = knots[0, sphere, :dim]
+        way_out = self._index.nearest_point(position)
+        # The second term decides the direction for a sphere that is on the outline itself.
+        normal = way_out - position + 1e-6 * (way_out - self._grid.centre_of_cell(position))
+        normal /= np.linalg.norm(normal)
+        entries = np.arange(knots.size).reshape(knots.shape)
+        stages = np.arange(self._horizon)
+        rows.counts[plan] = self._horizon
+        rows.entries[plan, stages] = entries[2 * stages + 2, sphere, :dim]
+        rows.slopes[plan, stages] = normal
+        rows.bounds[plan, stages] = normal @ way_out + self._clearances[sphere] + self._backoff
+        rows.slack_indices[plan, stages] = stages
 
 
-def nearest_walls(centres: Array, walls: Array, keep: Array) -> tuple[Array, np.ndarray, Array]:
-    """For each line of a path (P + 1, S, d): the least gap, its wall, and a point on that."""
-    lines, spheres, dim = centres[1:].shape
-    starts, ends = (one.reshape(-1, dim).copy() for one in (centres[:-1], centres[1:]))
-    gaps = loops.distances(starts, ends, walls).reshape(lines, spheres, -1)
-    gaps = np.where(keep < 0, np.inf, gaps - keep - ROUNDING).min(axis=1)  # a point crosses at 0
-    found, places = gaps.argmin(axis=1), centres[1:, 0].copy()
-    first, spans = walls[found, 0], walls[found, 1] - walls[found, 0]
-    along = np.vecdot(places[:, : walls.shape[2]] - first, spans) / np.vecdot(spans, spans).clip(
-        1e-300
-    )
-    places[:, : walls.shape[2]] = first + along.clip(0, 1)[:, None] * spans
-    return gaps.min(axis=1), found, places
+def _starting_gaps(knots: Array, walls: Array) -> Array:
+    """Return the distances (S, M) from the walls at the start of one plan (1, K, S, d)."""
+    centres = knots[0, 0]
+    return loops.distances(centres, centres, walls)
+
+
+def nearest_walls(centres: Array, walls: Array, clearances: Array) -> tuple[Array, Integers, Array]:
+    """Find the nearest wall along each of the P lines of a path. Lengths are in metres.
+
+    Args:
+        centres: (P + 1, S, d) the path of the centres of the body's spheres.
+        walls: (M, 2, d) the ends of the walls' centre lines.
+        clearances: (S, M or 1) what each sphere's centre must keep from each of those.
+
+    Returns:
+        The least gap (P,) beyond the clearance, the index (P,) of its wall, and a point (P, d) on
+        that wall.
+    """
+    spheres = len(clearances)
+    points = centres.reshape(-1, centres.shape[2]).copy()
+    gaps = loops.distances(points[:-spheres], points[spheres:], walls)
+    gaps = gaps.reshape(-1, spheres, len(walls))
+    # A robot with no radius crosses a wall at a gap of zero, which must count as a touch.
+    gaps = (gaps - clearances - ROUNDING).min(axis=1)
+    nearest = gaps.argmin(axis=1)
+
+    dim = walls.shape[2]
+    starts = walls[nearest, 0]
+    spans = walls[nearest, 1] - starts
+    places = centres[1:, 0].copy()
+    along = np.vecdot(places[:, :dim] - starts, spans) / np.vecdot(spans, spans).clip(1e-300)
+    places[:, :dim] = starts + along.clip(0, 1)[:, None] * spans
+    return gaps.min(axis=1), nearest, places

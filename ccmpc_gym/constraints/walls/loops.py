@@ -1,266 +1,333 @@
-"""The exact check of a plan against walls, and its rows.
+"""The kernels that check plans against walls, and that write their rows.
 
 A stage is clear of a wall if a plane has the wall behind it and the stage's three knots in front,
-by the radius. Rows are those planes: for each stage, the nearest wall's, then the nearest's that
-is not yet behind one, and so on. So a thousand points along one wall cost two or three planes.
+by the clearance. Rows are those planes: for each stage, that of the nearest wall, then that of the
+nearest wall which is not yet behind a plane, and so on. So a thousand points along one wall cost
+two or three planes.
+
+The kernels share these arguments, all in metres:
+
+    knots, padding   (B, K, S, d) the motion of the centres of S spheres, in B plans
+    walls            (M, 2, d) the ends of the walls' centre lines; their d may be the smaller
+    clearances       (S, M or 1) how far each sphere's centre must stay from each centre line
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.interface import INDEX, TOUCH, Rows
-from ccmpc_gym.constraints.walls import geometry
-from ccmpc_gym.constraints.walls.geometry import Knots, Point, Segment, dot, plus, point, top
+from ccmpc_gym.constraints.walls.geometry import (
+    Knots,
+    Point,
+    Segment,
+    contact,
+    distance,
+    dot,
+    minus,
+    moved,
+    point,
+    rough_distance,
+    segment,
+    separate,
+    support,
+)
 
-BACKOFF = 1e-3  # of the robot's length; rows ask for this much more, so that answers pass the check
-PLANES = {2: 6, 3: 8}  # at most, for each stage, by dimension
-_SLIDES = 3
-_HIDDEN = 0.25  # a wall may stick out of a nearer wall's plane by this share of its own gap
-_KEEP, _COLUMNS = 6, 7  # a nearby wall is a row: its two ends in 3D, and the metres to keep
+IGNORED = -math.inf  # the clearance from a wall that does not count
+SEARCH_BACKOFFS = 5  # walls are sought this many backoffs beyond their clearance
+_SLIDES = 4  # tries to slide a stage clear of the walls, before it is held at its start
+_OVERHANG = 0.25  # of its own gap; a wall that sticks out of a plane by less counts as behind it
+_SAME_SLOPE = 1e-9  # the largest difference between the slopes of two rows that are the same
 
-Open = tuple[np.ndarray, Array]  # the nearby walls that are behind no plane yet, and their gaps
+
+class _Nearby(NamedTuple):
+    """Holds the walls near one sphere's path, at the front of arrays that have room for all."""
+
+    walls: Array  # (M, 2, 3) always in 3D, so that inner loops need not ask
+    clearances: Array  # (M,)
+    exposed: Integers  # (M,) the indices of those near the present stage, and behind no plane yet
+    gaps: Array  # (M,) between the stage and each exposed wall, less its clearance
 
 
 @compiled
-def surround(knots: Array, padding: Array, radius: float, box: Array) -> float:
-    """Write the `box` (2, d) of the walls that can matter to these knots (K, d), and give how far
-    it reaches past them. The next iterate is seldom further from them than half their length."""
-    extent, play = 0.0, 0.0
-    for k in range(box.shape[1]):
-        box[0, k], box[1, k] = math.inf, -math.inf
-        for knot in range(len(knots)):
-            box[0, k], box[1, k] = min(box[0, k], knots[knot, k]), max(box[1, k], knots[knot, k])
-            play = max(play, padding[knot, k])
-        extent = max(extent, box[1, k] - box[0, k])
-    lookout = 2 * radius + 2 * play + extent / 2
-    for k in range(box.shape[1]):
-        box[0, k], box[1, k] = box[0, k] - lookout, box[1, k] + lookout
-    return lookout
-
-
-@compiled
-def _meeting(walls: Array, keep: Array, box: Array, nearby: Array) -> int:
-    """Copy the walls that may meet `box` to `nearby`, and count them."""
-    count, dim = 0, box.shape[1]
-    low, high = point(box, 0, dim), point(box, 1, dim)
-    for wall in range(INDEX(len(walls))):
-        start, end = _ends(walls, wall)
-        least = keep[wall if len(keep) > 1 else INDEX(0)]
-        if least >= 0 and not _apart((start, end), (low, high, high), 0.0):
-            for k in range(3):
-                nearby[count, k], nearby[count, 3 + k] = start[k], end[k]
-            nearby[count, _KEEP], count = least, count + 1
-    return count
+def check(knots: Array, padding: Array, walls: Array, clearances: Array, safe: Mask) -> None:
+    """Clear `safe` (B,) for each plan that is not proved to keep its clearance from every wall."""
+    dim = walls.shape[2]
+    box = np.empty((2, dim))
+    nearby = _allocate(len(walls))
+    for plan, sphere in np.ndindex(len(knots), len(clearances)):
+        if safe[plan]:
+            path = knots[plan, :, sphere]
+            path_padding = padding[plan, :, sphere]
+            search_box(path, path_padding, _largest(clearances[sphere]) + TOUCH, box)
+            count = _gather(walls, clearances[sphere], box, nearby)
+            safe[plan] = _is_clear(path, path_padding, nearby, count, dim)
 
 
 @helper
-def _ends(walls: Array, wall: int) -> Segment:
-    """Of one of `walls` (M, 2, d)."""
-    last = walls.shape[2] - 1
-    return (
-        (walls[wall, 0, 0], walls[wall, 0, 1], walls[wall, 0, last] * (last - 1)),
-        (walls[wall, 1, 0], walls[wall, 1, 1], walls[wall, 1, last] * (last - 1)),
-    )
-
-
-@helper
-def _segment(walls: Array, wall: int) -> Segment:
-    return (
-        (walls[wall, 0], walls[wall, 1], walls[wall, 2]),
-        (walls[wall, 3], walls[wall, 4], walls[wall, 5]),
-    )
-
-
-@helper
-def _stage(points: Array, start: int, dim: int) -> Knots:
-    return point(points, start, dim), point(points, start + 1, dim), point(points, start + 2, dim)
-
-
-@helper
-def _apart(wall: Segment, knots: Knots, by: float) -> bool:
-    """Whether some axis has the wall further than `by` from all three knots."""
-    for k in range(3):
-        if min(wall[0][k], wall[1][k]) > max(knots[0][k], knots[1][k], knots[2][k]) + by:
-            return True
-        if max(wall[0][k], wall[1][k]) < min(knots[0][k], knots[1][k], knots[2][k]) - by:
-            return True
-    return False
-
-
-@compiled
-def mark_occupied(
-    knots: Array, occupied: np.ndarray, origin: Array, to_cells: Array, inside: np.ndarray
-) -> bool:
-    """Which spheres (B, S) start in a solid cell of a `Grid`. Gives whether any does."""
-    found = False
-    for plan, sphere in np.ndindex(inside.shape):
-        flat, within = 0, True
-        for axis in range(len(origin) - 1, -1, -1):
-            index = 0.0
-            for k in range(len(origin)):
-                index += (knots[plan, 0, sphere, k] - origin[k]) * to_cells[k, axis]
-            within &= 0 <= index < occupied.shape[2 - axis]
-            flat = flat * occupied.shape[2 - axis] + int(index) if within else 0
-        inside[plan, sphere] = within and occupied.flat[flat]
-        found |= inside[plan, sphere]
-    return found
-
-
-@compiled
-def distances(starts: Array, ends: Array, walls: Array) -> Array:
-    """(K, M) from the lines between `starts` and `ends` (K, d) to the walls' centre lines."""
-    found, dim = np.empty((len(starts), len(walls))), walls.shape[2]
-    for line in range(len(starts)):
-        start, end = point(starts, line, dim), point(ends, line, dim)
-        for wall in range(len(walls)):
-            found[line, wall] = geometry.shortest_way(_ends(walls, wall), start, end)[0]
-    return found
-
-
-@compiled
-def check(knots: Array, padding: Array, walls: Array, keep: Array, safe: np.ndarray) -> None:
-    """`keep` (S, M or 1) are the metres between the spheres' centres and the walls' centre lines.
-
-    A wall with a negative one is left out.
-    """
-    dim, ones = walls.shape[2], (1.0, 1.0, 1.0)
-    box, nearby = np.empty((2, dim)), np.empty((len(walls), _COLUMNS))
-    for plan, sphere in np.ndindex(len(knots), len(keep)):
-        if not safe[plan]:
-            continue
-        points, play = knots[plan, :, sphere], padding[plan, :, sphere]
-        surround(points, play, _largest(keep[sphere]) + TOUCH, box)
-        count = _meeting(walls, keep[sphere], box, nearby)
-        for start in range(0, len(points) - 1, 2):
-            own, own_padding = _stage(points, start, dim), _stage(play, start, dim)
-            reach = (
-                dot(ones, own_padding[0]) + dot(ones, own_padding[1]) + dot(ones, own_padding[2])
-            )
-            for wall in range(count if safe[plan] else 0):
-                segment, least = _segment(nearby, wall), nearby[wall, _KEEP] + TOUCH
-                if not _apart(segment, own, least + reach):
-                    safe[plan] &= geometry.separate(segment, own, own_padding)[0] >= least
+def _is_clear(path: Array, path_padding: Array, nearby: _Nearby, count: int, dim: int) -> bool:
+    """Return whether one sphere keeps its clearance from the first `count` nearby walls."""
+    ones = Point(1.0, 1.0, 1.0)
+    clear = True
+    for first in range(0, len(path) - 1, 2):
+        stage = _stage(path, first, dim)
+        padding = _stage(path_padding, first, dim)
+        reach = dot(ones, padding.start) + dot(ones, padding.control) + dot(ones, padding.end)
+        for index in range(INDEX(count)):
+            wall = segment(nearby.walls, index, 3)
+            clearance = nearby.clearances[index] + TOUCH
+            if _may_be_within(clearance + reach, wall, stage):
+                clear &= separate(wall, stage, padding).gap >= clearance
+        if not clear:
+            break
+    return clear
 
 
 @compiled
 def linearise(
-    knots: Array, padding: Array, walls: Array, keep: Array, planes: int, backoff: float, rows: Rows
+    knots: Array,
+    padding: Array,
+    walls: Array,
+    clearances: Array,
+    max_planes: int,
+    backoff: float,
+    rows: Rows,
 ) -> None:
-    """With up to so many `planes` for each stage."""
-    dim, (counts, at, slopes, bounds, slacks) = walls.shape[2], rows
-    box, nearby = np.empty((2, dim)), np.empty((len(walls), _COLUMNS))
-    open_ = np.empty(len(walls), INDEX), np.empty(len(walls))
-    for plan, sphere in np.ndindex(len(knots), len(keep)):
-        points, play = knots[plan, :, sphere], padding[plan, :, sphere]
-        lookout = surround(points, play, _largest(keep[sphere]) + 5 * backoff, box)
-        count, said = _meeting(walls, keep[sphere], box, nearby), counts[plan]
-        end = present = point(points, 0, dim)
-        for start in range(0, len(points) - 1, 2):
-            # Planes about knots on both sides of a wall would contradict each other.
-            own, first = _stage(points, start, dim), end
-            left = _list_near(nearby, count, first, own[2], lookout, open_)
-            end = _slide(nearby, open_[0][:left], first, own[2], backoff)
-            if first != own[0] or end != own[2]:
-                own = first, plus(first, 0.5, plus(end, -1.0, first)), end
-            _measure_gaps(nearby, left, first, end, open_)
-            before, said = said, counts[plan]
-            for _ in range(planes):
-                if left == 0:
+    """Add to `rows` up to `max_planes` planes for each stage and sphere, with a row for each knot.
+
+    The rows ask for `backoff` metres more than the clearance, so that their solutions pass `check`.
+    """
+    dim = walls.shape[2]
+    box = np.empty((2, dim))
+    nearby = _allocate(len(walls))
+    for plan, sphere in np.ndindex(len(knots), len(clearances)):
+        path = knots[plan, :, sphere]
+        path_padding = padding[plan, :, sphere]
+        radius = _largest(clearances[sphere]) + SEARCH_BACKOFFS * backoff
+        reach = search_box(path, path_padding, radius, box)
+        count = _gather(walls, clearances[sphere], box, nearby)
+        end = position = point(path, 0, dim)
+        first_row = rows.counts[plan]
+        for first in range(0, len(path) - 1, 2):
+            # Planes about knots on both sides of a wall would contradict each other. So a stage
+            # that goes through one is held back, and the next stage starts from there.
+            stage = _stage(path, first, dim)
+            start = end
+            exposed = _expose(nearby, count, start, stage.end, reach)
+            end = _slide(nearby, exposed, start, stage.end, backoff)
+            if start != stage.start or end != stage.end:
+                stage = Knots(start, moved(start, 0.5, minus(end, start)), end)
+            _measure_gaps(nearby, exposed, start, end)
+
+            previous_first_row = first_row
+            first_row = rows.counts[plan]
+            for _ in range(max_planes):
+                if exposed == 0:
                     break
-                own_padding = _stage(play, start, dim)
-                level, normal, left = _next_plane(nearby, left, open_, own, own_padding, backoff)
+                stage_padding = _stage(path_padding, first, dim)
+                normal, offset = _nearest_plane(nearby, exposed, stage, stage_padding)
+                exposed = _hide_behind(nearby, exposed, normal, offset, backoff)
                 # A safe robot may always stand where it is: it may have no reverse.
-                room = dot(normal, present) - level
-                spare = min(room, backoff) if room >= TOUCH else backoff
-                for knot in range(start, start + 3):
-                    entry, row = (knot * len(keep) + sphere) * knots.shape[3], counts[plan]
-                    bounds[plan, row] = level + (min(spare, backoff / 2) if knot % 2 else spare)
-                    slacks[plan, row] = start // 2
-                    for k in range(dim):
-                        at[plan, row, k], slopes[plan, row, k] = entry + k, normal[k]
-                    # The stage before may have said it of the knot that they share.
-                    counts[plan] += knot > start or not _repeats(
-                        at, slopes, bounds, plan, before, row
+                room = dot(normal, position) - offset
+                extra = min(room, backoff) if room >= TOUCH else backoff
+                for knot in range(first, first + 3):
+                    row = rows.counts[plan]
+                    is_control = knot == first + 1
+                    rows.bounds[plan, row] = offset + (
+                        min(extra, backoff / 2) if is_control else extra
                     )
+                    rows.slack_indices[plan, row] = first // 2
+                    entry = (knot * len(clearances) + sphere) * knots.shape[3]
+                    for axis in range(dim):
+                        rows.entries[plan, row, axis] = entry + axis
+                        rows.slopes[plan, row, axis] = normal[axis]
+                    # The stage before may have the same row on the knot that they share.
+                    if knot > first or not _is_repeat(rows, plan, row, previous_first_row):
+                        rows.counts[plan] += 1
+
+
+@compiled
+def distances(starts: Array, ends: Array, walls: Array) -> Array:
+    """Return the distances (K, M) of the lines from `starts` to `ends` (K, d) from the walls."""
+    dim = walls.shape[2]
+    gaps = np.empty((len(starts), len(walls)))
+    for line in range(len(starts)):
+        start = point(starts, line, dim)
+        end = point(ends, line, dim)
+        for index in range(len(walls)):
+            gaps[line, index] = distance(segment(walls, index, dim), start, end).gap
+    return gaps
+
+
+# Finding the walls that are nearby
+
+
+@compiled
+def search_box(path: Array, padding: Array, radius: float, box: Array) -> float:
+    """Write the `box` (2, d) in which walls can matter to a sphere, and return its reach.
+
+    The box reaches that many metres past the knots `path` (K, d), which have `padding` (K, d). It
+    allows for the next iterate, which is seldom further from the path than half its extent.
+    """
+    extent = largest_padding = 0.0
+    for axis in range(box.shape[1]):
+        low, high = math.inf, -math.inf
+        for knot in range(len(path)):
+            low = min(low, path[knot, axis])
+            high = max(high, path[knot, axis])
+            largest_padding = max(largest_padding, padding[knot, axis])
+        box[0, axis] = low
+        box[1, axis] = high
+        extent = max(extent, high - low)
+    reach = 2 * radius + 2 * largest_padding + extent / 2
+    for axis in range(box.shape[1]):
+        box[0, axis] -= reach
+        box[1, axis] += reach
+    return reach
 
 
 @helper
-def _largest(keep: Array) -> float:
+def _allocate(count: int) -> _Nearby:
+    return _Nearby(
+        np.empty((count, 2, 3)), np.empty(count), np.empty(count, INDEX), np.empty(count)
+    )
+
+
+@helper
+def _largest(clearances: Array) -> float:
     largest = 0.0
-    for one in keep:
-        largest = max(largest, one)
+    for clearance in clearances:
+        largest = max(largest, clearance)
     return largest
 
 
+@compiled
+def _gather(walls: Array, clearances: Array, box: Array, nearby: _Nearby) -> int:
+    """Copy to `nearby` the walls that count and that may meet `box`, and return how many."""
+    dim = box.shape[1]
+    high = point(box, 1, dim)
+    corners = Knots(point(box, 0, dim), high, high)
+    count = 0
+    for index in range(INDEX(len(walls))):
+        clearance = clearances[index if len(clearances) > 1 else INDEX(0)]
+        wall = segment(walls, index, dim)
+        if clearance >= 0 and _may_be_within(0.0, wall, corners):
+            for axis in range(3):
+                nearby.walls[count, 0, axis] = wall.start[axis]
+                nearby.walls[count, 1, axis] = wall.end[axis]
+            nearby.clearances[count] = clearance
+            count += 1
+    return count
+
+
 @helper
-def _slide(walls: Array, chosen: np.ndarray, start: Point, end: Point, backoff: float) -> Point:
-    """`end`, moved along each wall that the line to it would go into."""
-    for _ in range(_SLIDES + 1):
-        first, reached, normal = -1, end, end
-        for wall in chosen:
-            segment, least = _segment(walls, wall), walls[wall, _KEEP] + TOUCH
-            if not _apart(segment, (start, reached, reached), least):
-                found = geometry.contact(segment, start, reached, least)
-                if found[0]:
-                    first, reached, normal = int(wall), found[1], found[2]
-        if first < 0:
+def _may_be_within(reach: float, wall: Segment, knots: Knots) -> bool:
+    """Return false if some axis has the wall further than `reach` from all three knots."""
+    for axis in range(3):
+        start, end = wall.start[axis], wall.end[axis]
+        if min(start, end) > max(knots.start[axis], knots.control[axis], knots.end[axis]) + reach:
+            return False
+        if max(start, end) < min(knots.start[axis], knots.control[axis], knots.end[axis]) - reach:
+            return False
+    return True
+
+
+@helper
+def _stage(path: Array, first: int, dim: int) -> Knots:
+    return Knots(point(path, first, dim), point(path, first + 1, dim), point(path, first + 2, dim))
+
+
+# The planes of one stage. `exposed` counts the entries of `nearby.exposed` that are in use.
+
+
+@helper
+def _expose(nearby: _Nearby, count: int, start: Point, end: Point, reach: float) -> int:
+    """List as exposed the walls that may be within `reach` of the line, and return how many."""
+    exposed = 0
+    for index in range(INDEX(count)):
+        nearby.exposed[exposed] = index
+        exposed += _may_be_within(reach, segment(nearby.walls, index, 3), Knots(start, end, end))
+    return exposed
+
+
+@helper
+def _slide(nearby: _Nearby, exposed: int, start: Point, end: Point, backoff: float) -> Point:
+    """Return `end`, moved along each wall that the line from `start` would go into."""
+    for _ in range(_SLIDES):
+        # Each contact shortens the line, so the last one that is found is the first on the way.
+        blocked = False
+        reached = normal = end
+        offset = 0.0
+        for entry in range(INDEX(exposed)):
+            index = nearby.exposed[entry]
+            wall = segment(nearby.walls, index, 3)
+            clearance = nearby.clearances[index]
+            if _may_be_within(clearance + TOUCH, wall, Knots(start, reached, reached)):
+                touches, place, wall_normal = contact(wall, start, reached, clearance + TOUCH)
+                if touches:
+                    blocked = True
+                    reached = place
+                    normal = wall_normal
+                    offset = _offset(nearby, index, normal)
+        if not blocked:
             return end
-        level = top(normal, _segment(walls, first)) + walls[first, _KEEP] + backoff
-        end = plus(end, max(level - dot(normal, end), 0.0), normal)
+        end = moved(end, max(offset + backoff - dot(normal, end), 0.0), normal)
     return start
 
 
 @helper
-def _list_near(
-    walls: Array, count: int, start: Point, end: Point, lookout: float, open_: Open
+def _measure_gaps(nearby: _Nearby, exposed: int, start: Point, end: Point) -> None:
+    for entry in range(INDEX(exposed)):
+        index = nearby.exposed[entry]
+        gap = rough_distance(segment(nearby.walls, index, 3), start, end)
+        nearby.gaps[entry] = gap - nearby.clearances[index]
+
+
+@helper
+def _nearest_plane(
+    nearby: _Nearby, exposed: int, stage: Knots, padding: Knots
+) -> tuple[Point, float]:
+    """Return the normal and offset of the plane between the stage and the nearest exposed wall."""
+    nearest = 0
+    for entry in range(exposed):
+        if nearby.gaps[entry] < nearby.gaps[nearest]:
+            nearest = entry
+    index = nearby.exposed[nearest]
+    normal = separate(segment(nearby.walls, index, 3), stage, padding).normal
+    return normal, _offset(nearby, index, normal)
+
+
+@helper
+def _hide_behind(
+    nearby: _Nearby, exposed: int, normal: Point, offset: float, backoff: float
 ) -> int:
-    """Those that may be within `lookout` of the line; gives how many."""
+    """Drop the exposed walls that are behind this plane, and return how many are left."""
     left = 0
-    for wall in range(INDEX(count)):
-        open_[0][left] = wall
-        left += not _apart(_segment(walls, wall), (start, end, end), lookout)
+    for entry in range(INDEX(exposed)):
+        index = nearby.exposed[left] = nearby.exposed[entry]
+        gap = nearby.gaps[left] = nearby.gaps[entry]
+        overhang = backoff / 4 + _OVERHANG * max(gap, 0.0)
+        left += _offset(nearby, index, normal) > offset + overhang
     return left
 
 
 @helper
-def _measure_gaps(walls: Array, left: int, start: Point, end: Point, open_: Open) -> None:
-    for entry in range(INDEX(left)):
-        wall = open_[0][entry]
-        open_[1][entry] = (
-            geometry.rough_distance(_segment(walls, wall), start, end) - walls[wall, _KEEP]
-        )
+def _offset(nearby: _Nearby, index: int, normal: Point) -> float:
+    """Return the offset of the plane with this `normal` that keeps the clearance from a wall."""
+    return support(segment(nearby.walls, index, 3), normal) + nearby.clearances[index]
 
 
 @helper
-def _next_plane(
-    walls: Array, count: int, open_: Open, knots: Knots, padding: Knots, backoff: float
-) -> tuple[float, Point, int]:
-    """The least height along the nearest open wall's normal, that, and how many stay open."""
-    (numbers, gaps), best, left = open_, 0, 0
-    for entry in range(count):
-        best = entry if gaps[entry] < gaps[best] else best
-    nearest = numbers[best]
-    normal = geometry.separate(_segment(walls, nearest), knots, padding)[1]
-    level = top(normal, _segment(walls, nearest)) + walls[nearest, _KEEP]
-    for entry in range(INDEX(count)):
-        wall, gap = numbers[entry], gaps[entry]
-        allowed = backoff / 4 + _HIDDEN * max(gap, 0.0)
-        numbers[left], gaps[left] = wall, gap
-        left += top(normal, _segment(walls, wall)) + walls[wall, _KEEP] > level + allowed
-    return level, normal, left
-
-
-@helper
-def _repeats(at: np.ndarray, slopes: Array, bounds: Array, plan: int, first: int, row: int) -> bool:
-    """Whether `row` is the same as an earlier one from `first` on."""
-    repeats = False
-    for other in range(first, row):
-        same = at[plan, other, 0] == at[plan, row, 0]
-        same &= abs(bounds[plan, other] - bounds[plan, row]) < TOUCH
-        for k in range(at.shape[2]):
-            same &= abs(slopes[plan, other, k] - slopes[plan, row, k]) < 1e-9
-        repeats |= same
-    return repeats
+def _is_repeat(rows: Rows, plan: int, row: int, first_row: int) -> bool:
+    """Return whether `row` is the same as an earlier row from `first_row` on."""
+    is_repeat = False
+    for other in range(first_row, row):
+        same = rows.entries[plan, other, 0] == rows.entries[plan, row, 0]
+        same &= abs(rows.bounds[plan, other] - rows.bounds[plan, row]) < TOUCH
+        for axis in range(rows.slopes.shape[2]):
+            same &= abs(rows.slopes[plan, other, axis] - rows.slopes[plan, row, axis]) < _SAME_SLOPE
+        is_repeat |= same
+    return is_repeat
