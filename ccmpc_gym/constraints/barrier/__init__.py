@@ -1,1 +1,1 @@
-"""The user's own condition: its enclosure over boxes of states, and its compiled loops."""
+"""The user's own condition `h(x) >= 0`, and the kernels that check and linearise it."""

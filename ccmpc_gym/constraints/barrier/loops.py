@@ -1,78 +1,150 @@
-"""The exact check of a plan against `h(x) >= 0`, and its rows.
+"""The kernels that check plans against `h(x) >= 0`, and that write its rows.
 
-The check walks along each step in pieces, halving a piece until `intervals.py` proves h over the
-box around it. It walks the curve and then the chord, as h may forbid what lies between them.
+The check walks along each stage in pieces, and halves a piece until interval arithmetic proves h
+over the box around it. It walks the curve and then the chord, as h may forbid what lies between
+them. h has H *components*, and the state has n entries. The kernels share these arguments:
+
+    h                its `Evaluator`
+    gradient         that of each component's gradient and then its value; it shares h's box
+    knots, padding   (B, K, n) the motion of the states in B plans
+    stage_counts     (B or 1, H) for how many stages each component must hold, or `LEFT_OUT`
+    path_count       2 to walk each stage's curve and its chord, or 1 if they are the same
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
-from ccmpc_gym.compiled import compiled
+from ccmpc_gym.checks import Array, Integers, Mask
+from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.interface import ROUNDING, TOUCH
 from ccmpc_gym.robots.intervals import Tape, enclose
 
-BACKOFF = 1e-3  # of the robot's length; rows ask for this much more than needed
-ROWS_PER_STAGE = 6
-LINES = 3
-_OWN, _WORST, _ENTRY = range(LINES)
-_SHORTEST_PIECE = 2.0**-16  # of a step
-_MAX_PIECES = 20_000  # a step that takes more to prove counts as unsafe
-_ASIDE = 1e-6  # how far from a kink or a peak the slope is taken
-_FURTHEST = 100.0  # where h is nearly flat, a row asks for a move of at most this
-_CLEAR = 2.0  # in place of a share of the step
+LEFT_OUT = -1  # the stage count of a component that need not hold even at the start
+ROWS_PER_STAGE = 6  # for each component; see `_write_stage`
+_CURVE, _CHORD = range(2)  # the two paths from a stage's start to its end
+_SHORTEST_PIECE = 2.0**-16  # of a stage
+_MAX_PIECES = 20_000  # a stage that takes more to prove counts as unsafe
+_NUDGE = 1e-6  # how far from a kink or a peak the slope is taken
+_MAX_MOVE = 100.0  # where h is nearly flat, a row asks for a move of at most this
+_KNOT_WEIGHTS = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)  # each picks one knot of a stage
 
-# The tapes of h (H,) and of h with its gradient (H, 1 + n), and scratch: registers, a box (2, n),
-# and the bounds (2, H (1 + n)) over it.
-Function = tuple[Tape, Tape, Array, Array, Array]
-# One plan's knots and padding (2, K, n); how many stages (H,) of it each row of h holds for;
-# and how
-# many paths a stage has.
-Robot = tuple[Array, np.ndarray, int]
-Place = tuple[int, int, float]  # a step's first knot, 0 for its curve or 1 for its chord, a share
-StageRows = tuple[Array, Array, Array, float]  # slopes, bounds, the present state and a backoff
+
+class Evaluator(NamedTuple):
+    """Holds a function of the state, and the arrays in which `enclose` bounds it.
+
+    The busiest kernels unpack it first, which spares Numba counting references to its arrays twice.
+    """
+
+    tape: Tape
+    box: Array  # (2, n) the lowest and highest state
+    registers: Array  # (operations, 2) scratch
+    bounds: Array  # (2, outputs) the lowest and highest outputs over that box
+
+    @staticmethod
+    def of(tape: Tape, box: Array, outputs: int) -> "Evaluator":
+        """Allocate the other arrays for a function that has so many `outputs`."""
+        operations, _ = tape
+        return Evaluator(tape, box, np.zeros((len(operations), 2)), np.zeros((2, outputs)))
+
+
+class _Plan(NamedTuple):
+    knots: Array  # (K, n)
+    padding: Array  # (K, n)
+    stage_counts: Integers  # (H,)
+    path_count: int
+
+
+class _Place(NamedTuple):
+    """Names a point of a plan."""
+
+    stage: int
+    path: int  # `_CURVE` or `_CHORD`
+    share: float  # from 0 at the stage's start to 1 at its end
+
+
+class _StageRows(NamedTuple):
+    """Holds the rows of one stage and one component, and what is needed to write them."""
+
+    slopes: Array  # (ROWS_PER_STAGE, 3, n) by the stage's knots
+    bounds: Array  # (ROWS_PER_STAGE,)
+    state: Array  # (n,) where the robot is now
+    backoff: float
+
+
+# The check
 
 
 @compiled
-def _fill_box(plan: Array, place: Place, length: float, play: float, box: Array) -> None:
-    """Around the piece of `length` from `place`, with the share `play` of the padding."""
-    start, path, near = place
-    far = near + length
-    middle = min(max(0.5, near), far)
-    weights = (1 - near) ** 2, 2 * middle * (1 - middle), far**2
-    for index in range(plan.shape[2]):
-        origin = plan[0, start, index]
-        end = plan[0, start + 2, index] - origin
-        control = end / 2 if path else plan[0, start + 1, index] - origin
-        # The piece is a curve of the same kind, with these three knots.
-        knots = (
-            2 * near * (1 - near) * control + near**2 * end,
-            (near + far - 2 * near * far) * control + near * far * end,
-            2 * far * (1 - far) * control + far**2 * end,
-        )
-        padding = 0.0
-        for knot in range(3):
-            padding += play * weights[knot] * plan[1, start + knot, index]
-        box[0, index], box[1, index] = origin + min(knots) - padding, origin + max(knots) + padding
+def check(
+    h: Evaluator, knots: Array, padding: Array, stage_counts: Integers, path_count: int, safe: Mask
+) -> None:
+    """Clear `safe` (B,) for each plan along which h is not proved to hold."""
+    for index in range(len(safe)):
+        if safe[index]:
+            plan = _Plan(
+                knots[index], padding[index], stage_counts[index % len(stage_counts)], path_count
+            )
+            safe[index] = _holds(h, plan)
 
 
 @compiled
-def _first_doubt(function: Function, plan: Array, start: int, path: int, rows: np.ndarray) -> float:
-    """The share of the step up to which the chosen `rows` (H,) of h are proved, or `_CLEAR`."""
-    tape, _, registers, box, bounds = function
-    share, length = 0.0, 1.0
+def _holds(h: Evaluator, plan: _Plan) -> bool:
+    components = range(len(plan.stage_counts))
+    stages = len(plan.knots) // 2
+    for stage in range(stages + 1):
+        # A sample gets no allowance for rounding.
+        _box_at_knot(h.box, plan.knots, 2 * stage)
+        enclose(h.tape, h.box, h.registers, h.bounds)
+        for component in components:
+            if stage <= plan.stage_counts[component] and not h.bounds[0, component] >= 0:
+                return False
+        if stage < stages:
+            for path in range(plan.path_count):
+                if _first_doubt(h, plan, stage, path, components) < math.inf:
+                    return False
+    return True
+
+
+@compiled
+def least_on_lines(h: Evaluator, states: Array, least: Array) -> None:
+    """Write each component (P, H) at the end of each line between the `states` (P + 1, n).
+
+    A component that fails anywhere on a line gets -inf.
+    """
+    lines, components = least.shape
+    knots = np.zeros((2 * lines + 1, states.shape[1]))  # a chord reads no control point
+    for sample, entry in np.ndindex(states.shape):
+        knots[2 * sample, entry] = states[sample, entry]
+    plan = _Plan(knots, np.zeros_like(knots), np.full(components, lines), 1)
+    for line, component in np.ndindex(lines, components):
+        holds = _first_doubt(h, plan, line, _CHORD, range(component, component + 1)) == math.inf
+        end = _Place(line, _CHORD, 1.0)
+        least[line, component] = _value(h, knots, end, component) if holds else -math.inf
+
+
+@compiled
+def _first_doubt(h: Evaluator, plan: _Plan, stage: int, path: int, components: range) -> float:
+    """Return the share of the stage up to which these components are proved, or inf for all."""
+    tape, box, registers, bounds = h
+    share = 0.0
+    length = 1.0
     for _ in range(_MAX_PIECES):
-        _fill_box(plan, (start, path, share), length, 1.0, box)
+        place = _Place(stage, path, share)
+        _box_around(box, plan.knots, place, length)
+        _pad_box(box, plan.padding, place, length)
         enclose(tape, box, registers, bounds)
         proved = True
-        for row in range(len(rows)):
-            proved &= bounds[0, row] >= -ROUNDING or not rows[row]
+        for component in components:
+            if stage < plan.stage_counts[component]:
+                proved &= bounds[0, component] >= -ROUNDING
         if proved:
             share += length
             if share >= 1:
-                return _CLEAR
-            length *= 2 if share % (2 * length) == 0 else 1
+                return math.inf
+            if share % (2 * length) == 0:  # both halves of a longer piece are done
+                length *= 2
         elif length > _SHORTEST_PIECE:
             length /= 2
         else:
@@ -81,190 +153,227 @@ def _first_doubt(function: Function, plan: Array, start: int, path: int, rows: n
 
 
 @compiled
-def check(robot: Robot, function: Function, chosen: np.ndarray) -> bool:
-    """`chosen` (H,) is scratch. Samples get no allowance for rounding."""
-    (plan, stages, paths), (tape, _, registers, box, bounds) = robot, function
-    for stage in range(plan.shape[1] // 2 + 1):
-        for index in range(plan.shape[2]):
-            box[0, index] = box[1, index] = plan[0, 2 * stage, index]
-        enclose(tape, box, registers, bounds)
-        for row in range(len(chosen)):
-            chosen[row] = stage < stages[row]
-            if stage <= stages[row] and not bounds[0, row] >= 0:
-                return False
-        for path in range(paths if 2 * stage + 2 < plan.shape[1] else 0):
-            if _first_doubt(function, plan, 2 * stage, path, chosen) != _CLEAR:
-                return False
-    return True
-
-
-@compiled
-def _value(function: Function, plan: Array, place: Place, row: int) -> float:
-    tape, _, registers, box, bounds = function
-    _fill_box(plan, place, 0.0, 0.0, box)
+def _value(h: Evaluator, knots: Array, place: _Place, component: int) -> float:
+    """Return one component at `place`, or inf where it is undefined."""
+    tape, box, registers, bounds = h
+    _box_around(box, knots, place, 0.0)
     enclose(tape, box, registers, bounds)
-    return math.inf if math.isnan(bounds[0, row]) else bounds[0, row]
+    value = bounds[0, component]
+    return math.inf if math.isnan(value) else value
+
+
+@helper
+def _box_at_knot(box: Array, knots: Array, knot: int) -> None:
+    for entry in range(box.shape[1]):
+        box[0, entry] = box[1, entry] = knots[knot, entry]
 
 
 @compiled
-def least_on_lines(function: Function, states: Array, chosen: np.ndarray, least: Array) -> None:
-    """Each row of h (P, H) at the end of each line between `states`, or -inf if it fails on it."""
-    plan = np.zeros((2, 3, states.shape[1]))
-    for line, row in np.ndindex(least.shape):
-        for index in range(states.shape[1]):
-            plan[0, 0, index], plan[0, 2, index] = states[line, index], states[line + 1, index]
-        for other in range(len(chosen)):
-            chosen[other] = other == row
-        holds = _first_doubt(function, plan, 0, 1, chosen) == _CLEAR
-        least[line, row] = _value(function, plan, (0, 1, 1.0), row) if holds else -math.inf
+def _box_around(box: Array, knots: Array, place: _Place, length: float) -> None:
+    """Write the `box` around the piece that starts at `place` and covers `length` of its stage."""
+    first = 2 * place.stage
+    near = place.share
+    far = near + length
+    for entry in range(box.shape[1]):
+        start = knots[first, entry]
+        end = knots[first + 2, entry] - start
+        control = end / 2 if place.path == _CHORD else knots[first + 1, entry] - start
+        # The piece is a curve of the same kind, with these three knots.
+        piece = (
+            2 * near * (1 - near) * control + near**2 * end,
+            (near + far - 2 * near * far) * control + near * far * end,
+            2 * far * (1 - far) * control + far**2 * end,
+        )
+        box[0, entry] = start + min(piece)
+        box[1, entry] = start + max(piece)
 
 
 @compiled
-def _worst_place(function: Function, robot: Robot, start: int, row: int) -> Place:
-    """Where h is least: the best of a few shares, then of ever nearer neighbours."""
-    plan, best, least = robot[0], (start, 0, 1.0), math.inf
-    for path in range(robot[2]):
-        for quarter in range(5):
-            value = _value(function, plan, (start, path, quarter / 4), row)
-            if value < least:
-                best, least = (start, path, quarter / 4), value
-    for halving in range(3, 8):
-        centre = best[2]
-        for side in (-1, 1):
-            place = (start, best[1], min(max(centre + side * 0.5**halving, 0.0), 1.0))
-            value = _value(function, plan, place, row)
-            if value < least:
-                best, least = place, value
-    return best
+def _pad_box(box: Array, padding: Array, place: _Place, length: float) -> None:
+    """Widen the `box` around that piece by as far as the knots' `padding` (K, n) can move it."""
+    near = place.share
+    far = near + length
+    middle = min(max(0.5, near), far)
+    weights = (1 - near) ** 2, 2 * middle * (1 - middle), far**2  # each knot's most on the piece
+    for entry in range(box.shape[1]):
+        total = 0.0
+        for knot in range(3):
+            total += weights[knot] * padding[2 * place.stage + knot, entry]
+        box[0, entry] -= total
+        box[1, entry] += total
 
 
-@compiled
-def _linearise(function: Function, row: int, line: Array) -> bool:
-    """About the point in the function's box, write `line[:n] @ x >= line[n]` with a unit slope."""
-    _, tape, registers, box, bounds = function
-    size = box.shape[1]
-    for _ in range(2):
-        enclose(tape, box, registers, bounds)
-        norm, value = 0.0, bounds[0, row * (size + 1) + size]
-        for index in range(size):
-            norm += bounds[0, row * (size + 1) + index] ** 2
-        if 0 < norm < math.inf and math.isfinite(value):
-            line[size] = min(-value / math.sqrt(norm), _FURTHEST)
-            for index in range(size):
-                line[index] = bounds[0, row * (size + 1) + index] / math.sqrt(norm)
-                line[size] += line[index] * box[0, index]
-            return True
-        for index in range(size):
-            box[0, index] = box[1, index] = box[0, index] + _ASIDE / (index + 1)
-    line[size] = -math.inf
-    return False
-
-
-@compiled
-def _line_on_this_side(function: Function, row: int, lines: Array, kind: int) -> None:
-    """`_linearise`, but the entry's line where this one would hold the plan on the far side."""
-    found, size, agreement = _linearise(function, row, lines[kind]), lines.shape[1] - 1, 0.0
-    for index in range(size):
-        agreement += lines[kind, index] * lines[_ENTRY, index]
-    if lines[_ENTRY, size] > -math.inf and not (found and agreement > 0):
-        for index in range(size + 1):
-            lines[kind, index] = lines[_ENTRY, index]
-
-
-@compiled
-def _find_entry(
-    function: Function, robot: Robot, start: int, chosen: np.ndarray, row: int, line: Array
-) -> bool:
-    """If the step goes from where h holds to where it may not, linearise there.
-
-    Where h ends, it need not fall to zero. The line then goes through that point, and faces back.
-    """
-    plan, box, first = robot[0], function[3], (start, 0, _CLEAR)
-    for path in range(robot[2]):
-        share = _first_doubt(function, plan, start, path, chosen)
-        if share < first[2]:
-            first = (start, path, share)
-    if first[2] == _CLEAR or _value(function, plan, first, row) < -ROUNDING:
-        return False
-    if not _is_edge(function, plan, first, row):
-        return _linearise(function, row, line)
-    size, onward, length = box.shape[1], 0.0, 0.0
-    sloped = _linearise(function, row, line)
-    for index in range(size):
-        move = plan[0, start + 2, index] - plan[0, start, index]
-        line[index] = line[index] if sloped else move
-        onward, length = onward + line[index] * move, length + line[index] ** 2
-    line[size] = 0.0 if length > 0 else -math.inf
-    for index in range(size if length > 0 else 0):
-        line[index] /= math.copysign(math.sqrt(length), -onward)
-        line[size] += line[index] * box[0, index]
-    return length > 0
-
-
-@compiled
-def _is_edge(function: Function, plan: Array, place: Place, row: int) -> bool:
-    """Whether h may be undefined just after `place`. It leaves that point in the box."""
-    tape, _, registers, box, bounds = function
-    _fill_box(plan, place, _SHORTEST_PIECE, 1.0, box)
-    enclose(tape, box, registers, bounds)
-    _fill_box(plan, place, 0.0, 0.0, box)
-    return math.isnan(bounds[0, row])
+# The rows. A plane (n + 1,) stands for `plane[:-1] @ x >= plane[-1]`, and has a unit normal.
+# Where there is none, its last entry is -inf, so that it rules nothing out.
 
 
 @compiled
 def linearise(
-    robot: Robot,
-    function: Function,
-    chosen: np.ndarray,
-    lines: Array,
+    h: Evaluator,
+    gradient: Evaluator,
+    knots: Array,
+    padding: Array,
+    stage_counts: Integers,
+    path_count: int,
     backoff: float,
     slopes: Array,
     bounds: Array,
 ) -> None:
-    """`bounds` go by row of h, stage and kind. Their `slopes` (3, n) are by the stage's knots."""
-    for row in range(len(chosen)):
-        for other in range(len(chosen)):
-            chosen[other] = other == row
-        lines[_ENTRY, -1], entered = -math.inf, False
-        for stage in range(robot[1][row]):
-            entered = entered or _find_entry(function, robot, 2 * stage, chosen, row, lines[_ENTRY])
-            rows = slopes[row, stage], bounds[row, stage], robot[0][0, 0], backoff
-            _step_rows(function, robot, 2 * stage, row, lines, rows)
+    """Write rows that ask for `backoff` more than h does, so that their solutions pass `check`.
 
-
-@compiled
-def _step_rows(
-    function: Function, robot: Robot, start: int, row: int, lines: Array, rows: StageRows
-) -> None:
-    """Where h is convex, the worst point's line must have all three knots beyond it. Where it is
-    concave, each knot must keep its own. The worst point has a row too, as the first control
-    point is often past steering."""
-    plan, box = robot[0], function[3]
-    for knot in (1, 2):
-        for index in range(plan.shape[2]):
-            box[0, index] = box[1, index] = plan[0, start + knot, index]
-        _line_on_this_side(function, row, lines, _OWN)
-        _write(lines[_OWN], (0.0, 2.0 - knot, knot - 1.0), rows, knot - 1)
-    place = _, on_chord, s = _worst_place(function, robot, start, row)
-    _fill_box(plan, place, 0.0, 0.0, box)
-    _line_on_this_side(function, row, lines, _WORST)
-    for knot in range(3):
-        _write(
-            lines[_WORST], (1.0 * (knot == 0), 1.0 * (knot == 1), 1.0 * (knot == 2)), rows, 2 + knot
+    `bounds` (B, H, stages, ROWS_PER_STAGE) go by plan, component and stage. Each has `slopes`
+    (3, n) on the knots of its stage.
+    """
+    plane = np.zeros(knots.shape[2] + 1)
+    crossing = np.zeros_like(plane)  # where the plan first leaves the set in which h holds
+    for index, component in np.ndindex(len(knots), stage_counts.shape[1]):
+        plan = _Plan(
+            knots[index], padding[index], stage_counts[index % len(stage_counts)], path_count
         )
-    weights = (1 - s, 0.0, s) if on_chord else ((1 - s) ** 2, 2 * s * (1 - s), s**2)
-    _write(lines[_WORST], weights, rows, 5)
+        crossing[-1] = -math.inf
+        for stage in range(plan.stage_counts[component]):
+            if crossing[-1] == -math.inf:
+                _find_crossing(h, gradient, plan, stage, component, crossing)
+            at = index, component, stage
+            rows = _StageRows(slopes[at], bounds[at], plan.knots[0], backoff)
+            _write_stage(h, gradient, plan, stage, component, crossing, plane, rows)
 
 
 @compiled
-def _write(line: Array, weights: tuple[float, float, float], rows: StageRows, at: int) -> None:
-    """The backoff fades toward the step's start, which may lie on the boundary. And a safe robot
-    may always stand where it is: it may have no reverse."""
-    slopes, bounds, present, backoff = rows
-    room = -line[-1]
-    for index in range(len(present)):
-        room += line[index] * present[index]
-    bounds[at] = line[-1] + (min(room, backoff) if room > TOUCH else backoff) * weights[2]
+def _write_stage(
+    h: Evaluator,
+    gradient: Evaluator,
+    plan: _Plan,
+    stage: int,
+    component: int,
+    crossing: Array,
+    plane: Array,
+    rows: _StageRows,
+) -> None:
+    # Where h is concave, the control point and the end must each keep to their own tangent plane.
+    for knot in (1, 2):
+        _box_at_knot(h.box, plan.knots, 2 * stage + knot)
+        _plane_on_near_side(gradient, component, crossing, plane)
+        _write_row(rows, knot - 1, plane, _KNOT_WEIGHTS[knot])
+
+    # Where h is convex, the plane at the worst point must have all three knots in front of it.
+    worst = _worst_place(h, plan.knots, plan.path_count, stage, component)
+    _box_around(h.box, plan.knots, worst, 0.0)
+    _plane_on_near_side(gradient, component, crossing, plane)
     for knot in range(3):
-        for index in range(len(line) - 1):
-            slopes[at, knot, index] = weights[knot] * line[index]
+        _write_row(rows, 2 + knot, plane, _KNOT_WEIGHTS[knot])
+
+    # The worst point has a row too, as often no input can move the first control point.
+    s = worst.share
+    weights = (1 - s, 0.0, s) if worst.path == _CHORD else ((1 - s) ** 2, 2 * s * (1 - s), s**2)
+    _write_row(rows, 5, plane, weights)
+
+
+@compiled
+def _write_row(rows: _StageRows, row: int, plane: Array, weights: tuple[float, ...]) -> None:
+    """Write the row that puts a mean of the stage's knots, by `weights`, in front of `plane`."""
+    room = -plane[-1]
+    for entry in range(len(rows.state)):
+        room += plane[entry] * rows.state[entry]
+        for knot in range(3):
+            rows.slopes[row, knot, entry] = weights[knot] * plane[entry]
+    # A safe robot may always stand where it is: it may have no reverse.
+    backoff = min(room, rows.backoff) if room > TOUCH else rows.backoff
+    # The backoff fades toward the stage's start, which may lie on the boundary.
+    rows.bounds[row] = plane[-1] + backoff * weights[2]
+
+
+@compiled
+def _worst_place(h: Evaluator, knots: Array, path_count: int, stage: int, component: int) -> _Place:
+    """Return where a component is least: the best of five shares, then of ever nearer ones."""
+    worst = _Place(stage, _CURVE, 1.0)
+    least = math.inf
+    for path, quarter in np.ndindex(path_count, 5):
+        place = _Place(stage, path, quarter / 4)
+        value = _value(h, knots, place, component)
+        if value < least:
+            worst = place
+            least = value
+    for halvings in range(3, 8):
+        centre = worst.share
+        for side in (-1, 1):
+            place = _Place(stage, worst.path, min(max(centre + side * 0.5**halvings, 0.0), 1.0))
+            value = _value(h, knots, place, component)
+            if value < least:
+                worst = place
+                least = value
+    return worst
+
+
+@compiled
+def _tangent_plane(gradient: Evaluator, component: int, plane: Array) -> bool:
+    """Linearise a component at the point in the box, and return whether it has a slope there."""
+    tape, box, registers, outputs = gradient
+    size = len(plane) - 1
+    first = component * (size + 1)
+    for _ in range(2):
+        enclose(tape, box, registers, outputs)
+        value = outputs[0, first + size]
+        squared = 0.0
+        for entry in range(size):
+            squared += outputs[0, first + entry] ** 2
+        norm = math.sqrt(squared)
+        if 0 < norm < math.inf and math.isfinite(value):
+            plane[-1] = min(-value / norm, _MAX_MOVE)
+            for entry in range(size):
+                plane[entry] = outputs[0, first + entry] / norm
+                plane[-1] += plane[entry] * box[0, entry]
+            return True
+        for entry in range(size):
+            box[0, entry] = box[1, entry] = box[0, entry] + _NUDGE / (entry + 1)
+    plane[-1] = -math.inf
+    return False
+
+
+@compiled
+def _plane_on_near_side(gradient: Evaluator, component: int, crossing: Array, plane: Array) -> None:
+    """Write the tangent plane, or `crossing` if the tangent would hold the plan on the far side."""
+    has_slope = _tangent_plane(gradient, component, plane)
+    agreement = 0.0
+    for entry in range(len(plane) - 1):
+        agreement += plane[entry] * crossing[entry]
+    if crossing[-1] > -math.inf and not (has_slope and agreement > 0):
+        for entry in range(len(plane)):
+            plane[entry] = crossing[entry]
+
+
+@compiled
+def _find_crossing(
+    h: Evaluator, gradient: Evaluator, plan: _Plan, stage: int, component: int, plane: Array
+) -> None:
+    """If the stage goes from where a component holds to where it may not, write its plane there."""
+    place = _Place(stage, _CURVE, math.inf)
+    for path in range(plan.path_count):
+        share = _first_doubt(h, plan, stage, path, range(component, component + 1))
+        if share < place.share:
+            place = _Place(stage, path, share)
+    if place.share == math.inf or _value(h, plan.knots, place, component) < -ROUNDING:
+        return
+    _box_around(h.box, plan.knots, place, _SHORTEST_PIECE)
+    _pad_box(h.box, plan.padding, place, _SHORTEST_PIECE)
+    enclose(h.tape, h.box, h.registers, h.bounds)
+    domain_ends = math.isnan(h.bounds[0, component])
+    _box_around(h.box, plan.knots, place, 0.0)
+    has_slope = _tangent_plane(gradient, component, plane)
+    if not domain_ends:
+        return
+
+    # Where its domain ends, h need not fall to zero. So the plane goes through that point, and
+    # faces back against the stage's move.
+    onward = squared = 0.0
+    for entry in range(len(plane) - 1):
+        move = plan.knots[2 * stage + 2, entry] - plan.knots[2 * stage, entry]
+        if not has_slope:
+            plane[entry] = move
+        onward += plane[entry] * move
+        squared += plane[entry] ** 2
+    if squared > 0:
+        plane[-1] = 0.0
+        for entry in range(len(plane) - 1):
+            plane[entry] /= math.copysign(math.sqrt(squared), -onward)
+            plane[-1] += plane[entry] * h.box[0, entry]
