@@ -1,168 +1,235 @@
-"""The bounds on a plan's states, and the room to brake before them, as constant rows."""
+"""The bounds on a plan's states, and the room to brake before them, as constant rows.
+
+Limits have shape (2, n), and are lower bounds on x and on -x, so that both sides read alike.
+"""
 
 import copy
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.interface import INDEX, ROUNDING, Constraint, Nearest, Priority, Rows
 from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.robots.motion import Motion
 
-# Rows ask for this much more than needed, so that their answers pass the check.
-_BACKOFF, _STOP_BACKOFF = 1e-5, 1e-3
-_BRAKING_CHORDS = 6
-_TRUE, _INNER, _TERMINAL = range(3)  # the bounds themselves, inside their margin, and at the end
-_LOW, _HIGH = range(2)
+_BACKOFF = 1e-5  # rows ask for this much more than the check does, so that their solutions pass it
+_STOP_BACKOFF = 1e-3  # the same, for the place where the robot comes to rest
+_BRAKING_CHORDS = 6  # straight lines that stand in for the parabola of the braking distance
+_MAX_RUN_UP = 1000.0  # metres in which a robot may gather speed toward a bound
+_SIGNS = np.array([1.0, -1.0])  # of x, on the low side and on the high side
 
-# For `side` low, `x[knot, index] + slope * x[knot, other] >= limit - give`; mirrored for high.
-_Row = tuple[int, int, int, int, int, float, float]  # kind, side, knot, index, other, slope, give
+# The kinds of limits: the robot's own, those inside their margin, and those on the last state.
+_OWN, _INNER, _TERMINAL = range(3)
+
+
+class _Row(NamedTuple):
+    """Stands for `sign * (x[knot, state] + slope * x[knot, other]) >= limit - allowance`."""
+
+    kind: int  # of the limit
+    side: int  # the index of the sign in `_SIGNS`
+    knot: int
+    state: int
+    other: int
+    slope: float = 0.0
+    allowance: float = 0.0
 
 
 class StateBounds(Constraint):
-    """Samples keep a margin from the bounds, and the motion between them keeps the bounds.
+    """Keeps the samples a margin inside the state bounds, and the motion between them inside those.
 
     Args:
-        margin: as a share of half the bounds' range; None drops the robot's own bounds.
-        terminal: `(low, high)` for the last state.
+        layout: the robot and the shape of its plans.
+        margin: a share of half the bounds' range. None drops the robot's own bounds.
+        terminal: `(low, high)`, each (n,), for the last state.
+
+    Attributes:
+        empty: whether there is nothing to keep.
     """
 
-    priority, on_spheres, is_convex, cause = Priority.BOUND, False, True, "bounds"
+    cause = "bounds"
+    priority = Priority.BOUND
+    on_spheres = False
+    is_convex = True
 
     def __init__(
         self, layout: PlanLayout, margin: float | None, terminal: tuple[Array, Array] | None = None
     ) -> None:
-        dynamics, size = layout.dynamics, layout.dynamics.state_dim
-        # Lower bounds on x and on -x, so that both sides read alike.
-        limits = np.full((3, 2, size), -np.inf)
+        dynamics = layout.dynamics
+        self._limits = limits = np.full((3, 2, dynamics.state_dim), -np.inf)  # of each kind
         if margin is not None:
-            limits[_TRUE] = dynamics.state_low, -dynamics.state_high
-            limits[_INNER] = _inside_margin(limits[_TRUE], margin, dynamics.position_indices)
+            limits[_OWN] = dynamics.state_low, -dynamics.state_high
+            limits[_INNER] = _inside_margin(limits[_OWN], margin, dynamics.position_indices)
         if terminal is not None:
-            limits[_TERMINAL] = terminal[0], -terminal[1]
-        listed = [*_box_rows(layout, limits), *_stopping_rows(layout, limits[_INNER])]
-        table = np.array(listed, dtype=np.float64).reshape(-1, 7)
-        kind, side, knot, index, other = table[:, :5].astype(np.int64).T
-        self.empty, self.needs_stop = not listed, bool((knot > 2 * layout.horizon).any())
-        self._limits, self._which, self._give = limits, (kind, side, index), table[:, 6]
-        self._at = (np.column_stack([index, other]) + size * knot[:, None]).astype(INDEX)[None]
-        self._slopes = ((1 - 2 * side[:, None]) * np.insert(table[:, 5:6], 0, 1, axis=1))[None]
+            low, high = terminal
+            limits[_TERMINAL] = low, -high
+
+        stopping_rows = _braking_rows if dynamics.brakes_as_named else _resting_rows
+        rows = [*_box_rows(layout, limits), *stopping_rows(layout, limits[_INNER])]
+        table = np.array(rows, list(_Row.__annotations__.items())).view(np.recarray)
+        in_stop = table.knot > 2 * layout.horizon
+        self.empty = not rows
+        self.needs_stop = bool(in_stop.any())
+        self.slack_count = layout.horizon
+        self._limit_of_row = table.kind, table.side, table.state
+        self._allowances = table.allowance
         # A robot that starts on a bound cannot lift its first control point off it.
-        self._backoff = np.where(knot > 2 * layout.horizon, _STOP_BACKOFF, _BACKOFF * (knot != 1))
-        self._least = self._whole = (limits[self._which] - self._give)[None]
-        self.slack_count, slacks = layout.horizon, (knot[None] - 1).clip(min=0) // 2
-        asked = self._least + self._backoff
-        self._rows = Rows(np.array([len(listed)]), self._at, self._slopes, asked, slacks)
+        self._backoffs = np.select([in_stop, table.knot != 1], [_STOP_BACKOFF, _BACKOFF])
+        # The check's bounds (B or 1, R). They are these shared ones while all margins are whole.
+        self._bounds = self._whole_bounds = limits[self._limit_of_row][None] - self._allowances
+
+        signs = _SIGNS[table.side]
+        entries = dynamics.state_dim * table.knot + [table.state, table.other]
+        self._rows = Rows(
+            counts=np.array([len(rows)]),
+            entries=np.column_stack(entries)[None].astype(INDEX),
+            slopes=np.column_stack([signs, signs * table.slope])[None],
+            bounds=self._bounds + self._backoffs,
+            slack_indices=(table.knot[None] - 1).clip(min=0) // 2,
+        )
 
     def margin_at(self, states: Array, before: Array) -> Array:
-        """Where the margin (B, 2, n) now stands, as lower bounds on x and on -x.
+        """Return where the margin now stands for each robot, as limits (B, 2, n).
 
-        A robot that starts inside it may stay there. It then closes in behind the robot and never
-        opens, so errors cannot wear it away. `before` is NaN at the start.
+        A robot that starts inside the margin may stay there. The margin then closes in behind the
+        robot and never opens again, so errors cannot wear it away.
+
+        Args:
+            states: (B, n) the robots' present states.
+            before: (B, 2, n) the result at the last step, or NaN at an episode's start.
         """
-        sides = np.stack([states, -states], axis=1)
-        at_start = np.where(sides < self._limits[_TRUE], np.inf, sides)
+        sides = _both_sides(states)
+        at_start = np.where(sides < self._limits[_OWN], np.inf, sides)
         reached = np.where(np.isnan(before), at_start, np.maximum(before, sides))
         return np.minimum(reached, self._limits[_INNER])
 
     def is_whole(self, margins: Array) -> bool:
+        """Return whether all these `margins` (B, 2, n), from `margin_at`, have their full width."""
         return bool((margins == self._limits[_INNER]).all())
 
     def with_margins(self, margins: Array) -> "StateBounds":
-        """For robots whose margins stand as in `margin_at`."""
-        limits, other = self._limits[None].repeat(len(margins), axis=0), copy.copy(self)
+        """Return a copy for robots that have these `margins` (B, 2, n), from `margin_at`."""
+        limits = self._limits[None].repeat(len(margins), axis=0)
         limits[:, _INNER] = margins
-        vars(other).update(_least=np.ascontiguousarray(limits[:, *self._which]) - self._give)
+        bounds = np.ascontiguousarray(limits[:, *self._limit_of_row]) - self._allowances
+        other = copy.copy(self)
+        vars(other).update(_bounds=bounds)
         return other
 
-    def check(self, robots: np.ndarray, motion: Motion, candidates: np.ndarray) -> np.ndarray:
+    def check(self, robots: Integers, motion: Motion, candidates: Mask) -> Mask:
+        knots, padding = motion
         safe = candidates.copy()
-        _check(robots, *motion, self._at, self._slopes, self._least, safe)
+        _check(robots, knots, padding, self._rows.entries, self._rows.slopes, self._bounds, safe)
         return safe
 
-    def linearise(self, robots: np.ndarray, motion: Motion) -> Rows:
-        if self._least is self._whole:
+    def linearise(self, robots: Integers, motion: Motion) -> Rows:
+        if self._bounds is self._whole_bounds:
             return self._rows
-        return self._rows._replace(bounds=self._least[robots] + self._backoff)
+        return self._rows._replace(bounds=self._bounds[robots] + self._backoffs)
 
-    def nearest(self, steps: np.ndarray, states: Array, centres: Array) -> list[Nearest]:
-        """A bound that the robot rests on, as on a speed of zero, is no nearer than any other."""
-        room = (np.stack([states, -states], axis=1) - self._limits[_TRUE]).min(axis=1)[1:]
-        room[:, (room == 0).all(axis=0)] = np.inf
+    def nearest(self, steps: Integers, states: Array, centres: Array) -> list[Nearest]:
+        room = (_both_sides(states[1:]) - self._limits[_OWN]).min(axis=1)
+        # A bound that the robot rests on, as on a speed of zero, is no nearer than any other.
+        room[:, ~room.any(axis=0)] = np.inf
         return [Nearest(room.min(axis=1), room.argmin(axis=1), centres[1:, 0], 0)]
 
 
-def _inside_margin(limits: Array, margin: float, position: tuple[int, ...]) -> Array:
+def _both_sides(states: Array) -> Array:
+    """Return x and -x (B, 2, n), to compare with limits."""
+    return _SIGNS[:, None] * states[:, None]
+
+
+def _inside_margin(limits: Array, margin: float, position_indices: tuple[int, ...]) -> Array:
     half_width = -limits.sum(axis=0) / 2
     inner = limits + margin * np.where(np.isfinite(half_width), half_width, 1.0)
     # The margin never forbids a speed of zero, or a car with no reverse gear could not stop.
     may_rest = limits <= 0
-    may_rest[:, position] = False
+    may_rest[:, position_indices] = False
     return np.where(may_rest, np.minimum(inner, 0.0), inner)
 
 
+def _finite(limits: Array) -> list[list[int]]:
+    """Return the [state, side] of each finite limit."""
+    return np.argwhere(np.isfinite(limits.T)).tolist()
+
+
 def _box_rows(layout: PlanLayout, limits: Array) -> Iterator[_Row]:
-    last, size = 2 * layout.horizon, layout.dynamics.state_dim
+    """Yield the rows that keep each knot inside the `limits` (3, 2, n) of its kind."""
+    size = layout.dynamics.state_dim
     # Under a held input, a state that reads no other state cannot turn round within a step.
     # Over several steps it can, if they overshoot.
-    step, others = layout.dynamics.stage(1), ~np.eye(size, dtype=bool)
-    reads_others = (step.dependencies[..., :size] & others).any(axis=(0, 2))
+    step = layout.dynamics.stage(1)
+    reads_others = (step.dependencies[..., :size] & ~np.eye(size, dtype=bool)).any(axis=(0, 2))
     may_turn = [stage.curved & (reads_others | (stage is not step)) for stage in layout.stages]
-    for knot in range(last + 1):
-        for index, side in np.argwhere(np.isfinite(limits[_TRUE].T)).tolist():
-            if knot % 2 == 0:
-                kind = _INNER if layout.steerable[knot, index] else _TRUE
-                yield kind, side, knot, index, index, 0.0, 0.0
-            elif may_turn[knot // 2][index]:
-                yield _TRUE, side, knot, index, index, 0.0, ROUNDING
-    for index, side in np.argwhere(np.isfinite(limits[_TERMINAL].T)).tolist():
-        yield _TERMINAL, side, last, index, index, 0.0, 0.0
+    last_knot = 2 * layout.horizon
+    for knot in range(last_knot + 1):
+        stage, is_control_point = divmod(knot, 2)
+        for state, side in _finite(limits[_OWN]):
+            if not is_control_point:
+                kind = _INNER if layout.steerable[knot, state] else _OWN
+                yield _Row(kind, side, knot, state, state)
+            elif may_turn[stage][state]:
+                yield _Row(_OWN, side, knot, state, state, allowance=ROUNDING)
+    for state, side in _finite(limits[_TERMINAL]):
+        yield _Row(_TERMINAL, side, last_knot, state, state)
 
 
-def _stopping_rows(layout: PlanLayout, limits: Array) -> Iterator[_Row]:
-    """Bounds on the resting place. A robot that names its velocity can brake on each axis alone:
-    that is `p + v^2 / 2a <= wall` at the last knot, with the parabola replaced by chords above it.
+def _resting_rows(layout: PlanLayout, limits: Array) -> Iterator[_Row]:
+    """Yield the rows that keep the position inside the `limits` at the end of the stop."""
+    for position in layout.dynamics.position_indices:
+        for side in range(2):
+            if np.isfinite(limits[side, position]) and layout.stop:
+                yield _Row(_INNER, side, 2 * layout.horizon + 2, position, position)
+
+
+def _braking_rows(layout: PlanLayout, limits: Array) -> Iterator[_Row]:
+    """Yield the rows that leave room to brake, for a robot that names its velocity.
+
+    Such a robot can brake on each axis alone. So the rows are `p + v^2 / 2a <= limit` at the last
+    knot, with the parabola replaced by chords above it.
     """
     dynamics = layout.dynamics
-    for index in () if dynamics.brakes_as_named else dynamics.position_indices:
-        for side in (_LOW, _HIGH):
-            if np.isfinite(limits[side, index]) and layout.stop:
-                yield _INNER, side, 2 * layout.horizon + 2, index, index, 0.0, 0.0
-    axes = (dynamics.position_indices, dynamics.velocity_indices, dynamics.deceleration)
-    for position, velocity, full_braking in (
-        zip(*axes, strict=True) if dynamics.brakes_as_named else ()
+    for position, velocity, full_braking in zip(
+        dynamics.position_indices, dynamics.velocity_indices, dynamics.deceleration, strict=True
     ):
         braking = layout.braking_share * full_braking
-        for side in (_LOW, _HIGH):
+        run_up = min(-limits[:, position].sum(), _MAX_RUN_UP)
+        for side in range(2):
             if not (np.isfinite(limits[side, position]) and braking > 0):
                 continue
-            run_up = min(-limits[:, position].sum(), 1000.0)
-            fastest = min(-limits[side, velocity], np.sqrt(2 * full_braking * run_up))
-            for slow, fast in pairwise(fastest * np.linspace(0, 1, _BRAKING_CHORDS + 1) ** 1.5):
-                slope, give = (slow + fast) / (2 * braking), slow * fast / (2 * braking)
-                yield _INNER, side, 2 * layout.horizon, position, velocity, slope, give
+            top_speed = min(-limits[side, velocity], np.sqrt(2 * full_braking * run_up))
+            for slow, fast in pairwise(top_speed * np.linspace(0, 1, _BRAKING_CHORDS + 1) ** 1.5):
+                slope = (slow + fast) / (2 * braking)
+                allowance = slow * fast / (2 * braking)
+                yield _Row(_INNER, side, 2 * layout.horizon, position, velocity, slope, allowance)
 
 
 @compiled
 def _check(
-    robots: np.ndarray,
+    robots: Integers,
     knots: Array,
     padding: Array,
-    at: np.ndarray,
+    entries: Integers,
     slopes: Array,
-    least: Array,
-    safe: np.ndarray,
+    bounds: Array,
+    safe: Mask,
 ) -> None:
+    """Clear `safe` (B,) for each plan that breaks a row anywhere within its padding."""
     for plan in range(len(robots)):
-        values, play, own = knots[plan].flat, padding[plan].flat, robots[plan] % len(least)
-        for row in range(at.shape[1] if safe[plan] else 0):
+        if not safe[plan]:
+            continue
+        flat_knots = knots[plan].flat
+        flat_padding = padding[plan].flat
+        robot = robots[plan] % len(bounds)
+        for row in range(entries.shape[1]):
             total = 0.0
             for term in range(2):
-                slope, entry = slopes[0, row, term], at[0, row, term]
-                total += slope * values[entry] - abs(slope) * play[entry]
-            if not total >= least[own, row]:
+                slope = slopes[0, row, term]
+                entry = entries[0, row, term]
+                total += slope * flat_knots[entry] - abs(slope) * flat_padding[entry]
+            if not total >= bounds[robot, row]:
                 safe[plan] = False
                 break

@@ -1,153 +1,193 @@
 """Room to stop: one more stage after a plan, in which the robot brakes along a straight line.
 
-With `a` the braking of each axis, that takes `T = |v / a|` seconds after a `lag`, and covers
-`v (lag + T / 2)`. Constraints check it like any other stage, so no plan ends too fast to stop.
+With `a` the deceleration on each axis, braking from the velocity `v` takes `T = |v / a|` seconds
+after a `lag`, and covers `v (lag + T / 2)`. Constraints check this stage like any other, so no plan
+ends too fast to stop.
 
 A robot that names its velocity and its deceleration is believed. For any other, `v` is the slope
-of the plan's curve at its end, and the rest is from `stopping_law`. So it is for each other state
-that moves the body, such as a heading, which goes on turning during the stop.
+of the plan's curve at its end, and `stopping_law` measures the rest. The same goes for each other
+state that moves the body, such as a heading, which goes on turning during the stop.
 """
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 from ccmpc_gym.robots.stopping import stopping_law
 
-_SPARE = 1.02  # rows ask for this much of the distance: their slope understates a higher speed's
+# Rows ask for this multiple of the distance, as their slope understates that of a higher speed.
+_ROW_STRETCH = 1.02
 
 
-@dataclass(frozen=True, eq=False)
-class Stop:
-    position: np.ndarray  # (d,) the indices of the states that stop
-    velocity: Array  # (d, 2, n) times the plan's last two knots
-    deceleration: Array  # (d,) m/s^2
+class Stop(NamedTuple):
+    """Describes how d of a robot's n states come to rest after a plan."""
+
+    states: Integers  # (d,) their indices
+    velocity_map: Array  # (d, 2, n) times the plan's last two knots, it gives their velocities
+    deceleration: Array  # (d,) in m/s^2, or rad/s^2 for an angle
     lag: float  # seconds
 
-    def extend(self, motion: Motion, spare: float = 1.0) -> Motion:
-        """`motion` with two more knots: halfway to the resting place, and on it."""
-        plans, knots, size = motion.knots.shape
-        longer = Motion(np.empty((plans, knots + 2, size)), np.empty((plans, knots + 2, size)))
-        _extend(*motion, self.position, self.velocity, self.deceleration, self.lag, spare, *longer)
-        return longer
+    def extend(self, motion: Motion, stretch: float = 1.0) -> Motion:
+        """Return the states' `motion` with two more knots: halfway to rest, and at rest.
+
+        The braking distance is multiplied by `stretch`.
+        """
+        knots, padding = motion
+        plans, knot_count, size = knots.shape
+        shape = plans, knot_count + 2, size
+        longer_knots = np.empty(shape)
+        longer_padding = np.empty(shape)
+        _extend(
+            self.states,
+            self.velocity_map,
+            self.deceleration,
+            self.lag,
+            stretch,
+            knots,
+            padding,
+            longer_knots,
+            longer_padding,
+        )
+        return Motion(longer_knots, longer_padding)
 
     def linearise(self, motion: Motion, sensitivity: Sensitivity) -> tuple[Motion, Sensitivity]:
-        """`extend` for both, with a little to spare."""
-        shape = len(motion.knots), motion.knots.shape[1] + 2, *sensitivity.slopes.shape[2:]
-        longer = Sensitivity(np.empty(shape), np.empty(shape[:3]))
-        longer.slopes[:, :-2], longer.span[:, :-2] = sensitivity
-        law = self.position, self.velocity, self.deceleration, self.lag
-        _extend_sensitivity(motion.knots, *law, *longer)
-        return self.extend(motion, _SPARE), longer
+        """Return `motion` and its `sensitivity`, both extended by a slightly longer stop."""
+        longer = self.extend(motion, _ROW_STRETCH)
+        shape = longer.knots.shape
+        span = np.empty(shape)
+        slopes = np.empty((*shape, sensitivity.slopes.shape[3]))
+        span[:, :-2] = sensitivity.span
+        slopes[:, :-2] = sensitivity.slopes
+        _extend_sensitivity(self, motion.knots, slopes, span)
+        return longer, Sensitivity(slopes, span)
 
 
 def stop_after(dynamics: Dynamics, last_steps: int, share: float) -> Stop | None:
-    """With `share` of the inputs, after a stage of `last_steps`. None if there is no such stop."""
-    position, pose = dynamics.position_indices, dynamics.body.pose if dynamics.body else ()
-    tried = partial(_tried, dynamics, last_steps, share)
-    stops = [_named(dynamics, share) if dynamics.brakes_as_named else tried(position)]
-    stops += [
-        tried((index,)) for index in pose if index not in position + dynamics.velocity_indices
-    ]
-    if not (
-        parts := [(one.position, one.velocity, one.deceleration, [one.lag]) for one in stops if one]
-    ):
+    """Return how the robot stops after a plan, or None if it stops at once or cannot stand still.
+
+    Args:
+        dynamics: the robot.
+        last_steps: how many steps the plan's last stage lasts.
+        share: the share of its inputs to brake with. With 0 there is no stop.
+    """
+    if not share:
         return None
-    indices, velocity, deceleration, lags = map(np.concatenate, zip(*parts, strict=True))
-    return Stop(indices, velocity, deceleration, lags.max().item())
+    position = dynamics.position_indices
+    if dynamics.brakes_as_named:
+        candidates = [_named_stop(dynamics, share)]
+    else:
+        candidates = [_measured_stop(dynamics, last_steps, share, position)]
+    if dynamics.body:
+        for state in dynamics.body.pose:
+            if state not in position + dynamics.velocity_indices:
+                candidates.append(_measured_stop(dynamics, last_steps, share, (state,)))
+    stops = list(filter(None, candidates))
+    if not stops:
+        return None
+    states, velocity_maps, decelerations, lags = zip(*stops, strict=True)
+    return Stop(np.hstack(states), np.vstack(velocity_maps), np.hstack(decelerations), max(lags))
 
 
-def _named(dynamics: Dynamics, share: float) -> Stop | None:
-    position, brakes = np.array(dynamics.position_indices), share * dynamics.deceleration > 0
-    velocity = np.zeros((len(position), 2, dynamics.state_dim))
-    velocity[range(len(position)), 1, dynamics.velocity_indices] = brakes
-    deceleration = np.where(brakes, share * dynamics.deceleration, 1.0)
-    return Stop(position, velocity, deceleration, 0.0) if brakes.any() else None
+def _named_stop(dynamics: Dynamics, share: float) -> Stop | None:
+    deceleration = share * dynamics.deceleration
+    can_brake = deceleration > 0
+    if not can_brake.any():
+        return None
+    velocity_map = np.zeros((dynamics.dim, 2, dynamics.state_dim))
+    velocity_map[range(dynamics.dim), 1, dynamics.velocity_indices] = can_brake
+    position = np.array(dynamics.position_indices)
+    return Stop(position, velocity_map, np.where(can_brake, deceleration, 1.0), lag=0.0)
 
 
-def _tried(
+def _measured_stop(
     dynamics: Dynamics, last_steps: int, share: float, states: tuple[int, ...]
 ) -> Stop | None:
-    if not (share and (law := stopping_law(dynamics, share, states))):
+    law = stopping_law(dynamics, share, states)
+    if not law:
         return None
-    velocity, seconds = np.zeros((len(states), 2, dynamics.state_dim)), dynamics.step_seconds()
-    velocity[range(len(states)), :, states] = np.array([-2, 2]) / (last_steps * seconds)
-    return Stop(np.array(states), velocity, law.deceleration, law.lag)
+    # The curve's slope at its end is twice the way from its control point to its end.
+    seconds = last_steps * dynamics.step_seconds()
+    velocity_map = np.zeros((len(states), 2, dynamics.state_dim))
+    velocity_map[range(len(states)), :, states] = -2 / seconds, 2 / seconds
+    return Stop(np.array(states), velocity_map, law.deceleration, law.lag)
 
 
 @helper
-def _velocity(velocity: Array, knots: Array, plan: int, axis: int) -> float:
-    total = 0.0
+def _velocity(stop: Stop, knots: Array, plan: int, axis: int) -> float:
+    velocity = 0.0
     for knot in range(2):
-        for index in range(knots.shape[2]):
-            total += velocity[axis, knot, index] * knots[plan, knot - 2, index]
-    return total
+        for state in range(knots.shape[2]):
+            velocity += stop.velocity_map[axis, knot, state] * knots[plan, knot - 2, state]
+    return velocity
 
 
 @helper
-def _braking_time(velocity: Array, deceleration: Array, knots: Array, plan: int) -> float:
+def _braking_time(stop: Stop, knots: Array, plan: int) -> float:
     squared = 0.0
-    for axis in range(len(velocity)):
-        squared += (_velocity(velocity, knots, plan, axis) / deceleration[axis]) ** 2
+    for axis in range(len(stop.states)):
+        squared += (_velocity(stop, knots, plan, axis) / stop.deceleration[axis]) ** 2
     return math.sqrt(squared)
 
 
 @compiled
 def _extend(
-    knots: Array,
-    padding: Array,
-    position: np.ndarray,
-    velocity: Array,
+    states: Integers,
+    velocity_map: Array,
     deceleration: Array,
     lag: float,
-    spare: float,
+    stretch: float,
+    knots: Array,
+    padding: Array,
     longer_knots: Array,
     longer_padding: Array,
 ) -> None:
-    last = knots.shape[1] - 1
-    for plan in range(len(knots)):
-        for knot in range(last + 3):
-            for index in range(knots.shape[2]):
-                longer_knots[plan, knot, index] = knots[plan, min(knot, last), index]
-                longer_padding[plan, knot, index] = padding[plan, min(knot, last), index]
-        seconds = spare * (lag + _braking_time(velocity, deceleration, knots, plan) / 2)
-        for axis in range(len(position)):
-            way = seconds * _velocity(velocity, knots, plan, axis)
-            longer_knots[plan, -2, position[axis]] += way / 2
-            longer_knots[plan, -1, position[axis]] += way
+    # Numba takes fields from Python sooner than it takes a named tuple, and each check comes here.
+    stop = Stop(states, velocity_map, deceleration, lag)
+    plans, knot_count, size = knots.shape
+    for plan in range(plans):
+        for knot in range(knot_count + 2):
+            source = min(knot, knot_count - 1)
+            for state in range(size):
+                longer_knots[plan, knot, state] = knots[plan, source, state]
+                longer_padding[plan, knot, state] = padding[plan, source, state]
+        seconds = stretch * (stop.lag + _braking_time(stop, knots, plan) / 2)
+        for axis, state in enumerate(stop.states):
+            distance = seconds * _velocity(stop, knots, plan, axis)
+            longer_knots[plan, -2, state] += distance / 2
+            longer_knots[plan, -1, state] += distance
 
 
 @compiled
-def _extend_sensitivity(
-    knots: Array,
-    position: np.ndarray,
-    velocity: Array,
-    deceleration: Array,
-    lag: float,
-    slopes: Array,
-    span: Array,
-) -> None:
-    """Fill in the last two knots, by the chain rule through the velocity."""
-    for plan, knot, index in np.ndindex(len(knots), 2, knots.shape[2]):
-        span[plan, knot - 2, index] = span[plan, -3, index]
-        for v in range(slopes.shape[3]):
-            slopes[plan, knot - 2, index, v] = slopes[plan, -3, index, v]
-    for plan, axis, other in np.ndindex(len(knots), len(position), len(position)):
-        time = _braking_time(velocity, deceleration, knots, plan)
-        by_velocity = (lag + time / 2) * (axis == other)
+def _extend_sensitivity(stop: Stop, knots: Array, slopes: Array, span: Array) -> None:
+    """Fill in the stop's two knots of a `Sensitivity`, by the chain rule through the velocity."""
+    plans, _, size, inputs = slopes.shape
+    axes = len(stop.states)
+    # The stop starts from the plan's last knot, and so moves as that does.
+    for plan, knot, state in np.ndindex(plans, 2, size):
+        span[plan, knot - 2, state] = span[plan, -3, state]
+        for v in range(inputs):
+            slopes[plan, knot - 2, state, v] = slopes[plan, -3, state, v]
+
+    for plan, axis, other_axis in np.ndindex(plans, axes, axes):
+        # This is the derivative of the distance on `axis` by the velocity on `other_axis`.
+        time = _braking_time(stop, knots, plan)
+        derivative = stop.lag + time / 2 if axis == other_axis else 0.0
         if time > 0:
-            longer = _velocity(velocity, knots, plan, other) / (deceleration[other] ** 2 * time)
-            by_velocity += _velocity(velocity, knots, plan, axis) * longer / 2
-        for knot, source, index in np.ndindex(2, 2, knots.shape[2]):
-            factor = _SPARE * (knot + 1) / 2 * by_velocity * velocity[other, source, index]
+            deceleration = float(stop.deceleration[other_axis])
+            time_derivative = _velocity(stop, knots, plan, other_axis) / (deceleration**2 * time)
+            derivative += _velocity(stop, knots, plan, axis) * time_derivative / 2
+
+        stopping = stop.states[axis]
+        for knot, source, state in np.ndindex(2, 2, size):
+            factor = _ROW_STRETCH * (knot + 1) / 2 * derivative
+            factor *= stop.velocity_map[other_axis, source, state]
             if factor != 0:
-                span[plan, knot - 2, position[axis]] += abs(factor) * span[plan, source - 4, index]
-                for v in range(slopes.shape[3]):
-                    change = factor * slopes[plan, source - 4, index, v]
-                    slopes[plan, knot - 2, position[axis], v] += change
+                span[plan, knot - 2, stopping] += abs(factor) * span[plan, source - 4, state]
+                for v in range(inputs):
+                    change = factor * slopes[plan, source - 4, state, v]
+                    slopes[plan, knot - 2, stopping, v] += change
