@@ -58,7 +58,8 @@ def renew(hits: Hits, hit_indices: Integers, scan: Scan) -> Hits:
     count = 0
     for hit in hits:
         cell = int(hit.x0), int(hit.y0)
-        if _is_gone(hit, scan):
+        dx, dy = _offset(hit, scan)
+        if _is_gone(hit, dx, dy, scan.heading, scan.free, scan.spacing):
             hit_indices[cell] = NO_HIT
         else:
             hit_indices[cell] = count
@@ -96,27 +97,27 @@ def renew(hits: Hits, hit_indices: Integers, scan: Scan) -> Hits:
 
 
 @helper
-def _is_gone(hit: Hit, scan: Scan) -> bool:
+def _is_gone(hit: Hit, dx: float, dy: float, heading: float, free: Array, spacing: float) -> bool:
     """Return whether the beams show that nothing is there, and note on the hit if they go past it.
 
     Beams go past a thin wall that is edge-on, but not from two sides, or from a side that it faced.
+    (dx, dy) is the hit's `_offset`, and the last three arguments are fields of the `Scan`.
     """
-    dx, dy = _offset(hit, scan)
     distance = math.sqrt(dx**2 + dy**2)
     bearing = math.atan2(dy, dx)
-    if not scan.free[sector(bearing) % SECTORS] > distance + _BEYOND:
+    if not free[sector(bearing) % SECTORS] > distance + _BEYOND:
         return False
     half_angle = _ASIDE / max(distance, _ASIDE)
-    shortest, _ = _free_extremes(scan, bearing, half_angle)
+    shortest, _ = _free_extremes(free, bearing, half_angle)
     if not shortest > distance + _BEYOND:
         return False
     turned = _angle_between(bearing, hit.bearing)
-    if max(turned, _angle_between(scan.heading, hit.heading)) < _SAME_BEAM:
+    if max(turned, _angle_between(heading, hit.heading)) < _SAME_BEAM:
         return True
 
     # Other beams may straddle a slanted wall's end: one hits further along, and the next misses.
-    _, longest = _free_extremes(scan, bearing, half_angle + scan.spacing)
-    slant = min(longest - shortest, _MAX_SLANT * scan.spacing * distance)
+    _, longest = _free_extremes(free, bearing, half_angle + spacing)
+    slant = min(longest - shortest, _MAX_SLANT * spacing * distance)
     if not shortest > distance + slant:
         return False
 
@@ -139,14 +140,13 @@ def _angle_between(first: float, second: float) -> float:
 
 
 @helper
-def _free_extremes(scan: Scan, bearing: float, half_angle: float) -> tuple[float, float]:
+def _free_extremes(free: Array, bearing: float, half_angle: float) -> tuple[float, float]:
     """Return the shortest and the longest free range within `half_angle` of `bearing`."""
     shortest = math.inf
     longest = 0.0
     for index in range(sector(bearing - half_angle), sector(bearing + half_angle) + 1):
-        free = scan.free[index % SECTORS]
-        shortest = min(shortest, free)
-        longest = max(longest, free)
+        shortest = min(shortest, free[index % SECTORS])
+        longest = max(longest, free[index % SECTORS])
     return shortest, longest
 
 
