@@ -1,4 +1,4 @@
-"""What the environments have in common."""
+"""The base class of the package's environments, and the spaces that they share."""
 
 import copy
 from abc import abstractmethod
@@ -11,7 +11,7 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.picture import Overlay, Picture, Scene
-from ccmpc_gym.envs.task import OBSERVATION_LIMIT, Task
+from ccmpc_gym.envs.task import OBSERVATION_LIMIT, Observation, Task
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.robots.dynamics import Dynamics
@@ -21,26 +21,36 @@ if TYPE_CHECKING:
     from ccmpc_gym.envs.rendering import Renderer
 
 RENDER_MODES = ["rgb_array", "human"]
-_TRAIL_STEPS = 1000
+_TRAIL_STEPS = 1000  # how many of the robot's past positions a frame shows
 
-Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
+# Gymnasium's result of a step: observation, reward, terminated, truncated and info.
+Step = tuple[Observation, float, bool, bool, dict[str, Any]]
 
 
 def spaces(task: Task) -> tuple[gym.spaces.Box, gym.spaces.Box]:
-    """The observation and action spaces."""
-    return (
-        gym.spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (task.observation_size,), np.float32),
-        gym.spaces.Box(-1.0, 1.0, (task.dynamics.input_dim,), np.float32),
+    """Return the observation space and the action space of one robot."""
+    observation_space = gym.spaces.Box(
+        -OBSERVATION_LIMIT, OBSERVATION_LIMIT, (task.observation_size,), np.float32
     )
+    action_space = gym.spaces.Box(-1.0, 1.0, (task.dynamics.input_dim,), np.float32)
+    return observation_space, action_space
 
 
 def unit_actions(actions: Any, shape: tuple[int, ...]) -> Array:
-    """`actions`, checked and clipped to [-1, 1]."""
+    """Return `actions` clipped to [-1, 1], or raise `ValueError` unless finite and of `shape`."""
     return np.minimum(np.maximum(checks.finite("action", actions, shape), -1.0), 1.0)
 
 
 class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
-    """A robot among obstacles, which describes itself to a filter as any environment can."""
+    """Simulates one robot among obstacles, and draws it.
+
+    It describes itself to a filter as any user's environment can, with `dynamics`, `action_scale`
+    and `sense`. A subclass writes `sense`, `scene`, `_start` and `_advance`.
+
+    Args:
+        task: gives the robot's model and the size of the observation.
+        render_mode: "rgb_array", "human" or None.
+    """
 
     dynamics: Dynamics
     action_scale: Any
@@ -49,48 +59,62 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
     def __init__(self, task: Task, render_mode: str | None) -> None:
         if render_mode is not None:
             checks.choice("render_mode", render_mode, RENDER_MODES)
-        self.task, self.render_mode = task, render_mode
+        self.task = task
+        self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": round(1 / task.dt)}
         self.observation_space, self.action_space = spaces(task)
         fix(self, dynamics=task.dynamics, action_scale=task.action_scale)
+        self.last_action = np.zeros(task.dynamics.input_dim)
+        self.trail: deque[Array] = deque(maxlen=_TRAIL_STEPS)  # empty until the first reset
         self._overlay: Overlay | None = None
         self._walls: tuple[Walls, ...] = ()
-        self.last_action = np.zeros(task.dynamics.input_dim)
-        self.trail: deque[Array] = deque(maxlen=_TRAIL_STEPS)
         self._renderer: Renderer | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_renderer": None}
+        return {**self.__dict__, "_renderer": None}  # a copy makes a figure of its own
 
     @abstractmethod
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
-        """The robot's state and the obstacles' forecast, from the past and present alone."""
+        """Return the robot's state and the obstacles' forecast, from the past and present alone.
+
+        Args:
+            horizon: how many steps the forecast looks ahead.
+        """
 
     @abstractmethod
-    def scene(self) -> Scene: ...
+    def scene(self) -> Scene:
+        """Return what a frame shows of the task at present."""
 
     @abstractmethod
-    def _start(self) -> Step: ...
+    def _start(self) -> Step:
+        """Begin an episode, drawing from `np_random`. Only the observation and info are used."""
 
     @abstractmethod
-    def _advance(self, action: Array) -> Step: ...
+    def _advance(self, action: Array) -> Step:
+        """Simulate one step of an `action` (m,) that lies in [-1, 1]."""
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Begin an episode, and return its first observation and info. There are no options."""
         super().reset(seed=seed)
-        self._overlay, self.last_action = None, np.zeros_like(self.last_action)
+        self._overlay = None
+        self.last_action = np.zeros_like(self.last_action)
         self.trail.clear()
-        observation, *_, info = self._record(self._start())
+        observation, *_, info = self._start()
+        self._record(info)
         return observation, info
 
     def step(self, action: np.ndarray) -> Step:
+        """Clip `action` (m,) to [-1, 1], and simulate one step of it."""
         self.require_reset()
         self.last_action = unit_actions(action, self.last_action.shape)
-        return self._record(self._advance(self.last_action))
+        observation, reward, terminated, truncated, info = self._advance(self.last_action)
+        self._record(info)
+        return observation, reward, terminated, truncated, info
 
     def warm_up(self) -> None:
-        """Compile all that an episode needs, on a copy."""
+        """Compile all that an episode needs. This runs on a copy, so no episode is disturbed."""
         twin = copy.deepcopy(self)
         twin.render_mode = None
         twin.reset(seed=0)
@@ -98,39 +122,56 @@ class RobotEnv(FixedSettings, gym.Env[np.ndarray, np.ndarray]):
         twin.sense(1)
 
     def require_reset(self) -> None:
+        """Raise Gymnasium's `ResetNeeded` if no episode has begun."""
         if not self.trail:
             raise gym.error.ResetNeeded("call reset() first")
 
-    def _record(self, step: Step) -> Step:
-        self.trail.append(step[4]["position"].copy())
+    def _record(self, info: dict[str, Any]) -> None:
+        """Extend the robot's trail, and update the window if there is one."""
+        self.trail.append(info["position"].copy())
         if self.render_mode == "human":
             self.render()
-        return step
 
     def show_filter(self, overlay: Overlay) -> None:
-        """Add a filter's step to the frames that follow."""
+        """Draw a filter's step in the frames that follow. The filter's wrapper calls this.
+
+        Args:
+            overlay: the step's status, proposed action, plan and margins.
+        """
         self._overlay = overlay
 
     def show_walls(self, walls: tuple["Walls", ...]) -> None:
-        """Add a filter's walls to every frame. They are no part of the task."""
+        """Draw a filter's walls in every frame. The filter's wrapper calls this.
+
+        Args:
+            walls: the `Walls` among the filter's constraints. They are no part of the task.
+        """
         self._walls = walls
 
     def render(self) -> Any:
+        """Return the frame (height, width, 3), or in the mode "human" show it and return None."""
         if self.render_mode is None:
             gym.logger.warn("pass render_mode='rgb_array' or 'human' to gym.make to render")
             return None
         self.require_reset()
         if self._renderer is None:
             self._renderer = self._new_renderer(window=self.render_mode == "human")
-        robot = np.array(self.trail), self.last_action
-        return self._renderer.draw(Picture(self.scene(), *robot, self._overlay, self._walls))
+        picture = Picture(
+            scene=self.scene(),
+            trail=np.array(self.trail),
+            applied=self.last_action,
+            overlay=self._overlay,
+            walls=self._walls,
+        )
+        return self._renderer.draw(picture)
 
     def _new_renderer(self, window: bool) -> "Renderer":
-        from ccmpc_gym.envs.rendering import plan_views
+        from ccmpc_gym.envs.rendering import plane_renderer  # Matplotlib is slow to import
 
-        return plan_views(self.scene().limits, self.task.dt, window)
+        return plane_renderer(self.scene().limits, self.task.dt, window)
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         if self._renderer is not None:
             self._renderer.close()
             self._renderer = None

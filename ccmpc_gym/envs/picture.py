@@ -1,8 +1,6 @@
-"""What there is to draw, as data."""
+"""What a frame shows, as plain data that needs no Matplotlib. Lengths are in metres."""
 
 from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
 
 from ccmpc_gym.checks import Array
 
@@ -11,34 +9,36 @@ if TYPE_CHECKING:
 
 
 class Scene(NamedTuple):
-    """The task's part."""
+    """Holds the task's part of a frame. For an arm, `route` and `target` are joint positions."""
 
-    time: float
-    limits: Array  # (2, d) corners of the view
+    time: float  # seconds since the reset
+    limits: Array  # (2, d) the lowest and the highest corner of the view
     route: Array  # (K, d) the reference's path
     target: Array  # (d,) where the robot should be, or get to
-    centres: Array  # (M, d)
-    semi_axes: Array  # (M, d)
+    centres: Array  # (M, d) of the obstacles
+    semi_axes: Array  # (M, d) of the obstacles
     collided: bool
     robot_radius: float = 0.0
 
 
 class Overlay(NamedTuple):
-    """A filter's last step."""
+    """Holds a filter's part of a frame, which is its last step."""
 
     status: str
-    proposed: np.ndarray  # the action (d,)
-    states: Array  # its plan (N + 1, n)
-    centres: Array  # (M, d) where it expects the obstacles next
-    margins: Array  # (M, d) the semi-axes about them that it stays out of
-    walls: tuple["Walls", ...]  # those added for this step
-    cause: str | None = None  # of a correction
-    place: Array | None = None  # (d,) of that
+    proposed: Array  # (m,) the policy's action
+    states: Array  # (N + 1, n) the filter's plan
+    centres: Array  # (M, d) where it expects the obstacles after this step
+    margins: Array  # (M, d) the semi-axes of the regions about those that it stays out of
+    walls: tuple["Walls", ...]  # those that were sensed for this step
+    cause: str | None = None  # the constraint that caused a correction
+    place: Array | None = None  # (d,) where that cause is
 
 
 class Picture(NamedTuple):
+    """Holds all that one frame shows."""
+
     scene: Scene
     trail: Array  # (K, d) the robot's positions, the present one last
-    applied: Array  # the last action (d,)
-    overlay: Overlay | None
-    walls: tuple["Walls", ...]  # those kept at every step
+    applied: Array  # (m,) the last action
+    overlay: Overlay | None  # None without a filter
+    walls: tuple["Walls", ...]  # those that the filter keeps clear of at every step

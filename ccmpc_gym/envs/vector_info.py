@@ -4,16 +4,22 @@ from typing import Any
 
 import numpy as np
 
-VectorStep = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
+from ccmpc_gym.checks import Array, Mask
+
+# Gymnasium's result of a step: observations, rewards, terminations, truncations and info.
+VectorStep = tuple[np.ndarray, Array, Mask, Mask, dict[str, Any]]
 
 
-def with_masks(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
-    """Beside each key, `_key` says which sub-environments gave it."""
+def with_masks(info: dict[str, Any], present: Mask) -> dict[str, Any]:
+    """Return `info` with the mask `present` (B,) as `_key` beside each key, to say who gave it."""
     return info | {f"_{key}": present.copy() for key in info}
 
 
-def only(info: dict[str, np.ndarray], present: np.ndarray) -> dict[str, Any]:
-    """`with_masks`, and with zeros or None for the others, as Gymnasium leaves them."""
+def only(info: dict[str, np.ndarray], present: Mask) -> dict[str, Any]:
+    """Return the `info` of only those sub-environments that are `present` (B,), with its masks.
+
+    The entries of the others are zero or None, as Gymnasium leaves them.
+    """
     if not present.all():
         info = {key: batch.copy() for key, batch in info.items()}
         for batch in info.values():
@@ -21,8 +27,8 @@ def only(info: dict[str, np.ndarray], present: np.ndarray) -> dict[str, Any]:
     return with_masks(info, present)
 
 
-def reset_mask(options: dict[str, Any] | None, count: int) -> np.ndarray:
-    """The sub-environments that a reset with these options is for."""
+def reset_mask(options: dict[str, Any] | None, count: int) -> Mask:
+    """Return which of `count` sub-environments a reset with these `options` is for."""
     mask = np.asarray((options or {}).get("reset_mask", np.ones(count, dtype=bool)))
     if mask.shape != (count,) or mask.dtype != bool or not mask.any():
         raise ValueError(f"reset_mask must be {count} booleans, at least one true")

@@ -1,6 +1,6 @@
-"""One plane of a picture. Its artists are made once, as that takes longer than drawing them."""
+"""Draws a picture as it is seen from the top or from the side."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.collections import EllipseCollection, LineCollection
@@ -10,14 +10,23 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.walls.condition import Walls
 from ccmpc_gym.envs.picture import Picture
 
-OBSTACLE, _ROBOT, _PLAN, _PROPOSED, _GREY = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#777777"
-_WALL = "#4d3b2f"
+OBSTACLE_COLOUR = "#d55e00"
+_ROBOT_COLOUR = "#0072b2"
+_PLAN_COLOUR = "#009e73"
+_PROPOSED_COLOUR = "#cc79a7"
+_REFERENCE_COLOUR = "#777777"
+_WALL_COLOUR = "#4d3b2f"
+_ARROW_SHARE = 0.1  # of the view's width: the length that is drawn for an action of 1
+_THINNEST_WALL = 1.5  # points
+_POINTS_PER_INCH = 72
+
+# The style of each line that the legend names.
 LEGEND: dict[str, dict[str, Any]] = {
-    "reference": {"color": _GREY, "linestyle": ":", "linewidth": 1},
-    "trail": {"color": _ROBOT, "linewidth": 1},
-    "plan": {"color": _PLAN, "linewidth": 2},
-    "margin": {"color": OBSTACLE, "linestyle": "--", "linewidth": 0.8},
-    "proposed": {"color": _PROPOSED, "linewidth": 3.5},
+    "reference": {"color": _REFERENCE_COLOUR, "linestyle": ":", "linewidth": 1},
+    "trail": {"color": _ROBOT_COLOUR, "linewidth": 1},
+    "plan": {"color": _PLAN_COLOUR, "linewidth": 2},
+    "margin": {"color": OBSTACLE_COLOUR, "linestyle": "--", "linewidth": 0.8},
+    "proposed": {"color": _PROPOSED_COLOUR, "linewidth": 3.5},
     "applied": {"color": "black", "linewidth": 1.2},
     "cause": {
         "marker": "D",
@@ -27,85 +36,151 @@ LEGEND: dict[str, dict[str, Any]] = {
         "markerfacecolor": "#f0e442",
     },
 }
-# Both in the order of drawing.
-_ELLIPSES: dict[str, dict[str, Any]] = {
-    "obstacles": {"facecolor": OBSTACLE, "alpha": 0.45, "linewidth": 0},
+# The ellipses are drawn first and then the lines, each in the order in which they are listed.
+_ELLIPSE_STYLES: dict[str, dict[str, Any]] = {
+    "obstacles": {"facecolor": OBSTACLE_COLOUR, "alpha": 0.45, "linewidth": 0},
     "margins": {**LEGEND["margin"], "facecolor": "none"},
-    "body": {"facecolor": _ROBOT, "alpha": 0.45, "linewidth": 0},
+    "body": {"facecolor": _ROBOT_COLOUR, "alpha": 0.45, "linewidth": 0},
 }
-_LINES: dict[str, dict[str, Any]] = {
+_LINE_STYLES: dict[str, dict[str, Any]] = {
     "reference": LEGEND["reference"],
-    "target": {"marker": "+", "color": _GREY, "markersize": 8},
-    **{name: LEGEND[name] for name in ("trail", "plan", "proposed", "applied", "cause")},
-    "robot": {"marker": "o", "color": _ROBOT, "markersize": 5},
+    "target": {"marker": "+", "color": _REFERENCE_COLOUR, "markersize": 8},
+    "trail": LEGEND["trail"],
+    "plan": LEGEND["plan"],
+    "proposed": LEGEND["proposed"],
+    "applied": LEGEND["applied"],
+    "cause": LEGEND["cause"],
+    "robot": {"marker": "o", "color": _ROBOT_COLOUR, "markersize": 5},
     "crash": {"marker": "X", "color": "red", "markersize": 11},
 }
 
 
-class View:
-    """The coordinates `plane` of the box `limits` (2, d), on Matplotlib's `axes`."""
+class Plane(NamedTuple):
+    """Says which two coordinates of the world a view shows."""
 
-    def __init__(self, axes: Any, plane: tuple[int, int], limits: Array) -> None:
-        self._axes, self._plane, self._limits = axes, list(plane), limits
-        axes.set(xlim=limits[:, plane[0]], ylim=limits[:, plane[1]], aspect="equal")
-        name = "top" if plane[1] == 1 else "side"
-        axes.set_title(f"{name} view: x, {'xyz'[plane[1]]} in m", fontsize=8, pad=3)
+    title: str
+    horizontal: int
+    vertical: int
+
+
+TOP = Plane("top view: x, y in m", horizontal=0, vertical=1)
+SIDE = Plane("side view: x, z in m", horizontal=0, vertical=2)
+
+
+class PlaneView:
+    """Draws pictures in one plane. It makes its artists once, as that is slower than drawing them.
+
+    Args:
+        axes: the Matplotlib axes to draw on.
+        plane: `TOP` or `SIDE`.
+        limits: (2, d) the corners of the box to show, in metres.
+    """
+
+    def __init__(self, axes: Any, plane: Plane, limits: Array) -> None:
+        self._axes = axes
+        self._coordinates = [plane.horizontal, plane.vertical]
+        self._limits = limits
+        axes.set(xlim=limits[:, plane.horizontal], ylim=limits[:, plane.vertical], aspect="equal")
+        axes.set_title(plane.title, fontsize=8, pad=3)
         axes.tick_params(labelsize=7)
-        placing = {"units": "xy", "offsets": np.empty((0, 2)), "offset_transform": axes.transData}
         self._ellipses = {
-            name: axes.add_collection(EllipseCollection([], [], 0, **placing, **style), False)
-            for name, style in _ELLIPSES.items()
+            name: _add_ellipses(axes, style) for name, style in _ELLIPSE_STYLES.items()
         }
-        self._lines = {name: axes.add_line(Line2D([], [], **own)) for name, own in _LINES.items()}
+        self._lines = {
+            name: axes.add_line(Line2D([], [], **style)) for name, style in _LINE_STYLES.items()
+        }
         self._walls: dict[Walls, Any] = {}
 
     @property
     def artists(self) -> list[Any]:
+        """The artists that change from frame to frame, in the order of drawing."""
         return [*self._walls.values(), *self._ellipses.values(), *self._lines.values()]
 
     def show(self, picture: Picture) -> None:
-        scene, overlay, robot = picture.scene, picture.overlay, picture.trail[-1]
-        arrow = 0.1 * np.ptp(scene.limits[:, 0])  # the length drawn for a full action
-        ellipses = {
-            "obstacles": (scene.centres, scene.semi_axes),
-            "body": (robot[None], np.full((1, len(robot)), scene.robot_radius)),
-        }
-        lines = {
-            "reference": scene.route,
-            "target": [scene.target],
-            "trail": picture.trail,
-            "applied": [robot, robot + arrow * picture.applied],
-            "crash" if scene.collided else "robot": [robot],
-        }
-        if overlay is not None:
-            ellipses["margins"] = overlay.centres, overlay.margins
-            lines["plan"] = overlay.states[1:, : len(robot)]
-            lines["proposed"] = [robot, robot + arrow * overlay.proposed]
-            if overlay.place is not None:
-                lines["cause"] = [overlay.place]
-        nowhere = np.empty((0, len(robot)))
+        """Update the artists to show `picture`. Those that it has no use for become empty."""
+        nothing = np.empty((0, picture.trail.shape[1]))
+
+        ellipses = _ellipses_of(picture)
         for name, collection in self._ellipses.items():
-            centres, semi_axes = (one[:, self._plane] for one in ellipses.get(name, [nowhere] * 2))
-            collection.set(offsets=centres, widths=2 * semi_axes[:, 0], heights=2 * semi_axes[:, 1])
+            centres, semi_axes = ellipses.get(name, (nothing, nothing))
+            widths, heights = 2 * semi_axes[:, self._coordinates].T
+            collection.set(offsets=centres[:, self._coordinates], widths=widths, heights=heights)
+
+        lines = _lines_of(picture)
         for name, line in self._lines.items():
-            line.set_data(*np.asarray(lines.get(name, nowhere))[:, self._plane].T)
-        self._show_walls((*picture.walls, *(overlay.walls if overlay else ())))
+            points = np.asarray(lines.get(name, nothing))
+            line.set_data(points[:, self._coordinates].T)
+
+        sensed_walls = picture.overlay.walls if picture.overlay else ()
+        self._show_walls((*picture.walls, *sensed_walls))
 
     def _show_walls(self, shown: tuple[Walls, ...]) -> None:
-        """Upright ones would fill a side view, so it leaves them out."""
         for stale in self._walls.keys() - set(shown):
             self._walls.pop(stale).remove()
         for walls in shown:
-            if walls not in self._walls and max(self._plane) < walls.segments.shape[2]:
-                self._walls[walls] = self._axes.add_collection(self._outline(walls), autolim=False)
+            # Upright walls have no z. They would fill a side view, so it leaves them out.
+            is_in_plane = max(self._coordinates) < walls.segments.shape[2]
+            if is_in_plane and walls not in self._walls:
+                lines = self._wall_lines(walls)
+                self._walls[walls] = self._axes.add_collection(lines, autolim=False)
 
-    def _outline(self, walls: Walls) -> LineCollection:
-        """At their true thickness."""
-        axes, box = self._axes, self._limits[:, : walls.segments.shape[2]]
-        segments = walls.within(box + np.array([[-1], [1]]) * walls.radius)[..., self._plane]
-        points_per_metre = axes.bbox.width / np.ptp(axes.get_xlim()) * 72 / axes.figure.dpi
-        width = max(2 * walls.radius * points_per_metre, 1.5)
+    def _wall_lines(self, walls: Walls) -> LineCollection:
+        """Return lines that show the `walls` at their true thickness."""
+        axes = self._axes
+        box = self._limits[:, : walls.segments.shape[2]] + np.array([[-1], [1]]) * walls.radius
+        segments = walls.within(box)[..., self._coordinates]
+        pixels_per_metre = axes.bbox.width / np.ptp(axes.get_xlim())
+        points_per_metre = pixels_per_metre * _POINTS_PER_INCH / axes.figure.dpi
+        width = max(2 * walls.radius * points_per_metre, _THINNEST_WALL)
         segments[:, 1] += 0.01 / points_per_metre  # a line of no length is not drawn
         return LineCollection(
-            list(segments), colors=_WALL, linewidths=width, capstyle="round", zorder=0.5
+            list(segments), colors=_WALL_COLOUR, linewidths=width, capstyle="round", zorder=0.5
         )
+
+
+def _add_ellipses(axes: Any, style: dict[str, Any]) -> Any:
+    """Add an empty collection of ellipses to `axes`, whose sizes and places are in metres."""
+    ellipses = EllipseCollection(
+        widths=[],
+        heights=[],
+        angles=0,
+        units="xy",
+        offsets=np.empty((0, 2)),
+        offset_transform=axes.transData,
+        **style,
+    )
+    return axes.add_collection(ellipses, autolim=False)
+
+
+def _ellipses_of(picture: Picture) -> dict[str, tuple[Array, Array]]:
+    """Return the centres and the semi-axes, each (K, d), of the ellipses of each style."""
+    scene = picture.scene
+    robot = picture.trail[-1]
+    ellipses = {
+        "obstacles": (scene.centres, scene.semi_axes),
+        "body": (robot[None], np.full((1, len(robot)), scene.robot_radius)),
+    }
+    if picture.overlay is not None:
+        ellipses["margins"] = (picture.overlay.centres, picture.overlay.margins)
+    return ellipses
+
+
+def _lines_of(picture: Picture) -> dict[str, Any]:
+    """Return the points (K, d) of the line of each style."""
+    scene = picture.scene
+    overlay = picture.overlay
+    robot = picture.trail[-1]
+    arrow_length = _ARROW_SHARE * np.ptp(scene.limits[:, 0])
+    lines = {
+        "reference": scene.route,
+        "target": [scene.target],
+        "trail": picture.trail,
+        "applied": [robot, robot + arrow_length * picture.applied],
+    }
+    lines["crash" if scene.collided else "robot"] = [robot]
+    if overlay is not None:
+        lines["plan"] = overlay.states[1:, : len(robot)]
+        lines["proposed"] = [robot, robot + arrow_length * overlay.proposed]
+        if overlay.place is not None:
+            lines["cause"] = [overlay.place]
+    return lines

@@ -7,23 +7,37 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.base import RobotEnv, Step
-from ccmpc_gym.envs.crowd.people import MAX_PEOPLE, RING, People, orca
-from ccmpc_gym.envs.crowd.task import ARRIVED, MAX_STEPS, SIGHT, CrowdTask
+from ccmpc_gym.envs.crowd.people import MAX_PEOPLE, RING_RADIUS, People, import_pyrvo
+from ccmpc_gym.envs.crowd.task import GOAL_TOLERANCE, MAX_STEPS, SIGHT, CrowdTask
 from ccmpc_gym.envs.detector import Detector, Perception
 from ccmpc_gym.envs.geometry import swept_gaps
 from ccmpc_gym.envs.picture import Scene
-from ccmpc_gym.envs.task import single_outcome
+from ccmpc_gym.envs.task import Observation, single_info
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
 from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
 
-_USUAL_RADIUS = 0.4  # metres; each person brings their own
+_USUAL_RADIUS = 0.4  # metres, for a false detection; a real one comes with the person's own radius
+_HALF_VIEW = RING_RADIUS + 2.5  # metres, so that a frame shows every start
 
 
 class CrowdCrossingEnv(RobotEnv):
-    """See docs/crowd.md."""
+    """Simulates a robot that crosses a square among people who do not see it.
+
+    The action is the robot's velocity in the plane, which is limited to 1 m/s. The task is defined
+    in docs/environments.md.
+
+    Args:
+        people: how many there are, from 0 to 60.
+        detector_noise: the standard deviation of a detection on each axis, in metres.
+        detector_misses: the share of the people in sight that a frame lacks.
+        detector_ids: if false, the detections come with no ids, in a random order.
+        detector_hz: the frames in a second. None gives one frame for each step.
+        detector_false: the mean number of false detections in a frame.
+        render_mode: "rgb_array", "human" or None.
+    """
 
     task: CrowdTask
     people: int
@@ -39,83 +53,117 @@ class CrowdCrossingEnv(RobotEnv):
         detector_false: float = 0.0,
         render_mode: str | None = None,
     ) -> None:
-        orca()  # a missing extra is reported now, not at the first step
+        import_pyrvo()  # a missing extra is reported now, not at the first step
         super().__init__(CrowdTask(), render_mode)
         detector = Detector(
             detector_noise, detector_misses, detector_ids, detector_hz, detector_false
         )
         people = checks.integer("people", people, 0, MAX_PEOPLE)
         fix(self, ("dt", "max_steps"), people=people, **asdict(detector))
-        self._radius, dt = self.task.dynamics.radius, self.task.dt
-        plain = KalmanForecaster(dt, _USUAL_RADIUS, position_sd=0.001)
-        self._perception = Perception(detector, Tracker(dt, _USUAL_RADIUS), plain)
+        self._robot_radius = self.task.dynamics.radius
+        self._perception = Perception(
+            detector,
+            tracker=Tracker(self.task.dt, _USUAL_RADIUS),
+            kalman=KalmanForecaster(self.task.dt, _USUAL_RADIUS, position_sd=0.001),
+        )
 
     def sense(self, horizon: int) -> tuple[Array, Forecast]:
+        """Return the robot's position (2,), and a forecast of the people for `horizon` steps."""
         return self._state[:2].copy(), self._perception.forecast(horizon, 2)
 
     def warm_up(self) -> None:
+        """Compile all that an episode needs, including what only some crowds make a tracker do."""
         super().warm_up()
         for kind in FORECASTERS:
             rehearse(kind, self.dynamics.dim)
 
     def scene(self) -> Scene:
+        """Return what a frame shows of the task at present."""
         return Scene(
             time=self._steps * self.task.dt,
-            limits=(RING + 2.5) * np.array([[-1.0, -1.0], [1.0, 1.0]]),
+            limits=_HALF_VIEW * np.array([[-1.0, -1.0], [1.0, 1.0]]),
             route=self._route,
-            target=self._route[1],
+            target=self._goal,
             centres=self._crowd.positions,
             semi_axes=self._crowd.radii[:, None].repeat(2, axis=1),
             collided=self._collided,
-            robot_radius=self._radius,
+            robot_radius=self._robot_radius,
         )
 
     def _start(self) -> Step:
-        self._route, self._steps = self.task.draw_route(self.np_random), 0
-        self._state = np.append(self._route[0], np.zeros(2))
-        self._crowd = People(self.people, self.task.dt, (self._route, self._radius), self.np_random)
+        self._route = self.task.draw_route(self.np_random)
+        start, self._goal = self._route
+        self._steps = 0
+        self._state = np.append(start, np.zeros(2))  # the position and the velocity
+        self._crowd = People(
+            self.people, self.task.dt, self._robot_radius, self._route, self.np_random
+        )
         self._perception.reset()
-        return self._report(self._least_gap(self._state, self._crowd.positions), self._state)
+        clearance = self._least_gap(self._state, self._crowd.positions)
+        return self._report(clearance, position_before=start)
 
     def _advance(self, action: Array) -> Step:
-        velocity = action / max(float(np.linalg.norm(action)), 1.0)
-        start, before = np.append(self._state[:2], velocity), self._crowd.positions
-        self._state = np.append(self.task.dynamics.step(start[:2], velocity), velocity)
+        velocity = action / max(float(np.linalg.norm(action)), 1.0)  # at most 1 m/s
+        position_before = self._state[:2]
+        people_before = self._crowd.positions
+        position = self.task.dynamics.step(position_before, velocity)
+        self._state = np.append(position, velocity)
         self._steps += 1
         self._crowd.walk()
-        clearance = self._least_gap(start, before)
-        robot = np.array([self._state[:2], self._route[1]]), self._radius
-        self._crowd.turn_over(robot, self.np_random)
-        return self._report(clearance, start)
+        clearance = self._least_gap(np.append(position_before, velocity), people_before)
+        self._crowd.renew(np.array([position, self._goal]), self.np_random)
+        return self._report(clearance, position_before)
 
-    def _least_gap(self, start: Array, before: Array) -> float:
-        """From the robot at `start` and the people at `before`, to where they all are now."""
+    def _least_gap(self, robot_before: Array, people_before: Array) -> float:
+        """Return the least gap to anyone during the step that has just ended, in metres.
+
+        Args:
+            robot_before: (4,) the robot's position before the step, and its velocity in the step.
+            people_before: (M, 2) the people's positions before the step.
+        """
         crowd = self._crowd
-        axes = (crowd.radii + self._radius)[:, None].repeat(2, axis=1)
         gaps = swept_gaps(
-            start[None], self._state[None], self.task.dt, before[None], crowd.positions[None], axes
+            start=robot_before[None],
+            end=self._state[None],
+            dt=self.task.dt,
+            centres_start=people_before[None],
+            centres_end=crowd.positions[None],
+            axes=(crowd.radii + self._robot_radius)[:, None].repeat(2, axis=1),
         )
         return float(gaps.min(initial=np.inf))
 
-    def _watch(self) -> np.ndarray:
+    def _observe(self) -> Observation:
+        """Show the detector the people who are in sight, and return the observation."""
         crowd = self._crowd
-        gaps = (
-            np.linalg.norm(crowd.positions - self._state[:2], axis=1) - crowd.radii - self._radius
+        position = self._state[:2]
+        distances = np.linalg.norm(crowd.positions - position, axis=1)
+        in_sight = distances - crowd.radii - self._robot_radius <= SIGHT
+        positions, velocities, radii = self._perception.watch(
+            ids=crowd.ids[in_sight],
+            positions=crowd.positions[in_sight],
+            radii=crowd.radii[in_sight],
+            box=position + np.array([[-SIGHT], [SIGHT]]),
+            generator=self.np_random,
         )
-        seen, box = gaps <= SIGHT, self._state[:2] + np.array([[-SIGHT], [SIGHT]])
-        *people, radii = self._perception.watch(
-            crowd.ids[seen], crowd.positions[seen], crowd.radii[seen], box, self.np_random
-        )
-        return self.task.observe(self._state, self._route[1], np.hstack(people), radii)
+        people = np.hstack([positions, velocities])
+        return self.task.observe(self._state, self._goal, people, radii)
 
-    def _report(self, clearance: float, before: Array) -> Step:
-        (start, goal), position = self._route, self._state[:2]
-        length, earlier, left = np.linalg.norm(goal - [start, before[:2], position], axis=1)
-        astray = abs(np.linalg.det([goal - start, position - start])) / length
-        info = single_outcome(self._state, clearance, False, astray)
+    def _report(self, clearance: float, position_before: Array) -> Step:
+        """Return Gymnasium's result of the step that has just ended."""
+        start, goal = self._route
+        position = self._state[:2]
+        to_goal = goal - [start, position_before, position]
+        route_length, distance_before, distance = np.linalg.norm(to_goal, axis=1)
+        off_route = abs(np.linalg.det([goal - start, position - start])) / route_length
+
+        info = single_info(self._state, clearance, out_of_bounds=False, tracking_error=off_route)
         self._collided = info["collision"]
-        info["is_success"] = bool(left < ARRIVED) and not self._collided
+        is_success = bool(distance < GOAL_TOLERANCE) and not self._collided
+        info["is_success"] = is_success
         info["obstacle_positions"] = self._crowd.positions.copy()
-        reward = float((earlier - left) / length) + info["is_success"] - self._collided
-        ended = self._collided or info["is_success"]
-        return self._watch(), reward, ended, self._steps >= MAX_STEPS, info
+
+        progress = float((distance_before - distance) / route_length)
+        reward = progress + is_success - self._collided  # each of the two events counts as 1
+        terminated = self._collided or is_success
+        truncated = self._steps >= MAX_STEPS
+        return self._observe(), reward, terminated, truncated, info

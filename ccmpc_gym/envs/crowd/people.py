@@ -8,16 +8,22 @@ import numpy as np
 from ccmpc_gym.checks import Array
 
 MAX_PEOPLE = 60  # about as many as the ring has room for
-RING = 6 * math.sqrt(2)  # metres
-_SCATTER = 2.0  # metres, added to each coordinate of a start at most
-_RADII, _TOP_SPEEDS, _PREFERRED_SPEED = (0.3, 0.5), (0.5, 1.5), 1.0
-_ELBOW_ROOM = 0.25  # metres, between a newcomer and anyone's place or goal
-_ORCA_RANGE, _ORCA_SECONDS, _ORCA_PADDING = 10.0, 5.0, 0.16
-_RETHINK_SECONDS, _RETHINK_CHANCE = 5.0, 0.5
-_TRIES = 1000
+RING_RADIUS = 6 * math.sqrt(2)  # metres
+_START_SCATTER = 2.0  # the most metres that are added to each coordinate of a start on the ring
+_START_CLEARANCE = 0.25  # metres between a newcomer and anyone's position or goal
+_START_TRIES = 1000
+_RADIUS_RANGE = (0.3, 0.5)  # metres
+_TOP_SPEED_RANGE = (0.5, 1.5)  # m/s
+_PREFERRED_SPEED = 1.0  # m/s
+_ORCA_RANGE = 10.0  # metres within which a person heeds the others
+_ORCA_HORIZON = 5.0  # seconds
+_ORCA_PADDING = 0.16  # metres added to each radius
+_NEW_GOAL_INTERVAL = 5.0  # seconds
+_NEW_GOAL_CHANCE = 0.5  # for each person, after each such interval
 
 
-def orca() -> Any:
+def import_pyrvo() -> Any:
+    """Return the module `pyrvo`, which implements ORCA, or say how to install it."""
     try:
         import pyrvo
     except ImportError as error:
@@ -29,61 +35,123 @@ def orca() -> Any:
 
 
 class People:
-    """One episode's crowd. `robot` is (places (2, 2), radius): where it is and where it goes."""
+    """Holds the crowd of one episode: each person's entry in `ids`, `positions`, `goals`, `radii`.
+
+    Args:
+        count: how many people there are at any time.
+        dt: the seconds in a step.
+        robot_radius: in metres.
+        robot_route: (2, 2) the robot's position and its goal. Nobody starts near either.
+        generator: the source of their sizes, speeds and starts.
+    """
 
     def __init__(
-        self, count: int, dt: float, robot: tuple[Array, float], generator: np.random.Generator
+        self,
+        count: int,
+        dt: float,
+        robot_radius: float,
+        robot_route: Array,
+        generator: np.random.Generator,
     ) -> None:
-        self._dt, self._steps = dt, 0
-        self.ids = np.arange(count) - count
-        self.positions, self.goals = np.full((2, count, 2), np.inf)
-        self.radii, self._top_speeds = np.zeros((2, count))
+        self._dt = dt
+        self._robot_radius = robot_radius
+        self._steps = 0
+        self.ids = np.arange(count) - count  # `_admit` adds `count`, so the first ids start at 0
+        # Those who are not yet admitted are infinitely far off, so that they are in nobody's way.
+        self.positions = np.full((count, 2), np.inf)
+        self.goals = np.full((count, 2), np.inf)
+        self.radii = np.zeros(count)
+        self._top_speeds = np.zeros(count)
         self._velocities = np.zeros((count, 2))
-        for row in range(count):
-            self._admit(row, robot, generator)
-
-    def _admit(self, row: int, robot: tuple[Array, float], generator: np.random.Generator) -> None:
-        """Put a newcomer in `row`, under a new id."""
-        radius, self._top_speeds[row] = generator.uniform(*_RADII), generator.uniform(*_TOP_SPEEDS)
-        taken = np.vstack([self.positions, self.goals, robot[0]])
-        needed = np.concatenate([self.radii, self.radii, [robot[1]] * 2]) + radius + _ELBOW_ROOM
-        best = -math.inf, np.zeros(2)
-        for _ in range(_TRIES):
-            start = _on_the_ring(generator) + generator.uniform(0, _SCATTER, 2)
-            if (room := (np.linalg.norm(taken - start, axis=1) - needed).min()) > best[0]:
-                best = room, start
-            if room >= 0:
-                break
-        self.positions[row], self.goals[row], self.radii[row] = best[1], -best[1], radius
-        self._velocities[row] = 0.0
-        self.ids[row] += len(self.ids)
+        for person in range(count):
+            self._admit(person, robot_route, generator)
 
     def walk(self) -> None:
-        """One step. The simulator is made anew each time, as it can be neither copied nor reset."""
-        ways = self.goals - self.positions
-        wanted = _PREFERRED_SPEED * ways / np.linalg.norm(ways, axis=1, keepdims=True).clip(min=1)
-        simulator, count = orca().RVOSimulator(), len(self.ids)
-        simulator.set_time_step(self._dt)
-        columns = self.positions, self.radii + _ORCA_PADDING, self._top_speeds, self._velocities
-        for position, *own in zip(*(column.tolist() for column in columns), strict=True):
-            simulator.add_agent(position, _ORCA_RANGE, count, _ORCA_SECONDS, _ORCA_SECONDS, *own)
-        for row, velocity in enumerate(wanted.tolist()):
-            simulator.set_agent_pref_velocity(row, velocity)
+        """Move everyone for one step. `positions` becomes a new array."""
+        count = len(self.ids)
+        to_goals = self.goals - self.positions
+        distances = np.linalg.norm(to_goals, axis=1, keepdims=True)
+        preferred = _PREFERRED_SPEED * to_goals / distances.clip(min=1)  # slower in the last metre
+
+        simulator = self._new_simulator()
+        for person, velocity in enumerate(preferred.tolist()):
+            simulator.set_agent_pref_velocity(person, velocity)
         simulator.do_step()
-        chosen = [simulator.get_agent_velocity(row).to_tuple() for row in range(count)]
+        chosen = [simulator.get_agent_velocity(person).to_tuple() for person in range(count)]
+
         self._velocities = np.array(chosen).reshape(count, 2)
         self.positions = self.positions + self._dt * self._velocities
         self._steps += 1
 
-    def turn_over(self, robot: tuple[Array, float], generator: np.random.Generator) -> None:
-        """Some think of a new goal, and newcomers replace those who have arrived."""
-        if self._steps % round(_RETHINK_SECONDS / self._dt) == 0:
-            for row in np.flatnonzero(generator.random(len(self.ids)) < _RETHINK_CHANCE):
-                self.goals[row] = _on_the_ring(generator)
-        for row in np.flatnonzero(np.linalg.norm(self.goals - self.positions, axis=1) < self.radii):
-            self._admit(int(row), robot, generator)
+    def renew(self, robot_route: Array, generator: np.random.Generator) -> None:
+        """Give some people a new goal if it is time, and replace those who have arrived.
+
+        Args:
+            robot_route: (2, 2) the robot's position and its goal. No newcomer starts near either.
+            generator: the source of the goals and the newcomers.
+        """
+        if self._steps % round(_NEW_GOAL_INTERVAL / self._dt) == 0:
+            for person in np.flatnonzero(generator.random(len(self.ids)) < _NEW_GOAL_CHANCE):
+                self.goals[person] = _point_on_ring(generator)
+        arrived = np.linalg.norm(self.goals - self.positions, axis=1) < self.radii
+        for person in np.flatnonzero(arrived):
+            self._admit(int(person), robot_route, generator)
+
+    def _new_simulator(self) -> Any:
+        """Return an ORCA simulator of the crowd. None is kept, as it cannot be copied or reset."""
+        simulator = import_pyrvo().RVOSimulator()
+        simulator.set_time_step(self._dt)
+        max_neighbours = len(self.ids)
+        for position, radius, top_speed, velocity in zip(
+            self.positions.tolist(),
+            (self.radii + _ORCA_PADDING).tolist(),
+            self._top_speeds.tolist(),
+            self._velocities.tolist(),
+            strict=True,
+        ):
+            simulator.add_agent(
+                position,
+                _ORCA_RANGE,
+                max_neighbours,
+                _ORCA_HORIZON,  # for other people
+                _ORCA_HORIZON,  # for fixed obstacles, of which there are none
+                radius,
+                top_speed,
+                velocity,
+            )
+        return simulator
+
+    def _admit(self, person: int, robot_route: Array, generator: np.random.Generator) -> None:
+        """Put a newcomer at the index `person`, with a new id and a goal across the ring."""
+        radius = generator.uniform(*_RADIUS_RANGE)
+        self._top_speeds[person] = generator.uniform(*_TOP_SPEED_RANGE)
+        start = self._draw_start(radius, robot_route, generator)
+        self.positions[person] = start
+        self.goals[person] = -start
+        self.radii[person] = radius
+        self._velocities[person] = 0.0
+        self.ids[person] += len(self.ids)
+
+    def _draw_start(
+        self, radius: float, robot_route: Array, generator: np.random.Generator
+    ) -> Array:
+        """Return a start (2,) that is clear of all positions and goals, or else the best tried."""
+        taken = np.vstack([self.positions, self.goals, robot_route])
+        taken_radii = np.concatenate([self.radii, self.radii, [self._robot_radius] * 2])
+        needed = taken_radii + radius + _START_CLEARANCE
+        best_start = np.zeros(2)
+        best_gap = -math.inf
+        for _ in range(_START_TRIES):
+            start = _point_on_ring(generator) + generator.uniform(0, _START_SCATTER, 2)
+            gap = (np.linalg.norm(taken - start, axis=1) - needed).min()
+            if gap >= 0:
+                return start
+            if gap > best_gap:
+                best_start = start
+                best_gap = gap
+        return best_start
 
 
-def _on_the_ring(generator: np.random.Generator) -> Array:
+def _point_on_ring(generator: np.random.Generator) -> Array:
     angle = generator.uniform(0, 2 * math.pi)
-    return RING * np.array([math.cos(angle), math.sin(angle)])
+    return RING_RADIUS * np.array([math.cos(angle), math.sin(angle)])
