@@ -9,6 +9,7 @@ After an interruption, the same command carries on from the last checkpoint.
 import argparse
 import json
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,15 @@ HYPERPARAMETERS: dict[str, dict[str, Any]] = {
 def make_env(
     preset: str, penalty: float, noise_var: float, task: str = "orbits", margin: float = 0.0
 ) -> gym.Env:
+    """Return one environment behind the filter. Put your own environment here.
+
+    Args:
+        preset: the filter's preset, or "none" for no filter.
+        penalty: the weight of the squared correction, which is taken off the reward.
+        noise_var: the variance of the obstacles' velocity noise in the orbits, in (m/s)^2.
+        task: "orbits" or "crowd".
+        margin: the metres that the filter keeps from obstacles.
+    """
     if task == "crowd":
         env = gym.make("ccmpc_gym:CrowdCrossing-v0")
     else:
@@ -63,50 +73,98 @@ def make_env(
     return InterventionPenalty(SafetyFilter(env, preset, solver="daqp", margin=margin), penalty)
 
 
+def env_factory(options: argparse.Namespace) -> Callable[[], gym.Env]:
+    """Return `make_env` with the command line's options filled in."""
+    return partial(
+        make_env,
+        preset=options.filter,
+        penalty=options.penalty,
+        noise_var=options.noise_var,
+        task=options.task,
+        margin=options.margin,
+    )
+
+
 def make_envs(options: argparse.Namespace) -> VecEnv:
-    """The orbits run as one batch. Any other task has an environment for each robot."""
-    preset, penalty, margin = options.filter, options.penalty, options.margin
-    if options.task == "orbits" and not options.subprocess:
-        envs = gym.make_vec("MovingObstacles-v0", options.envs, noise_var=options.noise_var)
-        if preset == "none":
-            return VecMonitor(NativeVecEnv(envs))
-        envs = VectorSafetyFilter(envs, preset, solver="daqp", margin=margin)
-        return VecMonitor(NativeVecEnv(envs, penalty))
-    factory = partial(make_env, preset, penalty, options.noise_var, options.task, margin)
-    vector = SubprocVecEnv if options.subprocess else DummyVecEnv
-    return make_vec_env(factory, options.envs, vec_env_cls=vector)
+    """Return the parallel environments to train on."""
+    if options.task != "orbits" or options.subprocess:
+        vec_env_class = SubprocVecEnv if options.subprocess else DummyVecEnv
+        return make_vec_env(env_factory(options), options.envs, vec_env_cls=vec_env_class)
+
+    # The orbits can be stepped and filtered as one batch, which is faster.
+    envs = gym.make_vec("MovingObstacles-v0", options.envs, noise_var=options.noise_var)
+    if options.filter == "none":
+        return VecMonitor(NativeVecEnv(envs))
+    envs = VectorSafetyFilter(envs, options.filter, solver="daqp", margin=options.margin)
+    return VecMonitor(NativeVecEnv(envs, options.penalty))
 
 
-def save(model: Any, folder: Path) -> None:
-    """Each file is renamed into place, so an interruption never leaves half of one."""
-    writers = {}
-    if normaliser := model.get_vec_normalize_env():
-        writers["vecnormalize.pkl"] = normaliser.save
+def new_model(env: VecEnv, options: argparse.Namespace, seed: int) -> Any:
+    """Return an untrained model for `env`."""
+    if options.normalize:
+        env = VecNormalize(env, norm_reward=False)
+    algorithm = ALGORITHMS[options.algo]
+    return algorithm("MlpPolicy", env, seed=seed, device="cpu", **HYPERPARAMETERS[options.algo])
+
+
+def load_checkpoint(folder: Path, env: VecEnv, options: argparse.Namespace) -> Any:
+    """Return the model that `save_checkpoint` left in `folder`, ready to train on in `env`."""
+    if options.normalize:
+        env = VecNormalize.load(str(folder / "vecnormalize.pkl"), env)
+    model = ALGORITHMS[options.algo].load(folder / "model.zip", env, device="cpu")
     if isinstance(model, SAC):
-        writers["replay_buffer.pkl"] = model.save_replay_buffer
-    for name, write in {**writers, "model.zip": model.save}.items():
-        write(folder / f"draft-{name}")
-        (folder / f"draft-{name}").replace(folder / name)
+        model.load_replay_buffer(folder / "replay_buffer.pkl")
+    return model
+
+
+def save_checkpoint(model: Any, folder: Path) -> None:
+    """Save all that is needed to carry on. The model goes last, as it marks a run to resume."""
+    if normaliser := model.get_vec_normalize_env():
+        write_atomically(folder / "vecnormalize.pkl", normaliser.save)
+    if isinstance(model, SAC):
+        write_atomically(folder / "replay_buffer.pkl", model.save_replay_buffer)
+    write_atomically(folder / "model.zip", model.save)
+
+
+def write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
+    """Write a draft and rename it to `path`, so that an interruption never leaves half a file."""
+    draft = path.with_name(f"draft-{path.name}")
+    write(draft)
+    draft.replace(path)
 
 
 class Checkpoints(BaseCallback):
+    """Saves a checkpoint in `folder` after `every` so many steps, counted over all environments."""
+
     def __init__(self, folder: Path, every: int) -> None:
         super().__init__()
-        self.folder, self.every = folder, every
+        self.folder = folder
+        self.every = every
 
     def _on_step(self) -> bool:
+        # The count rises by `num_envs` at a time, so it may pass a multiple and not hit it.
         if self.num_timesteps % self.every < self.training_env.num_envs:
-            save(self.model, self.folder)
+            save_checkpoint(self.model, self.folder)
         return True
 
 
-def claim(folder: Path, options: argparse.Namespace) -> None:
-    """Record the run's settings, and refuse to resume a run that had others."""
-    names = ("algo", "filter", "penalty", "noise_var", "envs", "normalize")
-    settings = {"format": 1, **{name: getattr(options, name) for name in names}}
-    for name, default in (("task", "orbits"), ("margin", 0.0)):
-        if getattr(options, name) != default:  # folders from before these options still match
-            settings[name] = getattr(options, name)
+def record_settings(folder: Path, options: argparse.Namespace) -> None:
+    """Record the run's settings, or raise `ValueError` if `folder` holds a run that had others."""
+    settings = {
+        "format": 1,
+        "algo": options.algo,
+        "filter": options.filter,
+        "penalty": options.penalty,
+        "noise_var": options.noise_var,
+        "envs": options.envs,
+        "normalize": options.normalize,
+    }
+    # Older runs did not record these two, so their defaults are left out and those still match.
+    if options.task != "orbits":
+        settings["task"] = options.task
+    if options.margin != 0.0:
+        settings["margin"] = options.margin
+
     path = folder / "settings.json"
     if path.exists() and json.loads(path.read_bytes()) != settings:
         raise ValueError(f"{path} holds other settings; repeat them, or use a new folder")
@@ -115,47 +173,45 @@ def claim(folder: Path, options: argparse.Namespace) -> None:
 
 
 def train(options: argparse.Namespace, seed: int) -> None:
+    """Train the run of one seed until it has had `options.steps`, from its checkpoint if any."""
     folder = options.folder / f"seed-{seed}"
-    settings = options.filter, options.penalty, options.noise_var, options.task, options.margin
-    make_env(*settings).close()  # refuses bad ones before anything is written
-    claim(folder, options)
-    env, algorithm = make_envs(options), ALGORITHMS[options.algo]
-    if (folder / "model.zip").exists():
-        if options.normalize:
-            env = VecNormalize.load(str(folder / "vecnormalize.pkl"), env)
-        model = algorithm.load(folder / "model.zip", env, device="cpu")
-        if isinstance(model, SAC):
-            model.load_replay_buffer(folder / "replay_buffer.pkl")
-    else:
-        if options.normalize:
-            env = VecNormalize(env, norm_reward=False)
-        model = algorithm(
-            "MlpPolicy", env, seed=seed, device="cpu", **HYPERPARAMETERS[options.algo]
-        )
-    # Each seed, sub-environment and restart gets episodes of its own.
-    model.set_random_seed(hash((seed, model.num_timesteps)) % 2**31)
+    trial_env = env_factory(options)()  # this refuses bad settings before anything is written
+    trial_env.close()
+    record_settings(folder, options)
 
-    start = model.num_timesteps
+    env = make_envs(options)
+    if (folder / "model.zip").exists():
+        model = load_checkpoint(folder, env, options)
+    else:
+        model = new_model(env, options, seed)
+    steps_done = model.num_timesteps
+    # Each seed, sub-environment and restart gets episodes of its own.
+    model.set_random_seed(hash((seed, steps_done)) % 2**31)
+
     try:
-        if start < options.steps:
-            model.set_logger(configure(str(folder / f"log-{start}"), ["csv", "tensorboard"]))
-            callbacks = [SafetyCallback(), Checkpoints(folder, options.checkpoint_every)]
+        if steps_done < options.steps:
+            model.set_logger(configure(str(folder / f"log-{steps_done}"), ["csv", "tensorboard"]))
             model.learn(
-                options.steps - start, callbacks, reset_num_timesteps=False, progress_bar=True
+                options.steps - steps_done,
+                # SafetyCallback logs collisions and interventions, and keeps `safety_totals`.
+                callback=[SafetyCallback(), Checkpoints(folder, options.checkpoint_every)],
+                reset_num_timesteps=False,
+                progress_bar=True,
             )
-            save(model, folder)
+            save_checkpoint(model, folder)
     finally:
         env.close()
     print(f"{folder / 'model.zip'}: {model.num_timesteps} steps, {model.safety_totals}")
 
 
 def positive(text: str) -> int:
+    """Read a whole number of at least 1 from the command line."""
     if int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be at least 1, got {text}")
     return int(text)
 
 
-def main() -> None:
+def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description="Train PPO or SAC through the safety filter.")
     add = parser.add_argument
     add("folder", type=Path, nargs="?", default=Path("runs/default"), help="where the run goes")
@@ -171,7 +227,11 @@ def main() -> None:
     add("--subprocess", action="store_true", help="one process for each environment")
     add("--normalize", action="store_true", help="normalise observations")
     add("--checkpoint-every", type=positive, default=20_000, metavar="STEPS")
-    options = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> None:
+    options = parse_options()
     torch.set_num_threads(1)  # more only slows networks this small
     try:
         for seed in options.seeds:
