@@ -1,6 +1,9 @@
-"""DQN and MaskablePPO learn to follow the reference with 27 pushes, and never collide.
+"""DQN and MaskablePPO learn to follow the reference with 27 discrete actions, and never collide.
 
-python examples/discrete_actions.py    # needs the rl extra, and sb3-contrib
+    python examples/discrete_actions.py
+
+The filter replaces DQN's unsafe actions. MaskablePPO asks the filter for a mask of the safe ones,
+and so proposes no other. This needs the rl extra, and sb3-contrib.
 """
 
 import argparse
@@ -17,8 +20,9 @@ from stable_baselines3.common.vec_env import VecMonitor
 from ccmpc_gym import VectorSafetyFilter
 from ccmpc_gym.sb3 import NativeVecEnv, SafetyCallback
 
-PUSHES = 4.0 * np.array(list(itertools.product((-1, 0, 1), repeat=3)))  # in m/s^2
-# DQN's unsafe actions are replaced. MaskablePPO asks for the mask, and so proposes none.
+# The acceleration (27, 3) of each action, in m/s^2: backward, none or forward on each axis.
+PUSHES = 4.0 * np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+# The hyperparameters of each algorithm.
 ALGORITHMS: dict[Any, dict[str, Any]] = {
     DQN: {
         "learning_rate": 1e-3,
@@ -31,12 +35,13 @@ ALGORITHMS: dict[Any, dict[str, Any]] = {
 
 
 def train(algorithm: Any, steps: int, seed: int) -> Any:
-    envs = VectorSafetyFilter(gym.make_vec("MovingObstacles-v0", 8), solver="daqp", actions=PUSHES)
-    env = VecMonitor(NativeVecEnv(envs))
-    model = algorithm(
-        "MlpPolicy", env, gamma=0.95, seed=seed, device="cpu", **ALGORITHMS[algorithm]
-    )
-    return model.learn(steps, SafetyCallback())
+    """Return a model of one of the `ALGORITHMS`, trained through the filter for so many `steps`."""
+    bare = gym.make_vec("MovingObstacles-v0", num_envs=8)
+    filtered = VectorSafetyFilter(bare, solver="daqp", actions=PUSHES)  # its actions are Discrete
+    env = VecMonitor(NativeVecEnv(filtered))
+    hyperparameters = ALGORITHMS[algorithm]
+    model = algorithm("MlpPolicy", env, gamma=0.95, seed=seed, device="cpu", **hyperparameters)
+    return model.learn(steps, callback=SafetyCallback())
 
 
 def main() -> None:
@@ -44,11 +49,13 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=160_000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    torch.set_num_threads(1)
+
+    torch.set_num_threads(1)  # more only slows networks this small
     for algorithm in ALGORITHMS:
         model = train(algorithm, options.steps, options.seed)
-        returns = np.mean([episode["r"] for episode in model.ep_info_buffer] or [np.nan])
-        print(f"{algorithm.__name__}: {model.safety_totals}, last mean return {returns:.0f}")
+        returns = [episode["r"] for episode in model.ep_info_buffer]
+        mean_return = np.mean(returns) if returns else np.nan
+        print(f"{algorithm.__name__}: {model.safety_totals}, last mean return {mean_return:.0f}")
 
 
 if __name__ == "__main__":
