@@ -94,7 +94,7 @@ def finite(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array
     return result
 
 
-def spread(
+def broadcast(
     name: str, value: Any, shape: tuple[int, ...], low: float = -LARGEST, high: float = LARGEST
 ) -> Array:
     """Return `value` broadcast to a new array of `shape`. Every entry must lie in [low, high]."""
@@ -124,8 +124,8 @@ def bounds(name: str, value: Any, size: int, limit: float = math.inf) -> tuple[A
         low, high = value
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a pair (low, high), got {value!r:.80}") from None
-    low = spread(name, low, (size,), -limit, limit)
-    high = spread(name, high, (size,), -limit, limit)
+    low = broadcast(name, low, (size,), -limit, limit)
+    high = broadcast(name, high, (size,), -limit, limit)
     if not (low < high).all():
         raise ValueError(f"{name} must have low < high in every entry, got {low} and {high}")
     return low, high

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from stable_baselines3 import PPO
 
-from ccmpc_gym.policies.model import fitted_to
+from ccmpc_gym.policies.model import wrap_model
 
 
 @pytest.fixture
@@ -61,7 +61,7 @@ def test_saved_normalisation_is_applied_and_required(train, refused):
     observation, _ = env.reset(seed=0)
     statistics = pickle.loads((folder / "vecnormalize.pkl").read_bytes()).obs_rms
     scaled = ((observation - statistics.mean) / np.sqrt(statistics.var + 1e-8)).clip(-10, 10)
-    saved = pickle.loads(pickle.dumps(fitted_to(env, folder / "model.zip")))
+    saved = pickle.loads(pickle.dumps(wrap_model(env, folder / "model.zip")))
     expected = PPO.load(folder / "model.zip").predict(scaled, deterministic=True)[0]
     np.testing.assert_allclose(saved(observation), expected, atol=1e-6)
     (folder / "vecnormalize.pkl").unlink()

@@ -47,7 +47,7 @@ class StateBounds(Constraint):
         terminal: `(low, high)`, each (n,), for the last state.
 
     Attributes:
-        empty: whether there is nothing to keep.
+        is_empty: whether there is nothing to keep.
     """
 
     cause = "bounds"
@@ -67,11 +67,11 @@ class StateBounds(Constraint):
             low, high = terminal
             limits[_TERMINAL] = low, -high
 
-        stopping_rows = _braking_rows if dynamics.brakes_as_named else _resting_rows
+        stopping_rows = _braking_rows if dynamics.has_known_deceleration else _resting_rows
         rows = [*_box_rows(layout, limits), *stopping_rows(layout, limits[_INNER])]
         table = np.array(rows, list(_Row.__annotations__.items())).view(np.recarray)
         in_stop = table.knot > 2 * layout.horizon
-        self.empty = not rows
+        self.is_empty = not rows
         self.needs_stop = bool(in_stop.any())
         self.slack_count = layout.horizon
         self._limit_of_row = table.kind, table.side, table.state
@@ -91,7 +91,7 @@ class StateBounds(Constraint):
             slack_indices=(table.knot[None] - 1).clip(min=0) // 2,
         )
 
-    def margin_at(self, states: Array, before: Array) -> Array:
+    def margins_at(self, states: Array, before: Array) -> Array:
         """Return where the margin now stands for each robot, as limits (B, 2, n).
 
         A robot that starts inside the margin may stay there. The margin then closes in behind the
@@ -106,12 +106,12 @@ class StateBounds(Constraint):
         reached = np.where(np.isnan(before), at_start, np.maximum(before, sides))
         return np.minimum(reached, self._limits[_INNER])
 
-    def is_whole(self, margins: Array) -> bool:
-        """Return whether all these `margins` (B, 2, n), from `margin_at`, have their full width."""
+    def has_full_margins(self, margins: Array) -> bool:
+        """Return whether all `margins` (B, 2, n), from `margins_at`, have their full width."""
         return bool((margins == self._limits[_INNER]).all())
 
     def with_margins(self, margins: Array) -> "StateBounds":
-        """Return a copy for robots that have these `margins` (B, 2, n), from `margin_at`."""
+        """Return a copy for robots that have these `margins` (B, 2, n), from `margins_at`."""
         limits = self._limits[None].repeat(len(margins), axis=0)
         limits[:, _INNER] = margins
         bounds = np.ascontiguousarray(limits[:, *self._limit_of_row]) - self._allowances

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ccmpc_gym.constraints.stopping import Stop, stop_after
-from ccmpc_gym.robots.agility import length_of
+from ccmpc_gym.robots.agility import typical_length
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion, steerable_knots
 
@@ -40,7 +40,7 @@ class PlanLayout:
         self.horizon = len(lengths)
         self.margin = margin
         self.braking_share = braking_share
-        self.length = length_of(dynamics)
+        self.length = typical_length(dynamics)
         self.body = dynamics.spheres
         self.stages = [dynamics.stage(steps) for steps in lengths]
         self.samples = np.cumsum((0, *lengths))

@@ -9,13 +9,13 @@ from ccmpc_gym.constraints.interface import Constraint, Rows, empty_rows
 from ccmpc_gym.robots.motion import Motion
 
 
-def form_of(constraint: Constraint) -> Hashable:
+def batch_key(constraint: Constraint) -> Hashable:
     """Return a key that is equal for constraints that `per_robot` can join."""
     return type(constraint), constraint.priority, constraint.slack_count, constraint.needs_stop
 
 
 def per_robot(constraints: Sequence[Constraint]) -> Constraint:
-    """Return a constraint that applies `constraints[i]` to robot i. All must have one `form_of`."""
+    """Return a constraint that applies `constraints[i]` to robot i. All share one `batch_key`."""
     return constraints[0] if len(set(constraints)) == 1 else _PerRobot(constraints)
 
 

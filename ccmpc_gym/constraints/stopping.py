@@ -78,7 +78,7 @@ def stop_after(dynamics: Dynamics, last_steps: int, share: float) -> Stop | None
     if not share:
         return None
     position = dynamics.position_indices
-    if dynamics.brakes_as_named:
+    if dynamics.has_known_deceleration:
         candidates = [_named_stop(dynamics, share)]
     else:
         candidates = [_measured_stop(dynamics, last_steps, share, position)]

@@ -15,7 +15,7 @@ def with_masks(info: dict[str, Any], present: Mask) -> dict[str, Any]:
     return info | {f"_{key}": present.copy() for key in info}
 
 
-def only(info: dict[str, np.ndarray], present: Mask) -> dict[str, Any]:
+def info_of(info: dict[str, np.ndarray], present: Mask) -> dict[str, Any]:
     """Return the `info` of only those sub-environments that are `present` (B,), with its masks.
 
     The entries of the others are zero or None, as Gymnasium leaves them.

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.policies.model import ModelPolicy, fitted_to, is_model
+from ccmpc_gym.policies.model import ModelPolicy, is_model, wrap_model
 
 _PREDICT_KEYWORDS = ("state", "episode_start", "deterministic")  # as in Stable-Baselines3
 
@@ -94,7 +94,7 @@ def actor_for(
         )
     # Only a model needs an environment, to check its spaces against.
     with closing(make_env()) if is_model(policy) else nullcontext() as env:
-        return Actor(fitted_to(env, policy, normalization), deterministic)
+        return Actor(wrap_model(env, policy, normalization), deterministic)
 
 
 def takes_keyword(function: Callable[..., Any], name: str) -> bool:

@@ -26,8 +26,7 @@ def report_in_journal(journal: Journal) -> StoredReport:
     """Return a row for each run of a journal, but for a `stress` run that has no estimate yet."""
     if any(run.startswith("[") for run in journal.runs):  # that script names a run by a JSON list
         raise ValueError(
-            f"{journal.path} holds the trials of scripts/reproduce_paper.py, which prints their "
-            f"tables"
+            f"{journal.path} holds the trials of scripts.paper.reproduce, which prints their tables"
         )
     unestimated = [
         run for run in journal.runs if "stress" in _options_of(run) and run not in journal.estimates

@@ -97,7 +97,7 @@ class Workers(ExitStack):
         return partial(_play_on_this_machine, self._processes, job_id, job_file)
 
 
-def in_processes(tasks: Any, jobs: int) -> Results:
+def run_in_processes(tasks: Any, jobs: int) -> Results:
     """Yield the results of joblib `tasks` as they finish, on `jobs` processes.
 
     Closing the generator stops the workers.
@@ -132,7 +132,7 @@ def _play_on_this_machine(
     processes: int, job_id: str, job_file: Path, items: Sequence[Any]
 ) -> Results:
     tasks = (joblib.delayed(_play_in_worker)(job_id, job_file, [item]) for item in items)
-    with closing(in_processes(tasks, processes)) as batches:
+    with closing(run_in_processes(tasks, processes)) as batches:
         for results in batches:
             yield from results
 

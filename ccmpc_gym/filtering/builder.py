@@ -14,7 +14,7 @@ from ccmpc_gym.constraints.chance.ellipsoids import Caution, Drift, Ellipsoids
 from ccmpc_gym.constraints.chance.reach import MARGIN, NO_TOUCH, Reach
 from ccmpc_gym.constraints.contacts.constraint import contact_constraints
 from ccmpc_gym.constraints.interface import Condition, Constraint, Priority
-from ccmpc_gym.constraints.per_robot import form_of, per_robot
+from ccmpc_gym.constraints.per_robot import batch_key, per_robot
 from ccmpc_gym.filtering.conditions import NO_CONDITIONS, ConditionSets
 from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -47,11 +47,11 @@ class ConstraintBuilder:
         self._model = model
         settings = model.settings
         layout = model.layout
-        sure_steps = model.wary_steps
+        growing_steps = model.wary_steps
         pace = 1.0
         if settings.look_ahead:
             sure_seconds = max(settings.look_ahead, _SURE_SECONDS)
-            sure_steps = min(sure_steps, model.dynamics.steps_in(sure_seconds))
+            growing_steps = min(growing_steps, model.dynamics.steps_in(sure_seconds))
             pace = min(model.step_seconds / _SECONDS_TO_FALL, 1.0)
         self._caution = Caution(
             gamma=settings.gamma,
@@ -60,8 +60,8 @@ class ConstraintBuilder:
             inflation=settings.inflation,
             use_noise=settings.use_noise,
             margin=settings.margin,
-            wary_steps=model.wary_steps,
-            sure_steps=sure_steps,
+            eased_growing_steps=model.wary_steps,
+            growing_steps=growing_steps,
             step_pace=pace,
         )
         self.fall = settings.gamma * pace
@@ -114,7 +114,7 @@ class ConstraintBuilder:
 
     def form(self, conditions: tuple[Condition, ...]) -> Hashable:
         """Return a value that is equal for robots whose conditions can share a batch."""
-        return tuple(map(form_of, self.bind(conditions)))
+        return tuple(map(batch_key, self.bind(conditions)))
 
     def constraints(
         self,
@@ -133,7 +133,7 @@ class ConstraintBuilder:
             margins: (B, 2, n) where the margins of the state bounds stand, if not all are whole.
         """
         fixed: list[Constraint] = []
-        if not self.bounds.empty:
+        if not self.bounds.is_empty:
             fixed.append(self.bounds if margins is None else self.bounds.with_margins(margins))
         if conditions.shared:
             return fixed + self.bind(conditions.sets[0])
@@ -196,16 +196,16 @@ class BoundMargins:
     def __init__(self, bounds: StateBounds, count: int, state_dim: int) -> None:
         self._bounds = bounds
         self._margins = np.full((count, 2, state_dim), np.nan)
-        self._whole = bounds.empty
+        self._whole = bounds.is_empty
 
     def reset(self, robots: Integers) -> None:
         """Start a new episode for these robots."""
         self._margins[robots] = np.nan
-        self._whole = self._bounds.empty
+        self._whole = self._bounds.is_empty
 
     def at(self, states: Array) -> Array | None:
         """Take in a step's `states` (B, n). Return the margins (B, 2, n), unless all are whole."""
         if not self._whole:
-            self._margins = self._bounds.margin_at(states, self._margins)
-            self._whole = self._bounds.is_whole(self._margins)
+            self._margins = self._bounds.margins_at(states, self._margins)
+            self._whole = self._bounds.has_full_margins(self._margins)
         return None if self._whole else self._margins

@@ -1,6 +1,5 @@
 """Robots of a batch whose problems have the same form, so that they can be decided together."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -76,19 +75,19 @@ def groups_of(
     drifts[drifting] = True
     forms = [()] * count if conditions.shared else map(levels[0].builder.form, conditions.sets)
     kinds = list(zip(levels, drifts.tolist(), points_of_each(forecasts, count), forms, strict=True))
-    alike = defaultdict(list)
-    for robot in np.flatnonzero(present).tolist():
-        alike[kinds[robot]].append(robot)
+    numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds))}
+    kind_numbers = np.array(list(map(numbers.get, kinds)))  # no Python code runs for each robot
 
     obstacles = max([1, *(forecast.means.shape[-3] for forecast in each_of(forecasts))])
     groups = []
-    for (level, drift, _, _), robots in alike.items():
+    for (level, drift, _, _), number in numbers.items():
+        robots = np.flatnonzero(present & (kind_numbers == number))
         model = level.model
         pairs = level.strategy.candidates * obstacles * len(model.layout.body.radii)
         size = min(
             max(_ENTRIES_AT_ONCE // (pairs * model.horizon * model.size), 1), _ROBOTS_AT_ONCE
         )
         for first in range(0, len(robots), size):
-            indices = np.array(robots[first : first + size])
+            indices = robots[first : first + size]
             groups.append(Group(Subset(indices, len(indices) == count), level, drift))
     return groups

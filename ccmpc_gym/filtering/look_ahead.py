@@ -17,7 +17,7 @@ from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.planning.stages import averaging
 from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.actuators.actuator import Actuator
-from ccmpc_gym.robots.agility import agility, length_of, stopping_share
+from ccmpc_gym.robots.agility import agility, stopping_share, typical_length
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.turning import seconds_to_turn_round
 
@@ -222,7 +222,7 @@ def _seconds_needed(dynamics: Dynamics, settings: Settings) -> tuple[float, floa
     if dynamics.is_jointed:
         return settings.look_ahead, 0.0
     radius = dynamics.spheres.radii.max()
-    way_round = max(_WAY_ROUND_IN_LENGTHS * length_of(dynamics), _WAY_ROUND_IN_RADII * radius)
+    way_round = max(_WAY_ROUND_IN_LENGTHS * typical_length(dynamics), _WAY_ROUND_IN_RADII * radius)
     trial = agility(dynamics, settings.input_fraction)
     return max(settings.look_ahead, turn), trial.seconds_to_get_round(way_round)
 

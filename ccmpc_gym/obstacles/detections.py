@@ -43,7 +43,7 @@ class Detections:
             self.semi_axes = read_semi_axes("radii", radii, self.ids, (count, dim))
         if count and headings is not None:
             headings = _in_order_of_ids("headings", headings, self.ids)
-            self.headings = checks.spread("headings", headings, (count,))
+            self.headings = checks.broadcast("headings", headings, (count,))
 
 
 def read_positions(frame: Any) -> tuple[list[Hashable] | None, Array]:

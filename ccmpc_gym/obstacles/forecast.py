@@ -72,7 +72,7 @@ class Forecast:
             # If any constant is given for each robot, all get the robots' axis.
             if _ndim(radii) == 3 or _ndim(covariances) == 5 or _ndim(rotations) == 4:
                 leading = (len(centres), count)
-            sizes = checks.spread("radii", radii, (*leading, dim), MIN_RADIUS)
+            sizes = checks.broadcast("radii", radii, (*leading, dim), MIN_RADIUS)
         self.__setstate__(
             {
                 "means": centres,
@@ -171,11 +171,11 @@ def semi_axes(name: str, radii: ArrayLike, count: int, dim: int) -> Array:
     if isinstance(radii, float) and MIN_RADIUS <= radii <= checks.LARGEST:
         return np.full((count, dim), radii)
     if isinstance(radii, list | tuple):  # which may mix radii with semi-axes
-        radii = [checks.spread(name, size, (dim,), MIN_RADIUS) for size in radii]
+        radii = [checks.broadcast(name, size, (dim,), MIN_RADIUS) for size in radii]
     values = checks.numbers(name, radii)
     if values.ndim == 1:
         values = values[:, None]
-    return checks.spread(name, values, (count, dim), MIN_RADIUS)
+    return checks.broadcast(name, values, (count, dim), MIN_RADIUS)
 
 
 @cache
@@ -203,7 +203,7 @@ def _batch_radii(radii: ArrayLike, robots: int, count: int, dim: int) -> Array:
 def _checked_matrices(name: str, matrices: ArrayLike, shape: tuple[int, ...]) -> Array:
     if checks.numbers(name, matrices).shape[-2:] != shape[-2:]:
         raise ValueError(f"{name} must have shape {shape}, got {np.shape(matrices)}")
-    return checks.spread(name, matrices, shape)
+    return checks.broadcast(name, matrices, shape)
 
 
 def _checked_covariances(covariances: ArrayLike | None, shape: tuple[int, ...]) -> Array:

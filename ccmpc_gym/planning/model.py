@@ -12,7 +12,7 @@ from ccmpc_gym.robots.actuators.actuator import DIRECT, Actuator
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.limits import Limits
 from ccmpc_gym.robots.motion import Motion, Sensitivity
-from ccmpc_gym.robots.rate_limiter import steps_between
+from ccmpc_gym.robots.rate_limiter import ramp_steps
 
 MAX_PLAN_INPUTS = 1000
 
@@ -86,7 +86,7 @@ class Model:
     def limits(self, fraction: float) -> Limits:
         """Return the limits for plans whose inputs after the first get `fraction` of the range."""
         limits = self.dynamics.limits(self.horizon, fraction)
-        return replace(limits, response_steps=steps_between(self.lengths, limits.response_steps))
+        return replace(limits, response_steps=ramp_steps(self.lengths, limits.response_steps))
 
     def resting(self, count: int) -> Array:
         """Return plans (count, N, m) that do nothing."""

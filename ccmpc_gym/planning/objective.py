@@ -31,8 +31,8 @@ class Cost:
     @staticmethod
     def uniform(model: Model, state_weights: ArrayLike, input_weights: ArrayLike) -> "Cost":
         """Return the cost with these weights, (n,) and (m,) or one number, at every step."""
-        states = checks.spread("state_weights", state_weights, (model.dynamics.state_dim,), 0)
-        inputs = checks.spread("input_weights", input_weights, model.rest.shape, 1e-9)
+        states = checks.broadcast("state_weights", state_weights, (model.dynamics.state_dim,), 0)
+        inputs = checks.broadcast("input_weights", input_weights, model.rest.shape, 1e-9)
         return Cost(np.outer(model.lengths, states), np.outer(model.lengths, inputs))
 
     @cached_property

@@ -16,7 +16,7 @@ from ccmpc_gym.planning.quadratic import Quadratic, quadratic
 from ccmpc_gym.planning.stages import Blocks
 from ccmpc_gym.robots.actuators.polytope import Polytope, empty_polytope
 from ccmpc_gym.robots.bodies.spheres import Ball
-from ccmpc_gym.robots.bodies.sweep import on_the_curve
+from ccmpc_gym.robots.bodies.sweep import with_stage_middles
 from ccmpc_gym.robots.motion import Motion, Sensitivity
 
 BEYOND_CHECK = 2e-3  # of the robot's length; rows ask for up to about this much more than the check
@@ -114,7 +114,7 @@ def _linearised(
     if isinstance(body, Ball):  # its knots are some of the states', so its rows need no converting
         of_spheres = flattened(spheres, body.sensitivity(sensitivity))
     elif spheres is not states:
-        slopes = body.slopes_at(on_the_curve(states.knots))
+        slopes = body.slopes_at(with_stage_middles(states.knots))
         of_spheres = of_states._replace(padding=0 * of_states.padding)
     for constraint in problem.constraints:
         if not constraint.on_spheres:

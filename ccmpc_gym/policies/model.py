@@ -82,7 +82,7 @@ def is_model(policy: Any) -> bool:
     return base_class is not None and isinstance(policy, base_class.BaseAlgorithm)
 
 
-def fitted_to(env: gym.Env | None, policy: Any, normalization: Any = None) -> Any:
+def wrap_model(env: gym.Env | None, policy: Any, normalization: Any = None) -> Any:
     """Return a model, or its path, as a `ModelPolicy` for `env`, and any other policy as it is.
 
     Args:

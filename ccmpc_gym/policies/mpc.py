@@ -229,7 +229,7 @@ class CCMPCCBF(_TrackingMPC):
         self._scenario = self._task
         if terminal_weights is not None:
             last = self._cost.state_weights[-1]
-            last[:] = checks.spread("terminal_weights", terminal_weights, last.shape, 0)
+            last[:] = checks.broadcast("terminal_weights", terminal_weights, last.shape, 0)
         weight = checks.number("lyapunov_weight", lyapunov_weight, 0)
         if lyapunov_rate is not None:
             rate = checks.number("lyapunov_rate", lyapunov_rate, 0, 1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
-from ccmpc_gym.policies.model import fitted_to, is_model
+from ccmpc_gym.policies.model import is_model, wrap_model
 from ccmpc_gym.policies.mpc import CCMPCCBF, NominalMPC, task_of
 
 # The controllers that track and avoid in one problem, as settings of `CCMPCCBF`.
@@ -148,7 +148,7 @@ def make_policy(
         known = ", ".join(_BUILT_IN_NAMES)
         raise ValueError(f"unknown policy {name!r}; use {known}, MODEL.zip or module:object")
     policy = name if is_model(name) else _import_policy(name)
-    return fitted_to(env, policy, normalization)
+    return wrap_model(env, policy, normalization)
 
 
 def default_policy(env: gym.Env) -> str:

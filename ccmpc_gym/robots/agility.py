@@ -52,7 +52,7 @@ class Agility(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def length_of(dynamics: Dynamics) -> float:
+def typical_length(dynamics: Dynamics) -> float:
     """Return the robot's typical length in metres, by which the filter scales its own distances.
 
     It is twice what the robot covers in half a second from rest, which is 1 m at 1 m/s or at

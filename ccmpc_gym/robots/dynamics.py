@@ -173,7 +173,7 @@ class Dynamics(FixedSettings, ABC):
         return np.nan_to_num(np.linalg.norm(slopes, axis=1).max(axis=0), posinf=0)
 
     @property
-    def brakes_as_named(self) -> bool:
+    def has_known_deceleration(self) -> bool:
         """Whether the robot was given a `deceleration`, and no rate limit delays that."""
         return bool(self.velocity_indices) and self.max_input_rate is None
 
@@ -405,7 +405,7 @@ def _checked_rate(max_input_rate: ArrayLike | None, input_dim: int) -> Array | N
     """Return the rate limits (m,), or None if no input has a finite one."""
     if max_input_rate is None:
         return None
-    rates = checks.spread("max_input_rate", max_input_rate, (input_dim,), 1e-9, math.inf)
+    rates = checks.broadcast("max_input_rate", max_input_rate, (input_dim,), 1e-9, math.inf)
     return rates if np.isfinite(rates).any() else None
 
 
@@ -423,7 +423,7 @@ def _checked_braking(
     indices = _checked_indices("velocity_indices", velocity_indices, state_dim)
     if len(indices) != axes:
         raise ValueError("velocity_indices must be as many as position_indices")
-    return indices, checks.spread("deceleration", deceleration, (axes,), 0)
+    return indices, checks.broadcast("deceleration", deceleration, (axes,), 0)
 
 
 def _check_body(body: Any, state_dim: int, radius: float) -> None:

@@ -22,7 +22,7 @@ _PROMISING = 0.6  # a guess is refined if it leaves less than this share of the 
 _PRIOR_WEIGHT = 0.02  # of the prior, which settles the rate of an input that has not changed
 
 
-class Record:
+class RateRecord:
     """Holds one robot's recent steps, and replays them under different rate limits.
 
     Args:
@@ -62,7 +62,7 @@ class Record:
         """Return the norm in metres of all the replays' errors, under the limits `changes` (m,)."""
         return float(np.linalg.norm(self._errors(self.reached(changes))))
 
-    def miss_if_otherwise(self, changes: Array) -> float:
+    def least_miss_of_other_causes(self, changes: Array) -> float:
         """Return the least `miss` that a wrong gain, a dead time or a first-order lag leaves.
 
         At first each of those looks like a rate limit, and to take it for one would make the filter

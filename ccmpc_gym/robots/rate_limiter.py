@@ -36,7 +36,7 @@ class RateLimiter(NamedTuple):
         return reached
 
 
-def steps_between(lengths: Integers, shares: Array | float) -> Array:
+def ramp_steps(lengths: Integers, shares: Array | float) -> Array:
     """Return how many steps' worth of change (N,) the input may make before each stage of a plan.
 
     A long stage holds the mean of a ramp. The robot makes each change as a ramp that is centred

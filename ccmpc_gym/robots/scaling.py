@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array, Mask
-from ccmpc_gym.robots.agility import length_of
+from ccmpc_gym.robots.agility import typical_length
 from ccmpc_gym.robots.dynamics import Dynamics
 
 _TRIAL_SECONDS = 0.8  # for which an input is held
@@ -50,7 +50,7 @@ class Scaling:
     def __init__(self, dynamics: Dynamics, held: Mask) -> None:
         self._dynamics = dynamics
         self._held = held
-        self._harmless = _HARMLESS * length_of(dynamics)  # metres
+        self._harmless = _HARMLESS * typical_length(dynamics)  # metres
         steps = max(dynamics.steps_in(_TRIAL_SECONDS), 2)
         stage_steps = math.ceil(steps / _TRIAL_STAGES)
         self._stages = math.ceil(steps / stage_steps)

@@ -13,7 +13,7 @@ import numpy as np
 from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.robots.agility import single_axis_inputs, trial_steps
 from ccmpc_gym.robots.dynamics import Dynamics, rest_state
-from ccmpc_gym.robots.rate_limiter import RateLimiter, steps_between
+from ccmpc_gym.robots.rate_limiter import RateLimiter, ramp_steps
 
 _RUN_UP_STAGES = 10
 _BRAKING_STAGES = 150
@@ -169,7 +169,7 @@ def _stopping_distance(
             present=np.tile(run_up.input, for_each_plan),
             changes=np.tile(dynamics.step_seconds() * dynamics.max_input_rate, for_each_plan),
         )
-        plans = limiter.follow(plans, steps_between(np.array(lengths), fraction))
+        plans = limiter.follow(plans, ramp_steps(np.array(lengths), fraction))
     motion, _ = dynamics.predictor(lengths).predict(np.tile(run_up.state, for_each_plan), plans)
 
     # Split each knot's offset into its parts along the run-up's velocity and across it.

@@ -44,7 +44,7 @@ def checked_table(dynamics: Dynamics, actions: Any) -> Array:
     return rows
 
 
-def rows_for(dynamics: Dynamics, rows: Array, inputs: Array) -> Array:
+def matching_rows(dynamics: Dynamics, rows: Array, inputs: Array) -> Array:
     """Return the row (B, m) of the table that each input equals, apart from rounding.
 
     Args:

@@ -10,7 +10,7 @@ Point = tuple[float, float, float]
 
 
 @helper
-def row_of(points: Array, row: int) -> Point:
+def point_at(points: Array, row: int) -> Point:
     """Return the point at the index `row` of `points` (K, 3), without making a view."""
     return points[row, 0], points[row, 1], points[row, 2]
 

@@ -12,7 +12,7 @@ from ccmpc_gym.filtering.explanation import Explanation, of_a_batch
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.strategies.strategy import Proposal
 from ccmpc_gym.filtering.warm_up import warm_up
-from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
+from ccmpc_gym.obstacles.warm_up import FORECASTERS, warm_up_forecaster
 from ccmpc_gym.wrappers.overlays import Overlays
 from ccmpc_gym.wrappers.reporting import BatchInfo, Reporter, explanation_entries
 from ccmpc_gym.wrappers.sensing import Sensors
@@ -147,7 +147,7 @@ class ActionFilter:
         description = self.sensors.descriptions[0]
         for forecaster_type in FORECASTERS:
             if isinstance(description.forecaster, forecaster_type):
-                rehearse(forecaster_type, self.core.dynamics.dim)
+                warm_up_forecaster(forecaster_type, self.core.dynamics.dim)
         if (layer := description.owner("warm_up")) is not None:
             layer.warm_up()
 

@@ -226,7 +226,7 @@ def never_empty(valid: Mask) -> Mask:
 
 def _checked_scale(scale: Any, input_dim: int) -> Array:
     factors = checks.numbers("action_scale", 1.0 if scale is None else scale)
-    return checks.spread("action_scale", factors.ravel(), (input_dim,), _SMALLEST_SCALE)
+    return checks.broadcast("action_scale", factors.ravel(), (input_dim,), _SMALLEST_SCALE)
 
 
 def _snapped(values: Array, targets: Array, tolerance: Array) -> Array:

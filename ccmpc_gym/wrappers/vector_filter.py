@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ccmpc_gym.batch import ALONE, where
 from ccmpc_gym.checks import Integers, Mask
-from ccmpc_gym.envs.vector_info import VectorStep, only, reset_mask
+from ccmpc_gym.envs.vector_info import VectorStep, info_of, reset_mask
 from ccmpc_gym.filtering.conditions import Conditions, checked_for_each
 from ccmpc_gym.filtering.filter import BatchFilter
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
@@ -233,9 +233,9 @@ class VectorSafetyFilter(FilterWrapper, VectorWrapper):
         if self._autoreset_mode is AutoresetMode.SAME_STEP:
             final_info = info.get("final_info")
             if not isinstance(final_info, dict):  # an episode's last entries have no other place
-                return info | only(filter_info, np.ones_like(restarted))
-            info = info | {"final_info": final_info | only(filter_info, restarted)}
-        return info | only(filter_info, ~restarted)
+                return info | info_of(filter_info, np.ones_like(restarted))
+            info = info | {"final_info": final_info | info_of(filter_info, restarted)}
+        return info | info_of(filter_info, ~restarted)
 
     def _reset_filters(self, robots: Integers) -> None:
         self._filter.reset(robots)

@@ -19,7 +19,7 @@ from ccmpc_gym.evaluation.journal import Journal
 from ccmpc_gym.evaluation.output import replacing
 from ccmpc_gym.evaluation.rollout import episode_seeds
 from ccmpc_gym.evaluation.setup import is_this_release, this_release
-from ccmpc_gym.evaluation.workers import check_workers, in_processes
+from ccmpc_gym.evaluation.workers import check_workers, run_in_processes
 from scripts.paper.figures import draw_paths, draw_snapshot
 from scripts.paper.tables import TABLES
 from scripts.paper.trials import Cell, Trial, run_trial
@@ -68,7 +68,7 @@ def run_missing(options: argparse.Namespace) -> bool:
                 if (cell.question == "time") == timed
             ]
             jobs = 1 if timed else options.jobs
-            with closing(in_processes(tasks, jobs)) as results:
+            with closing(run_in_processes(tasks, jobs)) as results:
                 for cell, trial in results:
                     journal.add(json.dumps(cell), trial, this_release())
                     progress.advance(bar)

@@ -56,7 +56,7 @@ def test_a_plan_that_fails_the_check_breaks_a_row(kind):
     problem, plans, safe = random_plans(kind)
     standing = problem._replace(states=problem.states * [1, 1, 0, 0])
     avoidable = Subset(np.flatnonzero(tried(standing, 0 * plans.inputs).found & ~safe))
-    assert len(avoidable.rows) > 2
+    assert len(avoidable.indices) > 2
     assert violations(*avoidable.take(problem, plans)).any(axis=1).all()
 
 
@@ -88,7 +88,7 @@ def test_the_stop_after_a_plan_and_its_slopes(names_velocity):
     def linearised(flat):
         plans = rollout(problem_of(model, state), flat.reshape(1, 4, 2))
         return model.layout.stop.linearise(
-            plans.motion, model.sensitivity(plans.motion, inputs, model.stages)
+            plans.motion, model.sensitivity(plans.motion, inputs, model.unblocked)
         )
 
     expected = approx_fprime(inputs.ravel(), lambda flat: linearised(flat)[0].knots.ravel(), 1e-7)

@@ -26,8 +26,8 @@ class Caution(NamedTuple):
     inflation: float  # by how many of their forecast's deviations obstacles grow
     use_noise: bool  # if false, forecasts are taken as exact
     margin: float  # metres
-    wary_steps: int  # for how long the forecast's spread grows, once the robot gives way
-    sure_steps: int  # for how long it grows otherwise
+    eased_growing_steps: int  # for how long the forecast's spread grows, once the robot gives way
+    growing_steps: int  # for how long it grows otherwise
     step_pace: float  # the share of the barrier's fall that one step may use
 
 
@@ -77,7 +77,7 @@ class Ellipsoids:
         if not caution.use_noise:
             covariances = 0 * covariances
 
-        growing_steps = caution.wary_steps if is_eased else caution.sure_steps
+        growing_steps = caution.eased_growing_steps if is_eased else caution.growing_steps
         spread = staged_covariances(covariances, np.minimum(layout.samples, growing_steps))
         growth = weight * caution.inflation * maths.spread_growth(spread)
         radii = layout.body.radii + caution.margin
@@ -87,7 +87,7 @@ class Ellipsoids:
             radii = radii + first * drift.shares
             growth = growth + weight * later
 
-        most_steps = max(caution.wary_steps // layout.horizon, 1)
+        most_steps = max(caution.eased_growing_steps // layout.horizon, 1)
         self.noise = staged_covariances(covariances, np.minimum((1, *layout.lengths), most_steps))
         if is_eased:
             self.noise = maths.added_noise(present, self.noise, rates.gamma)

@@ -15,9 +15,9 @@ from ccmpc_gym.constraints.contacts.pieces import cut_piece, empty_piece, relate
 from ccmpc_gym.constraints.contacts.rows import Encounter, add_rows
 from ccmpc_gym.constraints.interface import TOUCH, Rows
 from ccmpc_gym.robots.arms.joints import bound_motion, measure_stage
-from ccmpc_gym.robots.arms.pairs import BOX, HULL, Contacts, Hulls, roughly, span_of
+from ccmpc_gym.robots.arms.pairs import BOX, HULL, Contacts, Hulls, rough_gap, span_of
 from ccmpc_gym.robots.arms.separation import separate
-from ccmpc_gym.robots.vectors import Point, row_of
+from ccmpc_gym.robots.vectors import Point, point_at
 
 _TURN_PER_PIECE = 1.0  # radians, of all joints together
 _MOST_PIECES = 16  # in one stage
@@ -69,7 +69,7 @@ def walk(
             related_route = _NO_ROUTE  # frames are worked out only once a pair needs them
             for pair, spare in enumerate(pairs.spare):
                 route = pairs.routes[pair]
-                travel, bulge, play = row_of(route_bounds, route)
+                travel, bulge, play = point_at(route_bounds, route)
                 needed = least_gaps[plan, pair] + min(margin, spare) + play
                 # Links that always work close together are not near for that alone.
                 near = min(lookout, 2 * (spare + backoff))
@@ -97,7 +97,7 @@ def walk(
                 if is_first or gap >= 0:
                     normals[pair, 0], normals[pair, 1], normals[pair, 2] = normal
                 if gap < enough:
-                    normal = row_of(normals, pair)
+                    normal = point_at(normals, pair)
                     encounter = Encounter(plan, stage, pair, normal, needed, bulge, near)
                     add_rows(contacts, encounter, piece, stage_knots, backoff, rows)
 
@@ -139,7 +139,7 @@ def _gap(
 
     A ball round the hull, or else its box, often shows `enough` sooner than the hull itself.
     """
-    gap_at_end, normal = roughly(hulls, hull, other, relative, 2)
+    gap_at_end, normal = rough_gap(hulls, hull, other, relative, 2)
     gap = gap_at_end - travel
     for kind in (BOX, HULL):
         if gap < enough:

@@ -7,7 +7,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.robots.arms.joints import Joints, fill_frames
-from ccmpc_gym.robots.arms.pairs import relate
+from ccmpc_gym.robots.arms.pairs import fill_relative_frames
 
 # Each of a piece's three knots, as a weighted sum of its three samples.
 KNOT_WEIGHTS = np.array([[1, 0, 0], [-0.5, 2, -0.5], [0, 0, 1]])
@@ -51,7 +51,7 @@ def cut_piece(joints: Joints, knots: Array, index: int, count: int, piece: Piece
 @helper
 def relate_links(frames: Array, joint: int, other_joint: int, relative: Array) -> None:
     """Fill in a piece's `relative` from its `frames`, for the links that these joints carry."""
-    relate(frames, joint, other_joint, relative)
+    fill_relative_frames(frames, joint, other_joint, relative)
     for i in range(3):
         for j in range(4):  # turn the middle sample into the control point
             relative[1, i, j] = 2 * relative[1, i, j] - (relative[0, i, j] + relative[2, i, j]) / 2

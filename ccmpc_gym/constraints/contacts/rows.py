@@ -17,7 +17,7 @@ from ccmpc_gym.robots.vectors import (
     dot,
     minus,
     moved,
-    row_of,
+    point_at,
     scaled,
     turned,
     turned_back,
@@ -60,14 +60,14 @@ def add_rows(
     span = span_of(contacts.hulls, contacts.pairs.hulls[pair, 0], HULL)
     other_span = span_of(contacts.hulls, contacts.pairs.hulls[pair, 1], HULL)
     top = lowest(points, other_span, scaled(normal, -1.0))
-    level = dot(normal, row_of(points, top)) + needed
+    level = dot(normal, point_at(points, top)) + needed
 
     directions = _search_directions(normal)
     added_at_end = np.full(len(directions), -1)
     for search, direction in enumerate(directions):
         knot = min(search, _END)
         index = lowest(points, span, turned_back(relative, knot, direction))
-        vertex = row_of(points, index)
+        vertex = point_at(points, index)
         room = dot(normal, moved(relative, knot, vertex)) - level
         if knot == _CONTROL:
             room -= bulge

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.robots.arms.arm import Arm
+from ccmpc_gym.robots.arms.robot import Arm
 
 RADIUS = 0.1  # metres
 _SPEED_RANGE = (0.3, 0.6)  # m/s

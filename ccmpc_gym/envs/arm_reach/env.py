@@ -18,9 +18,9 @@ from ccmpc_gym.envs.picture import Scene
 from ccmpc_gym.envs.task import single_info
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
-from ccmpc_gym.robots.arms.arm import Arm
 from ccmpc_gym.robots.arms.building import build
 from ccmpc_gym.robots.arms.files import load
+from ccmpc_gym.robots.arms.robot import Arm
 from ccmpc_gym.robots.arms.tree import Tree
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ import mujoco
 from scipy.spatial.transform import Rotation
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.robots.arms.arm import Arm
 from ccmpc_gym.robots.arms.joints import FIXED
 from ccmpc_gym.robots.arms.parts import Part
+from ccmpc_gym.robots.arms.robot import Arm
 from ccmpc_gym.robots.arms.shapes import geom_hull
 from ccmpc_gym.robots.arms.tree import Tree
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.arm_reach.model_copy import BALL_CONTACT_BIT, copy_model
-from ccmpc_gym.robots.arms.arm import Arm
+from ccmpc_gym.robots.arms.robot import Arm
 from ccmpc_gym.robots.arms.tree import Tree
 
 SUBSTEPS = 10  # of MuJoCo in each step; contacts are checked after every one

@@ -4,7 +4,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.task import Observation, as_observation
-from ccmpc_gym.robots.arms.arm import Arm
+from ccmpc_gym.robots.arms.robot import Arm
 
 DT = 0.05  # seconds
 MAX_STEPS = 200

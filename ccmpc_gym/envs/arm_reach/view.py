@@ -9,8 +9,8 @@ from ccmpc_gym.checks import Array
 from ccmpc_gym.envs.picture import Picture
 from ccmpc_gym.envs.rendering import TWO_VIEW_INCHES, Renderer
 from ccmpc_gym.envs.view import LEGEND, OBSTACLE_COLOUR
-from ccmpc_gym.robots.arms.arm import Arm
 from ccmpc_gym.robots.arms.drawing import Camera, Links
+from ccmpc_gym.robots.arms.robot import Arm
 
 _GOAL_COLOUR = "#bfe6d9"
 

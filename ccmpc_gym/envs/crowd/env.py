@@ -16,8 +16,8 @@ from ccmpc_gym.envs.task import Observation, single_info
 from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
-from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
+from ccmpc_gym.obstacles.warm_up import FORECASTERS, warm_up_forecaster
 
 _USUAL_RADIUS = 0.4  # metres, for a false detection; a real one comes with the person's own radius
 _HALF_VIEW = RING_RADIUS + 2.5  # metres, so that a frame shows every start
@@ -75,7 +75,7 @@ class CrowdCrossingEnv(RobotEnv):
         """Compile all that an episode needs, including what only some crowds make a tracker do."""
         super().warm_up()
         for kind in FORECASTERS:
-            rehearse(kind, self.dynamics.dim)
+            warm_up_forecaster(kind, self.dynamics.dim)
 
     def scene(self) -> Scene:
         """Return what a frame shows of the task at present."""

@@ -80,7 +80,7 @@ class Orbits:
 
     def set_noise(self, noise_var: Any) -> None:
         """Check and set the variance of the velocity noise, in (m/s)^2."""
-        variances = checks.spread("noise_var", noise_var, (self.count,), 0, MAX_NOISE_VAR)
+        variances = checks.broadcast("noise_var", noise_var, (self.count,), 0, MAX_NOISE_VAR)
         if np.ndim(noise_var) == 0:
             self.noise_var: Any = checks.number("noise_var", float(noise_var), 0, MAX_NOISE_VAR)
         else:

@@ -127,12 +127,12 @@ class Scenario:
         count = len(speeds)
         centres = self.reference_center if orbit_centers is None else orbit_centers
         radii = self.reference_radius if orbit_radii is None else orbit_radii
-        self.phases = None if phases is None else checks.spread("phases", phases, (count,))
+        self.phases = None if phases is None else checks.broadcast("phases", phases, (count,))
         self.orbits = Orbits(
             dt=self.dt,
-            centres=checks.spread("orbit_centers", centres, (count, 3), -1e4, 1e4),
-            radii=checks.spread("orbit_radii", radii, (count,), 0, 1e4),
-            speeds=checks.spread("angular_speeds", speeds, (count,), -100, 100),
+            centres=checks.broadcast("orbit_centers", centres, (count, 3), -1e4, 1e4),
+            radii=checks.broadcast("orbit_radii", radii, (count,), 0, 1e4),
+            speeds=checks.broadcast("angular_speeds", speeds, (count,), -100, 100),
             semi_axes=semi_axes("obstacle_radii", obstacle_radii, count, 3),
             decay=checks.number("offset_decay", offset_decay, 0, 1),
             noise_model=checks.choice("noise_model", noise_model, ("motion", "measurement")),

@@ -17,7 +17,7 @@ from ccmpc_gym.envs.moving_obstacles.env import AdjustableNoise
 from ccmpc_gym.envs.moving_obstacles.scenario import Scenario
 from ccmpc_gym.envs.moving_obstacles.world import World
 from ccmpc_gym.envs.task import Observation
-from ccmpc_gym.envs.vector_info import VectorStep, only, reset_mask, with_masks
+from ccmpc_gym.envs.vector_info import VectorStep, info_of, reset_mask, with_masks
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.forecast import Forecast
 
@@ -148,7 +148,7 @@ class MovingObstaclesVectorEnv(AdjustableNoise, FixedSettings, VectorEnv):
         final_observations = np.full(self.num_envs, None, dtype=object)
         for index in np.flatnonzero(self.finished).tolist():
             final_observations[index] = observations[index]
-        entries = {"final_obs": final_observations, "final_info": only(info, self.finished)}
+        entries = {"final_obs": final_observations, "final_info": info_of(info, self.finished)}
         return with_masks(entries, self.finished)
 
     def _restart_finished(self) -> None:

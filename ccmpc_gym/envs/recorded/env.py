@@ -18,8 +18,8 @@ from ccmpc_gym.fixed import fix
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.groups import with_standing_pairs
 from ccmpc_gym.obstacles.kalman import KalmanForecaster
-from ccmpc_gym.obstacles.rehearsal import FORECASTERS, rehearse
 from ccmpc_gym.obstacles.tracking.tracker import Tracker
+from ccmpc_gym.obstacles.warm_up import FORECASTERS, warm_up_forecaster
 from ccmpc_gym.tracks.doubts import doubts_about, with_keywords
 from ccmpc_gym.tracks.reader import Source, read_tracks
 from ccmpc_gym.tracks.replay import Tracks
@@ -129,7 +129,7 @@ class RecordedObstaclesEnv(RobotEnv):
         """Compile all that an episode needs, including what only some scenes make a tracker do."""
         super().warm_up()
         for kind in FORECASTERS:
-            rehearse(kind, self.dynamics.dim)
+            warm_up_forecaster(kind, self.dynamics.dim)
 
     def scene(self) -> Scene:
         """Return what a frame shows of the task at present."""

@@ -10,7 +10,7 @@ from ccmpc_gym.evaluation.actor import Actor
 from ccmpc_gym.evaluation.rare.levels import Level
 from ccmpc_gym.evaluation.report import exact_interval
 from ccmpc_gym.evaluation.rollout import Branches, Lean, play, preserved_global_randomness
-from ccmpc_gym.policies.model import fitted_to
+from ccmpc_gym.policies.model import wrap_model
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Failure:
             deterministic: as `estimate_risk` was given it.
             normalization: as `estimate_risk` was given it.
         """
-        actor = Actor(fitted_to(env, policy, normalization), deterministic)
+        actor = Actor(wrap_model(env, policy, normalization), deterministic)
         with preserved_global_randomness():
             for step in play(actor, env, self.seed, self.branches, self.lean):
                 yield step.info

@@ -9,7 +9,7 @@ from ccmpc_gym.robots.actuators.actuator import DIRECT, Actuator, ActuatorState
 from ccmpc_gym.robots.actuators.rate_limited import RateLimited
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import REPLAY_SECONDS
-from ccmpc_gym.robots.rate_fitting import RECORD_SECONDS, Record
+from ccmpc_gym.robots.rate_fitting import RECORD_SECONDS, RateRecord
 
 _SHORTEST_PAUSE = 0.3  # seconds between two fits
 _LONGEST_PAUSE = 5.0
@@ -101,7 +101,7 @@ class Actuation:
         if not (isinstance(self._limited, RateLimited) and self._is_due(robot, steps)):
             return False
         states, commands = monitor.history(robot)
-        record = Record(self._dynamics, self._one_step, states, commands, len(states) == steps)
+        record = RateRecord(self._dynamics, self._one_step, states, commands, len(states) == steps)
         declared = self._declared_parameters
         current = self._parameters[robot].copy()
         fitted = np.minimum(record.best_changes(current), declared)
@@ -109,7 +109,7 @@ class Actuation:
 
         on_trial = 0 <= steps - self._identified_at[robot] < self._dynamics.steps_in(RECORD_SECONDS)
         is_better = fitted_miss < min(_EXPLAINED * declared_miss, current_miss)
-        if is_better and fitted_miss < record.miss_if_otherwise(declared):
+        if is_better and fitted_miss < record.least_miss_of_other_causes(declared):
             changes = fitted
             if not self.identified[robot]:
                 self._identified_at[robot] = steps

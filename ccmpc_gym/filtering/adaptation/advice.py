@@ -8,7 +8,7 @@ from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.adaptation.actuation import Actuation
 from ccmpc_gym.filtering.adaptation.model_error import ModelErrorMonitor
-from ccmpc_gym.robots.agility import agility, length_of
+from ccmpc_gym.robots.agility import agility, typical_length
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import REPLAY_SECONDS
 
@@ -44,7 +44,7 @@ class ModelWarning:
         """The metres of a model error that is worth a warning."""
         trial = agility(self._dynamics, 1.0)
         reach = float(np.interp(REPLAY_SECONDS, trial.seconds, trial.reach[:, 0]))
-        return min(_LARGE * length_of(self._dynamics), _LARGE_SHARE * reach or np.inf)
+        return min(_LARGE * typical_length(self._dynamics), _LARGE_SHARE * reach or np.inf)
 
     def consider(self, monitor: ModelErrorMonitor, actuation: Actuation, robot: int) -> None:
         """Warn if this robot's error is large, or its rates were fitted, and it has run a while."""

@@ -12,7 +12,7 @@ from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.chance.ellipsoids import Drift
 from ccmpc_gym.planning.problem import Trajectory
-from ccmpc_gym.robots.agility import length_of
+from ccmpc_gym.robots.agility import typical_length
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import REPLAY_SECONDS
 
@@ -43,7 +43,7 @@ class ModelErrorMonitor:
         window = dynamics.steps_in(REPLAY_SECONDS)
         self._dynamics = dynamics
         self._body = dynamics.spheres
-        self._length = length_of(dynamics)
+        self._length = typical_length(dynamics)
         self._fade = _FADE ** dynamics.step_seconds()
         self._stride = math.ceil(window / _REPLAYS)  # the steps between the ages
         self._ages = math.ceil(window / self._stride)

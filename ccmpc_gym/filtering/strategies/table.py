@@ -13,7 +13,7 @@ from ccmpc_gym.filtering.strategies.paper import PaperStrategy
 from ccmpc_gym.filtering.strategies.strategy import Proposal, Strategy
 from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, tried
 from ccmpc_gym.planning.warm_start import Decision, WarmStart
-from ccmpc_gym.robots.table import rows_for
+from ccmpc_gym.robots.table import matching_rows
 
 _NEAREST = 3  # rows that are tested before the rest, as one of them is usually safe
 
@@ -150,7 +150,7 @@ class TableStrategy(Strategy):
         return super().fresh(count)._replace(memory=np.zeros((count, len(self.model.rest))))
 
     def accepted(self, proposal: Proposal) -> Proposal:
-        inputs = rows_for(self.model.dynamics, self._table, proposal.inputs)
+        inputs = matching_rows(self.model.dynamics, self._table, proposal.inputs)
         return self._continuous.accepted(proposal)._replace(inputs=inputs)
 
     def intent(self, problem: Problem, proposal: Proposal) -> Intent:

@@ -21,7 +21,7 @@ from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
 from ccmpc_gym.planning.sides import path_fit
 from ccmpc_gym.robots.agility import reach_of
 from ccmpc_gym.robots.dynamics import Dynamics
-from ccmpc_gym.robots.vectors import dot, minus, row_of, scaled
+from ccmpc_gym.robots.vectors import dot, minus, point_at, scaled
 
 _DEGREES = np.array(sorted(range(135, -136, -15), key=abs))  # turns to the right; the first is 0
 _TURNS = np.radians(_DEGREES)[:, None]
@@ -111,17 +111,17 @@ def _meet(
     for plan, sphere in np.ndindex(len(robots), spheres.shape[1]):
         own = spheres[robots[plan], sphere]
         place = robots[plan] * spheres.shape[1] + sphere
-        wanted = row_of(velocities[plan], 0)
+        wanted = point_at(velocities[plan], 0)
         for other in planes.others[planes.first_sides[place] : planes.first_sides[place + 1]]:
             if other == FACE:
                 continue
-            offset = minus(row_of(paths.knots, starts[other]), row_of(paths.knots, starts[own]))
-            theirs = row_of(paths.velocities, other)
+            offset = minus(point_at(paths.knots, starts[other]), point_at(paths.knots, starts[own]))
+            theirs = point_at(paths.velocities, other)
             keep = _WIDER * (paths.radii[own] + paths.radii[other]) + margin
             # To turn from one that goes the same way would lead both astray: slowing is enough.
             keeps_pace = dot(theirs, wanted) > _KEEPING_PACE * dot(wanted, wanted)
             for way in range(1 if keeps_pace else 0, velocities.shape[1]):
-                closing = minus(row_of(velocities[plan], way), theirs)
+                closing = minus(point_at(velocities[plan], way), theirs)
                 soonest = dot(closing, offset) / max(dot(closing, closing), 1e-300)
                 nearest = minus(offset, scaled(closing, min(soonest, steps)))
                 if soonest > 0 and dot(nearest, nearest) < keep**2:

@@ -14,7 +14,7 @@ from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.interface import TOUCH
 from ccmpc_gym.filtering.team.paths import Paths, TeamPaths
 from ccmpc_gym.robots.simplex import nearest_to_origin
-from ccmpc_gym.robots.vectors import Point, dot, minus, row_of, scaled
+from ccmpc_gym.robots.vectors import Point, dot, minus, point_at, scaled
 
 MAX_PLANES = 20_000_000  # for one batch
 FACE = -1  # in `Planes.others`, for a side that is a face of the sphere's own box
@@ -108,7 +108,7 @@ def _fill_between(
         # Both robots take the pair in the same order, so that they get the same plane.
         front = min(sphere, other)  # the normal points toward this one
         back = max(sphere, other)
-        offset = minus(row_of(knots, starts[front]), row_of(knots, starts[back]))
+        offset = minus(point_at(knots, starts[front]), point_at(knots, starts[back]))
         radii = paths.radii[front] + paths.radii[back]
         overlaps = planes.overlaps[side] = math.sqrt(dot(offset, offset)) < radii + TOUCH
         blame = 0.5 if overlaps else _share_of_shortfall(paths.moves[sphere], paths.moves[other])
@@ -129,7 +129,7 @@ def _fill_between(
             inward = normal if sphere == front else scaled(normal, -1.0)
             gap = width - radii - margin
             spare = max(gap - _CUSHION, 0.0)
-            receding = max(-dot(inward, row_of(paths.velocities, other)), 0.0)
+            receding = max(-dot(inward, point_at(paths.velocities, other)), 0.0)
             share = shares[min(step, len(shares) - 1)]
             allowance = min(share * spare + receding, spare / 2) if share else 0.0
             allowance += blame * min(gap - TOUCH, 0.0)
@@ -156,7 +156,7 @@ def _widest_gap(
         Its normal, which points toward the stage at `front`, and its width in metres. The search
         is the more exact, the nearer that width is to the one that is `needed`.
     """
-    normal = best = _unit(minus(row_of(knots, front + 1), row_of(knots, back + 1)), _ANY_NORMAL)
+    normal = best = _unit(minus(point_at(knots, front + 1), point_at(knots, back + 1)), _ANY_NORMAL)
     best_width = -math.inf
     a = b = c = nearest = normal  # the simplex and its nearest point, which the first pass sets
     for iteration in range(_ITERATIONS):

@@ -329,4 +329,4 @@ def _check_radius(radius: Any) -> None:
             f"radius must be one number or up to three semi-axes, got {radius!r:.80}; for a "
             f"radius of each obstacle, pass a mapping from id, or Detections(positions, radii)"
         )
-    checks.spread("radius", values, values.shape, MIN_RADIUS)
+    checks.broadcast("radius", values, values.shape, MIN_RADIUS)

@@ -82,7 +82,7 @@ def _top_speeds(
 ) -> Array:
     speeds = np.array([model_speeds.get(name, math.inf) for name in names])
     if max_speed is not None:
-        return np.minimum(speeds, checks.spread("max_speed", max_speed, speeds.shape, 1e-9))
+        return np.minimum(speeds, checks.broadcast("max_speed", max_speed, speeds.shape, 1e-9))
     if lacking := [name for name in names if name not in model_speeds]:
         raise ValueError(f"the model has no top speed for {', '.join(lacking)}; give max_speed")
     return speeds

@@ -10,7 +10,7 @@ from ccmpc_gym.robots.arms.joints import FIXED, Joints, bound_motion, measure_st
 from ccmpc_gym.robots.arms.pairs import Contacts
 from ccmpc_gym.robots.bodies.sweep import SweptSpheres
 from ccmpc_gym.robots.motion import Motion
-from ccmpc_gym.robots.vectors import cross, moved, row_of
+from ccmpc_gym.robots.vectors import cross, moved, point_at
 
 
 class Chain(SweptSpheres):
@@ -110,7 +110,7 @@ def _fill_centres(frames: Array, carriers: Integers, reference: Array, centres: 
     for pose in range(len(frames)):
         pose_frames = frames[pose]
         for sphere in range(len(reference)):
-            centre = moved(pose_frames, carriers[sphere], row_of(reference, sphere))
+            centre = moved(pose_frames, carriers[sphere], point_at(reference, sphere))
             for k in range(3):
                 centres[pose, sphere, k] = centre[k]
 
@@ -133,9 +133,9 @@ def _add_jacobians(
                 linear[joint, k] = velocity[k]
         for sphere in range(len(reference)):
             joint = carriers[sphere]
-            centre = moved(pose_frames, joint, row_of(reference, sphere))
+            centre = moved(pose_frames, joint, point_at(reference, sphere))
             while joint != FIXED:
-                by_turning = cross(row_of(angular, joint), centre)
+                by_turning = cross(point_at(angular, joint), centre)
                 for k in range(3):
                     slopes[pose, sphere, k, states[joint]] += linear[joint, k] + by_turning[k]
                 joint = parents[joint]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccmpc_gym.checks import LARGEST, Array, Integers, Mask
 from ccmpc_gym.compiled import compiled, helper
-from ccmpc_gym.robots.vectors import Point, cross, moved, row_of, scaled, turned
+from ccmpc_gym.robots.vectors import Point, cross, moved, point_at, scaled, turned
 
 # Stands in place of a joint, for what no joint moves. It is also the index of the world's frame.
 FIXED = -1
@@ -205,7 +205,7 @@ def twist(joints: Joints, frames: Array, joint: int) -> tuple[Point, Point]:
     Returns:
         The angular velocity, and the velocity of the point at the world's origin.
     """
-    axis = scaled(turned(frames, joint, row_of(joints.axes, joint)), joints.gains[joint])
+    axis = scaled(turned(frames, joint, point_at(joints.axes, joint)), joints.gains[joint])
     if joints.slides[joint]:
         return (0.0, 0.0, 0.0), axis
-    return axis, cross(moved(frames, joint, row_of(joints.anchors, joint)), axis)
+    return axis, cross(moved(frames, joint, point_at(joints.anchors, joint)), axis)

@@ -14,7 +14,7 @@ from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.robots.arms.joints import Joints
 from ccmpc_gym.robots.arms.separation import Span, separate
-from ccmpc_gym.robots.vectors import Point, moved, row_of
+from ccmpc_gym.robots.vectors import Point, moved, point_at
 
 # The two sets of points that are kept for each hull.
 BOX = 0  # the corners of its bounding box, from the lowest to the highest
@@ -76,7 +76,7 @@ def span_of(hulls: Hulls, hull: int, kind: int) -> Span:
 
 
 @compiled
-def relate(frames: Array, joint: int, viewpoint: int, relative: Array) -> None:
+def fill_relative_frames(frames: Array, joint: int, viewpoint: int, relative: Array) -> None:
     """Fill `relative` (K, 3, 4) with the frames of a `joint` as seen from the joint `viewpoint`.
 
     `frames` (K, J + 1, 3, 4) are those of all joints in K poses.
@@ -94,7 +94,7 @@ def relate(frames: Array, joint: int, viewpoint: int, relative: Array) -> None:
 
 
 @helper
-def roughly(hulls: Hulls, first: int, second: int, frames: Array, k: int) -> tuple[float, Point]:
+def rough_gap(hulls: Hulls, first: int, second: int, frames: Array, k: int) -> tuple[float, Point]:
     """Return a quick lower bound on a gap: that from the `second` hull's box to the `first`'s ball.
 
     `frames[k]` (3, 4) is the frame of the first as seen from the second.
@@ -102,7 +102,7 @@ def roughly(hulls: Hulls, first: int, second: int, frames: Array, k: int) -> tup
     Returns:
         The gap in metres, and its unit vector toward the ball.
     """
-    centre = moved(frames, k, row_of(hulls.balls, first))
+    centre = moved(frames, k, point_at(hulls.balls, first))
     points = hulls.points
     low = hulls.starts[2 * second + BOX]
     high = low + 7  # the last of the box's 8 corners
@@ -124,9 +124,11 @@ def _fill_gaps(
         if pair == 0 or route != pairs.routes[pair - 1]:
             joint, viewpoint = ends[route, 0], ends[route, 1]
             for knot in range(3):
-                relate(frames[pose : pose + 1], joint, viewpoint, relative[knot : knot + 1])
+                fill_relative_frames(
+                    frames[pose : pose + 1], joint, viewpoint, relative[knot : knot + 1]
+                )
         first, second = pairs.hulls[pair, 0], pairs.hulls[pair, 1]
-        gap, normal = roughly(hulls, first, second, relative, 0)
+        gap, normal = rough_gap(hulls, first, second, relative, 0)
         if gap < enough:
             moving = span_of(hulls, first, HULL)
             still = span_of(hulls, second, HULL)

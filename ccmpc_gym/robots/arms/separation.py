@@ -9,7 +9,7 @@ import math
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.robots.simplex import nearest_to_origin
-from ccmpc_gym.robots.vectors import Point, dot, minus, moved, row_of, scaled, turned_back
+from ccmpc_gym.robots.vectors import Point, dot, minus, moved, point_at, scaled, turned_back
 
 Span = tuple[int, int]  # the start and the stop of a hull's vertices, in an array of points (V, 3)
 
@@ -51,13 +51,13 @@ def separate(
     first = second = third = normal  # the simplex; the first iteration sets it
     for iteration in range(_MAX_ITERATIONS):
         # Find the support point of the Minkowski difference, over all three knots.
-        top = row_of(points, lowest(points, still, scaled(normal, -1.0)))
+        top = point_at(points, lowest(points, still, scaled(normal, -1.0)))
         support = top
         support_height = math.inf
         gap = math.inf
         height = math.inf
         for knot in range(3):
-            vertex = row_of(points, lowest(points, moving, turned_back(frames, knot, normal)))
+            vertex = point_at(points, lowest(points, moving, turned_back(frames, knot, normal)))
             difference = minus(moved(frames, knot, vertex), top)
             height = dot(normal, difference)
             gap = min(gap, height - padding if knot == _CONTROL else height)
@@ -90,7 +90,7 @@ def lowest(points: Array, span: Span, direction: Point) -> int:
     least_height = math.inf
     for index in range(start, stop):
         # `abs` spares Numba its test for a negative index.
-        height = dot(direction, row_of(points, abs(index)))
+        height = dot(direction, point_at(points, abs(index)))
         if height < least_height:
             best = index
             least_height = height

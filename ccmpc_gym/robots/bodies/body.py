@@ -55,7 +55,7 @@ class Body(FixedSettings, SweptSpheres):
         fix(
             self,
             ("x", "centres"),
-            radii=checks.spread("radii", radii, (count,), 0),
+            radii=checks.broadcast("radii", radii, (count,), 0),
             dim=dim,
             reads=reads,
             affine=not casadi.depends_on(jacobian, state),

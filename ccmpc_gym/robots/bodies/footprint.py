@@ -55,7 +55,7 @@ def _checked_polygon(vertices: ArrayLike) -> Any:
             f"footprint must list 3 to {MAX_VERTICES:,} vertices (x, y), in order round the "
             f"outline; got shape {points.shape}"
         )
-    polygon = shapely.Polygon(checks.spread("footprint", points, points.shape))
+    polygon = shapely.Polygon(checks.broadcast("footprint", points, points.shape))
     if polygon.convex_hull.area <= _MIN_AREA * np.ptp(points, axis=0).max() ** 2:
         raise ValueError("the footprint has no area: its vertices lie on one line")
     if not polygon.is_valid:

@@ -71,7 +71,7 @@ class SweptSpheres(Spheres):
     def sweep(self, states: Motion, chords: int = 0) -> Motion:
         if chords and not self.affine:
             states = _padded_to_hold_chords(states, chords)
-        knots = self.centres_at(on_the_curve(states.knots))
+        knots = self.centres_at(with_stage_middles(states.knots))
         jerks, padding = self._jerks_and_padding(states)
         needs_probes = np.empty(jerks.shape[:2], bool)
         if _fit_curves(jerks, _SMALL_PADDING * self.radii.max(), knots, padding, needs_probes):
@@ -104,7 +104,7 @@ class SweptSpheres(Spheres):
 
 
 @compiled
-def on_the_curve(knots: Array) -> Array:
+def with_stage_middles(knots: Array) -> Array:
     """Return the `knots` (B, 2 N + 1, n) with each stage's middle in place of its control point."""
     states = knots.copy()
     for plan, stage, k in np.ndindex(len(knots), knots.shape[1] // 2, knots.shape[2]):

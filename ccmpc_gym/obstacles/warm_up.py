@@ -11,7 +11,7 @@ _WALKERS = 6
 _DT = 0.1  # seconds
 
 
-def rehearse(kind: type[Tracker | KalmanForecaster], dim: int) -> None:
+def warm_up_forecaster(kind: type[Tracker | KalmanForecaster], dim: int) -> None:
     """Compile the kernels of this `kind` of forecaster, by running one in `dim` dimensions.
 
     Its made-up walkers pass close by each other and go missing, so that every kernel is reached.
