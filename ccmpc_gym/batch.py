@@ -62,6 +62,8 @@ ALONE = Subset(np.arange(1), whole=True)  # all of a batch of one
 
 def where(mask: Mask) -> Subset | None:
     """Return the members for which `mask` (B,) is true, or None if there are none."""
+    if len(mask) == 1:  # a lone robot meets dozens of these in a step
+        return ALONE if mask.item() else None
     (indices,) = mask.nonzero()
     return Subset(indices, len(indices) == len(mask)) if len(indices) else None
 
@@ -71,6 +73,8 @@ def update(mask: Mask, old: Value, function: Callable[..., Value], *arguments: A
 
     The function is called with those members of the batched `arguments`, if there are any.
     """
+    if len(mask) == 1:
+        return function(*arguments) if mask.item() else old
     chosen = where(mask)
     return chosen.put(old, function(*chosen.take(*arguments))) if chosen else old
 

@@ -50,14 +50,12 @@ class Rows(NamedTuple):
 
 def empty_rows(plans: int, capacity: int, terms: int) -> Rows:
     """Allocate `capacity` rows of so many `terms` for each plan, with none in use yet."""
-    shape = plans, capacity
-    return Rows(
-        counts=np.zeros(plans, np.int64),
-        entries=np.empty((*shape, terms), INDEX),
-        slopes=np.empty((*shape, terms)),
-        bounds=np.empty(shape),
-        slack_indices=np.empty(shape, np.int64),
-    )
+    counts = np.zeros(plans, np.int64)
+    entries = np.empty((plans, capacity, terms), INDEX)
+    slopes = np.empty((plans, capacity, terms))
+    bounds = np.empty((plans, capacity))
+    slack_indices = np.empty((plans, capacity), np.int64)
+    return Rows(counts, entries, slopes, bounds, slack_indices)
 
 
 class Formula(NamedTuple):

@@ -25,7 +25,7 @@ from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, obstacles
 from ccmpc_gym.planning.problem import Problem
 from ccmpc_gym.planning.settings import override
 from ccmpc_gym.planning.solvers import make_solver
-from ccmpc_gym.planning.status import CORRECTED, classify
+from ccmpc_gym.planning.status import CORRECTED, classify, is_changed
 from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.table import box_inside, checked_table
@@ -121,7 +121,7 @@ class FilterCore:
         for task in self._tasks(situation, estimate, deadline):
             proposed = task.robots.of(proposal)
             decision = task.level.strategy.decide(task.problem, proposed, self._warm_start_of(task))
-            changed = (decision.plans.inputs[:, 0] != proposed.inputs).any(axis=1)
+            changed = is_changed(decision.plans.inputs, proposed.inputs)
             status = classify(task.promised(decision), decision.solved, changed)
             records.append(Record(task, proposed, decision, status))
         self._remember(situation.states, estimate, records)

@@ -69,15 +69,15 @@ def _compile_kernels(core: FilterCore, level: Level, moving: Obstacles | None) -
     problem = _problem(core, level, builder.moving(moving, drift) + tightened)
     solution = tried(problem, model.resting(1))
     plans = solution.plans
+    decision = Decision.of(solution, level.strategy.fresh(1))
     if plans.finite:
         objective = Objective(level.strategy.costs[0], plans.states.copy(), plans.inputs)
         subproblem(problem, objective, plans, Search(), 0, model.unblocked)
         least_bad(problem, objective, plans)
         task = Task(ALONE, level, problem, fixed, moving)
-        decision = Decision.of(solution, core.warm_start)
         record = Record(task, Proposal(plans.inputs[:, 0]), decision, np.array([RELAXED]))
         Explainer(record, 0).explanation()
-    model.shifted(plans.inputs)
+    level.strategy.carried_over(problem, model.rest[None], decision)
     monitor = ModelErrorMonitor(model.dynamics, 1)
     for miss in (0.0, 1e-3):
         monitor.compare(problem.states + miss, in_episode=True)

@@ -1,48 +1,49 @@
 """Condensing: rows on the knots become rows on a QP's variables, by the chain rule."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import vectorised
 from ccmpc_gym.constraints.interface import INDEX, Rows
 from ccmpc_gym.robots.actuators.polytope import Polytope
-from ccmpc_gym.robots.motion import Motion, Sensitivity
+from ccmpc_gym.robots.bodies.spheres import Ball, Spheres
+from ccmpc_gym.robots.motion import Sensitivity
 
 NO_STAGE = 10**9  # later than any
 PADDING_ALLOWANCE = 1.25  # rows allow for more padding than a plan has, as the next plan's differs
 
 
-class FlatMotion(NamedTuple):
-    """Holds a `Motion` and its `Sensitivity`, with one axis for the E entries of all knots."""
+class Slopes:
+    """Holds the `sensitivity` of the states' knots, and each form of it that was asked for."""
 
-    knots: Array  # (B, E)
-    padding: Array  # (B, E)
-    slopes: Array  # (B or 1, E, V)
-    span: Array  # (B or 1, E)
-    knot_size: int  # the entries of one knot
+    def __init__(self, sensitivity: Sensitivity, body: Spheres) -> None:
+        self.sensitivity = sensitivity
+        self._body = body
+        self._flat: dict[bool, tuple[Array, Array]] = {}
 
-
-def flattened(motion: Motion, sensitivity: Sensitivity) -> FlatMotion:
-    """Return the motion and its sensitivity as `condense` reads them."""
-    knots = motion.knots.reshape(len(motion.knots), -1)
-    entries = knots.shape[1]
-    return FlatMotion(
-        knots,
-        motion.padding.reshape(knots.shape),
-        sensitivity.slopes.reshape(len(sensitivity.slopes), entries, -1),
-        sensitivity.span.reshape(-1, entries),
-        entries // motion.knots.shape[1],
-    )
+    def flat(self, on_spheres: bool) -> tuple[Array, Array]:
+        """Return the slopes (B or 1, E, V) and spans (B or 1, E) of the E entries of all knots."""
+        if on_spheres not in self._flat:
+            slopes, span = self.sensitivity
+            # A ball's knots are some of the states'. A body's rows are converted to the states.
+            if on_spheres and isinstance(self._body, Ball):
+                slopes, span = self._body.sensitivity(self.sensitivity)
+            span = span.reshape(len(span), -1)
+            self._flat[on_spheres] = slopes.reshape(*span.shape, -1), span
+        return self._flat[on_spheres]
 
 
 @vectorised
 def condense(
     rows: Rows,
-    motion: FlatMotion,
+    all_knots: Array,
+    all_padding: Array,
+    all_effects: Array,
+    all_spans: Array,
+    knot_count: int,
     aims: Array,
-    slacks: tuple[int, int],
+    first_slack: int,
+    last_slack: int,
     near: float,
     reach_tolerance: float,
     polytope: Polytope,
@@ -51,32 +52,36 @@ def condense(
     """Add to `polytope` those of one constraint's `rows` that may come to bind.
 
     Args:
+        all_knots: (B, E) the entries of the `knot_count` knots that the rows read.
+        all_padding: (B, E) of those entries.
+        all_effects: (B or 1, E, V) their slopes by the variables.
+        all_spans: (B or 1, E) the most that they change across the input bounds.
         aims: (B, V) the change that would take the plans to their targets.
-        slacks: the constraint's first and last, among those of all constraints.
+        first_slack: the constraint's first, among those of all constraints.
+        last_slack: and its last.
         near: a row is kept if it can fail within about this share of the box, from the plan or
             from its target. Early inputs change most, so early rows count from further off.
         reach_tolerance: a row that the whole box misses by more metres than this is out of reach.
         out_of_reach: (B,) is lowered to the stage of each such row.
     """
-    first_slack, last_slack = slacks
-    lower, upper = polytope.lower, polytope.upper
-    matrix = polytope.matrix
+    lower, upper, matrix, least, slack_indices, counts = polytope
     size = INDEX(aims.shape[1])
-    moved = np.empty(motion.knots.shape[1])  # what the aims do to each entry
+    moved = np.empty(all_knots.shape[1])  # what the aims do to each entry
     for plan in range(len(aims)):
         entries = rows.entries[plan % len(rows.entries)]
         slopes = rows.slopes[plan % len(rows.slopes)]
         bounds = rows.bounds[plan % len(rows.bounds)]
-        effects = motion.slopes[plan % len(motion.slopes)]
-        span = motion.span[plan % len(motion.span)]
-        knots, padding = motion.knots[plan], motion.padding[plan]
+        slacks = rows.slack_indices[plan % len(rows.slack_indices)]
+        effects = all_effects[plan % len(all_effects)]
+        span = all_spans[plan % len(all_spans)]
+        knots, padding = all_knots[plan], all_padding[plan]
         for entry in range(INDEX(len(knots))):
             total = 0.0
             for v in range(size):
                 total += effects[entry, v] * aims[plan, v]
             moved[entry] = total
 
-        count = polytope.counts[plan]
+        count = counts[plan]
         for row in range(INDEX(rows.counts[plan % len(rows.counts)])):
             room = -bounds[row]  # by which the row holds at the plan
             swing = 0.0  # a rough bound on its change across the box
@@ -110,10 +115,9 @@ def condense(
                 continue
 
             if room + middle + reach < -reach_tolerance:
-                knot = entries[row, -1] // motion.knot_size
+                knot = entries[row, -1] * knot_count // len(knots)
                 out_of_reach[plan] = min(out_of_reach[plan], (knot - 1) // 2)
-            slack = first_slack + rows.slack_indices[plan % len(rows.slack_indices), row]
-            polytope.slack_indices[plan, count] = min(slack, last_slack)
-            polytope.bounds[plan, count] = -room
+            slack_indices[plan, count] = min(first_slack + slacks[row], last_slack)
+            least[plan, count] = -room
             count += 1
-        polytope.counts[plan] = count
+        counts[plan] = count

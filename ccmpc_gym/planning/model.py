@@ -6,12 +6,13 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.constraints.layout import PlanLayout
+from ccmpc_gym.planning.condensing import Slopes
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.planning.stages import Blocks, Stages, shift, stages_for
 from ccmpc_gym.robots.actuators.actuator import DIRECT, Actuator
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.limits import Limits
-from ccmpc_gym.robots.motion import Motion, Sensitivity
+from ccmpc_gym.robots.motion import Motion
 from ccmpc_gym.robots.rate_limiter import ramp_steps
 
 MAX_PLAN_INPUTS = 1000
@@ -81,7 +82,7 @@ class Model:
         self.blocks = self.unblocked = Blocks([1] * self.horizon, dynamics.input_dim)
         if stages.blocks:
             self.blocks = Blocks(stages.blocks, dynamics.input_dim)
-        self._constant_slopes: dict[Blocks, Sensitivity] = {}
+        self._constant_slopes: dict[Blocks, Slopes] = {}
 
     def limits(self, fraction: float) -> Limits:
         """Return the limits for plans whose inputs after the first get `fraction` of the range."""
@@ -98,13 +99,14 @@ class Model:
         shift(plans, self.lengths, self.rest, moved)
         return moved
 
-    def sensitivity(self, motion: Motion, inputs: Array, blocks: Blocks) -> Sensitivity:
+    def slopes(self, motion: Motion, inputs: Array, blocks: Blocks) -> Slopes:
         """Return how the motion of the plans `inputs` follows the variables of `blocks`."""
         if blocks in self._constant_slopes:
             return self._constant_slopes[blocks]
         sensitivity = self.predictor.sensitivity(motion, inputs)
         if blocks is not self.unblocked:
             sensitivity = sensitivity._replace(slopes=blocks.merged(sensitivity.slopes))
+        slopes = Slopes(sensitivity, self.layout.body)
         if self.dynamics.linear:
-            self._constant_slopes[blocks] = sensitivity
-        return sensitivity
+            self._constant_slopes[blocks] = slopes
+        return slopes

@@ -11,7 +11,6 @@ Shapes are for B plans of N stages, for a robot with n states and m inputs.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -60,6 +59,8 @@ class Solution(NamedTuple):
         Args:
             only: (B,) if given, the other robots make no attempt.
         """
+        if all(self.found.tolist()):  # the usual case, which this tests quickest
+            return self
         due = ~self.found if only is None else only & ~self.found
         return update(due, self, attempt, *arguments)
 
@@ -147,10 +148,10 @@ class Problem(NamedTuple):
         limits = self.limits
         if self.shares is not None:
             box = np.array([limits.low, limits.high]).repeat(len(self.states), axis=1)
-            later = self.shares.later.swapaxes(0, 1)[:, :, None]
-            cut = limits.rest + later * (box[:, :, 1:] - limits.rest)
-            box[:, :, 1:] = np.where(later < 1, cut, box[:, :, 1:])
-            limits = replace(limits, low=box[0], high=box[1])
+            later = box[:, :, 1:]
+            shares = self.shares.later.swapaxes(0, 1)[:, :, None]
+            np.copyto(later, limits.rest + shares * (later - limits.rest), where=shares < 1)
+            limits = limits.with_box(box[0], box[1])
         return self.model.actuator.limits(self.actuator_state, limits, self.model.full)
 
     def reached(self, commands: Array) -> Array:

@@ -46,10 +46,10 @@ def quadratic(
     linear = problem.model.dynamics.linear
     weights = input_weights(problem, cost)
     if not linear:
-        hessians, scales = _curvature(problem, cost, slopes, blocks)
+        hessians, scales = _curvature(problem, cost, weights, slopes, blocks)
     else:
         if blocks not in cost.curvatures:
-            cost.curvatures[blocks] = _curvature(problem, cost, slopes[:1], blocks)
+            cost.curvatures[blocks] = _curvature(problem, cost, weights, slopes[:1], blocks)
         hessians, scales = cost.curvatures[blocks]
     gradients = np.zeros((len(about.inputs), blocks.size))
     _add_gradients(
@@ -72,7 +72,9 @@ def quadratic(
     return Quadratic(hessians, gradients + price * slope, scales, constant=False)
 
 
-def _curvature(problem: Problem, cost: Cost, slopes: Array, blocks: Blocks) -> tuple[Array, Array]:
+def _curvature(
+    problem: Problem, cost: Cost, weights: Array, slopes: Array, blocks: Blocks
+) -> tuple[Array, Array]:
     """Return the scaled Gauss-Newton Hessians, and the factors that have scaled them."""
     model = problem.model
     weighted = cost.weighted_states
@@ -82,7 +84,7 @@ def _curvature(problem: Problem, cost: Cost, slopes: Array, blocks: Blocks) -> t
     roots = roots.reshape(count, model.horizon * len(weighted), blocks.size)
     hessians = roots.swapaxes(1, 2) @ roots
     diagonals = hessians.reshape(count, -1)[:, :: blocks.size + 1]
-    by_inputs = np.add.reduceat(input_weights(problem, cost), blocks.starts, axis=1)
+    by_inputs = np.add.reduceat(weights, blocks.starts, axis=1)
     diagonals += by_inputs.reshape(-1, blocks.size)
 
     per_stage = diagonals.reshape(count, -1, len(model.rest)) / blocks.lengths[:, None] ** 2

@@ -46,8 +46,8 @@ def optimise(
     """
     # A robot that is giving way likely has no safe plan, so it spends less on looking for one.
     gave_way = warm.gave_way
-    solution = Solution.none(guess).or_else(solve, problem, objective, guess, only=~gave_way)
-    solution = solution.or_else(solve, problem, objective, guess, _HASTY, only=gave_way)
+    solution = update(~gave_way, Solution.none(guess), solve, problem, objective, guess)
+    solution = update(gave_way, solution, solve, problem, objective, guess, _HASTY)
     solution, warm = escape_local_minimum(problem, objective, solution, warm)
     solution = solution.or_else(recover, problem, objective, guess, warm)
     return Decision.of(solution, warm).or_else(give_way, problem, objective, guess, warm)

@@ -1,6 +1,5 @@
 """The problem linearised about some plans: a quadratic programme in the change to their inputs."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +8,14 @@ from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.interface import Rows
 from ccmpc_gym.planning.body_rows import on_states
-from ccmpc_gym.planning.condensing import NO_STAGE, FlatMotion, condense, flattened
+from ccmpc_gym.planning.condensing import NO_STAGE, Slopes, condense
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Search, Trajectory, stop_of, with_spheres
 from ccmpc_gym.planning.quadratic import Quadratic, quadratic
 from ccmpc_gym.planning.stages import Blocks
 from ccmpc_gym.robots.actuators.polytope import Polytope, empty_polytope
-from ccmpc_gym.robots.bodies.spheres import Ball
 from ccmpc_gym.robots.bodies.sweep import with_stage_middles
-from ccmpc_gym.robots.motion import Motion, Sensitivity
+from ccmpc_gym.robots.motion import Motion
 
 BEYOND_CHECK = 2e-3  # of the robot's length; rows ask for up to about this much more than the check
 # A row is left out if it holds for this share of the way to any inputs. That is sound, as every
@@ -54,16 +52,18 @@ def subproblem(
         blocks: the variables.
     """
     model = problem.model
+    plans = len(about.inputs)
     states = about.motion
-    sensitivity = model.sensitivity(states, about.inputs, blocks)
+    slopes = model.slopes(states, about.inputs, blocks)
     if stop := stop_of(problem):
-        states, sensitivity = stop.linearise(states, sensitivity)
-    linearised = list(_linearised(problem, states, sensitivity))
+        states, sensitivity = stop.linearise(states, slopes.sensitivity)
+        slopes = Slopes(sensitivity, model.layout.body)
+    linearised = _linearised(problem, states)
 
     limits = problem.input_limits()
     actuator_rows = model.actuator.row_count(limits, len(blocks.starts))
     capacity = 1 + actuator_rows + sum([rows.entries.shape[1] for rows, _ in linearised])
-    polytope = empty_polytope(len(about.inputs), blocks.size, capacity)
+    polytope = empty_polytope(plans, blocks.size, capacity)
     aims = np.empty(polytope.lower.shape)
     _write_box(
         about.inputs,
@@ -78,17 +78,31 @@ def subproblem(
     )
     model.actuator.write_rows(problem.actuator_state, limits, about.inputs, blocks.starts, polytope)
 
-    out_of_reach = np.full(len(about.inputs), NO_STAGE)
+    out_of_reach = np.array([NO_STAGE] * plans)
     near = _NEAR if model.dynamics.linear else 1.0
     # A soft row can always be met.
     reach_tolerance = np.inf if search.prices else BEYOND_CHECK * model.layout.length
     first_slack = 0
     for constraint, (rows, motion) in zip(problem.constraints, linearised, strict=True):
-        slacks = first_slack, first_slack + constraint.slack_count - 1
-        condense(rows, motion, aims, slacks, near, reach_tolerance, polytope, out_of_reach)
+        effects, spans = slopes.flat(constraint.on_spheres)
+        condense(
+            rows,
+            motion.knots.reshape(plans, -1),
+            motion.padding.reshape(plans, -1),
+            effects,
+            spans,
+            motion.knots.shape[1],
+            aims,
+            first_slack,
+            first_slack + constraint.slack_count - 1,
+            near,
+            reach_tolerance,
+            polytope,
+            out_of_reach,
+        )
         first_slack += constraint.slack_count
 
-    cost = quadratic(problem, objective, about, sensitivity.slopes, blocks)
+    cost = quadratic(problem, objective, about, slopes.sensitivity.slopes, blocks)
     if (share := share_of_the_way(iteration)) < 1:
         cost = cost._replace(gradients=share * cost.gradients)
     is_quadratic = cost.constant and share == 1 and not (actuator_rows or model.linear_shortcuts)
@@ -103,27 +117,22 @@ def share_of_the_way(iteration: int) -> float:
     return _DAMPING ** max(iteration + 1 - _UNDAMPED_ITERATIONS, 0)
 
 
-def _linearised(
-    problem: Problem, states: Motion, sensitivity: Sensitivity
-) -> Iterator[tuple[Rows, FlatMotion]]:
-    """Yield each constraint's rows, and the motion whose knots they read."""
+def _linearised(problem: Problem, states: Motion) -> list[tuple[Rows, Motion]]:
+    """Return each constraint's rows, and the motion whose knots they read."""
     layout = problem.model.layout
-    body = layout.body
-    spheres = with_spheres(problem, states).spheres
-    of_states = flattened(states, sensitivity)
-    if isinstance(body, Ball):  # its knots are some of the states', so its rows need no converting
-        of_spheres = flattened(spheres, body.sensitivity(sensitivity))
-    elif spheres is not states:
+    motions = with_spheres(problem, states)
+    body = layout.dynamics.body
+    if body and motions.spheres is not states:
         slopes = body.slopes_at(with_stage_middles(states.knots))
-        of_spheres = of_states._replace(padding=0 * of_states.padding)
+    linearised = []
     for constraint in problem.constraints:
-        if not constraint.on_spheres:
-            yield constraint.linearise(problem.robots, states), of_states
-            continue
-        rows = constraint.linearise(problem.robots, spheres)
-        if not isinstance(body, Ball):
-            rows = on_states(rows, spheres, states.knots, slopes, layout.steerable_spheres)
-        yield rows, of_spheres
+        motion = motions.read_by(constraint)
+        rows = constraint.linearise(problem.robots, motion)
+        if body and constraint.on_spheres:
+            rows = on_states(rows, motion, states.knots, slopes, layout.steerable_spheres)
+            motion = Motion(states.knots, 0 * states.padding)  # the rows allow for that already
+        linearised.append((rows, motion))
+    return linearised
 
 
 @compiled

@@ -20,6 +20,7 @@ class WarmStart(NamedTuple):
     inputs: Array  # (B, N, m) the last plan
     safe: Mask  # (B,) as in the last `Decision`
     solved: Mask  # (B,) likewise
+    changed: Mask  # (B,) whether the last step applied another input than the proposed one
     proposed: Array  # (B, m) at the last step
     applied: Array  # (B, m) at the last step
     correction: Array  # (B, N, m) the last plan that steered; a pass only proves an action safe
@@ -42,6 +43,7 @@ class WarmStart(NamedTuple):
             inputs=plan,
             safe=no,
             solved=no,
+            changed=no,
             proposed=plan[:, 0].copy(),
             applied=plan[:, 0].copy(),
             correction=plan.copy(),
@@ -57,11 +59,6 @@ class WarmStart(NamedTuple):
     def gave_way(self) -> Mask:
         """Whether the last step found no safe plan, and took the least bad one."""
         return self.solved & ~self.safe
-
-    @property
-    def changed(self) -> Mask:
-        """Whether the last step applied another input than the proposed one."""
-        return (self.applied != self.proposed).any(axis=1)
 
     def with_stages(self, stages: int) -> "WarmStart":
         """Return it with its plans cut to so many stages, or with their last inputs held."""
@@ -87,7 +84,7 @@ class Decision(NamedTuple):
 
     def or_else(self, attempt: Callable[..., "Decision"], *arguments: Any) -> "Decision":
         """Call `attempt` with the batched `arguments` of the robots that have no safe plan yet."""
-        return update(~self.safe, self, attempt, *arguments)
+        return self if all(self.safe.tolist()) else update(~self.safe, self, attempt, *arguments)
 
 
 def held_for(plans: Array, stages: int) -> Array:

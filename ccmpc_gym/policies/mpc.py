@@ -39,7 +39,6 @@ _KEYWORDS = (
     "lyapunov_rate",
     "lyapunov_weight",
 )
-_UNCHANGED = np.array([False])  # a controller proposes its own input
 
 
 def task_of(env: Any) -> Task:
@@ -120,7 +119,7 @@ class _TrackingMPC(FixedSettings, ABC):
                 self._memories.pop(index, None)
         deadline = self.settings.deadline()
         decisions = [self._plan(index, seen, deadline) for index, seen in enumerate(batch)]
-        worst = max(classify(one.safe, one.solved, _UNCHANGED).item() for one in decisions)
+        worst = max(classify(one.safe, one.solved, one.warm.changed).item() for one in decisions)
         self.status = "optimal" if worst == PASSED else STATUSES[worst]
         firsts = np.array([decision.plans.inputs[0, 0] for decision in decisions])
         actions = (firsts / self._task.action_scale).astype(np.float32)
@@ -142,7 +141,8 @@ class _TrackingMPC(FixedSettings, ABC):
         state_targets, input_targets = self._targets(observation)
         objective = Objective(self._cost, state_targets[None].copy(), input_targets[None].copy())
         decision = optimise(problem, objective, rollout(problem, warm.inputs), warm)
-        decision = self._strategy.carried_over(problem, decision.plans.inputs[:, 0], decision)
+        own_input = decision.plans.inputs[:, 0]  # a controller proposes what it applies
+        decision = self._strategy.carried_over(problem, own_input, decision)
         self._memories[index] = decision.warm, margins
         self._fallbacks.consider(problem, decision)
         return decision

@@ -27,6 +27,10 @@ class Limits:
     rest: Array
     response_steps: Array
 
+    def with_box(self, low: Array, high: Array) -> "Limits":
+        """Return the same limits with another box."""
+        return Limits(low, high, self.norms, self.rest, self.response_steps)
+
     def from_stage(self, first: int) -> "Limits":
         """Return the limits of the stages from `first` on."""
         return Limits(

@@ -88,7 +88,7 @@ def test_the_stop_after_a_plan_and_its_slopes(names_velocity):
     def linearised(flat):
         plans = rollout(problem_of(model, state), flat.reshape(1, 4, 2))
         return model.layout.stop.linearise(
-            plans.motion, model.sensitivity(plans.motion, inputs, model.unblocked)
+            plans.motion, model.slopes(plans.motion, inputs, model.unblocked).sensitivity
         )
 
     expected = approx_fprime(inputs.ravel(), lambda flat: linearised(flat)[0].knots.ravel(), 1e-7)

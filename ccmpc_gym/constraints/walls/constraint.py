@@ -23,6 +23,7 @@ from ccmpc_gym.constraints.walls.index import Region, SegmentIndex
 from ccmpc_gym.constraints.walls.loops import IGNORED
 from ccmpc_gym.robots.motion import Motion
 
+_ALL_PLANS = slice(None)
 _BACKOFF = 1e-3  # of the robot's length; rows ask for this much more than the check does
 _MAX_PLANES = {2: 6, 3: 8}  # for each stage and sphere, by the walls' dimension
 
@@ -98,7 +99,7 @@ class WallConstraint(Constraint):
                     clearances = np.where(gaps < clearances, clearances, IGNORED)
                 else:
                     clearances = np.minimum(gaps, clearances)
-            plan_rows = Rows(*[field[plans] for field in rows])
+            plan_rows = rows if plans is _ALL_PLANS else Rows._make(part[plans] for part in rows)
             loops.linearise(
                 knots[plans], padding[plans], walls, clearances, planes, self._backoff, plan_rows
             )
@@ -151,7 +152,7 @@ class WallConstraint(Constraint):
     ) -> Iterator[tuple[slice, NearbyWalls]]:
         """Yield each plan with the walls that can matter to it, or all at once if they share."""
         if self._shared_walls is not None:
-            yield slice(None), (self._shared_walls, self._clearances)
+            yield _ALL_PLANS, (self._shared_walls, self._clearances)
             return
         for plan, robot in enumerate(robots.tolist()):
             yield slice(plan, plan + 1), self._walls_near(robot, motion, plan)

@@ -5,6 +5,7 @@
 
 import numpy as np
 
+from ccmpc_gym.batch import update
 from ccmpc_gym.checks import Array
 from ccmpc_gym.filtering.strategies import attempts
 from ccmpc_gym.filtering.strategies.intent import Intent, near_the_action, near_the_plans
@@ -43,9 +44,8 @@ class PaperStrategy(Strategy):
         problem = self.scaled(problem, intent)
         solution = Solution.none(unsafe)
         if intent.plans is None:  # a robot that is giving way likely has no safe plan at all
-            solution = solution.or_else(
-                self.continuation, problem, intent, unsafe, warm, only=~warm.gave_way
-            )
+            hopeful = ~warm.gave_way
+            solution = update(hopeful, solution, self.continuation, problem, intent, unsafe, warm)
         return Decision.of(solution, warm).or_else(self.steer, problem, intent, unsafe, warm)
 
     def continuation(
@@ -55,7 +55,7 @@ class PaperStrategy(Strategy):
         solution = Solution.none(unsafe)
         if self.model.linear_shortcuts:
             passed = warm.safe & ~warm.changed
-            solution = solution.or_else(attempts.dodging_harder, problem, unsafe, only=passed)
+            solution = update(passed, solution, attempts.dodging_harder, problem, unsafe)
         return solution.or_else(attempts.keeping_the_action, problem, intent, unsafe)
 
     def steer(

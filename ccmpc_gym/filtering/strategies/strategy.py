@@ -11,6 +11,7 @@ from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Problem
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.planning.stages import stages_for
+from ccmpc_gym.planning.status import is_changed
 from ccmpc_gym.planning.warm_start import Decision, WarmStart
 from ccmpc_gym.robots.actuators.actuator import Actuator
 from ccmpc_gym.robots.dynamics import Dynamics
@@ -93,6 +94,7 @@ class Strategy(ABC):
             inputs=self.carried_on(problem, plans.inputs),
             safe=safe,
             solved=solved,
+            changed=is_changed(plans.inputs, proposed),
             proposed=proposed,
             applied=plans.inputs[:, 0],
             correction=self.shifted(warm.correction),

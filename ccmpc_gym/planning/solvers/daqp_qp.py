@@ -9,6 +9,7 @@ import numpy as np
 from ccmpc_gym.checks import Array
 from ccmpc_gym.planning.objective import Cost
 from ccmpc_gym.planning.solvers.base import QP, QPSolver
+from ccmpc_gym.robots.actuators.polytope import NO_SLACK
 
 # DAQP's own constants.
 _OPTIMAL = 1
@@ -113,11 +114,13 @@ def _afresh(qp: QP, seconds: float) -> Array | None:
         gradient = np.concatenate([gradient, qp.prices.linear])
         matrix = np.zeros((len(matrix), size + slacks))
         matrix[:, :size] = qp.matrix
-        matrix[:, size:] = qp.slack_indices[:, None] == np.arange(slacks)
+        (soft,) = (qp.slack_indices != NO_SLACK).nonzero()
+        matrix[soft, size + qp.slack_indices[soft]] = 1.0
     units = hessian.diagonal() ** -0.5
-    lower = np.concatenate([qp.lower / units[:size], np.zeros(slacks), qp.bounds])
-    upper = np.full(len(lower), _UNBOUNDED)
-    upper[:size] = qp.upper / units[:size]
+    input_units = units[:size]
+    lower = np.concatenate([qp.lower / input_units, np.zeros(slacks), qp.bounds])
+    upper = np.zeros(len(lower)) + _UNBOUNDED
+    upper[:size] = qp.upper / input_units
     sense = np.zeros(len(lower), np.intc)
     sense[size : size + slacks] = _AT_LOWER  # most slacks stay at zero
     answer, _, status, _ = daqp.solve(
@@ -132,7 +135,7 @@ def _afresh(qp: QP, seconds: float) -> Array | None:
         **_SETTINGS,
     )
     if status >= _OPTIMAL:  # or nearly so, which will do: each plan is checked
-        return (answer * units)[:size]
+        return answer[:size] * input_units
     if status == _OUT_OF_TIME or (status == _INFEASIBLE and not slacks):
         return None
     raise RuntimeError(f"DAQP stopped with exit flag {status}")

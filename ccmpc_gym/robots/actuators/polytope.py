@@ -25,11 +25,10 @@ class Polytope(NamedTuple):
 
 def empty_polytope(plans: int, variables: int, capacity: int) -> Polytope:
     """Allocate room for `capacity` rows, with none in use and the box not yet written."""
-    return Polytope(
-        lower=np.empty((plans, variables)),
-        upper=np.empty((plans, variables)),
-        matrix=np.empty((plans, capacity, variables)),
-        bounds=np.empty((plans, capacity)),
-        slack_indices=np.full((plans, capacity), NO_SLACK),
-        counts=np.zeros(plans, np.int64),
-    )
+    lower = np.empty((plans, variables))
+    upper = np.empty((plans, variables))
+    matrix = np.empty((plans, capacity, variables))
+    bounds = np.empty((plans, capacity))
+    slack_indices = np.empty((plans, capacity), np.int64)
+    slack_indices.fill(NO_SLACK)
+    return Polytope(lower, upper, matrix, bounds, slack_indices, np.zeros(plans, np.int64))

@@ -1,7 +1,5 @@
 """The actuator of a robot with a `max_input_rate`, as behind a velocity smoother."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ccmpc_gym.checks import Array, Integers
@@ -30,12 +28,9 @@ class RateLimited(Actuator):
         steps = np.append(1.0, _EASING * wanted.response_steps[1:])
         for_each = np.ones((len(state.present), 1, 1))
         low, high = wanted.low * for_each, wanted.high * for_each
-        return replace(
-            wanted,
-            low=np.minimum(self.inputs_from(state, low, steps), low),
-            high=np.maximum(self.inputs_from(state, high, steps), high),
-            norms=full.norms,
-        )
+        low = np.minimum(self.inputs_from(state, low, steps), low)
+        high = np.maximum(self.inputs_from(state, high, steps), high)
+        return Limits(low, high, full.norms, wanted.rest, wanted.response_steps)
 
     def norms(self, limits: Limits, inputs: Array) -> Array:
         """Allow for an input that leaves the ball on its way between two commands."""
