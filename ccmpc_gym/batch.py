@@ -18,6 +18,7 @@ from ccmpc_gym.checks import Array, Integers, Mask
 
 Value = TypeVar("Value")
 Values = TypeVarTuple("Values")
+_BATCHED = np.ndarray, tuple
 
 
 class Subset:
@@ -104,7 +105,8 @@ def _take(value: Any, indices: Integers) -> Any:
     if isinstance(value, np.ndarray):
         return value.take(indices, axis=0)
     if isinstance(value, tuple):
-        return tuple.__new__(type(value), [_take(field, indices) for field in value])
+        fields = [_take(one, indices) if isinstance(one, _BATCHED) else one for one in value]
+        return tuple.__new__(type(value), fields)
     return value
 
 

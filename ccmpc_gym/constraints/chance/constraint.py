@@ -96,8 +96,9 @@ class ChanceConstraint(Constraint):
         semi_axes, _, rotations = self.ellipsoids.forecast.batched_constants()
         indices = robots % len(rotations)
         radii = self.ellipsoids.layout.body.radii[:, None]
-        offsets = motion.knots[:, None, 0] - self.centres[robots, :, None, 0]
-        scaled = offsets @ rotations[indices] / (semi_axes[indices, :, None] + radii)
+        offsets = motion.knots[:, None, 0] - self.centres[:, :, :1].take(robots, axis=0)
+        sizes = semi_axes.take(indices, axis=0)[:, :, None] + radii
+        scaled = offsets @ rotations.take(indices, axis=0) / sizes
         is_inside = np.vecdot(scaled, scaled) < 1
         if self.chosen is not None:
             is_inside &= self.chosen[robots]

@@ -1,5 +1,6 @@
 """The ellipsoids that the spheres' centres must stay out of, and their noise, at each sample."""
 
+import copy
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -48,10 +49,10 @@ class Ellipsoids:
         caution: how far to keep from the obstacles.
         forecast: the obstacles; their centres are not read.
         drift: the model's error, by which they grow. What later stages add counts as inflation.
-        is_eased: whether to be less cautious far ahead, and not to count the present estimate's
-            error as noise.
 
     Attributes:
+        is_eased: whether this is less cautious far ahead, and does not count the present estimate's
+            error as noise.
         noise: (B or 1, M, N + 1, d, d) the covariance S of each stage's condition.
         tables: (B, S, M, N + 1) the records of `tables.py`.
     """
@@ -62,38 +63,36 @@ class Ellipsoids:
         caution: Caution,
         forecast: Forecast,
         drift: Drift | None = None,
-        is_eased: bool = False,
     ) -> None:
         self.layout = layout
         self.caution = caution
         self.forecast = forecast
         self._drift = drift
-        self.is_eased = is_eased
+        self.is_eased = False
 
-        weight = _EASED_WEIGHT if is_eased else 1.0
-        rates = _rates(caution, layout.lengths, weight)
-        semi_axes, covariances, rotations = forecast.batched_constants()
-        present = covariances[:, :, :1]
-        if not caution.use_noise:
-            covariances = 0 * covariances
-
-        growing_steps = caution.eased_growing_steps if is_eased else caution.growing_steps
-        spread = staged_covariances(covariances, np.minimum(layout.samples, growing_steps))
-        growth = weight * caution.inflation * maths.spread_growth(spread)
+        semi_axes, covariances, self._rotations = forecast.batched_constants()
+        self._covariances = covariances if caution.use_noise else 0 * covariances
         radii = layout.body.radii + caution.margin
         if drift is not None:
-            first = drift.metres[:, :1]
-            later = (drift.metres - first)[:, None, :, None, None] * np.eye(layout.dynamics.dim)
-            radii = radii + first * drift.shares
-            growth = growth + weight * later
-
+            radii = radii + drift.metres[:, :1] * drift.shares
+        self._semi_axes = maths.enclosing_axes(semi_axes[:, None], radii[..., None, None])
         most_steps = max(caution.eased_growing_steps // layout.horizon, 1)
-        self.noise = staged_covariances(covariances, np.minimum((1, *layout.lengths), most_steps))
-        if is_eased:
-            self.noise = maths.added_noise(present, self.noise, rates.gamma)
+        steps = [min(length, most_steps) for length in (1, *layout.lengths)]
+        self.noise = staged_covariances(self._covariances, np.array(steps))
+        self.fill_tables(caution.growing_steps, weight=1.0)
 
-        semi_axes = maths.enclosing_axes(semi_axes[:, None], radii[..., None, None])
-        self.tables = tabulate(semi_axes, rotations, growth, self.noise, rates, caution.quantile)
+    def fill_tables(self, growing_steps: int, weight: float) -> None:
+        """Fill in the `tables`, with the later stages' inflation and barrier at this `weight`."""
+        layout = self.layout
+        spread = staged_covariances(self._covariances, np.minimum(layout.samples, growing_steps))
+        growth = weight * self.caution.inflation * maths.spread_growth(spread)
+        if self._drift is not None:
+            later = self._drift.metres - self._drift.metres[:, :1]
+            growth = growth + weight * (later[:, None, :, None, None] * np.eye(layout.dynamics.dim))
+        rates = _rates(self.caution, layout.lengths, weight)
+        self.tables = tabulate(
+            self._semi_axes, self._rotations, growth, self.noise, rates, self.caution.quantile
+        )
 
     @property
     def shapes(self) -> Array:
@@ -103,7 +102,12 @@ class Ellipsoids:
     @cached_property
     def eased(self) -> "Ellipsoids":
         """The same obstacles, with the lesser caution of a robot that gives way."""
-        return Ellipsoids(self.layout, self.caution, self.forecast, self._drift, is_eased=True)
+        eased = copy.copy(self)
+        eased.is_eased = True
+        gamma = _rates(self.caution, self.layout.lengths, _EASED_WEIGHT).gamma
+        eased.noise = maths.added_noise(self._covariances[:, :, :1], self.noise, gamma)
+        eased.fill_tables(self.caution.eased_growing_steps, _EASED_WEIGHT)
+        return eased
 
     @cached_property
     def bare(self) -> "Ellipsoids":
