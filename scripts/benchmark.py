@@ -67,7 +67,7 @@ def measure(name: str, other: Checkout | None, options: argparse.Namespace) -> s
     """Return the tables of one benchmark, for this checkout and for `other` if there is one."""
     effort = QUICK_EFFORT if options.quick else 1.0
     if name == STEPS:
-        return steps.tables(
+        return steps.table(
             other,
             scenes=options.scenes or steps.SCENE_NAMES,
             episodes=options.episodes or math.ceil(steps.EPISODES * effort),

@@ -16,7 +16,7 @@ from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.fixed import FixedSettings
 from ccmpc_gym.robots.motion import Motion
 
-Axes = tuple[int, ...]  # one entry for each dimension, so that Numba unrolls loops over them
+Axes = tuple[int, ...]  # `(0,) * dim`: Numba compiles a tuple's length in, and unrolls loops on it
 INDEX = np.uint32  # unsigned, so that compiled code need not check for negatives
 
 TOUCH = 1e-6  # metres; nearer counts as touching, which allows for a float32 action's rounding
@@ -26,11 +26,11 @@ ROUNDING = 1e-9  # how far past a bound the arithmetic may put a point between t
 class Priority(Enum):
     """Says how soon a constraint gives way, if no plan keeps them all."""
 
-    MARGIN = auto()  # first, and its later stages before its earlier ones
-    BODY = auto()  # where a moving thing is expected: its later stages far more readily
-    FIRM = auto()  # before anything is entered that the robot is now clear of
-    BOUND = auto()  # only to avoid a touch
-    SOLID = auto()  # last
+    MARGIN = auto()  # room kept from something; it gives way first, and soonest in later stages
+    BODY = auto()  # a moving obstacle's expected body; later stages give way far more readily
+    FIRM = auto()  # it gives way before the robot enters anything that it is now clear of
+    BOUND = auto()  # a limit on the state; it gives way only if the robot would else collide
+    SOLID = auto()  # a fixed thing itself; it gives way last
 
 
 class Rows(NamedTuple):

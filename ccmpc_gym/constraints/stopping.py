@@ -167,11 +167,12 @@ def _extend_sensitivity(stop: Stop, knots: Array, slopes: Array, span: Array) ->
     """Fill in the stop's two knots of a `Sensitivity`, by the chain rule through the velocity."""
     plans, _, size, inputs = slopes.shape
     axes = len(stop.states)
+    plan_end = knots.shape[1] - 1
     # The stop starts from the plan's last knot, and so moves as that does.
     for plan, knot, state in np.ndindex(plans, 2, size):
-        span[plan, knot - 2, state] = span[plan, -3, state]
+        span[plan, plan_end + 1 + knot, state] = span[plan, plan_end, state]
         for v in range(inputs):
-            slopes[plan, knot - 2, state, v] = slopes[plan, -3, state, v]
+            slopes[plan, plan_end + 1 + knot, state, v] = slopes[plan, plan_end, state, v]
 
     for plan, axis, other_axis in np.ndindex(plans, axes, axes):
         # This is the derivative of the distance on `axis` by the velocity on `other_axis`.
@@ -187,7 +188,8 @@ def _extend_sensitivity(stop: Stop, knots: Array, slopes: Array, span: Array) ->
             factor = _ROW_STRETCH * (knot + 1) / 2 * derivative
             factor *= stop.velocity_map[other_axis, source, state]
             if factor != 0:
-                span[plan, knot - 2, stopping] += abs(factor) * span[plan, source - 4, state]
+                of_stop = plan_end + 1 + knot
+                of_plan = plan_end - 1 + source  # the velocity reads the plan's last two knots
+                span[plan, of_stop, stopping] += abs(factor) * span[plan, of_plan, state]
                 for v in range(inputs):
-                    change = factor * slopes[plan, source - 4, state, v]
-                    slopes[plan, knot - 2, stopping, v] += change
+                    slopes[plan, of_stop, stopping, v] += factor * slopes[plan, of_plan, state, v]

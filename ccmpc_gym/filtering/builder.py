@@ -65,8 +65,9 @@ class ConstraintBuilder:
             step_pace=pace,
         )
         self.fall = settings.gamma * pace
-        movable = layout.steerable_spheres[2:-2:2].any(axis=(1, 2))
-        self._first_stage = int(np.append(movable, True).argmax())  # that an input can move
+        # The first stage whose end an input can move, or the horizon if there is none.
+        movable = np.flatnonzero(layout.steerable_spheres[2:-2:2].any(axis=(1, 2)))
+        self._first_stage = int(movable.min(initial=layout.horizon))
         bounded = settings.keep_bounds or isinstance(layout.body, Chain)  # an arm's are hard stops
         self.bounds = StateBounds(
             layout, settings.bounds_margin if bounded else None, terminal_bounds

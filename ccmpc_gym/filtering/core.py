@@ -25,7 +25,7 @@ from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, obstacles
 from ccmpc_gym.planning.problem import Problem
 from ccmpc_gym.planning.settings import override
 from ccmpc_gym.planning.solvers import make_solver
-from ccmpc_gym.planning.status import CORRECTED, classify, is_changed
+from ccmpc_gym.planning.status import RELAXED, classify, is_changed
 from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.table import box_inside, checked_table
@@ -105,7 +105,7 @@ class FilterCore:
         self.outcome = Outcome.before_any_step(first.model, count)
 
     def step(self, situation: Situation, proposal: Proposal, applied: Array | None = None) -> None:
-        """Decide each robot's next input, as `outcome`. If this raises, nothing has changed.
+        """Decide each robot's next input, as `outcome`. A step that does not fit changes nothing.
 
         Args:
             applied: (B, m) what the robots were really sent at their last step, as for `amend`.
@@ -244,7 +244,7 @@ class FilterCore:
         robots, level, drifts = group
         clear, on_arrival = self.adaptation.across_the_delay(estimate, obstacles, conditions)
         drift = self.adaptation.drift(robots, level.model) if drifts else None
-        metres = drift and drift.metres
+        metres = None if drift is None else drift.metres
         fixed = level.builder.fixed(conditions, margins)
         problem = Problem.of(
             level.model, fixed, estimate.states, estimate.actuator_state, self.solver, deadline
@@ -252,16 +252,17 @@ class FilterCore:
         problem, allowance = self._with_room(problem, robots, metres)
         moving, unavoidable = level.builder.avoidable(on_arrival, drift)
         own_body = contact_constraints(level.model.layout, metres)
+        problem = problem.with_constraints(moving + problem.constraints + own_body)
         return Task(
-            robots,
-            level,
-            problem.with_constraints(moving + problem.constraints + own_body),
-            fixed + own_body,
-            obstacles,
-            estimate.in_flight,
-            clear,
-            allowance,
-            unavoidable,
+            robots=robots,
+            level=level,
+            problem=problem,
+            fixed=fixed + own_body,
+            obstacles=obstacles,
+            in_flight=estimate.in_flight,
+            clear=clear,
+            allowance=allowance,
+            unavoidable=unavoidable,
         )
 
     def _with_room(
@@ -269,7 +270,7 @@ class FilterCore:
     ) -> tuple[Problem, Allowance | None]:
         """Fit the margins to the room that there is, if any robot may be short of it."""
         if problem.constraints and (drift is not None or self.settings.margin):
-            unsure = robots.of((self.outcome.status > CORRECTED) | (self.warm_start.step == 0))
+            unsure = robots.of((self.outcome.status >= RELAXED) | (self.warm_start.step == 0))
             if drift is not None or unsure.any():
                 last, expected = robots.take(self._allowance, self.outcome.plans.states[:, 1])
                 return with_room_at_hand(problem, drift, last, expected, unsure)
@@ -280,7 +281,8 @@ class FilterCore:
         self.records = records
         for record in records:
             robots = record.task.robots
-            store = robots.put if record is records[0] else robots.fill  # one copy is enough
+            # The first group's results go into a copy, which the other groups can then fill in.
+            store = robots.put if record is records[0] else robots.fill
             warm = record.decision.warm.with_stages(self.look_ahead.most_stages)
             self.warm_start = store(self.warm_start, warm)
             outcome = Outcome(record.decision.plans, record.status).first(self.settings.horizon)

@@ -111,12 +111,13 @@ class Explainer:
         motion = stop.extend(intended.motion) if stop else intended.motion
         path = path_of(self._model, self._in_flight, motion, self._soon)
 
-        ranked: list[tuple[Any, ...]] = []
+        # The least key wins: a constraint that the plan breaks, and then the most pressing one.
+        by_key: dict[tuple[bool, tuple[bool, float]], Cause] = {}
         for suspect in self._suspects(path):
             is_kept = check(problem.with_constraints(suspect.constraints), intended).item()
             cause, remoteness = self._blame(suspect, path)
-            ranked.append((is_kept, remoteness, len(ranked), cause))
-        return min(ranked)[-1] if ranked else _OWN_LIMITS
+            by_key.setdefault((is_kept, remoteness), cause)
+        return by_key[min(by_key)] if by_key else _OWN_LIMITS
 
     def _blame(self, suspect: _Suspect, path: Path) -> tuple[Cause, tuple[bool, float]]:
         """Return the suspect as a cause, and a key that is least for the most pressing suspect."""

@@ -46,8 +46,8 @@ class Task(NamedTuple):
         promised = decision.safe
         if self.clear is not None:
             promised = promised & self.clear
-        if problem.speeds is not None:
-            promised = promised & (problem.speeds == 1)
+        if problem.speed_shares is not None:
+            promised = promised & (problem.speed_shares == 1)
         if self.unavoidable:
             first_step = Motion._make(part[:, :3].copy() for part in decision.plans.motion)
             spheres = problem.model.layout.sweep(first_step)

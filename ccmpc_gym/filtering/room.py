@@ -53,16 +53,20 @@ def with_room_at_hand(
         unsure: (B,) the robots that may be inside the user's margin.
 
     Returns:
-        The problem, with `speeds` below 1 for robots that are short of room; and the allowance.
+        The problem, with `speed_shares` below 1 for robots short of room; and the allowance.
     """
     model = problem.model
     count = len(problem.states)
     margin = model.settings.margin
     margins = [one for one in problem.constraints if one.priority is Priority.MARGIN]
     walls = problem.with_constraints(margins)
-    wanted = np.zeros(count)  # the metres of the allowance now
+
+    # The user's margin: the metres that are kept of it.
+    wanted = np.zeros(count)  # the metres of the allowance at the plan's start
     squeezed = update(unsure & bool(margins), np.zeros(count, bool), _is_squeezed, walls, wanted)
     kept = update(squeezed, np.full(count, margin), _margin_at_hand, walls)
+
+    # The allowance for the model's error, and the drift as that cuts it.
     allowance = Allowance.none(count)
     if drift is not None:
         whole = Allowance(drift[:, -1], np.maximum(last.wary - 1, 0))
@@ -83,16 +87,21 @@ def with_room_at_hand(
         if metres is not None:
             constraint = Tightened(constraint, model.layout, metres)
         constraints.append(constraint)
+
+    # A robot slows down in proportion to the room that it lacks.
     short = squeezed | (allowance.metres < wanted)
     speeds = np.divide(kept + allowance.metres, margin + wanted, out=np.ones(count), where=short)
-    return problem._replace(constraints=constraints, speeds=speeds.clip(min=_SLOWEST)), allowance
+    speeds = speeds.clip(min=_SLOWEST)
+    return problem._replace(constraints=constraints, speed_shares=speeds), allowance
 
 
 def slowed(problem: Problem, inputs: Array) -> Array:
     """Return `inputs` (B, m), mixed with gentle braking for robots that are short of room."""
-    if problem.speeds is None:
+    if problem.speed_shares is None:
         return inputs
-    return update(problem.speeds < 1, inputs, _mixed, problem, inputs, problem.speeds[:, None])
+    return update(
+        problem.speed_shares < 1, inputs, _mixed, problem, inputs, problem.speed_shares[:, None]
+    )
 
 
 def can_stand(problem: Problem, metres: Array, ways: Array | None = None) -> Mask:
@@ -134,7 +143,8 @@ def _allowance_at_hand(
     ways = np.divide(misses, sizes, out=0 * misses, where=sizes > _NO_MISS * wanted[:, None])
     carried = ~can_stand(problem, 0 * wanted, wanted[:, None] * ways)
     wary = np.where(carried, problem.model.dynamics.steps_in(_WARY_SECONDS), whole.wary)
-    is_cut = update(wary > 0, wary == 0, _is_squeezed, problem, wanted)
+    # A wary robot is led out to the whole allowance, unless that cannot be had nearby.
+    is_cut = update(wary > 0, np.ones(len(wary), bool), _is_squeezed, problem, wanted)
     return Allowance(update(is_cut, wanted, _largest, problem, wanted, last.metres), wary)
 
 

@@ -94,8 +94,9 @@ def condense(
             if room >= swing or swing == 0:
                 continue
             spare = room + min(aimed, 0.0)
+            # Entries are in the order of time, so this is `near` over the share of the plan.
             share = min(near * len(knots) / (entries[row, -1] + 1), 1.0)
-            if spare >= share * swing * (1 + share) / 2:  # a quick, rough cut first
+            if spare >= share * swing * (1 + share) / 2:  # a rough cut, before the chain rule
                 continue
 
             for v in range(size):

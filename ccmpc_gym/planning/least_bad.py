@@ -26,10 +26,10 @@ from ccmpc_gym.planning.subproblem import BEYOND_CHECK
 from ccmpc_gym.planning.violations import violations
 
 # Prices are for the robot's length of slack, against a cost of order one.
-# A margin's are linear and quadratic, at the first stage and at the last.
-_MARGIN_PRICES = (1e3, 1e4), (10.0, 100.0)
+# A margin's fall from those of the first stage to those of the last.
+_MARGIN_PRICES = Prices(linear=1e3, quadratic=1e4), Prices(linear=10.0, quadratic=100.0)
 # Mostly quadratic, and nearly level: to enter a margin now is better than a trap later.
-_MARGIN_PRICES_GIVING_WAY = (10.0, 1e4), (3.0, 3e3)
+_MARGIN_PRICES_GIVING_WAY = Prices(linear=10.0, quadratic=1e4), Prices(linear=3.0, quadratic=3e3)
 _FIRST_BODY_PRICE = 1e5
 _BODY_DISCOUNT = 0.5  # for each stage: a touch now is certain, and a later one a guess
 _FIRM_PRICE = 3e4

@@ -30,7 +30,7 @@ from ccmpc_gym.robots.scaling import Shares
 class Trajectory(NamedTuple):
     """Holds B plans, and the motion that they lead to."""
 
-    inputs: Array  # (B, N, m) the commands
+    inputs: Array  # (B, N, m) the commands; after `as_reached`, what the actuators make of them
     motion: Motion
     finite: Mask  # (B,) false for a plan whose motion runs away to infinity or NaN
 
@@ -68,8 +68,8 @@ class Solution(NamedTuple):
 class Prices(NamedTuple):
     """Holds the cost of a metre of slack, for each slack of each constraint in turn."""
 
-    linear: Array
-    quadratic: Array
+    linear: Any
+    quadratic: Any
 
 
 class Search(NamedTuple):
@@ -121,15 +121,21 @@ class Problem(NamedTuple):
     solver: Any = None  # a `Solver`, unless plans are only checked
     deadline: float = math.inf  # the `running_time` after which no solve starts
     shares: Shares | None = None  # of its inputs' range, for a fast robot to work with
-    speeds: Array | None = None  # (B,) the share of its speed that a robot short of room may keep
+    speed_shares: Array | None = None  # (B,) of its speed, that a robot short of room may keep
 
     @staticmethod
-    def of(model: Model, constraints: list[Constraint], states: Array, *fields: Any) -> "Problem":
-        """Return the problem of the robots that the `constraints` were made for, in their order.
-
-        The `fields` are those from `actuator_state` on.
-        """
-        return Problem(model, constraints, states, np.arange(len(states)), model.reserved, *fields)
+    def of(
+        model: Model,
+        constraints: list[Constraint],
+        states: Array,
+        actuator_state: Any = None,
+        solver: Any = None,
+        deadline: float = math.inf,
+    ) -> "Problem":
+        """Return the problem of the robots that the `constraints` were made for, in their order."""
+        robots = np.arange(len(states))
+        limits = model.reserved
+        return Problem(model, constraints, states, robots, limits, actuator_state, solver, deadline)
 
     def with_constraints(self, constraints: list[Constraint]) -> "Problem":
         """Return the problem with these constraints in place of its own."""

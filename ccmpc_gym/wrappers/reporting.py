@@ -10,7 +10,7 @@ from ccmpc_gym.batch import where
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.explanation import Explanation
-from ccmpc_gym.planning.status import CORRECTED, FALLBACK, STATUSES, classify
+from ccmpc_gym.planning.status import CORRECTED, FALLBACK, PASSED, STATUSES, classify
 from ccmpc_gym.wrappers.spaces import ActionBatch, ActionMap, TableActions
 
 _STATUS_NAMES = np.array(STATUSES, dtype=object)
@@ -81,7 +81,7 @@ class Reporter:
         status = self.core.outcome.status
         safe_actions = request.proposed_actions.copy()
         changed = np.zeros(len(status), bool)
-        if np.count_nonzero(status):  # not every action has passed, as PASSED is 0
+        if status.tolist().count(PASSED) < len(status):
             first_inputs = self.core.outcome.plans.inputs[:, 0]
             if corrected := where((first_inputs != request.proposed_inputs).any(axis=1)):
                 corrections = self.action_map.from_inputs(*corrected.take(first_inputs, valid))
@@ -89,7 +89,9 @@ class Reporter:
                 differences = safe_actions != request.proposed_actions
                 changed = differences.reshape(len(status), -1).any(axis=1)
                 # A tiny correction can be rounded away in the action space's dtype.
-                status = classify(status <= CORRECTED, status != FALLBACK, changed)
+                promised = status <= CORRECTED
+                solved = status != FALLBACK
+                status = classify(promised, solved, changed)
             self._add_to_totals(status, changed)
 
         info = {

@@ -270,7 +270,7 @@ def _layer_stacks(env: VectorEnv) -> list[list[Any]]:
 
 
 def _for_json(value: Any) -> Any:
-    """Return `value` with each `AutoresetMode` in it replaced by its name, which JSON can hold."""
+    """Return `value` with each `AutoresetMode` in it replaced by its string, for JSON."""
     if isinstance(value, dict):
         return {key: _for_json(entry) for key, entry in value.items()}
     return value.value if isinstance(value, AutoresetMode) else value

@@ -20,7 +20,7 @@ BENCHMARKS = {
         "real_time:time_limit", "The slowest steps in the crowd, with and without a time limit"
     ),
     "changing-obstacles": Benchmark(
-        "real_time:changing_obstacles", "IPOPT's slowest step and memory as obstacles come and go"
+        "real_time:changing_obstacles", "The slowest step and memory as obstacles come and go"
     ),
     "ipopt": Benchmark("closed_loop:ipopt", "Our three solvers against one IPOPT solve a step"),
     "cbfpy": Benchmark("closed_loop:cbfpy", "Our step against that of cbfpy"),

@@ -27,17 +27,14 @@ class Checkout:
     name: str
     folder: Path
 
-    def run(self, module: str, *arguments: object, cache: str | None = None) -> str:
+    def run(self, module: str, *arguments: object) -> str:
         """Run a module to its end, and return what it printed.
 
         Args:
             module: the name that follows `python -m`.
             arguments: its command line.
-            cache: a folder for the compiled kernels, in place of the usual one.
         """
         variables = self._variables()
-        if cache is not None:
-            variables["NUMBA_CACHE_DIR"] = cache
         command = module_command(module, *arguments)
         return subprocess.check_output(command, cwd=self.folder, env=variables, text=True).strip()
 

@@ -1,4 +1,4 @@
-"""The slowest steps: with a `time_limit` in the crowd, and with IPOPT among changing obstacles."""
+"""The slowest steps: with a `time_limit` in the crowd, and among changing obstacles."""
 
 import math
 from typing import Any
@@ -44,8 +44,12 @@ def _crowd_row(solver: str, limit: float | None, episodes: int) -> list[Any]:
 
 
 def changing_obstacles(effort: float) -> str:
-    """Return IPOPT's slowest step and the process's size, among 0 to 60 obstacles."""
+    """Return each solver's slowest step and the process's size, among 0 to 60 obstacles."""
     quarter = math.ceil(128 * effort)  # steps
-    slowest, *megabytes = map(float, run_fresh("changing_obstacles", 4 * quarter).split())
-    header = ["Slowest step, s", *(f"MB after {count * quarter} steps" for count in range(1, 5))]
-    return markdown(header, [[f"{slowest:.2f}", *(f"{size:.0f}" for size in megabytes)]])
+    rows = []
+    for solver in ("daqp", "clarabel", "ipopt"):
+        printed = run_fresh("changing_obstacles", solver, 4 * quarter)
+        slowest, *megabytes = map(float, printed.split())
+        rows.append([f"`{solver}`", f"{slowest:.3f}", *(f"{size:.0f}" for size in megabytes)])
+    sizes = [f"MB after {count * quarter} steps" for count in range(1, 5)]
+    return markdown(["Solver", "Slowest step, s", *sizes], rows)

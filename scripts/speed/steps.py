@@ -7,31 +7,26 @@ turns, an episode at a time and on the same seeds, so that a slow spell of the m
 import json
 import math
 import subprocess
-import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
-from statistics import fmean
 
 from scripts.speed.checkouts import THIS_CHECKOUT, Checkout
 from scripts.speed.step_scenes import SCENES
 from scripts.speed.step_worker import Episode
-from scripts.speed.timing import seconds_of
 from scripts.tables import markdown
 
 EPISODES = 100
 SOLVER = "daqp"
-FIRST_RUN = "first-run"  # one episode in a new process, with no kernel compiled yet
-SCENE_NAMES = [*SCENES, FIRST_RUN]
+SCENE_NAMES = list(SCENES)
 
 _FIRST_SEED = 1000
 _UNTIMED_EPISODES = 3  # they compile the kernels and build the solvers
-_FIRST_RUN_REPEATS = 2
 
 Worker = subprocess.Popen[str]
 
 
-def tables(other: Checkout | None, scenes: Sequence[str], episodes: int, solver: str) -> str:
-    """Time the scenes, and return the tables as Markdown.
+def table(other: Checkout | None, scenes: Sequence[str], episodes: int, solver: str) -> str:
+    """Time the scenes, and return the table as Markdown.
 
     Args:
         other: the commit to compare this checkout with, if any.
@@ -40,16 +35,6 @@ def tables(other: Checkout | None, scenes: Sequence[str], episodes: int, solver:
         solver: the solver of every filter.
     """
     checkouts = [THIS_CHECKOUT] if other is None else [other, THIS_CHECKOUT]
-    stepped_scenes = [name for name in scenes if name != FIRST_RUN]
-    sections = []
-    if stepped_scenes:
-        sections.append(_step_table(checkouts, stepped_scenes, episodes, solver))
-    if FIRST_RUN in scenes:
-        sections.append(_first_run_table(checkouts, solver))
-    return "\n\n".join(sections)
-
-
-def _step_table(checkouts: list[Checkout], scenes: list[str], episodes: int, solver: str) -> str:
     with ExitStack() as stack:
         workers = [
             stack.enter_context(checkout.start("scripts.speed.step_worker", solver))
@@ -120,23 +105,3 @@ def _comparison(theirs: list[Episode], ours: list[Episode]) -> list[str]:
         _cell(filter_ratio, ".2f"),
         f"No: {differing} of {len(ours)} episodes differ" if differing else "Yes",
     ]
-
-
-def _first_run_table(checkouts: list[Checkout], solver: str) -> str:
-    turns = [
-        [_first_run_seconds(checkout, solver) for checkout in checkouts]
-        for _ in range(_FIRST_RUN_REPEATS)
-    ]
-    means = [fmean(seconds) for seconds in zip(*turns, strict=True)]
-    header = [f"{checkout.name}, s" for checkout in checkouts]
-    cells = [f"{mean:.1f}" for mean in means]
-    if len(checkouts) == 2:
-        theirs, ours = means
-        header.append("Ratio")
-        cells.append(f"{ours / theirs:.2f}")
-    return markdown(["Scene", *header], [[f"`{FIRST_RUN}`", *cells]])
-
-
-def _first_run_seconds(checkout: Checkout, solver: str) -> float:
-    with tempfile.TemporaryDirectory() as cache:
-        return seconds_of(checkout.run, "scripts.speed.fresh.first_episode", solver, cache=cache)

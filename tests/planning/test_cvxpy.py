@@ -7,7 +7,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy.reductions.solvers.solving_chain import SolvingChain
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from helpers import PLANAR, cruise, drive, filtered_steps, post, raises
 
 from ccmpc_gym import Forecast, PredictiveFilter, bicycle
@@ -106,12 +106,12 @@ def test_the_default_reaches_clarabel_through_cvxpy_alone(monkeypatch):
 
         monkeypatch.setattr(owner, name, noted)
 
-    noting(SolvingChain, "solve_via_data")
+    noting(CLARABEL, "solve_via_data")
     noting(clarabel, "DefaultSolver")
     assert PredictiveFilter(PLANAR).step(*HEAD_ON).status == "corrected"
     assert calls and calls == ["solve_via_data", "DefaultSolver"] * (len(calls) // 2)
 
-    monkeypatch.setattr(SolvingChain, "solve_via_data", raises)
+    monkeypatch.setattr(CLARABEL, "solve_via_data", raises)
     assert PredictiveFilter(PLANAR).step(*HEAD_ON).status == "fallback"
 
 
@@ -119,7 +119,7 @@ def test_the_default_solves_the_problem_as_it_is_stated(monkeypatch):
     """If the statement loses its rows, the filter no longer finds the way round."""
     state_problem = cvxpy_qp.state_problem
     expected = PredictiveFilter(PLANAR).step(*HEAD_ON).input
-    monkeypatch.setattr(cvxpy_qp, "_compiled", cvxpy_qp._compiled.__wrapped__)
+    monkeypatch.setattr(cvxpy_qp, "_template", cvxpy_qp._template.__wrapped__)
     assert PredictiveFilter(PLANAR).step(*HEAD_ON).input.tolist() == expected.tolist()
     monkeypatch.setattr(
         cvxpy_qp,
@@ -184,14 +184,14 @@ def test_a_filter_that_has_solved_can_be_copied_and_pickled(name):
 def test_after_warming_up_no_number_of_obstacles_compiles_a_problem():
     safety = PredictiveFilter(PLANAR)
     safety.warm_up(obstacles=60)
-    compiled = cvxpy_qp._compiled.cache_info().misses
+    compiled = cvxpy_qp._template.cache_info().misses
     generator = np.random.default_rng(0)
     statuses = set()
     for count in generator.integers(0, 60, 12):
         centres = generator.uniform(-4, 4, (count, 1, 2)).repeat(16, axis=1)
         statuses.add(safety.step([0, 0, 2, 0], Forecast(centres, radii=0.3), [4, 0]).status)
     assert {"corrected", "relaxed"} <= statuses
-    assert cvxpy_qp._compiled.cache_info().misses == compiled
+    assert cvxpy_qp._template.cache_info().misses == compiled
 
 
 def test_daqp_does_not_import_cvxpy(python):

@@ -57,7 +57,7 @@ def test_a_changing_obstacle_count_builds_nothing(solver, monkeypatch):
     safety.warm_up(obstacles=40)
     monkeypatch.setattr(daqp_qp, "_Workspace", raises)
     monkeypatch.setattr(ipopt_nlp, "build_programme", raises)
-    monkeypatch.setattr(cvxpy_qp, "_Compiled", raises)
+    monkeypatch.setattr(cvxpy_qp, "_Template", raises)
     centres = np.vstack([[2, 0.1], np.random.default_rng(0).uniform(-12, -3, (39, 2))])
     for count in (4, 0, 1, 40, 3, 17, 2):
         safety.reset()

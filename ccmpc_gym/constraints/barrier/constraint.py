@@ -120,7 +120,8 @@ class _BarrierConstraint(Constraint):
         reads = casadi.DM.ones(function.jac_sparsity(0, 0)).full()
         on_position = ~np.delete(reads, layout.dynamics.position_indices, axis=1).any(axis=1)
         self.needs_stop = bool(layout.stop and on_position.any())
-        self._stage_counts = layout.horizon + (on_position[None] & self.needs_stop)
+        must_stop = on_position[None] & self.needs_stop
+        self._stage_counts = np.where(must_stop, layout.horizon + 1, layout.horizon)
 
         # Each row reads all three knots of its stage.
         self._row_shape = count, self._stage_counts.max(), loops.ROWS_PER_STAGE

@@ -130,7 +130,7 @@ class ChanceConstraint(Constraint):
         offsets = motion.knots[0, : 2 * horizon + 1 : 2, 0] - centres
         squared = np.einsum("mni,mnij,mnj->nm", offsets, table["W"], offsets)[1:]
         nearest_first = parameters[squared.argsort(), np.arange(horizon)[:, None]]
-        others = replace(self, first_stage=horizon)
+        others = replace(self, first_stage=horizon)  # only its rows between the samples are left
         return Formula(_condition, nearest_first, self.first_stage, others)
 
 

@@ -27,7 +27,7 @@ class Caution(NamedTuple):
     inflation: float  # by how many of their forecast's deviations obstacles grow
     use_noise: bool  # if false, forecasts are taken as exact
     margin: float  # metres
-    eased_growing_steps: int  # for how long the forecast's spread grows, once the robot gives way
+    eased_growing_steps: int  # for how long a forecast's spread grows, if no plan is safe
     growing_steps: int  # for how long it grows otherwise
     step_pace: float  # the share of the barrier's fall that one step may use
 
@@ -76,6 +76,7 @@ class Ellipsoids:
         if drift is not None:
             radii = radii + drift.metres[:, :1] * drift.shares
         self._semi_axes = maths.enclosing_axes(semi_axes[:, None], radii[..., None, None])
+        # Longer stages get no more noise than those of a plan of the usual length.
         most_steps = max(caution.eased_growing_steps // layout.horizon, 1)
         steps = [min(length, most_steps) for length in (1, *layout.lengths)]
         self.noise = staged_covariances(self._covariances, np.array(steps))

@@ -4,6 +4,8 @@ With `r = sqrt(d'Wd)`, the distance in obstacle radii, a stage's condition reads
 
     r_next >= sqrt((1 - gamma) r_now^2 + gamma + zeta - tr(WS) + quantile * sd) =: needed.
 
+A very short stage may use only the share `pace` of the fall from `r_now^2` to `needed^2`.
+
 Rows linearise `r_next - needed` and scale it to metres: unlike the square, the distance keeps
 a slope near the centre. Each obstacle and stage has that row, and near it one for each knot.
 

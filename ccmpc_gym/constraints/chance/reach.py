@@ -119,7 +119,7 @@ def _classify(
     margins: Array,
 ) -> Integers:
     robots, most_obstacles, horizon = bends.shape
-    whole_arm = len(radii) - 1
+    whole_arm = len(radii) - 1  # this envelope holds all the others, so it is tested first
     concerns = np.zeros((robots, most_obstacles, whole_arm), np.int8)
     for robot, margin in enumerate(margins):
         for obstacle in range(counts[robot]):

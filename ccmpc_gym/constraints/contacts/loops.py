@@ -14,7 +14,7 @@ from ccmpc_gym.compiled import compiled, helper
 from ccmpc_gym.constraints.contacts.pieces import cut_piece, empty_piece, relate_links
 from ccmpc_gym.constraints.contacts.rows import Encounter, add_rows
 from ccmpc_gym.constraints.interface import TOUCH, Rows
-from ccmpc_gym.robots.arms.joints import bound_motion, measure_stage
+from ccmpc_gym.robots.arms.joints import SPEED, bound_motion, measure_stage
 from ccmpc_gym.robots.arms.pairs import BOX, HULL, Contacts, Hulls, rough_gap, span_of
 from ccmpc_gym.robots.arms.separation import separate
 from ccmpc_gym.robots.vectors import Point, point_at
@@ -22,6 +22,8 @@ from ccmpc_gym.robots.vectors import Point, point_at
 _TURN_PER_PIECE = 1.0  # radians, of all joints together
 _MOST_PIECES = 16  # in one stage
 _NO_ROUTE = -1
+_TRAVEL, _BULGE, _PLAY = range(3)  # the columns of a route's bounds
+_END_KNOT = 2  # of a piece
 
 
 @compiled
@@ -36,7 +38,7 @@ def walk(
     safe: Mask,
     rows: Rows,
 ) -> None:
-    """Check B plans, or with a `lookout` add their rows.
+    """Check B plans if `lookout` is zero, or else add their rows.
 
     Args:
         contacts: the arm, and its P pairs of hulls.
@@ -114,13 +116,13 @@ def _bound_routes(contacts: Contacts, joint_sizes: Array, bounds: Array) -> int:
     turn = 0.0
     for joint, is_slide in enumerate(slides):
         if not is_slide:
-            turn += joint_sizes[joint, 1]
+            turn += joint_sizes[joint, SPEED]
     count = int(min(1 + turn / _TURN_PER_PIECE, _MOST_PIECES))
     for route in range(len(bounds)):
         speed, jerk, play = bound_motion(slides, joint_sizes, routes.joints, routes.levers, route)
-        bounds[route, 0] = speed / count
-        bounds[route, 1] = jerk / (24 * count**3)
-        bounds[route, 2] = play
+        bounds[route, _TRAVEL] = speed / count
+        bounds[route, _BULGE] = jerk / (24 * count**3)
+        bounds[route, _PLAY] = play
     return count
 
 
@@ -139,7 +141,7 @@ def _gap(
 
     A ball round the hull, or else its box, often shows `enough` sooner than the hull itself.
     """
-    gap_at_end, normal = rough_gap(hulls, hull, other, relative, 2)
+    gap_at_end, normal = rough_gap(hulls, hull, other, relative, _END_KNOT)
     gap = gap_at_end - travel
     for kind in (BOX, HULL):
         if gap < enough:

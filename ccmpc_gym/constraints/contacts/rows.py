@@ -65,7 +65,7 @@ def add_rows(
     directions = _search_directions(normal)
     added_at_end = np.full(len(directions), -1)
     for search, direction in enumerate(directions):
-        knot = min(search, _END)
+        knot = min(search, _END)  # one search for each knot, and all further ones at the end
         index = lowest(points, span, turned_back(relative, knot, direction))
         vertex = point_at(points, index)
         room = dot(normal, moved(relative, knot, vertex)) - level

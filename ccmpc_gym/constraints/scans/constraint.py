@@ -1,8 +1,8 @@
 """A scan map's walls, and the constraint that one filter makes of them.
 
 The robot keeps a *pad* from hits and from unseen cells, for what lies between beams and between
-cells. Where it has less than that, it only comes no nearer. So noise does not cost it its promise.
-Lengths are in metres.
+cells. Where it has less than that, it only comes no nearer. So noise in the ranges cannot make a
+safe position unsafe. Lengths are in metres.
 """
 
 import math

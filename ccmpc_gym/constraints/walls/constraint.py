@@ -61,8 +61,9 @@ class WallConstraint(Constraint):
         clearances: Array,
         solid: Constraint | None = None,
     ) -> None:
-        self.priority = Priority.MARGIN if solid else Priority.SOLID
-        self.slack_count = layout.horizon if solid else 1
+        is_margin = solid is not None
+        self.priority = Priority.MARGIN if is_margin else Priority.SOLID
+        self.slack_count = layout.horizon if is_margin else 1
         self.needs_stop = layout.stop is not None
         self._index = index
         self._grid = grid

@@ -109,7 +109,8 @@ class Actuation:
 
         on_trial = 0 <= steps - self._identified_at[robot] < self._dynamics.steps_in(RECORD_SECONDS)
         is_better = fitted_miss < min(_EXPLAINED * declared_miss, current_miss)
-        if is_better and fitted_miss < record.least_miss_of_other_causes(declared):
+        takes_the_fit = is_better and fitted_miss < record.least_miss_of_other_causes(declared)
+        if takes_the_fit:
             changes = fitted
             if not self.identified[robot]:
                 self._identified_at[robot] = steps
@@ -120,7 +121,7 @@ class Actuation:
         if (changes == current).all():
             return False
         self._parameters[robot] = changes
-        self.identified[robot] = changes is fitted
+        self.identified[robot] = takes_the_fit
         self._before[robot], self._present[robot] = record.reached(changes)[-2:]
         self._common = self._limited
         monitor.start_again(robot, self._present[robot])

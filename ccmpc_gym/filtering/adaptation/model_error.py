@@ -193,7 +193,7 @@ class ModelErrorMonitor:
         motion, finite = self._coasting.predict(np.array([state, expected]), plans)
         if not finite.all():
             return True
-        ends = motion.knots[:, [0, -3]][..., position]
+        ends = motion.knots[:, [0, 2 * self._ages]][..., position]  # now, and after coasting
         gaps = np.linalg.norm(ends[0] - ends[1], axis=1)
         moved = np.linalg.norm((expected - before)[position])
         allowed = _JUMP_FLOOR * self._length + _JUMP_BY_MOTION * moved

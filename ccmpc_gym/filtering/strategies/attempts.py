@@ -74,7 +74,8 @@ def _may_be_saved(problem: Problem, intent: Intent, unsafe: Trajectory) -> Mask:
     objective = near_the_action(problem, intent)
     about = as_reached(problem, unsafe)
     linearised = subproblem(problem, objective, about, _ANY_CONTINUATION, 0, model.blocks)
-    return linearised.out_of_reach > (1 if model.linear_shortcuts else 0)
+    last_hopeless_stage = 1 if model.linear_shortcuts else 0
+    return linearised.out_of_reach > last_hopeless_stage
 
 
 def _from_braking(problem: Problem, intent: Intent) -> Solution:

@@ -63,10 +63,10 @@ class TableStrategy(Strategy):
         wanted = steered.plans.inputs[:, 0] + warm.memory
         distances = self._distances(rows, wanted)
         is_action = _equal(rows, action)
-        order = np.where(is_action, np.inf, distances).argsort(kind="stable")[:, :-1]
-        ranked = np.take_along_axis(rows, order[..., None], axis=1)
+        order = np.where(is_action, np.inf, distances).argsort(kind="stable")
+        alternatives = np.take_along_axis(rows, order[:, :-1, None], axis=1)  # all but the action
         solution = Solution.none(unsafe)
-        for some in np.hsplit(ranked, [_NEAREST]):
+        for some in np.hsplit(alternatives, [_NEAREST]):
             if some.size:
                 solution = solution.or_else(self._first_safe, problem, some, warm)
 

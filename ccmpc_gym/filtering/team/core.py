@@ -1,6 +1,6 @@
 """The filter's core for those robots of a team that have the same dynamics."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -130,7 +130,9 @@ class TeamCore(FilterCore):
     def explainers_among(self, team: TeamPaths) -> list[Explainer]:
         """Return the `explainers`, which measure their distances from the paths of `team`."""
         for record in self.records:
-            cast(Separation, record.task.fixed[-1]).team = team
+            for constraint in record.task.fixed:
+                if isinstance(constraint, Separation):
+                    constraint.team = team
         return self.explainers()
 
     def _choose_strategy(self, of_the_preset: type[Strategy]) -> type[Strategy]:

@@ -47,11 +47,11 @@ def keeping_right(problem: Problem, objective: Objective, last: Trajectory) -> O
     """Return the objective, turned by the cheapest angle that is clear of teammates and walls.
 
     Args:
-        problem: its last constraint is the `Separation`, which may be tightened.
         last: the last correction, if that was recent.
     """
     model = problem.model
-    apart = cast(Separation, problem.constraints[-1].without_margin() or problem.constraints[-1])
+    (kept,) = [one for one in problem.constraints if one.cause == Separation.cause]
+    apart = cast(Separation, kept.without_margin() or kept)  # the same planes, if it is tightened
     wanted = (objective.state_targets[:, -1] - problem.states)[:, model.position]
     right = _to_the_right(wanted)
     ends = np.cos(_TURNS) * wanted[:, None] + np.sin(_TURNS) * right[:, None]  # (B, C, d)

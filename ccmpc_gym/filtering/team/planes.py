@@ -131,11 +131,11 @@ def _fill_between(
             spare = max(gap - _CUSHION, 0.0)
             receding = max(-dot(inward, point_at(paths.velocities, other)), 0.0)
             share = shares[min(step, len(shares) - 1)]
-            allowance = min(share * spare + receding, spare / 2) if share else 0.0
-            allowance += blame * min(gap - TOUCH, 0.0)
+            granted = min(share * spare + receding, spare / 2) if share else 0.0
+            granted += blame * min(gap - TOUCH, 0.0)
             nearest = _lowest(knots, padding, front_knot if sphere == front else back_knot, inward)
             table[row, 0], table[row, 1], table[row, 2] = inward
-            table[row, LEVEL] = dot(inward, nearest) - allowance
+            table[row, LEVEL] = dot(inward, nearest) - granted
 
 
 @helper

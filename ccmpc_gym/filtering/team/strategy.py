@@ -74,7 +74,9 @@ class TeamStrategy(PaperStrategy):
     ) -> tuple[Objective, Trajectory]:
         """Aim past any teammate that is in the way."""
         objective, guess = super().aim(problem, intent, unsafe, warm)
-        return keeping_right(problem, objective, guess) if self.keeps_right else objective, guess
+        if self.keeps_right:
+            objective = keeping_right(problem, objective, guess)
+        return objective, guess
 
     @staticmethod
     def recover(

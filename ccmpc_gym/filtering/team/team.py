@@ -72,7 +72,7 @@ class Team:
         proposals: Sequence[Proposal],
         applied: ForEachRobot | None = None,
     ) -> None:
-        """Decide each robot's next input, as its core's `outcome`. If this raises, nothing changed.
+        """Decide each robot's next input, as its core's `outcome`. A misfit changes nothing.
 
         Args:
             proposals: one for each core.

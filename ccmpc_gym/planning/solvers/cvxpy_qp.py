@@ -6,14 +6,13 @@ padded to a few sizes, so memory stays flat as obstacles come and go.
 
 import itertools
 import threading
-import warnings
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiling, running_time
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Trajectory
@@ -28,11 +27,9 @@ _SLACKS = 1, 32, 128
 _MOST_PARAMETERS = 100_000
 _one_at_a_time = threading.RLock()  # CVXPY has global state, and filters share compiled problems
 
-Answer = tuple[str, Any]  # CVXPY's status, and any change to the inputs
-
 
 class CVXPY(QPSolver):
-    """Sets the parameters and calls `problem.solve()`, with CVXPY's solver of that name."""
+    """Sets the problem's parameters, and solves it with CVXPY's solver of this name."""
 
     def __init__(self, solver: str) -> None:
         self.name = f"cvxpy:{solver}"
@@ -41,32 +38,36 @@ class CVXPY(QPSolver):
     def warm_up(self, problem: Problem, objective: Objective, about: Trajectory) -> None:
         for blocks in (problem.model.blocks, problem.model.unblocked):
             for rows, slacks in _sizes(blocks.size):
-                _compiled(self._solver, blocks.size, rows, slacks)
+                _template(self._solver, blocks.size, rows, slacks)
         super().warm_up(problem, objective, about)
 
     def minimise(self, qp: QP, seconds: float) -> Array | None:
         deadline = running_time() + seconds
         data, units = scaled_data(qp)
-        options = _CLARABEL_OPTIONS | {"time_limit": seconds} if self._solver == cp.CLARABEL else {}
-        count, used = data.relaxations.shape
-        for rows, slacks in _sizes(len(units)):
-            if rows >= count and slacks >= used:
-                compiled = _compiled(self._solver, len(units), rows, slacks)
-                status, change = self._solve(compiled, compiled.padded(data), options)
-                break
-        else:
-            status, change = _solve_plainly(*state_problem(data), self._solver, options)
-
+        form = self._in_the_solvers_form(data)
+        options = {}
+        if self._solver == cp.CLARABEL:
+            options = _CLARABEL_OPTIONS | {"time_limit": max(deadline - running_time(), 0.0)}
+        status, change = form.solve(options)
         if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):  # each plan is checked
             return change * units
         if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) or running_time() >= deadline:
             return None
         raise RuntimeError(f"{self._solver} stopped with status {status}")
 
-    def _solve(self, compiled: "_Compiled", data: Data, options: dict[str, Any]) -> Answer:
+    def _in_the_solvers_form(self, data: Data) -> "_SolverForm":
+        """Fill the smallest template that holds the data, or else state the problem anew."""
+        variables = len(data.gradient)
+        count, used = data.relaxations.shape
+        for rows, slacks in _sizes(variables):
+            if rows >= count and slacks >= used:
+                template = _template(self._solver, variables, rows, slacks)
+                return self._fill(template, template.padded(data))
         with _one_at_a_time:
-            compiled.assign(data)
-            return _solve_plainly(compiled.problem, compiled.change, self._solver, options)
+            return _SolverForm.of(*state_problem(data), self._solver)
+
+    def _fill(self, template: "_Template", data: Data) -> "_SolverForm":
+        return template.with_parameters(data)
 
 
 class Clarabel(CVXPY):
@@ -76,8 +77,8 @@ class Clarabel(CVXPY):
         super().__init__(cp.CLARABEL)
         self.name = "clarabel"
 
-    def _solve(self, compiled: "_Compiled", data: Data, options: dict[str, Any]) -> Answer:
-        return compiled.solve_refilled(data, options)
+    def _fill(self, template: "_Template", data: Data) -> "_SolverForm":
+        return template.refilled(data)
 
 
 make_solver = Clarabel
@@ -85,25 +86,19 @@ make_solver = Clarabel
 
 def named_solver(name: str) -> CVXPY:
     """Return the solver "cvxpy:NAME", or raise `ValueError` if CVXPY cannot solve QPs with it."""
-    installed = f"CVXPY has these installed: {', '.join(cp.installed_solvers())}"
-    if name.upper() not in cp.installed_solvers():
-        raise ValueError(f"the solver 'cvxpy:{name}' is unknown; {installed}")
+    installed = cp.installed_solvers()
+    if name.upper() not in installed:
+        raise ValueError(
+            f"the solver 'cvxpy:{name}' is unknown; CVXPY has these installed: "
+            f"{', '.join(installed)}"
+        )
     try:
-        _compiled(name.upper(), 1, 1, 1)
+        _template(name.upper(), 1, 1, 1)
     except cp.SolverError:
         raise ValueError(
-            f"the solver 'cvxpy:{name}' cannot solve quadratic programmes; {installed}"
+            f"the solver 'cvxpy:{name}' cannot solve quadratic programmes; try 'cvxpy:CLARABEL'"
         ) from None
     return CVXPY(name.upper())
-
-
-def _solve_plainly(
-    problem: cp.Problem, change: cp.Variable, solver: str, options: dict[str, Any]
-) -> Answer:
-    with _one_at_a_time, warnings.catch_warnings(action="ignore"):  # the status says the same
-        # A warm start would make the result depend on earlier episodes.
-        problem.solve(solver, warm_start=False, enforce_dpp=True, **options)
-        return problem.status, change.value
 
 
 @lru_cache
@@ -116,23 +111,60 @@ def _sizes(variables: int) -> list[tuple[int, int]]:
     ]
 
 
-@lru_cache(maxsize=512)
-def _compiled(solver: str, variables: int, rows: int, slacks: int) -> "_Compiled":
+@lru_cache(maxsize=2048)  # enough for every length of plan of a mixed team
+def _template(solver: str, variables: int, rows: int, slacks: int) -> "_Template":
     with compiling(), _one_at_a_time:
-        return _Compiled(solver, blank_data(variables, rows, slacks))
+        return _Template(solver, blank_data(variables, rows, slacks))
 
 
-class _Compiled:
+class _SolverForm(NamedTuple):
+    """Holds a problem as CVXPY hands it to a solver: `of` and `solve` are `problem.solve()`."""
+
+    data: dict[str, Any]
+    chain: Any  # CVXPY's reductions, which end with the solver
+    inverse: Any  # what they need to map its answer back
+    change: cp.Variable
+
+    @staticmethod
+    def of(problem: cp.Problem, change: cp.Variable, solver: str) -> "_SolverForm":
+        data, chain, inverse = problem.get_problem_data(solver, enforce_dpp=True, solver_opts={})
+        return _SolverForm(data, chain, inverse, change)
+
+    def solve(self, options: dict[str, Any]) -> tuple[str, Any]:
+        """Return CVXPY's status, and the change to the inputs if there is an answer."""
+        # A warm start would make the result depend on earlier episodes.
+        answer = self.chain.solver.solve_via_data(
+            self.data, warm_start=False, verbose=False, solver_opts=options, solver_cache={}
+        )
+        solution = self.chain.invert(answer, self.inverse)
+        return solution.status, solution.primal_vars.get(self.change.id)
+
+
+class _Trace(NamedTuple):
+    """Says that one of Clarabel's arrays is `constants + signs * all_parameters[sources]`."""
+
+    constants: Array
+    signs: Array
+    sources: Integers
+
+
+class _Template:
     """Holds the parametrised problem of one size, which CVXPY has compiled for one solver."""
 
     def __init__(self, solver: str, blank: Data) -> None:
+        self._solver = solver
         self._blank = blank
         self._parameters = Data._make(cp.Parameter(part.shape) for part in blank)
-        self.problem, self.change = state_problem(self._parameters)
-        self._solver = solver
-        self._solver_data(blank)
+        self._problem, self._change = state_problem(self._parameters)
+        # Numbered from 1, each entry of the parameters can be found again in the solver's data.
+        numbers = itertools.count(1.0)
+        numbered = Data._make(
+            np.fromiter(numbers, float, part.size).reshape(part.shape) for part in blank
+        )
+        numbered = numbered._replace(hessian=np.minimum(numbered.hessian, numbered.hessian.T))
+        self._form = self.with_parameters(numbered)
         if solver == cp.CLARABEL:
-            self._trace_parameters()
+            self._traces = self._traced(numbered)
 
     def padded(self, data: Data) -> Data:
         """Return `data` with blank rows and slacks added, up to this problem's size."""
@@ -146,48 +178,39 @@ class _Compiled:
         prices[:used] = data.prices
         return data._replace(rows=rows, bounds=bounds, relaxations=relaxations, prices=prices)
 
-    def assign(self, data: Data) -> None:
-        for parameter, value in zip(self._parameters, data, strict=True):
-            parameter.value = value
+    def with_parameters(self, data: Data) -> _SolverForm:
+        """Set the parameters to `data`, and let CVXPY work out the solver's data from them."""
+        with _one_at_a_time:
+            for parameter, value in zip(self._parameters, data, strict=True):
+                parameter.value = value
+            return _SolverForm.of(self._problem, self._change, self._solver)
 
-    def solve_refilled(self, data: Data, options: dict[str, Any]) -> Answer:
-        """Do what `problem.solve()` does, with each number put straight where CVXPY puts it."""
-        values = np.concatenate(data, axis=None)
-        filled = self._form.copy()
-        for key, (constants, signs, sources) in self._traces.items():
-            entries = constants + signs * values[sources]
+    def refilled(self, data: Data) -> _SolverForm:
+        """Return the same as `with_parameters`, by putting each number where CVXPY would."""
+        parameters = np.concatenate(data, axis=None)
+        filled = self._form.data.copy()
+        for key, trace in self._traces.items():
+            entries = trace.constants + trace.signs * parameters[trace.sources]
             if isinstance(filled[key], np.ndarray):
                 filled[key] = entries
             else:
                 filled[key] = matrix = filled[key].copy()
                 matrix.data = entries
                 matrix.eliminate_zeros()
-        answer = self._chain.solve_via_data(self.problem, filled, solver_opts=options)
-        solution = self._chain.invert(answer, self._inverse)
-        return solution.status, solution.primal_vars.get(self.change.id)
+        return self._form._replace(data=filled)
 
-    def _solver_data(self, data: Data) -> dict[str, Any]:
-        self.assign(data)
-        self._form, self._chain, self._inverse = self.problem.get_problem_data(
-            self._solver, enforce_dpp=True, solver_opts={}
-        )
-        return self._form
+    def _traced(self, numbered: Data) -> dict[str, _Trace]:
+        """Find where the `numbered` entries have gone in each of Clarabel's arrays.
 
-    def _trace_parameters(self) -> None:
-        """Find where each parameter's entries go in Clarabel's data, by numbering them.
-
-        Each entry there is a constant, or plus or minus one of them. CVXPY would work that out
-        again at each solve, which takes longer than the solve.
+        Each entry there is a constant, or plus or minus one of them. So when they are doubled, it
+        changes by zero, or by plus or minus that number.
         """
-        numbers = itertools.count(1.0)
-        tags = Data._make(
-            np.fromiter(numbers, float, part.size).reshape(part.shape) for part in self._blank
-        )
-        tags = tags._replace(hessian=np.minimum(tags.hessian, tags.hessian.T))
-        once = self._solver_data(tags)
-        twice = self._solver_data(Data._make(2 * part for part in tags))
-        self._traces = {}
+        doubled = self.with_parameters(Data._make(2 * part for part in numbered))
+        traces = {}
         for key in ("P", "c", "A", "b"):
-            entries = np.asarray(once[key].data)
-            marks = twice[key].data - entries
-            self._traces[key] = entries - marks, np.sign(marks), np.abs(marks).astype(int) - 1
+            entries = np.asarray(self._form.data[key].data)
+            changes = doubled.data[key].data - entries
+            traces[key] = _Trace(
+                entries - changes, np.sign(changes), np.abs(changes).astype(int) - 1
+            )
+        return traces

@@ -24,7 +24,8 @@ class ActuatorState(NamedTuple):
 class Actuator:
     """Gives the robot each command at once, within a box and a greatest norm.
 
-    An actuator holds no state of its own, so filters and threads can share it.
+    An actuator holds no state of its own, so filters and threads can share it. Its methods are
+    given the robots' `ActuatorState`; only `DIRECT`, which needs none, may be given None.
 
     Args:
         parameters: each robot's `ActuatorState.parameters` when an episode starts.

@@ -1,4 +1,4 @@
-"""Filter with IPOPT among obstacles that are drawn anew at each step. The argument is the steps.
+"""Filter among obstacles that are drawn anew at each step. It takes a solver and the steps.
 
 It prints the seconds of the slowest step, and the resident megabytes after each quarter of them.
 """
@@ -14,9 +14,9 @@ import ccmpc_gym as cg
 MOST_OBSTACLES = 60
 
 
-def main(steps: int) -> None:
+def main(solver: str, steps: int) -> None:
     robot = cg.double_integrator(2, 0.1, (-4, 4))
-    safety = cg.PredictiveFilter(robot, solver="ipopt")
+    safety = cg.PredictiveFilter(robot, solver=solver)
     safety.warm_up(obstacles=MOST_OBSTACLES)
     generator = np.random.default_rng(0)
     state = np.zeros(4)
@@ -37,4 +37,4 @@ def main(steps: int) -> None:
 
 
 if __name__ == "__main__":
-    main(steps=int(sys.argv[1]))
+    main(solver=sys.argv[1], steps=int(sys.argv[2]))
