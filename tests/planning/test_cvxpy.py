@@ -129,7 +129,13 @@ def test_the_default_solves_the_problem_as_it_is_stated(monkeypatch):
     assert np.abs(PredictiveFilter(PLANAR).step(*HEAD_ON).input - expected).max() > 0.5
 
 
-@pytest.mark.parametrize("name", ["clarabel", "cvxpy:CLARABEL", "cvxpy:osqp", "cvxpy:SCS"])
+# CVXOPT and ECOS take only linear costs, so CVXPY hands them the problem in another form.
+OTHERS = [name for name in ("SCS", "HIGHS", "CVXOPT", "ECOS") if name in cp.installed_solvers()]
+
+
+@pytest.mark.parametrize(
+    "name", ["clarabel", "cvxpy:CLARABEL", "cvxpy:osqp", *(f"cvxpy:{name}" for name in OTHERS)]
+)
 def test_each_solver_steers_as_daqp_does_and_prints_nothing(name, capfd):
     def run(solver):
         safety = PredictiveFilter(PLANAR, solver=solver)

@@ -29,15 +29,21 @@ _one_at_a_time = threading.RLock()  # CVXPY has global state, and filters share 
 
 
 class CVXPY(QPSolver):
-    """Sets the problem's parameters, and solves it with CVXPY's solver of this name."""
+    """Sets the problem's parameters, and solves it with CVXPY's solver of this name.
 
-    def __init__(self, solver: str) -> None:
+    Args:
+        parametrised: false for a solver that takes only linear costs. CVXPY must then factor the
+            Hessian, which cannot be a parameter, so the problem is stated anew for each solve.
+    """
+
+    def __init__(self, solver: str, parametrised: bool = True) -> None:
         self.name = f"cvxpy:{solver}"
         self._solver = solver
+        self._most_parameters = _MOST_PARAMETERS if parametrised else 0
 
     def warm_up(self, problem: Problem, objective: Objective, about: Trajectory) -> None:
         for blocks in (problem.model.blocks, problem.model.unblocked):
-            for rows, slacks in _sizes(blocks.size):
+            for rows, slacks in _sizes(blocks.size, self._most_parameters):
                 _template(self._solver, blocks.size, rows, slacks)
         super().warm_up(problem, objective, about)
 
@@ -59,7 +65,7 @@ class CVXPY(QPSolver):
         """Fill the smallest template that holds the data, or else state the problem anew."""
         variables = len(data.gradient)
         count, used = data.relaxations.shape
-        for rows, slacks in _sizes(variables):
+        for rows, slacks in _sizes(variables, self._most_parameters):
             if rows >= count and slacks >= used:
                 template = _template(self._solver, variables, rows, slacks)
                 return self._fill(template, template.padded(data))
@@ -93,7 +99,11 @@ def named_solver(name: str) -> CVXPY:
             f"{', '.join(installed)}"
         )
     try:
-        _template(name.upper(), 1, 1, 1)
+        with _one_at_a_time:
+            _SolverForm.of(*state_problem(blank_data(2, 1, 1)), name.upper())
+        _template(name.upper(), 2, 1, 1)
+    except cp.error.DPPError:
+        return CVXPY(name.upper(), parametrised=False)
     except cp.SolverError:
         raise ValueError(
             f"the solver 'cvxpy:{name}' cannot solve quadratic programmes; try 'cvxpy:CLARABEL'"
@@ -102,12 +112,12 @@ def named_solver(name: str) -> CVXPY:
 
 
 @lru_cache
-def _sizes(variables: int) -> list[tuple[int, int]]:
+def _sizes(variables: int, most_parameters: int) -> list[tuple[int, int]]:
     """Return the numbers of rows and slacks that are compiled, the smallest first."""
     return [
         (rows, slacks)
         for rows, slacks in itertools.product(_ROWS, _SLACKS)
-        if rows * (variables + slacks) + variables**2 <= _MOST_PARAMETERS
+        if rows * (variables + slacks) + variables**2 <= most_parameters
     ]
 
 
