@@ -27,6 +27,7 @@ def train(root, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algo", "vector"), [("ppo", ""), ("sac", "--subprocess --normalize")])
 def test_training_is_safe_logged_and_reloads_in_a_new_process(
     root, python, tmp_path, cli, algo, vector
@@ -41,6 +42,7 @@ def test_training_is_safe_logged_and_reloads_in_a_new_process(
     assert "0/2" in cli("evaluate --policy run/seed-0/model.zip --filter robust --episodes 2")[1]
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_counts_and_refuses_other_settings(train, root, python):
     before = PPO.load(train("--filter none --steps 1024") / "model.zip").safety_totals
     folder = train("--filter none --steps 1536")
@@ -77,6 +79,7 @@ def test_unusable_models_get_one_line(root, refused, monkeypatch):
     assert "[rl]" in refused("evaluate --policy ppo.zip")
 
 
+@pytest.mark.slow
 def test_the_shipped_policy_tracks_safely_and_samples_alike_for_any_jobs(root, cli):
     model, rows = root / "agents/trained/ppo.zip", []
     for options in ("", "--stochastic", "--stochastic --jobs 2"):
@@ -87,6 +90,7 @@ def test_the_shipped_policy_tracks_safely_and_samples_alike_for_any_jobs(root, c
     assert rows[0]["records"] != rows[1]["records"] == rows[2]["records"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
 def test_the_zoo_trains_with_our_settings(root, python, cli, algo):
     line = f"-m rl_zoo3.train --algo {algo} --env MovingObstacles-v0 --gym-packages ccmpc_gym"
@@ -97,10 +101,12 @@ def test_the_zoo_trains_with_our_settings(root, python, cli, algo):
     assert cli(f"evaluate --episodes 1 --policy {model}")[0] == 0
 
 
+@pytest.mark.slow
 def test_the_mpc_example_runs(root, python):
     assert "0 collisions in 20 episodes" in python(root / "agents/nominal_mpc.py")
 
 
+@pytest.mark.slow
 def test_the_crowd_trains_and_its_folder_is_not_resumed_on_another_task(train, cli):
     folder = train("--task crowd --margin 0.2 --steps 512")
     line = "evaluate --task crowd --filter none --episodes 1 --policy"
@@ -109,6 +115,7 @@ def test_the_crowd_trains_and_its_folder_is_not_resumed_on_another_task(train, c
         train("--steps 1024")
 
 
+@pytest.mark.slow
 def test_dqn_and_maskable_ppo_train_on_pushes_with_no_collision(root):
     example = runpy.run_path(str(root / "examples/discrete_actions.py"))
     dqn, masked = (example["train"](algorithm, 1600, 0) for algorithm in example["ALGORITHMS"])
@@ -118,6 +125,7 @@ def test_dqn_and_maskable_ppo_train_on_pushes_with_no_collision(root):
     assert dqn.logger.name_to_value["safety/intervention_rate"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "teacher"), [("Aisle-v0", "ahead"), ("Buttons-v0", "press"), ("Levers-v0", "pull")]
 )
@@ -134,6 +142,7 @@ def test_a_student_learns_to_dodge_alone_in_a_users_environment(
     assert (blind["collisions"], student["success_rate"] >= 0.7) == (10, True)
 
 
+@pytest.mark.slow
 def test_the_shipped_student_tracks_and_dodges_with_no_filter(root, cli):
     cli(
         "evaluate --filter none --episodes 20 --json r.json --policy",

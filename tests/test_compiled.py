@@ -46,6 +46,7 @@ def clearance(python, package):
     return run
 
 
+@pytest.mark.slow
 def test_no_folder_can_be_written(clearance, package):
     blocked = package / "envs/__pycache__"
     blocked.touch()  # a file in the folder's place stops even root
@@ -53,6 +54,7 @@ def test_no_folder_can_be_written(clearance, package):
     assert clearance(**variables) == pytest.approx(1.2)
 
 
+@pytest.mark.slow
 def test_a_full_disk_a_damaged_cache_and_an_edit_on_a_full_disk(clearance, package, tmp_path):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert clearance(FULL_DISK, **cache) == clearance(**cache) == pytest.approx(1.2)
@@ -66,6 +68,7 @@ def test_a_full_disk_a_damaged_cache_and_an_edit_on_a_full_disk(clearance, packa
     assert clearance(FULL_DISK, **cache) == clearance(**cache) == pytest.approx(2.8)
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_module_that_is_imported_whole(python, package):
     (package / "envs/inner.py").write_text(INNER)
     (package / "envs/outer.py").write_text(OUTER)
@@ -97,6 +100,7 @@ def kernel(python, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["nbc", "nbi"])
 def test_a_cache_file_with_a_hole_in_it_is_compiled_again_once(kernel, tmp_path, ending):
     call = "scaled(values, 2, 3.0)"
@@ -109,18 +113,21 @@ def test_a_cache_file_with_a_hole_in_it_is_compiled_again_once(kernel, tmp_path,
     assert [kernel(call), kernel(call)] == [["compiling scaled", "6.0"], ["6.0"]]
 
 
+@pytest.mark.slow
 def test_the_bounds_check_takes_effect_and_does_not_stick(kernel):
     past_the_end = "scaled(values[:2], 5, 1.0)"
     answers = [kernel(past_the_end, NUMBA_BOUNDSCHECK=on)[-1] for on in "0101"]
     assert answers == ["5.0", "IndexError"] * 2
 
 
+@pytest.mark.slow
 def test_compiling_leaves_the_garbage_collector_as_it_was(kernel):
     after = "{}, scaled({}, 2, 3.0), __import__('gc').isenabled()"
     assert kernel(after.format(None, "values"))[-1] == "None 6.0 True"
     assert kernel(after.format("__import__('gc').disable()", "np.arange(9)"))[-1].endswith("False")
 
 
+@pytest.mark.slow
 def test_new_types_are_compiled_and_no_number_is_rounded(kernel):
     calls = "scaled(values, 2, 1), scaled(values, 2, 0.25), scaled(np.arange(9), 3, 0.5)"
     assert kernel(calls)[-1] == "2.0 0.5 1.5"
@@ -147,6 +154,7 @@ for _ in range(4):
 """
 
 
+@pytest.mark.slow
 def test_without_compiling_the_results_are_the_same(python):
     quick, slow = (
         [
@@ -163,6 +171,7 @@ def test_without_compiling_the_results_are_the_same(python):
     assert numbers[0] == pytest.approx(numbers[1], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_line_says_once_that_it_compiles(tmp_path):
     line = "-m ccmpc_gym evaluate --policy random --filter none --episodes 2 --jobs 2"
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True, "check": True}

@@ -15,6 +15,7 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 REFERENCE = ROOT / "docs/reference.md"
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy_and_daqp_needs_neither_torch_nor_cvxpy(python):
     script = """
 import sys, gymnasium, ccmpc_gym
@@ -28,6 +29,7 @@ print(sorted({"torch", "cvxpy"} & set(sys.modules)))
     assert python("-c", script).split() == ["[]", "[]"]
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = [found.name for found in pkgutil.walk_packages(ccmpc_gym.__path__, "ccmpc_gym.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
@@ -78,6 +80,7 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
 def test_each_pages_snippets_run_as_one_script(page, python, tmp_path, walkers):
     shutil.copy(walkers, tmp_path / "tracks.csv")

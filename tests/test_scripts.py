@@ -54,11 +54,13 @@ def test_an_unknown_revision_is_named(repository):
         pass
 
 
+@pytest.mark.slow
 def test_the_help_lists_every_benchmark_on_a_line(script):
     _, listing = script("benchmark", "--help").split("benchmarks:\n")
     assert [line.split()[0] for line in listing.splitlines()] == ["steps", *BENCHMARKS]
 
 
+@pytest.mark.slow
 def test_an_option_of_steps_is_refused_for_another_benchmark(root):
     command = [sys.executable, "-m", "scripts.benchmark", "tracker", "--solver", "ipopt"]
     done = subprocess.run(command, cwd=root, capture_output=True, text=True)
@@ -66,12 +68,14 @@ def test_an_option_of_steps_is_refused_for_another_benchmark(root):
     assert "options of the benchmark steps" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENES)
 def test_a_scene_of_steps_plays_an_episode(name):
     episode = step_worker.play(SCENES[name].build("daqp"), seed=1000)
     assert episode.steps > 10
 
 
+@pytest.mark.slow
 def test_steps_tells_whether_two_checkouts_applied_the_same_actions(root, tmp_path):
     def verdict(other):
         table = steps.tables(other, ["posts"], episodes=1, solver="daqp")
@@ -85,6 +89,7 @@ def test_steps_tells_whether_two_checkouts_applied_the_same_actions(root, tmp_pa
     assert verdict(checkouts.Checkout("changed", tmp_path)) == "No: 1 of 1 episodes differ"
 
 
+@pytest.mark.slow
 def test_the_paper_script_makes_tables_and_figures_and_resumes(script, tmp_path):
     command = ["paper.reproduce", "--trials", 1, "--jobs", 1, "--only", "avoidance", "gamma"]
     first = script(*command)
@@ -97,6 +102,7 @@ def test_the_paper_script_makes_tables_and_figures_and_resumes(script, tmp_path)
     assert len(list(tmp_path.glob("results/paper/*.png"))) == 2
 
 
+@pytest.mark.slow
 def test_the_baselines_of_the_benchmark_keep_a_blind_follower_safe(root, python):
     program = """
 from scripts.speed.baselines import Cbfpy, IpoptBaseline
@@ -111,11 +117,13 @@ print(vector(0.01))
     assert "| `VectorSafetyFilter` |" in tables
 
 
+@pytest.mark.slow
 def test_the_tracker_is_timed_at_three_sizes(script):
     table = script("benchmark", "tracker", "--quick")
     assert re.findall(r"^\| ([\d,]+) \|", table, re.MULTILINE) == ["10", "100", "1,000"]
 
 
+@pytest.mark.slow
 def test_the_trackers_region_holds_smooth_walkers_and_widens_with_noise(script, walkers):
     lines = script("trials.forecast_misses", walkers, "--fps", 10).splitlines()
     clean, poor = (np.array(re.findall(r"\d+\.\d+", line), float) for line in lines[3:5])
@@ -123,6 +131,7 @@ def test_the_trackers_region_holds_smooth_walkers_and_widens_with_noise(script, 
     assert (clean[1::2] < poor[1::2]).all()
 
 
+@pytest.mark.slow
 def test_the_walks_exact_rates_agree_with_sampling_and_their_table_is_made(script):
     noise = np.random.default_rng(0).normal(size=(100_000, 50))
     for memory, barrier in (0.95, 8), (1.0, 15):
@@ -137,6 +146,7 @@ def example(root):
     return runpy.run_path(str(root / "examples/irsim_navigation.py"))
 
 
+@pytest.mark.slow
 def test_ir_sim_counts_collisions_without_the_filter_and_none_with_it(example):
     bare, safe = (
         evaluate(example["drive_to_goal"], lambda p=preset: example["make_env"](p), episodes=4)
@@ -146,6 +156,7 @@ def test_ir_sim_counts_collisions_without_the_filter_and_none_with_it(example):
     assert (safe.collisions, safe.success_rate) == (0, 1)
 
 
+@pytest.mark.slow
 def test_ir_sims_lidar_keeps_the_robot_off_furniture_that_it_is_not_told_of(example):
     bare, safe = (
         evaluate(
@@ -156,6 +167,7 @@ def test_ir_sims_lidar_keeps_the_robot_off_furniture_that_it_is_not_told_of(exam
     assert (bare.collisions, safe.collisions, safe.success_rate) == (2, 0, 1)
 
 
+@pytest.mark.slow
 def test_the_risk_is_high_before_a_slow_robots_collisions_and_seldom_else():
     risks, collided, relaxed = np.transpose(crowd_risk.crossings(0.4, range(5)))
     assert collided.any() and risks[collided == 1].min() > np.quantile(risks[collided == 0], 0.9)
@@ -206,6 +218,7 @@ def test_highway_env_counts_a_crash_without_the_filter_and_none_with_it(root):
     assert (safe.records[0].steps, safe.fallback_rate) == (steps, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "steps"), [(1835504172, 15), (356, 25), (371, 35)])
 def test_a_car_that_cuts_in_neither_spins_the_cruiser_nor_pushes_it_off_the_road(root, seed, steps):
     highway = runpy.run_path(str(root / "examples/highway.py"))
@@ -217,6 +230,7 @@ def test_a_car_that_cuts_in_neither_spins_the_cruiser_nor_pushes_it_off_the_road
         assert not info["out_of_bounds"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the model misses")
 def test_rotorpys_drone_crashes_without_the_filter_and_gets_through_with_a_fitted_model(root):
     drone = runpy.run_path(str(root / "examples/quadrotor.py"))
@@ -237,6 +251,7 @@ def test_the_unicycle_gets_past_posts_with_gaps():
     assert (report.collisions, report.success_rate) == (0, 1)
 
 
+@pytest.mark.slow
 def test_the_results_script_rewrites_one_part_and_the_page_has_them_all(root, script, tmp_path):
     page = tmp_path / "page.md"
     around = "Before.\n<!-- time-tracker -->\n{}<!-- end -->\nAfter.\n"
@@ -249,12 +264,14 @@ def test_the_results_script_rewrites_one_part_and_the_page_has_them_all(root, sc
     assert sorted(places) == sorted(PARTS)
 
 
+@pytest.mark.slow
 def test_the_cart_touches_bare_and_not_filtered():
     for scene in cart.door_post, cart.poles:
         assert cart.run(scene, None, [0, 1]).touched
         assert not cart.run(scene, "smooth", [0, 1]).touched
 
 
+@pytest.mark.slow
 def test_a_real_mjcf_arm_makes_contact_bare_and_not_filtered():
     bare, safe = (arms.run("Franka, MJCF", 2, preset, 0) for preset in (None, "robust"))
     assert bare.had_contact

@@ -9,7 +9,7 @@ import numpy as np
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.interface import Rows, empty_rows
-from ccmpc_gym.planning.condensing import PADDING_ALLOWANCE
+from ccmpc_gym.planning.condensing import row_value
 from ccmpc_gym.robots.motion import Motion
 
 _ROWS_PER_STAGE = 12
@@ -50,14 +50,10 @@ def _choose(
     for plan in range(len(knots)):
         entries = rows.entries[plan % len(rows.entries)]
         slopes = rows.slopes[plan % len(rows.slopes)]
+        motion = knots[plan], padding[plan], steerable
         for row in range(rows.counts[plan % len(rows.counts)]):
-            room = -rows.bounds[plan % len(rows.bounds), row]
-            can_move = False
-            for term in range(entries.shape[1]):
-                slope, entry = slopes[row, term], entries[row, term]
-                allowance = PADDING_ALLOWANCE * abs(slope) * padding[plan, entry]
-                room += slope * knots[plan, entry] - allowance
-                can_move |= slope != 0 and steerable[entry]
+            bound = rows.bounds[plan % len(rows.bounds), row]
+            room, can_move = row_value(-bound, entries, slopes, row, motion)
             stage = max(entries[row, -1] // knot_size - 1, 0) // 2
             place = _ROWS_PER_STAGE - 1
             if can_move and room < rooms[plan, stage, place]:

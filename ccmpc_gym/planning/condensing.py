@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ccmpc_gym.checks import Array, Integers
-from ccmpc_gym.compiled import vectorised
+from ccmpc_gym.checks import Array, Integers, Mask
+from ccmpc_gym.compiled import helper, vectorised
 from ccmpc_gym.constraints.interface import INDEX, Rows
 from ccmpc_gym.robots.actuators.polytope import Polytope
 from ccmpc_gym.robots.bodies.spheres import Ball, Spheres
@@ -31,6 +31,24 @@ class Slopes:
             span = span.reshape(len(span), -1)
             self._flat[on_spheres] = slopes.reshape(*span.shape, -1), span
         return self._flat[on_spheres]
+
+
+@helper
+def row_value(
+    start: float, entries: Integers, slopes: Array, row: int, motion: tuple[Array, Array, Mask]
+) -> tuple[float, bool]:
+    """Return `start` plus a row's left side, less its padding, and whether any input can move it.
+
+    Args:
+        motion: (E,) each of one plan's knots, their padding, and which of them are steerable.
+    """
+    knots, padding, steerable = motion
+    can_move = False
+    for term in range(entries.shape[1]):
+        slope, entry = slopes[row, term], entries[row, term]
+        start += slope * knots[entry] - PADDING_ALLOWANCE * abs(slope) * padding[entry]
+        can_move |= slope != 0 and steerable[entry]
+    return start, can_move
 
 
 @vectorised

@@ -5,7 +5,7 @@ import numpy as np
 from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.interface import Rows
-from ccmpc_gym.planning.condensing import PADDING_ALLOWANCE
+from ccmpc_gym.planning.condensing import row_value
 from ccmpc_gym.planning.problem import Problem, Trajectory, motions_of
 
 
@@ -39,14 +39,9 @@ def _raise_to_violations(
     for plan in range(len(knots)):
         entries = rows.entries[plan % len(rows.entries)]
         slopes = rows.slopes[plan % len(rows.slopes)]
+        motion = knots[plan], padding[plan], steerable
         for row in range(rows.counts[plan % len(rows.counts)]):
-            value = 0.0
-            can_move = False
-            for term in range(entries.shape[1]):
-                slope, entry = slopes[row, term], entries[row, term]
-                allowance = PADDING_ALLOWANCE * abs(slope) * padding[plan, entry]
-                value += slope * knots[plan, entry] - allowance
-                can_move |= slope != 0 and steerable[entry]
+            value, can_move = row_value(0.0, entries, slopes, row, motion)
             missing = rows.bounds[plan % len(rows.bounds), row] - value
             if can_move and missing > 0:
                 slack = rows.slack_indices[plan % len(rows.slack_indices), row]

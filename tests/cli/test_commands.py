@@ -15,6 +15,7 @@ ROW_KEYS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 def test_every_combination_gets_a_row_on_the_same_seeds(cli):
     code, table, _ = cli(
         "evaluate --policy mpc --policy chase --noise-var 0 0.6 --episodes 2 --env max_steps=90 "
@@ -44,6 +45,7 @@ def test_one_shot_and_imported_policies_run(cli, monkeypatch):
     assert rows[-1]["tracking_rms"] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_tracks_give_a_success_rate_and_say_how_they_were_read(cli, walkers):
     code, table, notes = cli("evaluate --fps 10 --episodes 2 --json r.json --tracks", walkers)
     assert (code, "success" in table, "60 tracks" in notes) == (0, True, True)
@@ -93,6 +95,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["--jobs 1", "--jobs 2", "--solver ipopt --env max_steps=20"])
 def test_ctrl_c_reports_what_finished_and_keeps_the_old_report(tmp_path, interrupted, options):
     (tmp_path / "r.json").write_text("old")

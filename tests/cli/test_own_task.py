@@ -54,6 +54,7 @@ def test_our_own_scene_by_its_id_keeps_its_policy(cli):
     assert rows()[0]["policy"] == "mpc"
 
 
+@pytest.mark.slow
 def test_workers_and_a_journal_give_the_same_episodes(cli):
     line = f"evaluate {AHEAD} --env radius=0.3 --json r.json --episodes"
     cli(f"{line} 2 --resume j --jobs 2")

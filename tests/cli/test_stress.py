@@ -13,6 +13,7 @@ def stored(name="r.json"):
     return json.loads(Path(name).read_text())
 
 
+@pytest.mark.slow
 def test_the_table_is_printed_again_from_each_file_and_the_plot_is_drawn(cli):
     code, table, _ = cli(f"{STRESS} --json r.json --csv r.csv --resume j --plot p.png")
     (row,) = stored()["rows"]
@@ -27,6 +28,7 @@ def test_the_table_is_printed_again_from_each_file_and_the_plot_is_drawn(cli):
     assert Path("j").read_bytes() == journal
 
 
+@pytest.mark.slow
 def test_ctrl_c_reports_what_holds_and_the_run_resumes_to_the_same_answer(cli, interrupted):
     assert "(not finished)" in interrupted(f"{STRESS} --jobs 2 --json part.json")
     assert not stored("part.json")["complete"]
@@ -34,12 +36,14 @@ def test_ctrl_c_reports_what_holds_and_the_run_resumes_to_the_same_answer(cli, i
     assert cli(f"{STRESS} --resume j")[:2] == cli(STRESS)[:2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("files", ["", "--json r.json"])
 def test_the_offered_command_draws_a_collision(cli, files):
     offered = cli(f"{STRESS} {files}")[1].partition("To draw a collision: ccmpc-gym")[2]
     assert ": collision" in cli("", *shlex.split(offered), "-o", "e.png")[1]
 
 
+@pytest.mark.slow
 def test_any_stored_collision_is_drawn_to_its_last_step(cli, refused):
     cli(f"{STRESS} --json r.json --resume j")
     failures = stored()["rows"][0]["failures"]

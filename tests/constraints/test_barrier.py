@@ -64,6 +64,7 @@ def random_formula(generator, depth):
     return getattr(ca, name)(*(a, b)[: 1 + (name in BINARY.split())])
 
 
+@pytest.mark.slow
 def test_random_formulas_are_bounded_and_never_seem_defined_where_they_are_not():
     generator, used, undefined = np.random.default_rng(0), set(), []
     for _ in range(1500):
@@ -81,6 +82,7 @@ def test_random_formulas_are_bounded_and_never_seem_defined_where_they_are_not()
     assert 0.1 < np.mean(undefined) < 0.5
 
 
+@pytest.mark.slow
 def test_no_promised_step_crosses_where_a_random_formula_fails():
     generator, robot, verdicts = (
         np.random.default_rng(1),
@@ -101,6 +103,7 @@ def test_no_promised_step_crosses_where_a_random_formula_fails():
 GAP = (X[0] - 2) ** 2 - 0.03**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "h",
     [
@@ -148,6 +151,7 @@ def test_bounds_hold_every_sampled_value_and_are_exact_at_a_point(name):
         np.testing.assert_allclose(bounds, values[0], rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_robot_that_circles_on_a_tether_keeps_within_it(solver):
     def outward_and_round(state):
@@ -160,6 +164,7 @@ def test_a_robot_that_circles_on_a_tether_keeps_within_it(solver):
     assert np.hypot(*states[-1, 2:]) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["robust", "smooth"])
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("seed", range(2))
@@ -173,6 +178,7 @@ def test_a_policy_that_pulls_far_beyond_a_curved_barrier_loses_no_plan(preset, d
     assert 0.9 * radius < np.linalg.norm(states[:, :dim], axis=1).max() <= radius
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("h", [(X[0] - 3) ** 2 - 1e-6, 0.5 - ca.exp(-(((X[0] - 3) / 0.002) ** 2))])
 def test_a_thin_forbidden_set_is_not_jumped(solver, h):
@@ -181,6 +187,7 @@ def test_a_thin_forbidden_set_is_not_jumped(solver, h):
     assert 2.9 < states[:, 0].max() < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_several_rows_hold_together_on_any_state(solver):
     safety = guarded([0.8**2 - ca.sumsqr(X[2:]), 0.5 - X[1]], solver=solver)

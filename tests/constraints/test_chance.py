@@ -77,6 +77,7 @@ def random_problem(seed, dim):
     return problem, forecast, generator.uniform(-4, 4, (1, 5, dim))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_compiled_verdict_is_the_readable_one(dim, readable_margins):
     verdicts = []

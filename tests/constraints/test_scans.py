@@ -40,6 +40,7 @@ def drive(walls, angles, wish, steps, robot=ROBOTS["unicycle"], ahead=0.0, spoil
     return np.array(states), statuses
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robot", ROBOTS)
 def test_a_rammed_room_a_door_and_a_noisy_wall(robot):
     setup = rooms.Setup(robot, "1,080 beams, 270 degrees", margin=0.05)
@@ -49,6 +50,7 @@ def test_a_rammed_room_a_door_and_a_noisy_wall(robot):
     assert rooms.at_a_wall(setup, seed=[0, 0]) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [30, 90, 180, 240, 360])
 @pytest.mark.parametrize("ahead", [0, 0.18])
 def test_any_field_of_view_drives_on_and_stops_at_a_wall(degrees, ahead):

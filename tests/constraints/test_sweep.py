@@ -34,6 +34,7 @@ def test_a_ball_that_crosses_the_robot_within_one_step_is_dodged(solver, miss):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("degrees", [0, 30])
 def test_a_thin_plate_is_not_jumped(solver, degrees):

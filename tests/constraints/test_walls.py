@@ -59,6 +59,7 @@ def test_a_corridor_barely_wider_than_the_robot_stays_open(solver):
     assert (np.abs(states[:, 1]).max() < 0.02, states[-1, 0] > 5.5) == (True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_unicycle_stays_in_its_room(solver):
     robot = unicycle(0.2, ([0, -2], [2, 2]), radius=0.25)
@@ -68,6 +69,7 @@ def test_a_unicycle_stays_in_its_room(solver):
     assert 1.7 < np.abs(states[:, :2]).max() < 1.75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_planar_walls_stand_upright_and_a_rod_can_be_flown_over(solver):
     start = [0, 0, 7, 0, 0, 0]
@@ -99,6 +101,7 @@ def test_a_grid_has_x_along_its_columns_and_joins_its_edges():
     ]  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(7, 9), (4, 5, 6)])
 def test_a_random_grid_forbids_its_cells_and_no_more(shape):
     generator, dim = np.random.default_rng(1), len(shape)
@@ -138,6 +141,7 @@ def scattered(count, half_side, length=0.5):
     return middles + generator.normal(0, length, (count, 1, 2)) * [[-1], [1]]
 
 
+@pytest.mark.slow
 def test_the_index_finds_every_segment_in_a_box_however_long():
     segments = np.concatenate([scattered(3000, 50), scattered(5, 50, length=500)])
     tree, along = index.SegmentIndex(segments), np.linspace(0, 1, 2000)[:, None, None]

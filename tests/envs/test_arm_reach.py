@@ -16,6 +16,7 @@ def make(**keywords):
     return gym.make("ArmReach-v0", **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error", "ignore:.*different from the unwrapped")
 @pytest.mark.parametrize("filtered", [False, True])
 def test_both_checkers_pass(filtered):
@@ -24,6 +25,7 @@ def test_both_checkers_pass(filtered):
     sb3_check_env(env)
 
 
+@pytest.mark.slow
 def test_a_reaching_policy_collides_bare_and_not_filtered():
     policy = StraightPolicy(make())
     bare = evaluate(policy, make, 6)
@@ -50,6 +52,7 @@ def test_the_forecast_is_the_balls_law(noisy):
     ) / 0.5 - 0.45 == pytest.approx(0, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_copy_of_a_users_model_makes_the_same_contacts():
     model, generator = mjcf(), np.random.default_rng(0)
     env = make(model=model).unwrapped
@@ -58,6 +61,7 @@ def test_the_copy_of_a_users_model_makes_the_same_contacts():
     assert [env.physics.place(pose) for pose in poses] == touches and 0.1 < np.mean(touches) < 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [mjcf(CRANE), REAL / "ur_description/urdf/ur5_robot.urdf"], ids=["mjcf", "urdf"]
 )
@@ -92,6 +96,7 @@ def test_it_draws_with_no_display(monkeypatch):
     assert first.shape == (384, 640, 3) and (first != env.render())[60:].any(axis=2).mean() > 0.005
 
 
+@pytest.mark.slow
 def test_a_batch_is_filtered():
     envs = VectorSafetyFilter(gym.make_vec("ArmReach-v0", 2, "sync"), solver="daqp")
     envs.reset(seed=0)

@@ -88,6 +88,7 @@ def test_a_copy_and_a_rebuilt_spec_give_the_same_episode():
     assert_a_copy_and_a_rebuilt_spec_step_alike(env, [0.3, 0.3], 25)
 
 
+@pytest.mark.slow
 def test_straight_collides_as_published_and_gets_across_through_the_filter():
     policy = StraightPolicy(make())
     assert 0.8 < evaluate(policy, make, 200, seed=3).collision_rate < 0.95

@@ -77,6 +77,7 @@ def test_a_copy_and_a_rebuilt_spec_see_the_same(make):
     assert_a_copy_and_a_rebuilt_spec_step_alike(env, [0.1, 0], 10)
 
 
+@pytest.mark.slow
 def test_the_filter_gets_across_on_a_poor_detector(make):
     def filtered():
         return SafetyFilter(make(**POOR), solver="daqp", margin=0.2)

@@ -35,6 +35,7 @@ def test_episodes_start_clear_and_planar_tracks_give_a_planar_robot(walkers):
     assert min(env.reset(seed=seed)[1]["clearance"] for seed in range(30)) >= 1
 
 
+@pytest.mark.slow
 def test_the_filter_gets_across_where_the_bare_mpc_collides(walkers):
     env = make(read_tracks(walkers, 10))
     bare = evaluate(NominalMPC(env), lambda: env, 12)

@@ -13,6 +13,7 @@ def filtered(env):
     return SafetyFilter(env, solver="daqp")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "safe"), [("sync", False), ("sync", True), ("async", True)])
 def test_the_native_env_gives_the_single_envs_episodes_through_resets(mode, safe):
     native = gym.make_vec(ENV, 3, max_steps=40)
@@ -48,6 +49,7 @@ def assert_holds(info, expected):
             np.testing.assert_array_equal(info[key], value, err_msg=key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("safe", [False, True])
 @pytest.mark.parametrize("mode", AutoresetMode)
 def test_each_autoreset_mode_is_that_of_gymnasiums_own_vector_env(mode, safe):

@@ -52,6 +52,7 @@ def still(_):
     return 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigmas", "stretch"), [(5, 1), (5, 4), (3, 12), (2.5, 3)])
 def test_a_narrow_interval_holds_the_exact_rate(sigmas, stretch):
     env = partial(Gusts, sigmas, stretch)
@@ -75,11 +76,13 @@ class Slips(Gusts):
         return *rest, info | {"filter_status": "relaxed" if warns else "passed"}
 
 
+@pytest.mark.slow
 def test_risk_that_lies_in_a_few_steps_without_a_promise_is_weighed_rightly():
     estimate = estimate_risk(still, Slips, 8000)
     assert estimate.reliable and estimate.interval[0] < 0.02 * norm.sf(4) < estimate.interval[1]
 
 
+@pytest.mark.slow
 def test_the_estimate_and_the_counts_bound_are_kept_apart_and_failures_replay():
     estimate = estimate_risk(still, Gusts, 4000)
     assert estimate.reliable and estimate.interval[1] < 1e-5
@@ -101,6 +104,7 @@ def test_where_leaning_adds_nothing_the_answer_is_the_count(sigmas):
     assert estimate_risk(still, env, 200).interval == evaluate(still, env, 200).interval
 
 
+@pytest.mark.slow
 def test_it_resumes_and_gives_one_answer_on_any_workers(tmp_path):
     case = Case("random", "paper", env_keywords={"max_steps": 20, "noise_var": 0.6})
     run = partial(estimate_risk, case.make_actor().policy, case.make_env, 30)
@@ -150,6 +154,7 @@ def test_our_scene_leans_the_nearest_obstacle_toward_the_robot_and_says_what_it_
         assert gym.make("MovingObstacles-v0", **still_air).unwrapped.noise_lean is None
 
 
+@pytest.mark.slow
 def test_on_our_scene_it_finds_the_rate_that_a_count_gives():
     """The count, of 10,000 episodes, is in docs/results.md."""
     case = Case("chase", "paper")

@@ -134,6 +134,7 @@ def test_a_format_1_journal_made_with_a_filter_is_refused_without_it(path):
         evaluate(hover, bare, 2, resume=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "header",
     [

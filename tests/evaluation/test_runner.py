@@ -64,6 +64,7 @@ def test_a_bare_predict_method_will_do():
     assert evaluate(Hover(), make_bare, 2).success_rate == 1
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed():
     with local_cluster() as cluster, Client(cluster) as client:
         victims = list(client.run(os.getpid).values())[:1]
@@ -79,6 +80,7 @@ def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed():
     assert remote == evaluate(NominalMPC(), make_safe, 60)
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_named():
     with socket.socket() as ours:  # bound but not listening, so connections are refused
         ours.bind(("127.0.0.1", 0))

@@ -57,6 +57,7 @@ def still(_):
     return np.zeros(1)
 
 
+@pytest.mark.slow
 def test_over_many_seeds_the_mean_is_the_exact_rate_and_the_intervals_cover_it():
     truth = binom.sf(8, STEPS, 0.15)
     estimates = [estimate_risk(still, Ladder, 2000, seed) for seed in range(40)]
@@ -108,6 +109,7 @@ def test_the_budget_is_never_passed():
     assert estimate_risk(still, env, 777).episodes < next(resets) <= 777
 
 
+@pytest.mark.slow
 def test_where_none_can_collide_only_an_upper_bound_is_claimed():
     with pytest.warns(UserWarning, match="No episode collided"):
         estimate = estimate_risk(still, partial(Ladder, rungs=STEPS + 1), 8000)
@@ -192,6 +194,7 @@ def test_the_budget_has_limits(episodes):
         estimate_risk(still, Ladder, episodes)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_answer_on_any_workers():
     run = partial(estimate_risk, lambda _: np.zeros(1), partial(Ladder, rungs=7), 200)
     here = run()

@@ -75,6 +75,7 @@ def side_by_side(robot, steps, solver="daqp", **keywords):
     return set(statuses)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the model misses")
 @pytest.mark.parametrize("preset", ["robust", "smooth"])
 @pytest.mark.parametrize("name", ROBOTS)
@@ -82,6 +83,7 @@ def test_any_robot_among_obstacles_of_its_own(name, preset):
     assert side_by_side(ROBOTS[name], 30, preset=preset) >= {"passed", "corrected", "relaxed"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the model misses")
 @pytest.mark.parametrize(("solver", "steps"), [("daqp", 24), ("clarabel", 6), ("ipopt", 2)])
 def test_with_walls_a_barrier_a_margin_and_a_delay(solver, steps):

@@ -82,6 +82,7 @@ def test_every_preset_and_solver_stops_a_link_that_would_hit(preset, solver):
     assert states[-1, 0] > 0.9 and statuses[-1] == "corrected"
 
 
+@pytest.mark.slow
 def test_a_batch_of_arms_does_what_each_would_alone():
     balls = [standing((0.3, -0.5, 0.7)), None, standing((9, 9, 9), (0, 0, 0.1), (-0.4, -0.4, 0.7))]
     actions = np.array([[1.5, 0, 0, 0, 0], [0, 1.5, 0.4, 1.5, 0], [-1.5, 0, 0, 1, 0]])
@@ -129,6 +130,7 @@ def test_room_to_stop_covers_a_body_that_goes_on_turning(cart):
     assert set(statuses) <= set(PROMISED)
 
 
+@pytest.mark.slow
 def test_a_cart_turns_no_further_than_its_lidar_has_room_for(cart):
     scans, angles, state = (
         cg.ScanMap(8),
@@ -223,6 +225,7 @@ def test_obstacles_out_of_reach_change_nothing_and_keep_their_numbers():
     assert (few == many).all() and [safety.explain().index for safety in filters] == [0, 5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["delay", "rate", "discrete"])
 def test_an_arm_works_with_the_filters_other_features(kind):
     robot, state, action = crane(), HOME, np.array([0, 1.5, 0, 0, 0])

@@ -109,6 +109,7 @@ def test_the_clearance_from_an_ellipse_is_that_of_its_outline():
         assert 0.95 * exact < safety.explain().clearance <= exact + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["one draw", "a random walk", "independent"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_risk_is_never_below_the_sampled_rate(errors, dim):
@@ -199,6 +200,7 @@ def test_a_vector_environment_has_an_explanation_for_each_robot():
     assert envs.explain().risk.tolist() == info["risk"].tolist()
 
 
+@pytest.mark.slow
 def test_a_picture_marks_the_cause():
     env = SafetyFilter(gym.make("MovingObstacles-v0", render_mode="rgb_array"), solver="daqp")
     observation, marked = env.reset(seed=1)[0], {}

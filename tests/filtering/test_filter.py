@@ -31,6 +31,7 @@ def meets_the_design(preset, state, forecast, plan):
     return fine and (not robust or np.abs(stop).max() <= 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["mpc", "random", "chase"])
 @pytest.mark.parametrize(
     ("preset", "solver"),
@@ -79,6 +80,7 @@ ROBOTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", ROBOTS)
 @pytest.mark.parametrize("offers", [False, True])

@@ -117,6 +117,7 @@ def test_an_offered_plan_is_read_step_by_step(robot):
     assert result.plan[[0, -1], 1].tolist() == pytest.approx([0, 0.3], abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.025, 0.008])
 def test_a_fast_loop_does_not_collide(dt):
     def make_env():

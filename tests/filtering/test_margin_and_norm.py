@@ -18,6 +18,7 @@ from ccmpc_gym.planning.solvers import SOLVERS
 PUCK, WALL = double_integrator(2, 0.1, (-4, 4), radius=0.1), Walls([[(2, -9), (2, 9)]], 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("preset", ["robust", "smooth", "paper"])
 def test_the_margin_is_in_metres_from_obstacles_and_walls(preset, solver):
@@ -53,6 +54,7 @@ def test_a_walls_margin_gives_way_to_an_obstacle_and_the_wall_does_not():
     assert 1.7 < states[-1, 0] <= states[:, 0].max() < 1.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_every_input_keeps_the_round_limit_and_can_reach_it(solver, dim):

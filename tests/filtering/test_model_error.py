@@ -81,6 +81,7 @@ def test_the_error_is_the_miss_after_the_window_and_then_fades():
 FLAWS = [{"late": 1}, {"late": 2}, {"lag": 0.4}, {"strength": 0.4}, {"noise": 0.03}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", FLAWS, ids=str)
 def test_an_untold_flaw_hits_a_post_only_if_the_model_is_not_watched(flaw):
     def nearest(watch):
@@ -93,6 +94,7 @@ def test_an_untold_flaw_hits_a_post_only_if_the_model_is_not_watched(flaw):
     assert nearest(False) < 1 < nearest(True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("kind", ["bound", "wall", "barrier"])
 def test_the_error_is_kept_from_all_that_is_fixed(kind, solver):

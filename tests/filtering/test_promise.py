@@ -199,6 +199,7 @@ def broken_promises(trial):
     return broken, statuses
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the status has been", "ignore:horizon=")
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(trials)
@@ -211,11 +212,13 @@ def plain_trials():
     return [Trial(kind, 2, 0.25, "robust", 0.9, 0, 8, seed) for seed, kind in enumerate(2 * ROBOTS)]
 
 
+@pytest.mark.slow
 def test_the_trials_are_mostly_promised_and_often_corrected():
     statuses = [status for trial in plain_trials() for status in broken_promises(trial)[1]]
     assert statuses.count("corrected") > 0.25 * len(statuses) > statuses.count("relaxed")
 
 
+@pytest.mark.slow
 def test_the_check_catches_a_filter_that_tests_only_the_samples(monkeypatch):
     def at_samples_only(self, robots, motion, candidates):
         offsets = motion.knots[:, None, : 2 * self.slack_count + 1 : 2, 0] - self.centres[robots]

@@ -117,6 +117,7 @@ def arm_trial(seed):
     return broken, statuses
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trial", [vehicle_trial, arm_trial])
 def test_no_promised_step_touches_anything_and_many_are_corrected(trial):
     broken, statuses = zip(*map(trial, range(24)), strict=True)
@@ -125,6 +126,7 @@ def test_no_promised_step_touches_anything_and_many_are_corrected(trial):
     assert (statuses == "corrected").mean() > 0.25 > (statuses == "relaxed").mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trial", [vehicle_trial, arm_trial])
 def test_the_check_catches_spheres_that_are_moved_along_their_chords(trial, monkeypatch):
     def along_chords(self, states, chords=0):

@@ -148,6 +148,7 @@ for step in range(25):
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", SCENES)
 def test_after_warming_up_no_step_compiles_or_builds(scene, python):
     assert "late" not in python("-c", AFTER_WARMING_UP + SCENES[scene])

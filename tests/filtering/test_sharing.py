@@ -25,6 +25,7 @@ from ccmpc_gym.planning.solvers import SOLVERS
 COPIES = [lambda one: one, copy.copy, copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_threads_that_share_a_robot_and_constraints_get_their_own_answers(solver):
     robot, x = unicycle(0.1, ([0, -2], [1, 2]), radius=0.1), casadi.SX.sym("x", 3)

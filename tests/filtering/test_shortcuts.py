@@ -23,6 +23,7 @@ def twins(policy):
             yield result, twin(thorough, before).step(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["follow", "chase", "random"])
 def test_the_same_actions_pass_and_corrections_are_alike(policy):
     pairs = list(twins(policy))
@@ -34,6 +35,7 @@ def test_the_same_actions_pass_and_corrections_are_alike(policy):
     assert np.median(apart) < 0.3  # the inputs span 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [15, 60])
 def test_the_robot_tracks_about_as_well(horizon):
     def tracking(shortcuts):
@@ -45,6 +47,7 @@ def test_the_robot_tracks_about_as_well(horizon):
     assert tracking(shortcuts=True) < 1.06 * tracking(shortcuts=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("horizon", "most"), [(15, 1.08), (60, 1.3)])
 def test_a_plan_that_stops_short_or_is_in_blocks_costs_little_more(horizon, most, monkeypatch):
     costs, ipopt = [], make_solver("ipopt")

@@ -76,6 +76,7 @@ def follow(preset, **overrides):
     return evaluate(FollowPolicy(None), make_env, 12, seed=5)
 
 
+@pytest.mark.slow
 def test_a_follower_is_herded_only_without_the_guess_and_smooth_is_smoother():
     herded, robust, smooth = (
         follow("robust", guess_plan="never"),
@@ -106,6 +107,7 @@ def test_under_robust_whatever_the_nearest_input_filter_passes_still_passes(robo
     assert early > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["robust", "smooth"])
 @pytest.mark.parametrize(("dt", "back"), [(0.1, -0.4), (0.1, 0), (0.04, -0.4), (0.02, 0)])
 @pytest.mark.parametrize("offset", [0, -0.2, 0.83])

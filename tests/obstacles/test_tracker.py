@@ -221,6 +221,7 @@ MOTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("motion", MOTIONS)
 @pytest.mark.parametrize("noise", [0.0, 0.05])
 def test_the_99_percent_region_misses_about_1_percent(motion, noise):

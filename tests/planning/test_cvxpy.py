@@ -53,6 +53,7 @@ def random_qp(seed, rows, slacks):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "slacks"), [(0, 0), (8, 0), (9, 0), (5, 3), (70, 60), (300, 400)])
 def test_each_size_gives_the_answer_of_a_plain_solve(rows, slacks):
     """The last is past the sizes that are compiled."""
@@ -62,6 +63,7 @@ def test_each_size_gives_the_answer_of_a_plain_solve(rows, slacks):
         np.testing.assert_allclose(make_solver(name).minimise(qp, np.inf), expected, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_refilling_gives_what_setting_the_parameters_does_on_the_filters_own_problems(monkeypatch):
     met = []
     minimise = daqp_qp.DAQP.minimise
@@ -115,6 +117,7 @@ def test_the_default_reaches_clarabel_through_cvxpy_alone(monkeypatch):
     assert PredictiveFilter(PLANAR).step(*HEAD_ON).status == "fallback"
 
 
+@pytest.mark.slow
 def test_the_default_solves_the_problem_as_it_is_stated(monkeypatch):
     """If the statement loses its rows, the filter no longer finds the way round."""
     state_problem = cvxpy_qp.state_problem
@@ -186,6 +189,7 @@ def test_a_filter_that_has_solved_can_be_copied_and_pickled(name):
     assert results[0].plan.tolist() == results[1].plan.tolist() == results[2].plan.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a wall, an obstacle")
 def test_after_warming_up_no_number_of_obstacles_compiles_a_problem():
     safety = PredictiveFilter(PLANAR)
@@ -200,6 +204,7 @@ def test_after_warming_up_no_number_of_obstacles_compiles_a_problem():
     assert cvxpy_qp._template.cache_info().misses == compiled
 
 
+@pytest.mark.slow
 def test_daqp_does_not_import_cvxpy(python):
     script = """
 import sys, numpy as np, ccmpc_gym as cg

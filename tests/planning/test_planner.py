@@ -59,6 +59,7 @@ def test_a_solver_that_lies_is_not_believed():
     assert safety.step([0, 0, 3, 3], post(1.4, 1.4), [4, 4]).status == "relaxed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("start", [0.0, 0.4])
 def test_a_robot_inside_an_obstacle_is_led_out(solver, start):
@@ -96,6 +97,7 @@ def test_wide_margins_do_not_push_the_robot_out_of_bounds():
         assert np.abs(state).max() <= 2
 
 
+@pytest.mark.slow
 def test_the_bounds_are_given_up_to_avoid_a_touch():
     lane = LinearDynamics(np.eye(1), [[0.1]], [0], (-3, 3), state_bounds=(-1, 1))
     pusher = Forecast((-0.2 + 0.1 * np.arange(16)).reshape(1, 16, 1), radii=1)

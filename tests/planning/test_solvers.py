@@ -15,6 +15,7 @@ from ccmpc_gym.planning.solvers import SOLVERS, cvxpy_qp, daqp_qp, ipopt_nlp, ma
 from ccmpc_gym.planning.solvers.base import QP
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["mpc", "random", "chase"])
 def test_the_solvers_agree_where_the_filter_acts(policy, monkeypatch):
     acted, costs, asked = 0, [], []
@@ -51,6 +52,7 @@ def test_leaving_out_far_rows_does_not_change_the_answer(monkeypatch):
     assert np.mean(changes) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_changing_obstacle_count_builds_nothing(solver, monkeypatch):
     safety = PredictiveFilter(PLANAR, solver=solver, horizon=15)
@@ -67,6 +69,7 @@ def test_a_changing_obstacle_count_builds_nothing(solver, monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_ctrl_c_during_ipopt_stops_the_program_and_leaves_the_filter_usable(python):
     script = """
 import os, signal, threading, numpy as np, ccmpc_gym as cg

@@ -70,6 +70,7 @@ def _in_a_fresh_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm", [A2C, PPO, SAC, TD3, DDPG, DQN, ARS, CrossQ, QRDQN, TQC, TRPO, MaskablePPO]
 )
@@ -83,6 +84,7 @@ def test_a_file_loads_as_the_algorithm_that_saved_it(algorithm):
         assert rewards("model.zip") == rewards(model) == by_hand(model)
 
 
+@pytest.mark.slow
 def test_a_recurrent_model_remembers_within_an_episode_and_no_longer():
     model = RecurrentPPO("MlpLstmPolicy", make_env(), seed=0, policy_kwargs={"lstm_hidden_size": 8})
     model.policy.action_net.weight.data *= 100
@@ -107,6 +109,7 @@ def test_a_maskable_model_gets_the_environments_masks():
     assert evaluate(model, make, 5, deterministic=False).collisions == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
 def test_a_model_finds_its_own_normalisation_among_others_whatever_their_names(algorithm):
     normalisers = [VecNormalize(vector(seed=seed)) for seed in (0, 5)]

@@ -55,6 +55,7 @@ def test_a_batch_gives_the_actions_of_its_rows():
     np.testing.assert_array_equal(actions, singles)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_without_noise_the_chance_constraint_is_the_deterministic_one(solver):
     chance, blind = (
@@ -74,6 +75,7 @@ def test_with_noise_only_the_chance_constraint_avoids_collision():
     assert fly(lambda env: CCMPCCBF(env, solver="daqp"))["is_success"][-1]
 
 
+@pytest.mark.slow
 def test_convex_iterations_track_like_ipopt():
     rms = [
         np.sqrt(np.mean(fly(lambda env, s=s: CCMPCCBF(env, solver=s))["tracking_error"] ** 2))

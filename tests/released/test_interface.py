@@ -46,6 +46,7 @@ def test_a_breaking_signature_would_be_noticed(changed):
     assert not takes_every_old_call(*map(NOW["parameters"], (lambda a, b=1: 0, changed)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["flags", "attributes"])
 def test_released_names_are_still_there(released, part):
     now = NOW[part]()

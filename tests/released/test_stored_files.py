@@ -28,6 +28,7 @@ def test_the_spec_builds_the_same_stack():
     assert (env.weight, env.env.settings.horizon, env.unwrapped.noise_var) == (0.1, 12, 0.3)
 
 
+@pytest.mark.slow
 def test_the_training_folder_evaluates_and_trains_on(stored, root, python, cli):
     assert "0/1" in cli("evaluate --policy seed-0/model.zip --filter robust --episodes 1")[1]
     said = python(root / "agents/train.py", stored, "--envs", 2, "--steps", 1024, "--normalize")
@@ -70,6 +71,7 @@ def test_the_complete_journal_gives_the_stored_report(stored, cli, changed_filte
     assert Path("journal.jsonl").read_bytes() == (STORED / "journal.jsonl").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lines", "episodes"), [(25, 7), (10, 6), (13, 6)])
 def test_the_journal_takes_no_episode_of_another_filter(
     stored, refused, changed_filter, lines, episodes
@@ -160,6 +162,7 @@ def readme_command(name):
     return line.removeprefix("ccmpc-gym ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "journal", "report"),
     [("evaluate", "journal.jsonl", "report.json"), ("stress", "stress.jsonl", "stress.json")],

@@ -53,6 +53,7 @@ def extent(robot):
 BAR_AT = pytest.approx(np.array([[0, -0.05, -0.05], [0.6, 0.05, 0.05]]), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_joints_of_each_kind(written):
     robot = arm(str(written()), 0.1)
     assert robot.joints == ("a", "b") and robot.input_high.tolist() == [2, 1]
@@ -61,6 +62,7 @@ def test_joints_of_each_kind(written):
     assert robot.body.centres_at([np.pi / 2, 1])[-1] == pytest.approx(finger, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "name"),
     [
@@ -113,6 +115,7 @@ def test_a_flat_mesh_is_covered(written, tmp_path):
     assert extent(robot) == pytest.approx(np.array([[0, 0, 0], [0.6, 0.1, 0]]), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_as_windows_saves_it(written, encoding):
     assert (

@@ -47,6 +47,7 @@ def uncovered(robot, model, bodies):
     return worst
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "joints", [None, NAMES[::-1], NAMES[:2], ["waist", "lift", "wrist"], ["wrist"]]
 )
@@ -221,6 +222,7 @@ def test_a_bad_arm_is_refused_by_name(text, keywords, message):
         arm(mjcf(text), **{"dt": 0.05, "max_speed": 1} | keywords)
 
 
+@pytest.mark.slow
 def test_the_panda_as_it_is_shipped(tmp_path):
     path = REAL / "panda_description/urdf/panda.urdf"
     robot, model = arm(path, 0.05, 2.5, PANDA), load(path).model
@@ -242,6 +244,7 @@ def test_the_panda_as_it_is_shipped(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_fetch_with_its_locked_base_its_table_and_its_mocap_weld():
     parts = "shoulder_pan shoulder_lift upperarm_roll elbow_flex forearm_roll wrist_flex wrist_roll"
     joints, held = (

@@ -48,6 +48,7 @@ def test_any_stable_robot_is_recovered_with_its_delay(seed):
     assert fitted.report[:4] == (600, 0, delay, pytest.approx(0, abs=1e-9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.002])
 @pytest.mark.parametrize("hold", [1, 5, 20])
 @pytest.mark.parametrize("delay", [0, 1, 3])

@@ -74,6 +74,7 @@ def lorry_at(step):
     return np.c_[60 + 4.0 * (step + np.arange(16)), np.full(16, 4.0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_car_at_30_m_s_misses_a_lorry_and_stays_on_the_road(solver):
     def keep_lane(state):
@@ -120,6 +121,7 @@ def tram(**keywords):
     return bicycle(0.1, ([-1, -0.001], [1, 0.001]), **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:horizon=5 is too short")
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("kind", ["bound", "wall", "barrier"])

@@ -67,6 +67,7 @@ def head_on(env):
     return {one: ways[one] if not env.space.shape else 1.0 * MOVES[ways[one]] for one in env.agents}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda env: env, filtered])
 @pytest.mark.parametrize("layout", ["scatter", "ring", "door"])
 def test_pettingzoos_own_tests_pass(wrap, layout):
@@ -74,6 +75,7 @@ def test_pettingzoos_own_tests_pass(wrap, layout):
     parallel_seed_test(lambda: wrap(parallel_env(4, layout, max_cycles=10)), 15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [

@@ -94,12 +94,14 @@ def trial(seed, steps=30):
     return least, statuses
 
 
+@pytest.mark.slow
 def test_robots_that_ram_each_other_come_near_never_touch_and_always_have_a_promise():
     least, statuses = zip(*map(trial, range(12)), strict=True)
     assert 0 < min(least) < np.median(least) < 0.1
     assert set(np.ravel(statuses)) == {"passed", "corrected"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_the_check_catches_robots_that_are_said_to_be_a_little_smaller(monkeypatch):
     def smaller(robots, spheres, radii, *rest):

@@ -239,6 +239,7 @@ def test_a_robot_that_a_person_took_over_is_avoided_where_it_is():
     assert not team.model_error.any()
 
 
+@pytest.mark.slow
 def test_a_copy_goes_on_alike_and_a_refused_step_changes_nothing():
     team, starts = team_of([PUCK, ROVER]), [(0, 0), (1.5, 0, np.pi)]
     states, proposed = [(0.2, 0, 0.6, 0), (1.2, 0, np.pi)], [(2, 0), (1, 0)]

@@ -30,6 +30,7 @@ def damaged(rng):
     return bytes(content[: rng.choice([None, None, None, rng.randrange(200)])])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(8))
 def test_damaged_files_and_random_bytes(read, seed):

@@ -61,6 +61,7 @@ def least_gap(states):
     return min(5.75 - states[:, 0].max(), 1.75 - np.abs(states[:, 1]).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROBOTS)
 @pytest.mark.parametrize(("preset", "late"), [("robust", 0), ("smooth", 2), ("paper", 0)])
 def test_a_robot_that_names_its_rates_stops_close(name, preset, late):
@@ -71,6 +72,7 @@ def test_a_robot_that_names_its_rates_stops_close(name, preset, late):
     assert safety.model_error == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", ["rover", "trolley"])
 def test_the_plan_can_be_followed_and_a_safe_command_passes_whole(solver, name):
@@ -86,6 +88,7 @@ def test_the_plan_can_be_followed_and_a_safe_command_passes_whole(solver, name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROBOTS)
 def test_untold_rates_are_found_while_it_speeds_up_and_named_once(name):
     safety = PredictiveFilter(ROBOTS[name][0](), solver="daqp", margin=0.2, constraints=[ROOM])

@@ -42,6 +42,7 @@ CANNOT_STOP = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CANNOT_STOP)
 @pytest.mark.parametrize("heading", [0, np.pi / 4])
 def test_a_vehicle_that_cannot_stop_turns_before_a_fence_and_a_corner(name, heading):
@@ -58,6 +59,7 @@ def test_a_fixed_horizon_that_is_too_short_to_turn_in_is_warned_of():
         PredictiveFilter(glider(), "paper")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["robust", "paper"])
 @pytest.mark.parametrize(
     "robot",
@@ -118,6 +120,7 @@ def past_a_tracked_obstacle(scale, speed, noise, walks):
     return states[:, :2] / scale, np.array(statuses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", [(1, 0, False), (0.25, 0, False), (1, 0.02, False), (1, 0, True)])
 def test_a_scaled_scene_gives_about_the_same_path_and_statuses(scene):
     path, statuses = past_a_tracked_obstacle(1, *scene)
@@ -128,6 +131,7 @@ def test_a_scaled_scene_gives_about_the_same_path_and_statuses(scene):
         assert (own_statuses == statuses).mean() > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["robust", "paper"])
 @pytest.mark.parametrize("kind", ["wall", "barrier", "bound"])
 @pytest.mark.parametrize(("degrees", "gap"), [(-35, 1e-3), (-90, 1e-5), (-145, 1e-4)])
@@ -160,6 +164,7 @@ def down_a_corridor(told, sides=(-0.55, 0.55), turn=0.0, person=(-0.3, 0), **set
     return np.array(states), statuses
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the model misses")
 @pytest.mark.parametrize(
     "scene", [{}, {"turn": 0.8}, {"sides": (0.5,)}, {"margin": 0.1}, {"preset": "smooth"}], ids=str

@@ -62,6 +62,7 @@ class Posts(gym.Env):
         return 0, 0.0, False, False, {"gap": gap}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("robot", "rows"),
     [

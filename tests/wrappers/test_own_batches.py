@@ -38,6 +38,7 @@ def observations(envs, steps=50):
     return np.array([step[0] for step in played(envs, steps)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("kind", [Aisle, Detected])
 def test_a_sync_batch_gives_all_that_single_filters_do(kind, mode):

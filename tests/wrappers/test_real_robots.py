@@ -80,6 +80,7 @@ def follow(keywords, **settings):
     )
 
 
+@pytest.mark.slow
 def test_a_delay_is_safe_untold_and_costs_little_told():
     blind, untold, told = (
         follow({"delay": 2}, **settings) for settings in ({"watch_model": False}, {}, {"delay": 2})
@@ -102,6 +103,7 @@ def test_the_error_is_in_the_table_and_in_every_stored_report(cli):
         assert f"{row['model_error']:.2f}" in [one.split()[-1] for one in text.splitlines() if one]
 
 
+@pytest.mark.slow
 def test_the_callback_logs_the_error():
     from stable_baselines3 import PPO
 

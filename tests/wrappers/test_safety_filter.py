@@ -38,6 +38,7 @@ def push(env, steps):
     return [env.step([1, 0.5, 0]) for _ in range(steps)]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*different from the unwrapped")
 @pytest.mark.parametrize("build", [bare, make, lambda: InterventionPenalty(make("clarabel"), 0.1)])
 def test_both_checkers_pass(build):
@@ -45,6 +46,7 @@ def test_both_checkers_pass(build):
     sb3_check_env(build())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_copies_made_after_a_solve_carry_on_identically(solver):
     env = make(solver)
@@ -66,6 +68,7 @@ def test_the_spec_survives_json_with_its_overrides():
     assert (env.settings.horizon, env.unwrapped.noise_var) == (7, 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_one_seed_gives_one_episode_whatever_ran_before(solver):
     env, runs = make(solver), []
@@ -114,6 +117,7 @@ def test_the_filter_follows_a_change_of_noise():
     assert not data_equivalence(noisy, calm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keywords", "overrides"),
     [

@@ -44,6 +44,7 @@ def test_a_repeat_beneath_it_and_an_assigned_setting_are_refused():
             setattr(owner, name, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the model misses")
 @pytest.mark.parametrize(
     ("preset", "scene", "settings"),
