@@ -12,8 +12,12 @@ import ccmpc_gym
 
 HERE = Path(__file__).parent
 NOW = runpy.run_path(str(HERE / "interface.py"))
-# Undocumented, and objects of internal modules: the snapshot has them only for want of a "_".
-NEVER_PUBLIC = {"PredictiveFilter": {"design", "fleet"}}
+# Undocumented and internal: the snapshots have them only for want of a "_".
+NEVER_PUBLIC = {
+    "PredictiveFilter": {"design", "fleet"},
+    "LinearDynamics": {"brakes_as_named"},
+    "ControlAffineDynamics": {"brakes_as_named"},
+}
 
 
 @pytest.fixture(params=sorted(HERE.glob("*/interface.json")), ids=lambda path: path.parent.name)
