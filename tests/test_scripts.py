@@ -78,7 +78,7 @@ def test_a_scene_of_steps_plays_an_episode(name):
 @pytest.mark.slow
 def test_steps_tells_whether_two_checkouts_applied_the_same_actions(root, tmp_path):
     def verdict(other):
-        table = steps.tables(other, ["posts"], episodes=1, solver="daqp")
+        table = steps.table(other, ["posts"], episodes=1, solver="daqp")
         return table.splitlines()[-1].strip("| ").split(" | ")[-1]
 
     # Python runs this file as it starts, and it moves the goal of the other checkout's policy.
