@@ -109,9 +109,12 @@ class QPSolver(Guarded, ABC):
                 continue
             if (seconds := problem.seconds_left()) <= 0:
                 break
+            if stage != NO_STAGE:
+                infeasible[plan] = True
+                continue
             try:
-                qp = qp_of(batch, plan, objective.cost, search.prices)
-                if stage != NO_STAGE or (change := self.minimise(qp, seconds)) is None:
+                change = self.minimise(qp_of(batch, plan, objective.cost, search.prices), seconds)
+                if change is None:
                     infeasible[plan] = True
                 else:
                     changes[plan] = change
