@@ -198,16 +198,14 @@ class _Template:
     def refilled(self, data: Data) -> _SolverForm:
         """Return the same as `with_parameters`, by putting each number where CVXPY would."""
         parameters = np.concatenate(data, axis=None)
-        filled = self._form.data.copy()
-        for key, trace in self._traces.items():
-            entries = trace.constants + trace.signs * parameters[trace.sources]
-            if isinstance(filled[key], np.ndarray):
-                filled[key] = entries
-            else:
-                filled[key] = matrix = filled[key].copy()
-                matrix.data = entries
-                matrix.eliminate_zeros()
-        return self._form._replace(data=filled)
+        arrays = {
+            key: trace.constants + trace.signs * parameters[trace.sources]
+            for key, trace in self._traces.items()
+        }
+        constraints = self._form.data["A"].copy()
+        constraints.data = arrays["A"]
+        constraints.eliminate_zeros()
+        return self._form._replace(data=self._form.data | arrays | {"A": constraints})
 
     def _traced(self, numbered: Data) -> dict[str, _Trace]:
         """Find where the `numbered` entries have gone in each of Clarabel's arrays.
@@ -215,12 +213,21 @@ class _Template:
         Each entry there is a constant, or plus or minus one of them. So when they are doubled, it
         changes by zero, or by plus or minus that number.
         """
-        doubled = self.with_parameters(Data._make(2 * part for part in numbered))
+        doubled = _clarabels_arrays(self.with_parameters(Data._make(2 * part for part in numbered)))
         traces = {}
-        for key in ("P", "c", "A", "b"):
-            entries = np.asarray(self._form.data[key].data)
-            changes = doubled.data[key].data - entries
+        for key, entries in _clarabels_arrays(self._form).items():
+            changes = doubled[key] - entries
             traces[key] = _Trace(
                 entries - changes, np.sign(changes), np.abs(changes).astype(int) - 1
             )
         return traces
+
+
+def _clarabels_arrays(form: _SolverForm) -> dict[str, Array]:
+    """Return the numbers in the problem `minimise x'Px / 2 + c'x with Ax <= b`, by those names."""
+    return {
+        "P": form.data["P"].toarray(),  # CVXPY takes its upper triangle quicker if it is dense
+        "c": form.data["c"],
+        "A": form.data["A"].data,  # only the entries that the sparse matrix stores
+        "b": form.data["b"],
+    }
