@@ -16,7 +16,13 @@ import numpy as np
 import ccmpc_gym as cg
 
 DT = 0.2  # seconds
-CONFIG = {"action": {"type": "ContinuousAction"}, "policy_frequency": 5, "offroad_terminal": True}
+CONFIG = {
+    "action": {"type": "ContinuousAction"},
+    # `Road` reads the cars themselves. The usual observation takes longer than the simulation.
+    "observation": {"type": "AttributesObservation", "attributes": ["time"]},
+    "policy_frequency": 5,
+    "offroad_terminal": True,
+}
 
 # The road runs along x, and the middle of its first lane is at y = 0. Lengths are in metres.
 LANES = 3
@@ -89,7 +95,7 @@ def sense(env: Any, horizon: int) -> tuple[np.ndarray, cg.Forecast]:
     return state_of(env.vehicle), cg.Forecast(paths, radii=[CAR_SEMI_AXES], rotations=rotations)
 
 
-def filtered(env: gym.Env, **settings: Any) -> gym.Env:
+def filtered(env: gym.Env, solver: str = "daqp", **settings: Any) -> gym.Env:
     """Return a `Road` behind a filter that has these `settings`."""
     car = cg.bicycle(
         DT, INPUT_BOX, wheelbase=5, footprint=OUTLINE, state_bounds=STATE_BOX, integrator="euler"
@@ -98,7 +104,7 @@ def filtered(env: gym.Env, **settings: Any) -> gym.Env:
     edges = cg.Walls([[(0, y), (ROAD_LENGTH, y)] for y in ROAD_EDGES])
     return cg.SafetyFilter(
         env,
-        solver="daqp",
+        solver=solver,
         dynamics=car,
         sense=sense,
         constraints=[edges],

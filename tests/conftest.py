@@ -91,19 +91,23 @@ def refused(cli):
 def readable_margins():
     """Each obstacle's and stage's margin, by the readable statement of the maths."""
 
-    def margins(positions, forecast, settings, radius=0.0):
-        growth = settings.inflation * maths.spread_growth(forecast.covariances)
-        axes = maths.enclosing_axes(forecast.semi_axes, radius)
+    def margins(positions, forecast, settings, radius=0.0, growing_steps=None):
+        steps = np.arange(forecast.means.shape[1]).clip(max=growing_steps)
+        growth = settings.inflation * maths.spread_growth(forecast.covariances[:, steps])
+        radii = np.array([[radius + settings.margins.obstacles]])
+        ((axes,),) = maths.enclosing_axes(forecast.semi_axes[None], radii)
         bodies = (forecast.rotations * axes[:, None]) @ forecast.rotations.swapaxes(1, 2)
         shapes = np.linalg.matrix_power(bodies[:, None] + growth, -2)
+        sizes = np.linalg.trace(shapes) ** -0.5
         result = np.empty((len(shapes), settings.horizon))
         for obstacle, stage in np.ndindex(result.shape):
             pair = slice(stage, stage + 2)
             moments = maths.condition_moments(
                 positions[pair] - forecast.means[obstacle, pair],
-                shapes[obstacle, pair],
+                shapes[obstacle, stage + 1],
                 forecast.covariances[obstacle, 1],
                 settings.gamma,
+                growth=1 - sizes[obstacle, stage] / sizes[obstacle, stage + 1],
             )
             result[obstacle, stage] = maths.chance_margin(
                 *moments, settings.quantile, settings.zeta

@@ -171,7 +171,7 @@ def test_ir_sims_lidar_keeps_the_robot_off_furniture_that_it_is_not_told_of(exam
 def test_the_risk_is_high_before_a_slow_robots_collisions_and_seldom_else():
     risks, collided, relaxed = np.transpose(crowd_risk.crossings(0.4, range(5)))
     assert collided.any() and risks[collided == 1].min() > np.quantile(risks[collided == 0], 0.9)
-    assert relaxed.mean() > 0.5
+    assert 0.1 < relaxed.mean() < 0.5
 
 
 def test_our_unicycle_predicts_ir_sims_robot(example):

@@ -104,8 +104,12 @@ class Constraint(ABC):
         """Return the exact condition about one robot's motion. Without it, IPOPT gets the rows."""
         return None
 
-    def less_cautious(self) -> "Constraint":
-        """Return a copy with less caution about the far future, or itself if it has none."""
+    def when_hemmed_in(self) -> "Constraint":
+        """Return what the least bad plan should come near to keeping, if no plan is safe."""
+        return self
+
+    def at_any_speed(self) -> "Constraint":
+        """Return the constraint without any limit on how fast a robot may close in on it."""
         return self
 
     def without_margin(self) -> "Constraint | None":

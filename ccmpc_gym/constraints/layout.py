@@ -1,6 +1,7 @@
 """What a constraint is told of the robot and of the shape of its plans."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,20 @@ from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.motion import Motion, steerable_knots
 
 
+class Margins(NamedTuple):
+    """Holds the metres to keep between the robot's body and each kind of thing."""
+
+    obstacles: float
+    walls: float
+    robots: float
+
+
 class PlanLayout:
     """Describes the robot and the N stages of its plans. It never changes.
 
     Args:
         lengths: how many steps each stage lasts; the first lasts one.
-        margin: the metres to keep from obstacles and walls.
+        margins: the metres to keep from each kind of thing.
         braking_share: the share of the inputs to stop with after the plan; 0 for no room to stop.
         steered: false if the inputs are given, and can only be checked.
 
@@ -31,14 +40,14 @@ class PlanLayout:
         self,
         dynamics: Dynamics,
         lengths: tuple[int, ...],
-        margin: float,
+        margins: Margins,
         braking_share: float,
         steered: bool = True,
     ) -> None:
         self.dynamics = dynamics
         self.lengths = lengths
         self.horizon = len(lengths)
-        self.margin = margin
+        self.margins = margins
         self.braking_share = braking_share
         self.length = typical_length(dynamics)
         self.body = dynamics.spheres

@@ -40,6 +40,11 @@ def swept_gaps(
     return gaps
 
 
+def lengths_of(vectors: Array) -> Array:
+    """Return the lengths (M,) of `vectors` (M, d), as `np.linalg.norm` does in twice the time."""
+    return np.sqrt(np.add.reduce(vectors * vectors, axis=1))
+
+
 @compiled
 def ellipsoid_gap(point: Array, axes: Array) -> float:
     """Return the distance from a point to an ellipsoid's surface, which is negative inside.

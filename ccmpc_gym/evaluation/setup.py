@@ -13,7 +13,6 @@ import numpy as np
 
 from ccmpc_gym.checks import Array
 from ccmpc_gym.evaluation.actor import Actor
-from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.version import __version__
 from ccmpc_gym.wrappers.penalty import find_filter
 from ccmpc_gym.wrappers.safety_filter import SafetyFilter
@@ -112,7 +111,7 @@ def _describe_wrappers(env: gym.Env) -> list[str]:
 def _describe_filter(safety: SafetyFilter) -> Setup:
     predictive = safety.predictive
     forecaster = safety.own_forecaster
-    preset = asdict(PRESETS[predictive.preset].settings)
+    preset = asdict(predictive.core.preset_settings)
     changed = {key: value for key, value in asdict(safety.settings).items() if value != preset[key]}
     return {
         "preset": _call_text(predictive.preset, changed),

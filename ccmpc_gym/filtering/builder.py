@@ -21,15 +21,13 @@ from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_means
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.robots.arms.chain import Chain
+from ccmpc_gym.robots.response import response_seconds, stops_at_once
 
 MAX_ROW_ENTRIES = 50_000_000
 MAX_PAIRS = 2_000_000
-# However short the steps, the barrier takes this long to fall by gamma. A robot that can stop at
-# once would else drive right up to an obstacle, where it has no room left to turn.
-_SECONDS_TO_FALL = 0.1
-# An honest forecast of a person is metres wide after this long. A robot with long steps would flee
-# from that, where it can wait and see.
-_SURE_SECONDS = 1.5
+SECONDS_TO_FALL = 0.1  # that the barrier takes at least to fall by gamma, however short the steps
+_NEAREST_OBSTACLES = 5  # that get rows at each stage, as a shortcut
+_NEAREST_PAIRS = 10  # likewise, of an obstacle and one of a body's spheres
 
 
 class ConstraintBuilder:
@@ -47,22 +45,25 @@ class ConstraintBuilder:
         self._model = model
         settings = model.settings
         layout = model.layout
-        growing_steps = model.wary_steps
-        pace = 1.0
-        if settings.look_ahead:
-            sure_seconds = max(settings.look_ahead, _SURE_SECONDS)
-            growing_steps = min(growing_steps, model.dynamics.steps_in(sure_seconds))
-            pace = min(model.step_seconds / _SECONDS_TO_FALL, 1.0)
+        dynamics = model.dynamics
+        response = response_seconds(dynamics, settings.input_fraction)
+        # A robot that can stop at once would else drive up to where it has no room left to turn.
+        seconds_to_fall = max(SECONDS_TO_FALL, response if stops_at_once(dynamics) else 0.0)
+        if not settings.look_ahead:
+            seconds_to_fall = 0.0
+        pace = model.step_seconds / max(seconds_to_fall, model.step_seconds)
+        nearest_pairs = _NEAREST_OBSTACLES if dynamics.body is None else _NEAREST_PAIRS
         self._caution = Caution(
             gamma=settings.gamma,
             quantile=settings.quantile,
             zeta=settings.zeta,
             inflation=settings.inflation,
             use_noise=settings.use_noise,
-            margin=settings.margin,
-            eased_growing_steps=model.wary_steps,
-            growing_steps=growing_steps,
+            margin=settings.margins.obstacles,
+            wary_steps=model.wary_steps,
+            growing_steps=dynamics.steps_in(response),
             step_pace=pace,
+            most_pairs=nearest_pairs if settings.shortcuts else MAX_PAIRS,
         )
         self.fall = settings.gamma * pace
         # The first stage whose end an input can move, or the horizon if there is none.
@@ -125,7 +126,7 @@ class ConstraintBuilder:
     ) -> list[Constraint]:
         """Return all constraints of robots that are exactly their model; see `fixed`."""
         fixed = self.fixed(conditions, margins)
-        return self.moving(obstacles) + fixed + contact_constraints(self._model.layout)
+        return [*self.moving(obstacles), *fixed, *contact_constraints(self._model.layout)]
 
     def fixed(self, conditions: ConditionSets, margins: Array | None = None) -> list[Constraint]:
         """Return the constraints of the state bounds and of the `conditions`, of one `form`.
@@ -140,7 +141,9 @@ class ConstraintBuilder:
             return fixed + self.bind(conditions.sets[0])
         return fixed + list(map(per_robot, zip(*map(self.bind, conditions.sets), strict=True)))
 
-    def moving(self, obstacles: Obstacles | None, drift: Drift | None = None) -> list[Constraint]:
+    def moving(
+        self, obstacles: Obstacles | None, drift: Drift | None = None
+    ) -> list[ChanceConstraint]:
         """Return the chance constraint on the obstacles, if there are any, grown by the `drift`."""
         if obstacles is None:
             return []
@@ -151,7 +154,7 @@ class ConstraintBuilder:
 
     def avoidable(
         self, obstacles: Obstacles | None, drift: Drift | None
-    ) -> tuple[list[Constraint], Constraint | None]:
+    ) -> tuple[list[ChanceConstraint], Constraint | None]:
         """Return `moving`, less what an arm cannot reach or cannot dodge.
 
         Returns:
@@ -172,7 +175,7 @@ class ConstraintBuilder:
             concerns, centres, bends = (part.take(near, 1) for part in (concerns, centres, bends))
         ellipsoids = self.ellipsoids(forecast, drift)
         every = ChanceConstraint(ellipsoids, counts, centres, bends, self._first_stage)
-        kept: list[Constraint] = [replace(every, chosen=concerns == MARGIN)]
+        kept = [replace(every, chosen=concerns == MARGIN)]
         if concerns.max() == MARGIN:
             return kept, None
         pressed = concerns == NO_TOUCH
@@ -181,6 +184,13 @@ class ConstraintBuilder:
                 replace(every, ellipsoids=ellipsoids.bare, priority=Priority.BODY, chosen=pressed)
             )
         return kept, replace(every, chosen=concerns > MARGIN).first_step()
+
+    def rooms_from(self, obstacles: Obstacles | None, states: Array) -> Array:
+        """Return the metres (B,) that robots at `states` could keep from what they dodge."""
+        kept, _ = self.avoidable(obstacles, None)
+        if not kept:
+            return np.full(len(states), np.inf)
+        return kept[0].rooms(self._model.layout.body.centres_at(states))
 
     def ellipsoids(self, forecast: Forecast, drift: Drift | None = None) -> Ellipsoids:
         """Return the forecast's ellipsoids, which are reused while its sizes and spread stay."""

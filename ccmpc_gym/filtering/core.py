@@ -1,6 +1,7 @@
 """One step of the filter for a batch of robots. Every public filter and wrapper runs this."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,12 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.batch import Subset, where
 from ccmpc_gym.checks import Array, Integers, Mask
-from ccmpc_gym.constraints.contacts.constraint import contact_constraints
+from ccmpc_gym.constraints.chance.ellipsoids import Drift
+from ccmpc_gym.constraints.contacts.constraint import contact_constraints, contact_rooms
+from ccmpc_gym.constraints.interface import Priority
 from ccmpc_gym.filtering.adaptation.adaptation import Adaptation, Estimate
 from ccmpc_gym.filtering.alarms import FallbackWarning, InsideWarning
+from ccmpc_gym.filtering.allowance import Allowances, Allowed, Kind
 from ccmpc_gym.filtering.builder import BoundMargins
 from ccmpc_gym.filtering.conditions import NO_CONDITIONS, ConditionSets
 from ccmpc_gym.filtering.explanation import Explainer
@@ -18,7 +22,7 @@ from ccmpc_gym.filtering.groups import Group, Task, groups_of
 from ccmpc_gym.filtering.look_ahead import Level, LookAhead
 from ccmpc_gym.filtering.outcome import Outcome, Record
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.filtering.room import Allowance, with_room_at_hand
+from ccmpc_gym.filtering.room import fixed_allowance, short_of_room, within_the_margin
 from ccmpc_gym.filtering.strategies.strategy import Proposal, Strategy
 from ccmpc_gym.filtering.strategies.table import TableStrategy
 from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, obstacles_of
@@ -51,6 +55,7 @@ class FilterCore:
         table: (n, m) if given, the robots can apply only its rows.
 
     Attributes:
+        preset_settings: the preset's for this robot, without the overrides.
         present: (B,) the robots that take part in a step.
         outcome: that of the last step, with the first `horizon` stages of its plans.
         records: the last step of each group of robots.
@@ -73,7 +78,6 @@ class FilterCore:
                 f"dynamics must be a LinearDynamics or NonlinearDynamics, got {dynamics!r:.80}"
             )
         named = PRESETS[checks.choice("preset", preset, PRESETS)]
-        self.settings = settings = override(named.settings, {"delay": dynamics.delay, **overrides})
         self.dynamics = dynamics
         self.count = checks.integer("count", count, 1, MAX_ROBOTS)
         self.solver = make_solver(solver)
@@ -82,6 +86,9 @@ class FilterCore:
         if table is not None:
             self.table = checked_table(dynamics, table)
             dynamics = dynamics.narrowed(box_inside(dynamics, self.table))
+        self.preset_settings = named.settings_for(dynamics)
+        settings = override(self.preset_settings, {"delay": dynamics.delay, **overrides})
+        self.settings = settings
         self._strategy_type = self._choose_strategy(named.strategy_for(settings))
         self.adaptation = Adaptation(dynamics, settings, count)
         is_cut_short = named.settings.look_ahead > 0 and not settings.look_ahead
@@ -97,7 +104,7 @@ class FilterCore:
 
         first = self.look_ahead.first
         self._bound_margins = BoundMargins(first.builder.bounds, count, dynamics.state_dim)
-        self._allowance = Allowance.none(count)
+        self._allowances = Allowances(count, first.model.layout.length)
         self._warnings = InsideWarning(), FallbackWarning()
         self.present = np.ones(count, bool)
         self.warm_start = self._fresh(count)
@@ -145,15 +152,17 @@ class FilterCore:
     def amend(self, applied: Array) -> None:
         """Note that the robots were sent `applied` (B, m) at their last step."""
         plans = self.outcome.plans
-        if overruled := where((self.warm_start.step > 0) & (applied != plans.inputs[:, 0]).any(1)):
+        has_stepped = self.warm_start.step > 0
+        if starting := where(~has_stepped):
+            self.adaptation.start_moving(starting, starting.of(applied))
+        if overruled := where(has_stepped & (applied != plans.inputs[:, 0]).any(axis=1)):
             self.adaptation.amend(overruled, *overruled.take(applied, plans.states[:, 0]))
 
     def reset(self, robots: Integers) -> None:
         """Start a new episode for the robots with these indices."""
-        for part in (self.look_ahead, self.adaptation, self._bound_margins):
+        for part in (self.look_ahead, self.adaptation, self._bound_margins, self._allowances):
             part.reset(robots)
         self.warm_start = Subset(robots).put(self.warm_start, self._fresh(len(robots)))
-        self._allowance = Subset(robots).put(self._allowance, Allowance.none(len(robots)))
         if len(robots) == self.count:
             self.records = []
 
@@ -168,13 +177,17 @@ class FilterCore:
     def estimate(self, situation: Situation) -> Estimate:
         """Take in the robots' states, and give each robot plans that are long enough to stop in."""
         estimate = self.adaptation.update(situation.states, situation.in_episode)
+        self._allowances.keep_only(self.adaptation.monitor.drifting())
+        for robot in estimate.identified:
+            actuator = self.adaptation.actuation.actuator_of(robot)
+            self.look_ahead.change_actuator(robot, actuator, self.warm_start)
         self.look_ahead.make_room_to_stop(estimate, self.adaptation.moves, self.warm_start)
         return estimate
 
     @property
     def steps_ahead(self) -> int:
         """How many steps the longest plan of the next step reaches ahead, with any delay."""
-        return self.look_ahead.steps_ahead + self.settings.delay
+        return self.look_ahead.steps_ahead + self.adaptation.actuation.longest_delay
 
     @property
     def model_errors(self) -> Array:
@@ -214,7 +227,9 @@ class FilterCore:
 
     def _groups(self, forecasts: Forecasts, conditions: ConditionSets) -> list[Group]:
         drifting = self.adaptation.monitor.drifting()
-        return groups_of(self.look_ahead.levels, self.present, drifting, forecasts, conditions)
+        delays = self.adaptation.actuation.delays
+        levels = self.look_ahead.levels
+        return groups_of(levels, delays, self.present, drifting, forecasts, conditions)
 
     def _tasks(self, situation: Situation, estimate: Estimate, deadline: float) -> Iterator[Task]:
         """Yield the problem of each group of robots."""
@@ -241,40 +256,63 @@ class FilterCore:
         deadline: float,
     ) -> Task:
         """Return one group's problem, from its own part of the other arguments."""
-        robots, level, drifts = group
-        clear, on_arrival = self.adaptation.across_the_delay(estimate, obstacles, conditions)
-        drift = self.adaptation.drift(robots, level.model) if drifts else None
-        metres = None if drift is None else drift.metres
+        robots = group.robots
+        level = group.level
+        in_flight = robots.of(estimate.in_flight.get(group.delay))
+        clear, on_arrival = self.adaptation.across_the_delay(in_flight, obstacles, conditions)
         fixed = level.builder.fixed(conditions, margins)
         problem = Problem.of(
             level.model, fixed, estimate.states, estimate.actuator_state, self.solver, deadline
         )
-        problem, allowance = self._with_room(problem, robots, metres)
-        moving, unavoidable = level.builder.avoidable(on_arrival, drift)
-        own_body = contact_constraints(level.model.layout, metres)
-        problem = problem.with_constraints(moving + problem.constraints + own_body)
+        drift = None
+        allowed = Allowed()
+        if group.drifts:
+            drift = self.adaptation.drift(robots, level.model, group.delay)
+            problem, allowed = self._allowed_for(drift, problem, group, on_arrival)
+        problem = self._within_the_margin(problem, robots, allowed.fixed)
+        moving, unavoidable = level.builder.avoidable(on_arrival, allowed.obstacles)
+        own_body = contact_constraints(level.model.layout, allowed.own_body)
         return Task(
             robots=robots,
             level=level,
-            problem=problem,
-            fixed=fixed + own_body,
+            problem=problem.with_constraints([*moving, *problem.constraints, *own_body]),
+            fixed=[*fixed, *own_body],
             obstacles=obstacles,
-            in_flight=estimate.in_flight,
+            in_flight=in_flight,
             clear=clear,
-            allowance=allowance,
+            drift=drift,
             unavoidable=unavoidable,
         )
 
-    def _with_room(
-        self, problem: Problem, robots: Subset, drift: Array | None
-    ) -> tuple[Problem, Allowance | None]:
-        """Fit the margins to the room that there is, if any robot may be short of it."""
-        if problem.constraints and (drift is not None or self.settings.margin):
-            unsure = robots.of((self.outcome.status >= RELAXED) | (self.warm_start.step == 0))
-            if drift is not None or unsure.any():
-                last, expected = robots.take(self._allowance, self.outcome.plans.states[:, 1])
-                return with_room_at_hand(problem, drift, last, expected, unsure)
-        return problem, None
+    def _allowed_for(
+        self, drift: Drift, problem: Problem, group: Group, obstacles: Obstacles | None
+    ) -> tuple[Problem, Allowed]:
+        """Cut the `drift` to the room from each kind of thing, and slow robots that are short."""
+        robots = group.robots
+        layout = problem.model.layout
+        fit = partial(self._allowances.fit, robots=robots, drift=drift.metres)
+        last_states = robots.of(self.outcome.plans.states[:, 0])
+        fixed = fixed_allowance(problem, self._allowances, robots, drift.metres, last_states)
+        own_body = fit(Kind.OWN_BODY, rooms=contact_rooms(layout, problem.states))
+        moving = fit(
+            Kind.OBSTACLES, rooms=group.level.builder.rooms_from(obstacles, problem.states)
+        )
+        wanted = drift.metres[:, 0]
+        margins = layout.margins
+        for metres, margin in ((fixed, margins.walls), (moving, margins.obstacles)):
+            problem = short_of_room(problem, margin + metres[:, 0], margin + wanted)
+        return problem, Allowed(fixed, drift._replace(metres=moving), own_body)
+
+    def _within_the_margin(
+        self, problem: Problem, robots: Subset, allowed: Array | None
+    ) -> Problem:
+        """Fit the fixed constraints to the room that there is, if any robot may be short of it."""
+        if allowed is None and Priority.MARGIN not in [one.priority for one in problem.constraints]:
+            return problem
+        unsure = robots.of((self.outcome.status >= RELAXED) | (self.warm_start.step == 0))
+        if allowed is not None or where(unsure):
+            return within_the_margin(problem, unsure, allowed)
+        return problem
 
     def _remember(self, states: Array, estimate: Estimate, records: list[Record]) -> None:
         """Gather the groups' results, and move all that the robots remember on to the next step."""
@@ -287,12 +325,8 @@ class FilterCore:
             self.warm_start = store(self.warm_start, warm)
             outcome = Outcome(record.decision.plans, record.status).first(self.settings.horizon)
             self.outcome = store(self.outcome, outcome)
-            if record.task.allowance:
-                self._allowance = robots.put(self._allowance, record.task.allowance)
         self.look_ahead.stretch_if_stuck(self.warm_start)
-        for robot in self.adaptation.record(states, estimate, self.outcome.plans):
-            actuator = self.adaptation.actuation.actuator_of(robot)
-            self.look_ahead.change_actuator(robot, actuator, self.warm_start)
+        self.adaptation.record(states, estimate, self.outcome.plans)
         for record in records:
             if not all(record.decision.safe.tolist()):
                 for warning in self._warnings:

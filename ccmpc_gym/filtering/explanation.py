@@ -9,7 +9,7 @@ import numpy as np
 
 from ccmpc_gym.batch import only
 from ccmpc_gym.checks import Array
-from ccmpc_gym.constraints.chance.risk import Passing, passing, risk_of
+from ccmpc_gym.constraints.chance.risk import Passing, passing, risk_of, risk_of_drifting
 from ccmpc_gym.constraints.interface import Constraint, Nearest
 from ccmpc_gym.filtering.outcome import Record
 from ccmpc_gym.filtering.path import Path, path_of
@@ -20,6 +20,7 @@ from ccmpc_gym.planning.status import PASSED
 
 RISK_SECONDS = 1.0
 _BODIES = "wall", "robot"  # their gaps are in metres
+_NUDGE = 1e-4  # of the robot's length; over this, a barrier's slope is measured
 
 
 class Explanation(NamedTuple):
@@ -35,7 +36,8 @@ class Explanation(NamedTuple):
         time: the seconds until the policy would have touched it, or else come too near.
         clearance: the least metres between the applied plan and any obstacle, wall or teammate.
         risk: a bound on the chance that the plan touches one in its first second, under the
-            forecast. It is 1 if the plan then breaks a barrier, or enters space that is unseen.
+            forecast and the model's error. It is 1 if the plan then breaks a barrier, or enters
+            space that is unseen.
     """
 
     cause: Any
@@ -143,20 +145,48 @@ class Explainer:
         soon = path.steps[:-1] < self._soon
         clearance = math.inf
         risk = 0.0
+        rooms = np.full(len(soon), math.inf)  # the metres by which each line may be off
         if obstacles := self._task.obstacles:
             (gaps, spreads), _ = self._passing(obstacles, path)
             clearance = gaps.min()
             risk = risk_of((gaps - path.bulges[:, None])[:, :, soon], spreads[:, :, soon])
+            rooms = gaps.min(axis=(0, 1, 3))
         for constraint, nearest in self._nearest(path):
             if constraint.cause in _BODIES and nearest.parts.min() >= 0:  # unseen space has no face
                 clearance = min(clearance, nearest.gaps.min())
-            if constraint.cause != "bounds" and (nearest.gaps[soon] < 0).any():
+            if constraint.cause == "bounds":
+                continue
+            if (nearest.gaps[soon] < 0).any():
                 risk = 1.0
+            if self._task.drift:
+                rooms = np.minimum(rooms, self._in_metres(constraint, nearest, path))
+        if self._task.drift:
+            ages = self._task.delay + self._model.layout.samples
+            errors = np.interp(path.steps[1:], ages, self._task.drift.metres[self._index])
+            risk = min(risk + risk_of_drifting(rooms[soon], errors[soon]), 1.0)
         return float(clearance), risk
 
+    def _in_metres(self, constraint: Constraint, nearest: Nearest, path: Path) -> Array:
+        """Return the `nearest` gaps in metres. A barrier's are divided by its slope."""
+        if constraint.cause != "barrier":
+            return nearest.gaps
+        nudge = _NUDGE * self._model.layout.length
+        changes = []
+        for index in self._model.position:
+            states = path.states.copy()
+            states[:, index] += nudge
+            (nudged,) = constraint.nearest(path.steps, states, path.centres)
+            changes.append(nudged.gaps - nearest.gaps)
+        with np.errstate(all="ignore"):
+            metres = nudge * nearest.gaps / np.linalg.norm(changes, axis=0)
+        return np.where(np.isnan(metres), math.inf, metres)
+
     def _suspects(self, path: Path) -> Iterator[_Suspect]:
+        margins = self._model.settings.margins
+        by_cause = {"wall": margins.walls, "robot": margins.robots}
         for constraint, nearest in self._nearest(path):
-            margin = self._model.settings.margin if constraint.cause in _BODIES else 0.0
+            is_unseen = nearest.parts.min() < 0  # no margin is kept from that
+            margin = 0.0 if is_unseen else by_cause.get(constraint.cause, 0.0)
             yield _Suspect(constraint.cause, [constraint], nearest, margin)
         if obstacles := self._task.obstacles:
             yield self._first_obstacle(obstacles, path)
@@ -167,10 +197,12 @@ class Explainer:
         (gaps, spreads), centres = self._passing(obstacles, path)
         gaps = gaps.min(axis=(0, 3))  # (M, P)
         spreads = spreads.max(axis=(0, 3)) * float(settings.use_noise)
-        wary = path.steps[1:] <= self._model.wary_steps + settings.delay
+        wary = path.steps[1:] <= self._model.wary_steps + self._task.delay
         spreads = np.minimum(spreads, spreads[:, wary].max(axis=1, keepdims=True))
         noise = settings.quantile * spreads[:, :1] / max(settings.gamma, 0.1)
-        caution = settings.margin + noise + settings.inflation * (spreads - spreads[:, :1])
+        caution = (
+            settings.margins.obstacles + noise + settings.inflation * (spreads - spreads[:, :1])
+        )
         too_near = gaps <= caution
         first_line = np.where(too_near.any(axis=1), too_near.argmax(axis=1), len(path.steps))
         obstacle = np.lexsort(((gaps - caution).min(axis=1), first_line))[0]

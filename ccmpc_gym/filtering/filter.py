@@ -19,7 +19,7 @@ from ccmpc_gym.filtering.explanation import Explanation, of_a_batch
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.results import FilterResult, Results
 from ccmpc_gym.filtering.strategies.strategy import Proposal
-from ccmpc_gym.filtering.warm_up import warm_up
+from ccmpc_gym.filtering.warm_up import set_aside_old_objects, warm_up
 from ccmpc_gym.fixed import FixedSettings, fix
 from ccmpc_gym.obstacles.batches import Forecasts, checked_forecast, checked_forecasts
 from ccmpc_gym.obstacles.forecast import Forecast
@@ -60,6 +60,7 @@ class _Filter(FixedSettings):
         Afterwards, no step with up to that many `obstacles` compiles or builds anything.
         """
         warm_up(self.core, obstacles)
+        set_aside_old_objects()
 
 
 class PredictiveFilter(_Filter):
@@ -129,7 +130,8 @@ class PredictiveFilter(_Filter):
             plan: what the policy means to do after that, if it knows.
             constraints: added for this step alone.
             applied: (m,) what the robot was really sent at the last step, if that was not the
-                filter's input. The difference then does not count as the model's error.
+                filter's input. The difference then does not count as the model's error. At the
+                first step, it is the input at which the robot is already moving.
         """
         input_shape = (self.dynamics.input_dim,)
         if applied is not None:
@@ -218,7 +220,7 @@ class BatchFilter(_Filter):
                 or None for each robot; or one plain `Forecast`, or None, for all.
             proposed: (count, m) the inputs that the policies ask for.
             constraints: added for this step alone: one list for all, or a list for each robot.
-            applied: (count, m) as for a `PredictiveFilter`. A robot that was just reset ignores it.
+            applied: (count, m) as for a `PredictiveFilter`.
         """
         count = self.count
         states = checks.finite("states", states, (count, self.dynamics.state_dim))

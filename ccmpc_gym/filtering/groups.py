@@ -6,10 +6,10 @@ import numpy as np
 
 from ccmpc_gym.batch import ALONE, Subset
 from ccmpc_gym.checks import Mask
+from ccmpc_gym.constraints.chance.ellipsoids import Drift
 from ccmpc_gym.constraints.interface import Constraint
 from ccmpc_gym.filtering.conditions import ConditionSets
 from ccmpc_gym.filtering.look_ahead import Level
-from ccmpc_gym.filtering.room import Allowance
 from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, points_of_each
 from ccmpc_gym.planning.problem import Problem, Trajectory
 from ccmpc_gym.planning.warm_start import Decision
@@ -24,6 +24,7 @@ class Group(NamedTuple):
 
     robots: Subset
     level: Level
+    delay: int  # steps
     drifts: bool  # whether their model is in error
 
 
@@ -37,8 +38,13 @@ class Task(NamedTuple):
     obstacles: Obstacles | None  # as seen now, before any delay
     in_flight: Trajectory | None = None  # what a delay leaves the robots to do first
     clear: Mask | None = None  # (B,) whether that is safe
-    allowance: Allowance | None = None  # for the model's error, if it was worked out anew
+    drift: Drift | None = None  # the model's error, before it is cut to the robots' room
     unavoidable: Constraint | None = None  # no plan is made for it, but a promise must keep it
+
+    @property
+    def delay(self) -> int:
+        """The steps before the robots' plans start."""
+        return self.in_flight.inputs.shape[1] if self.in_flight else 0
 
     def promised(self, decision: Decision) -> Mask:
         """Return which robots (B,) have a safe plan, and nothing else that voids the promise."""
@@ -57,6 +63,7 @@ class Task(NamedTuple):
 
 def groups_of(
     levels: list[Level],
+    delays: list[int],
     present: Mask,
     drifting: list[int],
     forecasts: Forecasts,
@@ -66,21 +73,23 @@ def groups_of(
 
     Args:
         levels: each robot's.
+        delays: each robot's, in steps.
         drifting: the robots whose model is in error.
     """
     count = len(levels)
     if count == 1 and present[0]:
-        return [Group(ALONE, levels[0], bool(drifting))]
+        return [Group(ALONE, levels[0], delays[0], bool(drifting))]
     drifts = np.zeros(count, bool)
     drifts[drifting] = True
     forms = [()] * count if conditions.shared else map(levels[0].builder.form, conditions.sets)
-    kinds = list(zip(levels, drifts.tolist(), points_of_each(forecasts, count), forms, strict=True))
+    points = points_of_each(forecasts, count)
+    kinds = list(zip(levels, delays, drifts.tolist(), points, forms, strict=True))
     numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds))}
     kind_numbers = np.array(list(map(numbers.get, kinds)))  # no Python code runs for each robot
 
     obstacles = max([1, *(forecast.means.shape[-3] for forecast in each_of(forecasts))])
     groups = []
-    for (level, drift, _, _), number in numbers.items():
+    for (level, delay, drift, _, _), number in numbers.items():
         robots = np.flatnonzero(present & (kind_numbers == number))
         model = level.model
         pairs = level.strategy.candidates * obstacles * len(model.layout.body.radii)
@@ -89,5 +98,5 @@ def groups_of(
         )
         for first in range(0, len(robots), size):
             indices = robots[first : first + size]
-            groups.append(Group(Subset(indices, len(indices) == count), level, drift))
+            groups.append(Group(Subset(indices, len(indices) == count), level, delay, drift))
     return groups

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.actuators.actuator import Actuator
 from ccmpc_gym.robots.agility import agility, stopping_share, typical_length
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.response import INPUT_FRACTION
 from ccmpc_gym.robots.turning import seconds_to_turn_round
 
 MAX_STEPS = 20_000
@@ -75,6 +77,7 @@ class LookAhead:
         self._settings = settings
         self._make_strategy = make_strategy
         self._warns = warns
+        self._declared = actuator
         self.most_stages = settings.horizon
         self._set_lengths(*_seconds_needed(dynamics, settings))
         self._free_steps = dynamics.steps_in(_FREE_SECONDS)
@@ -157,8 +160,12 @@ class LookAhead:
             if growth:
                 shorter = self._level(actuator, growth - 1)
                 steps = math.ceil(min(_GROWTH * shorter.model.steps, self._longest))
+            settings = self._settings
+            if actuator is not self._declared:  # a robot that turned out slow needs a reserve
+                fraction = min(settings.input_fraction, INPUT_FRACTION)
+                settings = replace(settings, input_fraction=fraction)
             with compiling():
-                strategy = self._make_strategy(self._dynamics, self._settings, actuator, steps)
+                strategy = self._make_strategy(self._dynamics, settings, actuator, steps)
                 self._built[actuator, growth] = Level(strategy, growth)
         return self._built[actuator, growth]
 
@@ -172,7 +179,7 @@ class LookAhead:
         model = level.model
         states, actuator_state = robots.take(estimate.states, estimate.actuator_state)
         lag = model.actuator.steps_to_rest(actuator_state, model.rest) if actuator_state else 0.0
-        shares = self._stopping_shares(model, states, lag / self._settings.input_fraction)
+        shares = self._stopping_shares(model, states, lag / model.settings.input_fraction)
         factors = np.clip(1 / shares.clip(min=1e-9), *_RECHECK)
         self._checked_speeds[robots.indices] = robots.of(speeds) * factors**2
         if model.steps < self._longest:
@@ -223,7 +230,8 @@ def _seconds_needed(dynamics: Dynamics, settings: Settings) -> tuple[float, floa
         return settings.look_ahead, 0.0
     radius = dynamics.spheres.radii.max()
     way_round = max(_WAY_ROUND_IN_LENGTHS * typical_length(dynamics), _WAY_ROUND_IN_RADII * radius)
-    trial = agility(dynamics, settings.input_fraction)
+    # With no reserve it gets round sooner, but a plan that only just does seldom beats waiting.
+    trial = agility(dynamics, min(settings.input_fraction, INPUT_FRACTION))
     return max(settings.look_ahead, turn), trial.seconds_to_get_round(way_round)
 
 

@@ -34,7 +34,7 @@ def path_of(model: Model, in_flight: Trajectory | None, motion: Motion, single_s
     if in_flight:
         knots = np.vstack([in_flight.motion.knots[0, :-1], knots])
         padding = np.vstack([in_flight.motion.padding[0, :-1], padding])
-        lengths = np.append(np.ones(model.settings.delay, int), lengths)
+        lengths = np.append(np.ones(in_flight.inputs.shape[1], int), lengths)
     starts = np.append(0, lengths.cumsum())
     later = starts[:-1, None] + lengths[:, None] * np.arange(_LINES + 1) // _LINES
     steps = np.union1d(np.arange(min(single_steps, starts[-1]) + 1), later)

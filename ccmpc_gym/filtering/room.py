@@ -5,94 +5,89 @@ There are two margins: the user's, and the *allowance* for the model's error.
 """
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.batch import repeated, update
-from ccmpc_gym.checks import Array, Integers, Mask
-from ccmpc_gym.constraints.interface import Constraint, Priority
+from ccmpc_gym.batch import Subset, repeated, update
+from ccmpc_gym.checks import Array, Mask
+from ccmpc_gym.constraints.interface import Priority
 from ccmpc_gym.constraints.per_robot import per_robot
 from ccmpc_gym.constraints.tightened import Tightened
+from ccmpc_gym.filtering.allowance import Allowances, Kind
 from ccmpc_gym.planning.braking import stopping
-from ccmpc_gym.planning.problem import Motions, Problem
+from ccmpc_gym.planning.problem import Motions, Problem, solids_of
 from ccmpc_gym.robots.motion import Motion
 
-_PLAY = 0.9  # of the room that it has is kept, so that it can still steer
 _BISECTIONS = 5
-_NO_MISS = 1e-3  # of the model's error
-_WARY_SECONDS = 5.0  # after the error has carried it toward something
 _MARGIN_SHARES = 0.25, 0.5, 0.75
 _WAYS_OUT = 0.4, 0.8, 1.5  # times what it should keep
 _SLOWEST = 0.2  # of its speed
 _SLOWING_SECONDS = 0.5
 
 
-class Allowance(NamedTuple):
-    """Holds what B robots allow for the model's error."""
-
-    metres: Array  # (B,) that are kept from fixed things
-    wary: Integers  # (B,) the steps for which they stay whole, wherever that can be had
-
-    @staticmethod
-    def none(count: int) -> "Allowance":
-        """Return the allowance of `count` robots whose model is exact."""
-        return Allowance(np.zeros(count), np.zeros(count, np.int64))
-
-
-def with_room_at_hand(
-    problem: Problem, drift: Array | None, last: Allowance, expected: Array, unsure: Mask
-) -> tuple[Problem, Allowance]:
-    """Tighten the constraints by the `drift`, and cut both margins to the room that there is.
+def within_the_margin(problem: Problem, unsure: Mask, allowed: Array | None) -> Problem:
+    """Tighten the fixed constraints by an allowance, and cut their margin to the room at hand.
 
     Args:
         problem: it has the fixed constraints alone.
-        drift: (B, N + 1) the metres by which the robots may be off their plans, if any.
-        last: the allowance of the last step.
-        expected: (B, n) the states that the last step's plans led to.
         unsure: (B,) the robots that may be inside the user's margin.
+        allowed: (B, N + 1) the metres to keep for the model's error, if there is any.
 
     Returns:
-        The problem, with `speed_shares` below 1 for robots short of room; and the allowance.
+        The problem, with `speed_shares` below 1 for robots that are short of the margin.
     """
     model = problem.model
     count = len(problem.states)
-    margin = model.settings.margin
+    margin = model.settings.margins.walls
     margins = [one for one in problem.constraints if one.priority is Priority.MARGIN]
     walls = problem.with_constraints(margins)
-
-    # The user's margin: the metres that are kept of it.
-    wanted = np.zeros(count)  # the metres of the allowance at the plan's start
-    squeezed = update(unsure & bool(margins), np.zeros(count, bool), _is_squeezed, walls, wanted)
-    kept = update(squeezed, np.full(count, margin), _margin_at_hand, walls)
-
-    # The allowance for the model's error, and the drift as that cuts it.
-    allowance = Allowance.none(count)
-    if drift is not None:
-        whole = Allowance(drift[:, -1], np.maximum(last.wary - 1, 0))
-        cramped = ~can_stand(problem, whole.metres)
-        allowance = update(cramped, whole, _allowance_at_hand, problem, whole, last, expected)
-        wanted = drift[:, 0]
-        cut = allowance.metres[:, None]
-        drift = np.where(cut < drift[:, -1:], cut, drift)
+    nobody = np.zeros(count, bool)
+    squeezed = update(unsure & bool(margins), nobody, _is_squeezed, walls, np.zeros(count))
+    if squeezed.any():
+        kept = update(squeezed, np.full(count, margin), _margin_at_hand, walls)
+        problem = short_of_room(problem, kept, np.full(count, margin))
 
     constraints = []
     for constraint in problem.constraints:
-        metres = drift
+        metres = allowed
         if constraint in margins and squeezed.any():
-            solid = _solid_of(constraint)
+            solid = constraint.without_margin() or constraint
             constraint = per_robot([solid if narrow else constraint for narrow in squeezed])
-            metres = np.zeros((count, model.horizon + 1)) if drift is None else drift.copy()
+            metres = np.zeros((count, model.horizon + 1)) if allowed is None else allowed.copy()
             metres[squeezed] = kept[squeezed, None]
         if metres is not None:
             constraint = Tightened(constraint, model.layout, metres)
         constraints.append(constraint)
+    return problem.with_constraints(constraints)
 
-    # A robot slows down in proportion to the room that it lacks.
-    short = squeezed | (allowance.metres < wanted)
-    speeds = np.divide(kept + allowance.metres, margin + wanted, out=np.ones(count), where=short)
-    speeds = speeds.clip(min=_SLOWEST)
-    return problem._replace(constraints=constraints, speed_shares=speeds), allowance
+
+def fixed_allowance(
+    problem: Problem, allowances: Allowances, robots: Subset, drift: Array, last_states: Array
+) -> Array:
+    """Return the metres (B, N + 1) to keep from fixed things, for the model's error.
+
+    Args:
+        problem: it has the fixed constraints alone.
+        drift: (B, N + 1) the metres by which the `robots` may be off their plans.
+        last_states: (B, n) where they were at the last step.
+    """
+    wanted = drift[:, -1]
+    cramped = ~can_stand(problem, wanted)
+    rooms = update(cramped, np.full(len(wanted), np.inf), _largest, problem, wanted)
+    kept = np.minimum(allowances.kept(Kind.FIXED, robots), wanted)
+    is_lost = update(rooms < kept, np.zeros_like(cramped), _is_lost, problem, kept, last_states)
+    return allowances.fit(Kind.FIXED, robots, drift, rooms, is_lost)
+
+
+def short_of_room(problem: Problem, kept: Array, wanted: Array) -> Problem:
+    """Slow the robots down in proportion, where they keep fewer metres (B,) than are `wanted`."""
+    is_short = kept < wanted
+    if not is_short.any():
+        return problem
+    shares = np.divide(kept, wanted, out=np.ones(len(kept)), where=is_short).clip(min=_SLOWEST)
+    if problem.speed_shares is not None:
+        shares = np.minimum(shares, problem.speed_shares)
+    return problem._replace(speed_shares=shares)
 
 
 def slowed(problem: Problem, inputs: Array) -> Array:
@@ -133,37 +128,30 @@ def _mixed(problem: Problem, inputs: Array, speeds: Array) -> Array:
     return model.full.clip((braking + speeds * (inputs - braking))[:, None])[:, 0]
 
 
-def _allowance_at_hand(
-    problem: Problem, whole: Allowance, last: Allowance, expected: Array
-) -> Allowance:
-    """Grow only into room that the robot has, unless the error carries the robot at things."""
-    wanted = whole.metres
-    misses = (problem.states - expected)[:, problem.model.position]
-    sizes = np.linalg.norm(misses, axis=1, keepdims=True)
-    ways = np.divide(misses, sizes, out=0 * misses, where=sizes > _NO_MISS * wanted[:, None])
-    carried = ~can_stand(problem, 0 * wanted, wanted[:, None] * ways)
-    wary = np.where(carried, problem.model.dynamics.steps_in(_WARY_SECONDS), whole.wary)
-    # A wary robot is led out to the whole allowance, unless that cannot be had nearby.
-    is_cut = update(wary > 0, np.ones(len(wary), bool), _is_squeezed, problem, wanted)
-    return Allowance(update(is_cut, wanted, _largest, problem, wanted, last.metres), wary)
-
-
-def _largest(problem: Problem, wanted: Array, before: Array) -> Array:
-    """Keep no less than `before` while the robot has that, so that a policy cannot wear it away."""
-    before = np.minimum(before, wanted)
+def _largest(problem: Problem, wanted: Array) -> Array:
+    """Return the most metres (B,), short of those `wanted`, with which the robots can stand."""
     low, high = 0 * wanted, wanted
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         fits = can_stand(problem, middle)
         low, high = np.where(fits, middle, low), np.where(fits, high, middle)
-    return np.maximum(np.where(can_stand(problem, before), before, 0), _PLAY * low)
+    return low
+
+
+def _is_lost(problem: Problem, kept: Array, last_states: Array) -> Mask:
+    """Return who cannot get back to the metres (B,) that it has `kept`, or should not try.
+
+    If even its last place is now well short of them, it was not carried there: a wall has appeared.
+    """
+    has_appeared = ~can_stand(problem._replace(states=last_states), kept / 2)
+    return update(~has_appeared, has_appeared, _is_squeezed, problem, kept)
 
 
 def _is_squeezed(problem: Problem, metres: Array) -> Mask:
     """Return who is clear of what is solid, but short of `metres` and any margin all round."""
     squeezed = ~can_stand(problem, metres)
     if squeezed.any():
-        squeezed &= can_stand(_solid(problem), 0 * metres)
+        squeezed &= can_stand(solids_of(problem), 0 * metres)
     return update(squeezed, squeezed, _has_no_way_out, problem, metres)
 
 
@@ -177,11 +165,11 @@ def _has_no_way_out(problem: Problem, metres: Array) -> Mask:
         axes = np.array([way for way in itertools.product((-1, 0, 1), repeat=dim) if any(way)])
     ways = np.multiply.outer(_WAYS_OUT, axes / np.linalg.norm(axes, axis=1, keepdims=True))
     here, metres = repeated(count, ways.size // dim).take(problem, metres)
-    ways = (model.settings.margin + metres[:, None]) * np.resize(ways, (len(metres), dim))
+    ways = (model.settings.margins.walls + metres[:, None]) * np.resize(ways, (len(metres), dim))
     there = here._replace(states=here.states.copy())
     there.states[:, model.position] += ways
     leads_out = can_stand(there, metres)
-    leads_out = update(leads_out, leads_out, can_stand, _solid(here), 0 * metres, ways)
+    leads_out = update(leads_out, leads_out, can_stand, solids_of(here), 0 * metres, ways)
     return ~leads_out.reshape(count, -1).max(axis=1)
 
 
@@ -189,14 +177,6 @@ def _margin_at_hand(problem: Problem) -> Array:
     """Keep one of a few shares of the user's margin, so that a policy cannot wear it away."""
     kept = np.zeros(len(problem.states))
     for share in _MARGIN_SHARES:
-        metres = np.full(len(kept), share * problem.model.settings.margin)
-        kept = np.where(can_stand(_solid(problem), metres), metres, kept)
+        metres = np.full(len(kept), share * problem.model.settings.margins.walls)
+        kept = np.where(can_stand(solids_of(problem), metres), metres, kept)
     return kept
-
-
-def _solid(problem: Problem) -> Problem:
-    return problem.with_constraints(list(map(_solid_of, problem.constraints)))
-
-
-def _solid_of(constraint: Constraint) -> Constraint:
-    return constraint.without_margin() or constraint

@@ -3,6 +3,7 @@
 It works on made-up problems, and leaves the robots' memory alone.
 """
 
+import gc
 import itertools
 
 import numpy as np
@@ -10,9 +11,9 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.batch import ALONE
 from ccmpc_gym.constraints.chance.ellipsoids import Drift
+from ccmpc_gym.constraints.contacts.constraint import contact_rooms
 from ccmpc_gym.constraints.interface import Condition, Constraint
 from ccmpc_gym.constraints.tightened import Tightened
-from ccmpc_gym.filtering.adaptation.model_error import ModelErrorMonitor
 from ccmpc_gym.filtering.conditions import NO_CONDITIONS, ConditionSets, checked_for_all
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.explanation import Explainer
@@ -22,9 +23,9 @@ from ccmpc_gym.filtering.outcome import Record
 from ccmpc_gym.filtering.strategies.strategy import Proposal
 from ccmpc_gym.obstacles.batches import Obstacles, obstacles_of
 from ccmpc_gym.obstacles.forecast import MAX_OBSTACLES, Forecast
-from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Search, tried
+from ccmpc_gym.planning.recovery import give_way
 from ccmpc_gym.planning.status import RELAXED
 from ccmpc_gym.planning.subproblem import subproblem
 from ccmpc_gym.planning.warm_start import Decision
@@ -42,7 +43,7 @@ def warm_up(core: FilterCore, obstacles: int, expected: ConditionSets = NO_CONDI
     sets = dict.fromkeys((core.conditions + expected).sets)
 
     # Every length of plan has solvers of its own.
-    for level in core.look_ahead.all_levels(core.adaptation.actuation.possible):
+    for level in core.look_ahead.all_levels(core.adaptation.possible_actuators):
         _ = level.model.layout.stop
         for seen, conditions in itertools.product((None, moving) if moving else (None,), sets):
             constraints = level.builder.constraints(seen, checked_for_all(conditions))
@@ -52,10 +53,22 @@ def warm_up(core: FilterCore, obstacles: int, expected: ConditionSets = NO_CONDI
                 for cost in level.strategy.costs:
                     objective = Objective(cost, plans.states.copy(), plans.inputs)
                     core.solver.warm_up(problem, objective, plans)
-    if delay := core.adaptation.delay:
+    for delay in core.adaptation.possible_delays:
         for conditions in sets:
-            delay.builder.bind(conditions)
+            core.adaptation.dead_time(delay).builder.bind(conditions)
+    core.adaptation.warm_up()
     _compile_kernels(core, first, moving)
+
+
+def set_aside_old_objects() -> None:
+    """Keep all objects that exist now out of later garbage collections. Call it last.
+
+    A full collection can come at any step. It would take a tenth of a second to go through what
+    Numba and the other libraries have loaded.
+    """
+    gc.unfreeze()  # what an earlier call set aside may be garbage by now
+    gc.collect()
+    gc.freeze()
 
 
 def _compile_kernels(core: FilterCore, level: Level, moving: Obstacles | None) -> None:
@@ -64,24 +77,22 @@ def _compile_kernels(core: FilterCore, level: Level, moving: Obstacles | None) -
     builder = level.builder
     drift = Drift(np.zeros((1, model.horizon + 1)), np.ones((1, len(model.layout.body.radii))))
     builder.avoidable(moving, drift)
+    builder.rooms_from(moving, rest_state(model.dynamics)[None])
+    contact_rooms(model.layout, rest_state(model.dynamics)[None])
     fixed = builder.constraints(None, checked_for_all(_each_kind(model.dynamics)))
     tightened = [Tightened(constraint, model.layout, drift.metres) for constraint in fixed]
-    problem = _problem(core, level, builder.moving(moving, drift) + tightened)
+    problem = _problem(core, level, [*builder.moving(moving, drift), *tightened])
     solution = tried(problem, model.resting(1))
     plans = solution.plans
     decision = Decision.of(solution, level.strategy.fresh(1))
     if plans.finite:
         objective = Objective(level.strategy.costs[0], plans.states.copy(), plans.inputs)
         subproblem(problem, objective, plans, Search(), 0, model.unblocked)
-        least_bad(problem, objective, plans)
+        give_way(problem, objective, plans, decision.warm)
         task = Task(ALONE, level, problem, fixed, moving)
         record = Record(task, Proposal(plans.inputs[:, 0]), decision, np.array([RELAXED]))
         Explainer(record, 0).explanation()
     level.strategy.carried_over(problem, model.rest[None], decision)
-    monitor = ModelErrorMonitor(model.dynamics, 1)
-    for miss in (0.0, 1e-3):
-        monitor.compare(problem.states + miss, in_episode=True)
-        monitor.record(problem.states, plans, plans.inputs[:, 0])
 
 
 def _problem(core: FilterCore, level: Level, constraints: list[Constraint]) -> Problem:

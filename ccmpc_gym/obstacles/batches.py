@@ -7,7 +7,7 @@ import numpy as np
 
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Integers
-from ccmpc_gym.obstacles.forecast import Forecast, unchecked_forecast
+from ccmpc_gym.obstacles.forecast import Forecast, unchecked_forecast, unchecked_move
 
 Forecasts = Forecast | Sequence[Forecast | None] | None
 
@@ -98,7 +98,7 @@ def _part_of(forecast: Forecast, robots: Subset) -> Obstacles:
     means = robots.of(means) if means.ndim == 4 else means[None].repeat(count, axis=0)
     counts = np.array([means.shape[1]] * count)
     if forecast.semi_axes.ndim == 2:
-        return Obstacles(forecast.moved(means), counts)
+        return Obstacles(unchecked_move(forecast, means), counts)
     return Obstacles(unchecked_forecast(means, *robots.take(*forecast.batched_constants())), counts)
 
 
@@ -106,7 +106,7 @@ def _stacked(forecasts: list[Forecast]) -> Obstacles:
     first = forecasts[0]
     counts = np.array([len(one.means) for one in forecasts])
     if all(one.key == first.key for one in forecasts):
-        return Obstacles(first.moved(np.array([one.means for one in forecasts])), counts)
+        return Obstacles(unchecked_move(first, np.array([one.means for one in forecasts])), counts)
     # Each is padded with copies of its last obstacle.
     slots = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
     slots += (counts.cumsum() - counts)[:, None]

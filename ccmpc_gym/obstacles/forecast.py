@@ -117,19 +117,17 @@ class Forecast:
         for axis in range(dim):
             covariances[..., axis, axis] = variances
         if rotations is None:
-            rotations = _identity(dim)[None].repeat(count, axis=0)
+            rotations = identity(dim)[None].repeat(count, axis=0)
         sizes = semi_axes("radii", radii, count, dim)
         return unchecked_forecast(checks.finite("means", means), sizes, covariances, rotations)
 
-    def moved(self, means: Array) -> "Forecast":
+    def moved(self, means: ArrayLike) -> "Forecast":
         """Return the same obstacles, with the same uncertainty, about other centres.
 
         Args:
             means: the new centres, in the shape of the old or with a leading axis for a batch.
         """
-        other = object.__new__(Forecast)
-        vars(other).update(vars(self), means=means)
-        return other
+        return unchecked_move(self, checks.finite("means", means))
 
     def only(self, obstacles: Integers) -> "Forecast":
         """Return the forecast of the obstacles with these indices (K,)."""
@@ -158,6 +156,13 @@ def unchecked_forecast(
     return forecast
 
 
+def unchecked_move(forecast: Forecast, means: Array) -> Forecast:
+    """Return `forecast.moved(means)`, for `means` that are known to be finite."""
+    moved = object.__new__(Forecast)
+    vars(moved).update(vars(forecast), means=means)
+    return moved
+
+
 def semi_axes(name: str, radii: ArrayLike, count: int, dim: int) -> Array:
     """Return checked semi-axes (count, dim), in metres.
 
@@ -179,7 +184,8 @@ def semi_axes(name: str, radii: ArrayLike, count: int, dim: int) -> Array:
 
 
 @cache
-def _identity(dim: int) -> Array:
+def identity(dim: int) -> Array:
+    """Return the identity matrix (dim, dim), which is shared and so cannot be changed."""
     return frozen(np.eye(dim))
 
 
@@ -223,10 +229,10 @@ def _checked_covariances(covariances: ArrayLike | None, shape: tuple[int, ...]) 
 
 
 def _checked_rotations(rotations: ArrayLike | None, shape: tuple[int, ...]) -> Array:
-    identity = _identity(shape[-1])
+    eye = identity(shape[-1])
     if rotations is None:
-        return identity[None].repeat(math.prod(shape[:-2]), axis=0).reshape(shape)
+        return eye[None].repeat(math.prod(shape[:-2]), axis=0).reshape(shape)
     result = _checked_matrices("rotations", rotations, shape)
-    if np.abs(result @ result.swapaxes(-1, -2) - identity).max(initial=0) > 1e-5:
+    if np.abs(result @ result.swapaxes(-1, -2) - eye).max(initial=0) > 1e-5:
         raise ValueError("rotations must be orthonormal matrices")
     return result

@@ -1,5 +1,6 @@
 """A constant-velocity Kalman forecaster, for clean positions with stable ids."""
 
+import statistics
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -170,9 +171,10 @@ class KalmanForecaster(FixedSettings):
 
     def _new_tracks(self, measured: Array) -> tuple[Array, Array, Array]:
         """Return the states, covariances and noises of tracks that start at these positions."""
-        states = np.stack([measured, np.zeros_like(measured)], axis=1)
-        covariances = np.tile([self._sensor_var, 0.0, self._speed_var], (len(measured), 1))
-        usual_noise = float(np.median(self._noises)) if len(self._noises) else self._first_noise
+        states = np.zeros((len(measured), 2, measured.shape[1]))
+        states[:, POSITION] = measured
+        covariances = np.full((len(measured), 3), [self._sensor_var, 0.0, self._speed_var])
+        usual_noise = statistics.median(self._noises.tolist() or [self._first_noise])
         return states, covariances, np.full(len(measured), usual_noise)
 
     def _corrected_tracks(self, indices: Integers, measured: Array) -> tuple[Array, Array, Array]:
@@ -180,13 +182,8 @@ class KalmanForecaster(FixedSettings):
         states = self._states[indices]
         covariances = self._covariances[indices]
         noises = self._noises[indices]
-        surprises = np.empty(len(indices))
-        _step_all(states, covariances, measured, self._dt, noises, self._sensor_var, surprises)
-        if self._estimates_noise:
-            # Scale the noise until innovations are as large as the filter expects them to be.
-            rate = min(self._dt / _MEMORY_SECONDS, 0.5)
-            noises = noises * (1 + rate * (surprises.clip(max=_MAX_SURPRISE) - 1))
-            noises = noises.clip(_MIN_NOISE, _MAX_NOISE)
+        rate = min(self._dt / _MEMORY_SECONDS, 0.5) if self._estimates_noise else 0.0
+        _step_all(states, covariances, measured, self._dt, noises, self._sensor_var, rate)
         return states, covariances, noises
 
     def _rows_changed_places(self, measured: Array) -> bool:
@@ -219,15 +216,15 @@ def _step_all(
     dt: float,
     noises: Array,
     sensor_var: float,
-    surprises: Array,
+    rate: float,
 ) -> None:
-    """Step each track's filter in place.
-
-    `surprises` (M,) gets each squared innovation over its expected value.
-    """
+    """Step each track's filter in place, and adapt its noise at this `rate`, unless that is 0."""
     dim = measured.shape[1]
     for track in range(len(states)):
         squared_innovation, innovation_var = kalman_step(
             states[track], covariances[track], measured[track], dt, noises[track], sensor_var
         )
-        surprises[track] = squared_innovation / dim / innovation_var
+        if rate:  # scale the noise until innovations are as large as the filter expects them to be
+            surprise = min(squared_innovation / dim / innovation_var, _MAX_SURPRISE)
+            noise = noises[track] * (1 + rate * (surprise - 1))
+            noises[track] = min(max(noise, _MIN_NOISE), _MAX_NOISE)

@@ -29,7 +29,7 @@ def braking(problem: Problem, first_stage: int = 0) -> Array:
 
 
 def then_braking(problem: Problem, commands: Array, stages: int) -> Array:
-    """Return plans (B, N, m) of single steps that follow `commands` for `stages`, then brake."""
+    """Return plans (B, N, m) that follow `commands` for `stages`, then brake."""
     later = problem._replace(states=rollout(problem, commands).states[:, stages].copy())
     if problem.actuator_state:
         reached = problem.reached(commands)[:, stages - 1].copy()

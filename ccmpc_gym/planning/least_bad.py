@@ -28,8 +28,8 @@ from ccmpc_gym.planning.violations import violations
 # Prices are for the robot's length of slack, against a cost of order one.
 # A margin's fall from those of the first stage to those of the last.
 _MARGIN_PRICES = Prices(linear=1e3, quadratic=1e4), Prices(linear=10.0, quadratic=100.0)
-# Mostly quadratic, and nearly level: to enter a margin now is better than a trap later.
-_MARGIN_PRICES_GIVING_WAY = Prices(linear=10.0, quadratic=1e4), Prices(linear=3.0, quadratic=3e3)
+# Mostly quadratic, and level: to enter a margin now is better than a trap later.
+_MARGIN_PRICES_GIVING_WAY = (Prices(linear=3.0, quadratic=3e3),) * 2
 _FIRST_BODY_PRICE = 1e5
 _BODY_DISCOUNT = 0.5  # for each stage: a touch now is certain, and a later one a guess
 _FIRM_PRICE = 3e4
@@ -78,7 +78,9 @@ def _softened(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
     """Search with soft constraints: first with the state bounds kept, then with them dropped."""
     settings = problem.model.settings
     solid = _only(problem, Priority.BODY, Priority.SOLID)
-    if not (settings.give_way or settings.margin):  # as in the paper, obstacles are only margins
+    if not (
+        settings.give_way or any(settings.margins)
+    ):  # as in the paper, obstacles are only margins
         problem = _only(problem, *set(Priority) - {Priority.BODY})
     starts = np.hstack([guess.inputs[:, None], _at_limits(problem)])
     if settings.other_sides:
@@ -102,7 +104,7 @@ def _softened(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
 def _cheapest_from(
     problem: Problem, objective: Objective, starts: Array, bound_price: float
 ) -> Solution:
-    """Search from the first of `starts` (B, C, N, m), and from the cheapest of them.
+    """Search from the cheapest of `starts` (B, C, N, m); with no shortcuts, from the first too.
 
     Iterations cannot see past a clamp, so that cheapest start may itself be the best.
     """
@@ -111,11 +113,14 @@ def _cheapest_from(
     slacks = tuple((one.priority, one.slack_count) for one in problem.constraints)
     prices = _prices(slacks, bound_price, model.settings.give_way, model.layout.length)
     best_start = _cheapest_of(problem, starts, prices).inputs[:, None]
-    pairs, guesses = candidates(problem, np.hstack([starts[:, :1], best_start]))
-    plans, found = solve(pairs, repeated(count, 2).of(objective), guesses, Search(prices=prices))
-    answers = plans.inputs.reshape(count, 2, *starts.shape[2:])
+    searched = best_start if model.settings.shortcuts else np.hstack([starts[:, :1], best_start])
+    each = searched.shape[1]
+    problems, guesses = candidates(problem, searched)
+    objectives = repeated(count, each).of(objective)
+    plans, found = solve(problems, objectives, guesses, Search(prices=prices))
+    answers = plans.inputs.reshape(searched.shape)
     best = _cheapest_of(problem, np.hstack([answers, best_start]), prices)
-    answered = found.reshape(count, 2).any(axis=1) | (problem.seconds_left() <= 0)
+    answered = found.reshape(count, each).any(axis=1) | (problem.seconds_left() <= 0)
     return Solution(best, best.finite & answered)
 
 

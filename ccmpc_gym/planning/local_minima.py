@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ccmpc_gym.batch import where
-from ccmpc_gym.checks import Array
+from ccmpc_gym.batch import update, where
+from ccmpc_gym.checks import Array, Mask
+from ccmpc_gym.planning.detour import set_off
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, check, rollout
 from ccmpc_gym.planning.quadratic import cost_of
@@ -11,7 +12,8 @@ from ccmpc_gym.planning.sides import from_other_sides
 from ccmpc_gym.planning.warm_start import WarmStart
 
 _STALLED = 0.3  # of the way that was wanted
-_SIDES = 6  # the most promising are searched
+_HELD_UP = 0.1  # of the speed that was wanted
+_SIDES = 3  # the most promising are searched
 _CLEARLY_BETTER = 0.95  # of the cost, for which the robot changes sides
 _FIRST_PAUSE = 0.25  # seconds between two tries
 _LONGEST_PAUSE = 2.0
@@ -30,10 +32,22 @@ def escape_local_minimum(
         way, wanted = _progress(*due.take(problem, objective, solution.plans))
         if stalled := where(np.vecdot(way - _STALLED * wanted, wanted) < 0):
             stalled = due.then(stalled)
-            plans, after = _change_sides(*stalled.take(problem, objective, solution.plans, warm))
+            plans, after = _escape(*stalled.take(problem, objective, solution.plans, warm))
             solution = Solution(stalled.put(solution.plans, plans), solution.found)
             warm = stalled.put(warm, after)
     return solution, warm
+
+
+def _escape(
+    problem: Problem, objective: Objective, plans: Trajectory, warm: WarmStart
+) -> tuple[Trajectory, WarmStart]:
+    """Start a detour, or else try other sides. In space, things seldom close off a way round."""
+    solution = Solution.none(plans)
+    if problem.model.is_planar:
+        is_due = (warm.detour.side == 0) & _ends_held_up(problem, objective, plans)
+        solution, warm = update(is_due, (solution, warm), set_off, problem, objective, plans, warm)
+    stalled = solution.plans, warm
+    return update(~solution.found, stalled, _change_sides, problem, objective, plans, warm)
 
 
 def _change_sides(
@@ -53,11 +67,22 @@ def _change_sides(
         if better := where(other.found & (cost_of(problem, objective, other.plans) < to_beat)):
             best = better.put(best, better.of(other.plans))
             pause[blocked.then(better).indices] = first_pause
-        way, wanted = _progress(problem, objective, best)
-        halts = np.vecdot(way, way) < _STALLED**2 * np.vecdot(wanted, wanted)
         plans = blocked.put(plans, best)
-        stuck = blocked.put(stuck, halts)
+        stuck = blocked.put(stuck, _halts(*_progress(problem, objective, best)))
     return plans, warm._replace(escape_at=warm.step + pause, escape_pause=pause, stuck=stuck)
+
+
+def _ends_held_up(problem: Problem, objective: Objective, plans: Trajectory) -> Mask:
+    """Return which plans (B,) end by getting nowhere. A robot that is only slow needs no detour."""
+    model = problem.model
+    _, wanted = _progress(problem, objective, plans)
+    last_move = (plans.states[:, -1] - plans.states[:, -2]).take(model.position, axis=1)
+    pace = last_move * model.steps / model.lengths[-1]
+    return np.vecdot(pace - _HELD_UP * wanted, wanted) < 0
+
+
+def _halts(way: Array, wanted: Array) -> Mask:
+    return np.vecdot(way, way) < _STALLED**2 * np.vecdot(wanted, wanted)
 
 
 def _progress(problem: Problem, objective: Objective, plans: Trajectory) -> tuple[Array, Array]:

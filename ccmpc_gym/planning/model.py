@@ -30,6 +30,7 @@ class Model:
         steps: how many steps the stages last in all.
         size: N m, the number of a plan's inputs.
         position: the indices of the position in the state.
+        is_planar: whether the robot travels in a plane, so that it cannot go over things.
         full: the robot's limits on the commands.
         reserved: the same, with the input reserve held back after the first stage.
         rest: (m,) the command that does nothing.
@@ -59,13 +60,14 @@ class Model:
                 f"horizon times inputs must be at most {MAX_PLAN_INPUTS}, got {self.size}"
             )
         braking_share = settings.input_fraction if settings.room_to_stop else 0.0
-        self.layout = PlanLayout(dynamics, stages.lengths, settings.margin, braking_share, steered)
+        self.layout = PlanLayout(dynamics, stages.lengths, settings.margins, braking_share, steered)
         self.position = np.array(dynamics.position_indices)
         if steered and not self.layout.steerable[::2, self.position].any():
             raise ValueError(
                 f"no input moves the position within horizon={self.horizon}, so nothing could be "
                 f"avoided; use a longer horizon, or check position_indices"
             )
+        self.is_planar = dynamics.dim == 2 and not dynamics.is_jointed
         self.step_seconds = dynamics.step_seconds()
         self.predictor = dynamics.predictor(stages.lengths)
         self.brakes = dynamics.brakes()

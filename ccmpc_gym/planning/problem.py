@@ -239,6 +239,11 @@ def stop_of(problem: Problem) -> Stop | None:
     return None
 
 
+def solids_of(problem: Problem) -> Problem:
+    """Return the problem with the things themselves in place of the margins round them."""
+    return problem.with_constraints([one.without_margin() or one for one in problem.constraints])
+
+
 def starts_inside(problem: Problem, plans: Trajectory) -> Mask:
     """Return which robots (B,) start inside something that a constraint keeps them from."""
     motions = with_spheres(problem, plans.motion)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccmpc_gym.batch import update, where
 from ccmpc_gym.planning.braking import braking, braking_after
+from ccmpc_gym.planning.detour import keep_to_detour
 from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.local_minima import escape_local_minimum
 from ccmpc_gym.planning.objective import Objective
@@ -44,6 +45,7 @@ def optimise(
         guess: the plans that the search starts from.
         recover: tries again where that search finds nothing. It takes the first four arguments.
     """
+    objective, warm = keep_to_detour(problem, objective, warm)
     # A robot that is giving way likely has no safe plan, so it spends less on looking for one.
     gave_way = warm.gave_way
     solution = update(~gave_way, Solution.none(guess), solve, problem, objective, guess)
@@ -56,20 +58,11 @@ def optimise(
 def give_way(
     problem: Problem, objective: Objective, guess: Trajectory, warm: WarmStart
 ) -> Decision:
-    """Give up the input reserve, then caution about the far future, and then the margins."""
-    solution = Solution.none(guess)
+    """Spend the input reserve, and give up as little else as can be."""
     looser = problem._replace(limits=problem.model.full)
     if problem.model.settings.give_way:
-        # The reserve answers a surprise: with less caution at once, braking would be put off.
-        # Spent step after step, it would only make the robot flee.
-        solution = solution.or_else(solve, looser, objective, guess, only=warm.safe)
-        eased = [constraint.less_cautious() for constraint in problem.constraints]
-        if eased != problem.constraints:
-            looser = looser.with_constraints(eased)
-            solution, warm = update(
-                ~solution.found, (solution, warm), _on_any_side, looser, objective, guess, warm
-            )
-    solution = solution.or_else(least_bad, looser, objective, guess)
+        looser = looser.with_constraints([one.when_hemmed_in() for one in problem.constraints])
+    solution = least_bad(looser, objective, guess)
     decision = fall_back(problem, solution, warm)
 
     # The plan may be safe after all, if the guess was only a poor one to linearise about.
@@ -98,13 +91,3 @@ def _by_braking(problem: Problem, objective: Objective) -> Solution:
         return stopped
     solution = solve(problem, objective, stopped.plans, Search(backtracks=True))
     return solution.or_else(Solution, stopped.plans, stopped.found)
-
-
-def _on_any_side(
-    problem: Problem, objective: Objective, guess: Trajectory, warm: WarmStart
-) -> tuple[Solution, WarmStart]:
-    solution = solve(problem, objective, guess, _HASTY)
-    solution, warm = escape_local_minimum(problem, objective, solution, warm)
-    if problem.model.settings.other_sides:
-        solution = solution.or_else(from_other_sides, problem, objective, _SIDES)
-    return solution, warm

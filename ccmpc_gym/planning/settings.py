@@ -1,16 +1,20 @@
 """The settings of a planning problem."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
 from ccmpc_gym import checks
 from ccmpc_gym.compiled import running_time
+from ccmpc_gym.constraints.layout import Margins
 from ccmpc_gym.robots.dynamics import MAX_DELAY
 
 MAX_HORIZON = 200
+MAX_MARGIN = 1000  # metres
 GUESSES = ("never", "correcting", "always")
 
 
@@ -30,7 +34,7 @@ class Settings:
     use_plan: bool = False
     max_iterations: int = 8
     tolerance: float = 0.02
-    margin: float = 0.0
+    margin: float | Margins = 0.0
     look_ahead: float = 0.0
     guess_plan: str = "never"
     other_sides: bool = False
@@ -57,7 +61,11 @@ class Settings:
         checks.number("bounds_margin", self.bounds_margin, 0, 0.5)
         checks.integer("max_iterations", self.max_iterations, 1, 1000)
         checks.number("tolerance", self.tolerance, 1e-9, 100)
-        checks.number("margin", self.margin, 0, 1000)
+        if isinstance(self.margin, Margins):
+            for kind, metres in self.margin._asdict().items():
+                checks.number(f"the margin for {kind}", metres, 0, MAX_MARGIN)
+        else:
+            checks.number("margin, unless it is a mapping by kind,", self.margin, 0, MAX_MARGIN)
         checks.number("look_ahead", self.look_ahead, 0, 100)
         checks.choice("guess_plan", self.guess_plan, GUESSES)
         checks.integer("delay, in steps,", self.delay, 0, MAX_DELAY)
@@ -70,6 +78,13 @@ class Settings:
     def deadline(self) -> float:
         """Return the `running_time` at which a step that starts now must stop searching."""
         return math.inf if self.time_limit is None else running_time() + self.time_limit
+
+    @cached_property
+    def margins(self) -> Margins:
+        """The `margin` for each kind of thing."""
+        if isinstance(self.margin, Margins):
+            return self.margin
+        return Margins._make([float(self.margin)] * len(Margins._fields))
 
     @property
     def quantile(self) -> float:
@@ -85,4 +100,8 @@ def override(settings: Settings, overrides: dict[str, Any]) -> Settings:
     checks.keywords(overrides, SETTING_NAMES)
     if "horizon" in overrides:  # whoever names a horizon gets that one
         overrides = {"look_ahead": 0.0, **overrides}
+    if isinstance(by_kind := overrides.get("margin"), Mapping):  # other kinds keep their default
+        for kind in by_kind:
+            checks.choice("each key of margin", kind, Margins._fields)
+        overrides = {**overrides, "margin": settings.margins._replace(**by_kind)}
     return replace(settings, **overrides)

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ccmpc_gym.batch import cheapest, repeated, where
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.planning.braking import braking
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Objective
@@ -14,9 +14,11 @@ from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, as
 from ccmpc_gym.planning.quadratic import cost_of
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.violations import violations
+from ccmpc_gym.robots.dynamics import Dynamics
 
 _ANGLES = np.radians([45, -45, 90, -90, 135, -135])  # from the way that is wanted
 _DAMPING = 1e-3  # of the least-squares fit
+_FITS = 3  # of a non-linear robot's inputs to a path
 _TINY = 1e-12
 
 
@@ -28,6 +30,11 @@ class PathFit(NamedTuple):
 
 
 _linear_fits = WeakKeyDictionary[Model, PathFit]()  # they are the same about every plan
+
+
+def has_sides(dynamics: Dynamics) -> bool:
+    """Return whether the robot has a right and a left. An arm, or a robot on a line, has none."""
+    return dynamics.dim > 1 and not dynamics.is_jointed
 
 
 def from_other_sides(problem: Problem, objective: Objective, most: int) -> Solution:
@@ -85,13 +92,41 @@ def candidates(problem: Problem, commands: Array) -> tuple[Problem, Trajectory]:
     return problems, plans
 
 
-def path_fit(problem: Problem, plans: Trajectory) -> PathFit:
-    """Return the damped least-squares fit of the inputs to the path, about these plans."""
+def along(
+    problem: Problem, objective: Objective, offsets: Array, inputs: Array, held: Mask | bool = False
+) -> Objective:
+    """Return the objective, aimed at these `offsets` (B, N + 1, d) from the robots' positions.
+
+    Args:
+        inputs: (B, N, m) from these, the input targets are fitted to that path.
+        held: (m,) the inputs of a non-linear robot that the fit leaves as they are.
+    """
+    model = problem.model
+    targets = objective.state_targets.copy()
+    targets[..., model.position] = problem.states[:, None, model.position] + offsets
+    for _ in range(1 if model.dynamics.linear else _FITS):
+        plans = rollout(problem, inputs)
+        misses = (targets - plans.states)[:, 1:, model.position].reshape(len(offsets), 1, -1)
+        changes = misses @ path_fit(problem, plans, held).gains
+        inputs = model.full.clip(inputs + changes.reshape(inputs.shape))
+    return Objective(objective.cost, targets, inputs)
+
+
+def to_the_right(ways: Array) -> Array:
+    """Turn `ways` (B, d) by a right angle about the z axis; or about y, if one mostly climbs."""
+    if ways.shape[1] == 2:
+        return ways[:, ::-1] * [1, -1]
+    climbs = np.abs(ways).argmax(axis=1) == 2
+    return np.cross(ways, np.eye(3)[np.where(climbs, 1, 2)])
+
+
+def path_fit(problem: Problem, plans: Trajectory, held: Mask | bool = False) -> PathFit:
+    """Return the damped least-squares fit to the path, about these plans, of inputs not `held`."""
     model = problem.model
     if model in _linear_fits:
         return _linear_fits[model]
     shares = problem.working_shares()[:1] if model.dynamics.linear else problem.working_shares()
-    ranges = np.tile(shares * model.half_range, model.horizon)[:, None]
+    ranges = np.tile(shares * np.where(held, 0.0, model.half_range), model.horizon)[:, None]
     with np.errstate(all="ignore"):
         slopes = model.predictor.sensitivity(plans.motion, plans.inputs).slopes[:, 2::2]
         by_inputs = slopes[:, :, model.position].reshape(len(slopes), -1, model.size)

@@ -13,6 +13,14 @@ from ccmpc_gym.planning.problem import Solution, Trajectory
 _NEVER = -(10**9)  # a step
 
 
+class Detour(NamedTuple):
+    """Holds what B robots wanted when they stalled. Actions say less as they turn away."""
+
+    way: Array  # (B, d) the metres that a plan was to cover
+    cruise: Array  # (B, m) the inputs that were to carry it there
+    side: Array  # (B,) 1 to the right, -1 to the left, and 0 if it is on no detour
+
+
 class WarmStart(NamedTuple):
     """Holds what B robots remember. Its plans are shifted to the present, and times are steps."""
 
@@ -28,6 +36,7 @@ class WarmStart(NamedTuple):
     escape_at: Integers  # when a stalled robot may try other sides again
     escape_pause: Integers  # between such tries
     stuck: Mask  # whether the last try found nothing better than a halt
+    detour: Detour
     brake_at: Integers  # when the last good plan ends, while the solver fails
     turned_at: Integers  # when the robot last kept only the action's turn
     memory: Any = None  # a batched value of the strategy's own
@@ -51,6 +60,9 @@ class WarmStart(NamedTuple):
             escape_at=zeros.copy(),
             escape_pause=zeros.copy(),
             stuck=no.copy(),
+            detour=Detour(
+                np.zeros((count, len(model.position))), plan[:, 0].copy(), np.zeros(count)
+            ),
             brake_at=zeros,
             turned_at=zeros + _NEVER,
         )

@@ -177,6 +177,11 @@ class Dynamics(FixedSettings, ABC):
         """Whether the robot was given a `deceleration`, and no rate limit delays that."""
         return bool(self.velocity_indices) and self.max_input_rate is None
 
+    @property
+    def is_narrowed(self) -> bool:
+        """Whether a plan's later inputs have a `narrowed` box, as with a table of actions."""
+        return self._later_box is not None
+
     def steps_in(self, seconds: float) -> int:
         """Return the number of steps that last `seconds`, rounded up."""
         return math.ceil(seconds / self.step_seconds() - 1e-6)

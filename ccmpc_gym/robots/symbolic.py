@@ -51,6 +51,9 @@ class SymbolicStage:
         end: (n,) the state at the end, likewise.
         padding: (2 n,) the padding of the control point and then of the end, likewise.
         curved: whether the states may leave the straight line from the start to the end.
+        steps: how many steps it lasts.
+        slopes: (2 n, n + m) stand-ins for the knots' derivatives, in which `state` is that of the
+            middle step. By default the derivatives are exact.
 
     Attributes:
         enclosed: the function that gives the end (n,), both knots (2 n,) and their padding (2 n,).
@@ -58,7 +61,15 @@ class SymbolicStage:
     """
 
     def __init__(
-        self, state: Any, control: Any, control_point: Any, end: Any, padding: Any, curved: bool
+        self,
+        state: Any,
+        control: Any,
+        control_point: Any,
+        end: Any,
+        padding: Any,
+        curved: bool,
+        steps: int = 1,
+        slopes: Any = None,
     ) -> None:
         def function(*results: Any) -> Any:
             dense = [casadi.densify(result) for result in results]
@@ -68,13 +79,16 @@ class SymbolicStage:
         knots = casadi.vertcat(control_point, end)
         arguments = casadi.vertcat(state, control)
         pattern = casadi.DM.ones(casadi.jacobian_sparsity(knots, arguments))
+        self.steps = steps
         self.curved = np.full(state_dim, curved)
         self.dependencies = pattern.full().reshape(2, state_dim, -1) != 0
         self.following = function(end)
         self.control_point = function(control_point)
         self.enclosed = function(end, knots, padding)
         # It is transposed, because CasADi stores by column and NumPy by row.
-        self.jacobian = function(casadi.jacobian(knots, arguments).T)
+        self.jacobian = function(
+            (casadi.jacobian(knots, arguments) if slopes is None else slopes).T
+        )
 
     def evaluate(self, state: Array, control: Array) -> Array:
         """Return the end state (n,) as numbers, for the first `state` (n,) and the input (m,)."""
@@ -124,7 +138,31 @@ def held_stage(step: SymbolicStage, steps: int) -> SymbolicStage:
     control_point = candidates[len(candidates) // 2]  # that of the middle probe
     control_padding = PADDING_FACTOR * _largest_deviation(candidates, control_point)
     padding = casadi.vertcat(control_padding, casadi.SX(state.numel(), 1))
-    return SymbolicStage(state, control, control_point, end, padding, curved=True)
+    slopes = _held_slopes(step, steps)
+    return SymbolicStage(
+        state, control, control_point, end, padding, curved=True, steps=steps, slopes=slopes
+    )
+
+
+def _held_slopes(step: SymbolicStage, steps: int) -> Any:
+    """Return the knots' derivatives (2 n, n + m), as if all `steps` had those of the middle one.
+
+    That takes a matrix power in place of a pass through each step. Derivatives only guide a search.
+    """
+    state, control = step.following.sx_in()
+    arguments = casadi.vertcat(state, control)
+    start, control_point, end = (
+        casadi.jacobian(casadi.vertcat(knot, control), arguments)
+        for knot in (state, step.control_point(state, control), step.following(state, control))
+    )
+    half = casadi.mpower(end, steps // 2)
+    middle = half
+    whole = half @ half
+    if steps % 2:
+        middle = (start + 2 * control_point + end) / 4 @ half
+        whole = end @ whole
+    states = slice(state.numel())
+    return casadi.vertcat((2 * middle - (start + whole) / 2)[states, :], whole[states, :])
 
 
 def _largest_deviation(candidates: list[Any], control_point: Any) -> Any:
@@ -194,7 +232,7 @@ def _plan_functions(stages: list[SymbolicStage], state_dim: int, input_dim: int)
     """Return two CasADi functions for whole plans.
 
     The first gives the knots and their padding, from the first state and the inputs. The second
-    gives every stage's Jacobian, from every stage's start and the inputs.
+    gives every stage's Jacobian, from the inputs and the state at each stage's middle step.
     """
     state = casadi.MX.sym("x", state_dim)
     inputs = casadi.MX.sym("u", input_dim, len(stages))
@@ -234,6 +272,9 @@ class SymbolicPredictor:
         state_dim = len(stages[0].curved)
         input_dim = len(input_range)
         horizon = len(stages)
+        # (N, 3) the weights of a stage's knots in the state from which its middle step starts.
+        shares = np.array([(stage.steps - 1) / (2 * stage.steps) for stage in stages])
+        self._weights = np.column_stack([(1 - shares) ** 2, 2 * shares * (1 - shares), shares**2])
         roll, differentiate = _plan_functions(stages, state_dim, input_dim)
         self._roll = _Buffered(roll, (2, 2 * horizon + 1, state_dim))
         self._jacobians = _Buffered(differentiate, (horizon, 2, state_dim, state_dim + input_dim))
@@ -250,7 +291,7 @@ class SymbolicPredictor:
         return Motion(knots, padding), finite
 
     def sensitivity(self, motion: Motion, inputs: Array) -> Sensitivity:
-        starts = motion.knots[:, :-1:2]
+        starts = _weighted(motion.knots, self._weights)
         jacobians = self._jacobians(starts, inputs)
         if np.count_nonzero(np.isfinite(jacobians)) < jacobians.size:
             # A norm or a root has no derivative at zero, but it has one just beside.
@@ -259,6 +300,18 @@ class SymbolicPredictor:
             jacobians = np.where(np.isfinite(jacobians), jacobians, nearby)
             jacobians[~np.isfinite(jacobians)] = 0.0
         return chain_jacobians(jacobians, self._input_range)
+
+
+@compiled
+def _weighted(knots: Array, weights: Array) -> Array:
+    """Return a point (B, N, n) of each stage, from the `weights` (N, 3) of its `knots`."""
+    points = np.zeros((len(knots), len(weights), knots.shape[2]))
+    for plan, stage, index in np.ndindex(points.shape):
+        for knot in range(3):
+            if weights[stage, knot]:  # a later knot may not be finite
+                value = knots[plan, 2 * stage + knot, index]
+                points[plan, stage, index] += weights[stage, knot] * value
+    return points
 
 
 @compiled

@@ -11,7 +11,7 @@ from ccmpc_gym.filtering.core import FilterCore, Situation
 from ccmpc_gym.filtering.explanation import Explanation, of_a_batch
 from ccmpc_gym.filtering.plan import Plan
 from ccmpc_gym.filtering.strategies.strategy import Proposal
-from ccmpc_gym.filtering.warm_up import warm_up
+from ccmpc_gym.filtering.warm_up import set_aside_old_objects, warm_up
 from ccmpc_gym.obstacles.warm_up import FORECASTERS, warm_up_forecaster
 from ccmpc_gym.wrappers.overlays import Overlays
 from ccmpc_gym.wrappers.reporting import BatchInfo, Reporter, explanation_entries
@@ -150,6 +150,7 @@ class ActionFilter:
                 warm_up_forecaster(forecaster_type, self.core.dynamics.dim)
         if (layer := description.owner("warm_up")) is not None:
             layer.warm_up()
+        set_aside_old_objects()
 
     def _read(self, keep: bool) -> Situation:
         if not self._has_reset:

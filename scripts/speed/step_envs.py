@@ -3,12 +3,14 @@
 from collections import deque
 from typing import Any
 
+import casadi
 import gymnasium as gym
 import numpy as np
 
 import ccmpc_gym as cg
 from ccmpc_gym.checks import Array
 from scripts.trials import posts, scans
+from scripts.trials.common import off_course
 
 Transition = tuple[Array, float, bool, bool, dict]
 
@@ -36,6 +38,34 @@ class LaggingPosts(posts.Posts):
         most = posts.DT * self.RATES
         self._input = self._input + change.clip(-most, most)
         return super().step(self._input)
+
+
+class HovercraftPosts(posts.Posts):
+    """A hovercraft crosses the posts at 50 Hz. Its six states are its pose and that pose's rate."""
+
+    DT = 0.02  # seconds
+    STEPS = 750
+    LIMITS = np.array([3.0, 12.0])  # m/s^2 along its heading, and rad/s^2
+    DRAG = np.array([2.0, 2.0, 4.0])  # 1/s
+
+    action_space = gym.spaces.Box(-LIMITS, LIMITS, dtype=np.float64)
+    observation_space = gym.spaces.Box(-100, 100, (6,), np.float64)
+
+    def __init__(self, count: int, gap: float) -> None:
+        x = casadi.SX.sym("x", 6)
+        u = casadi.SX.sym("u", 2)
+        push = casadi.vertcat(u[0] * casadi.cos(x[2]), u[0] * casadi.sin(x[2]), u[1])
+        rate = [x[3:], push - self.DRAG * x[3:]]
+        bounds = -self.LIMITS, self.LIMITS
+        robot = cg.NonlinearDynamics(x, u, rate, self.DT, [0, 1], bounds, radius=posts.RADIUS)
+        super().__init__(count, gap, robot)
+
+    @classmethod
+    def to_goal(cls, state: Array) -> Array:
+        """Return the thrust and the torque that head for the goal, blind to the posts."""
+        angle = off_course(complex(*posts.GOAL - state[:2]), state[2])
+        shares = [max(np.cos(angle), 0), 2 * angle - 0.2 * state[5]]
+        return cls.LIMITS * np.clip(shares, -1, 1)
 
 
 class Motorway(gym.Env):

@@ -11,7 +11,7 @@ import numpy as np
 
 import ccmpc_gym as cg
 from ccmpc_gym.checks import Array
-from scripts.speed.step_envs import LaggingPosts, Motorway, ScannedRoom
+from scripts.speed.step_envs import HovercraftPosts, LaggingPosts, Motorway, ScannedRoom
 from scripts.trials import cart, posts
 
 Policy = Callable[[Any], Any]
@@ -99,6 +99,18 @@ def _delay(solver: str) -> Loop:
     return _among_posts(LaggingPosts(count=6, gap=0.5), solver, delay=LaggingPosts.DELAY)
 
 
+def _hovercraft(solver: str) -> Loop:
+    env = HovercraftPosts(count=6, gap=0.5)
+    limited = gym.wrappers.TimeLimit(env, env.STEPS)
+    filtered = cg.SafetyFilter(limited, solver=solver, dynamics=env.robot, sense=_sense_near_posts)
+    return Loop(filtered, env.to_goal)
+
+
+def _highway(solver: str) -> Loop:
+    highway = import_module("examples.highway")  # it needs the examples extra
+    return Loop(highway.filtered(highway.Road(), solver, margin=0.5), highway.cruise)
+
+
 def _bicycle(solver: str) -> Loop:
     env = gym.wrappers.TimeLimit(Motorway(), Motorway.STEPS)
     return Loop(cg.SafetyFilter(env, solver=solver), Motorway.cruise)
@@ -160,6 +172,8 @@ SCENES = {
     "posts": Scene(_posts),
     "cart": Scene(_cart, episode_divisor=4),
     "delay": Scene(_delay, episode_divisor=4),
+    "hovercraft": Scene(_hovercraft, episode_divisor=4),
+    "highway": Scene(_highway, episode_divisor=4),
     "bicycle": Scene(_bicycle, episode_divisor=4),
     "lidar": Scene(_lidar, episode_divisor=4),
     "arm": Scene(_arm, episode_divisor=4),

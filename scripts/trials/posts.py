@@ -42,7 +42,7 @@ class Posts(gym.Env):
     Args:
         count: the number of posts.
         gap: the least distance between two posts, in metres.
-        robot: a unicycle. A collision is that of a disc of `RADIUS` about its position.
+        robot: by default a unicycle. A collision is that of a disc of `RADIUS` about its position.
     """
 
     action_space = gym.spaces.Box(LOW, HIGH, dtype=np.float64)
@@ -55,7 +55,7 @@ class Posts(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, dict]:
         super().reset(seed=seed)
-        self.state = np.zeros(3)
+        self.state = np.zeros(self.robot.state_dim)
         pairs = np.array(np.triu_indices(self.count, 1))
         while True:
             self.centres = self.np_random.uniform([2, -1.5], [8, 1.5], (self.count, 2))

@@ -71,13 +71,13 @@ def test_a_robot_on_the_ground_may_stay_or_take_off_and_then_the_margin_holds():
 
 
 # Watched, the robot also keeps the miss of 0.3 s: three steps of 0.01 m.
-@pytest.mark.parametrize(("watch_model", "rests_at"), [(False, 4.91), (True, 4.91 - 0.03)])
-def test_a_steady_error_does_not_wear_the_margin_away(watch_model, rests_at):
+@pytest.mark.parametrize(("watch_model", "least", "most"), [(False, 0, 0), (True, 0.03, 0.06)])
+def test_a_steady_error_does_not_wear_the_margin_away(watch_model, least, most):
     robot = LinearDynamics([[1]], [[0.1]], [0], (-1, 1), state_bounds=(-5, 5))
     safety, state = PredictiveFilter(robot, solver="daqp", watch_model=watch_model), np.array([4.0])
     for _ in range(100):
         state = robot.step(state, safety.step(state, None, [1]).input) + 0.01
-    assert state[0] == pytest.approx(rests_at, abs=1e-3)
+    assert least - 1e-3 < 4.91 - state[0] < most + 1e-3  # the misses after 0.3 s and 0.6 s
 
 
 def test_a_speed_that_follows_its_command_within_a_step_may_be_commanded_at_once():

@@ -7,7 +7,7 @@ from helpers import problem_of
 from scipy.optimize import approx_fprime
 from scipy.stats import ncx2, special_ortho_group
 
-from ccmpc_gym import Forecast, double_integrator
+from ccmpc_gym import Forecast, PredictiveFilter, double_integrator
 from ccmpc_gym.constraints.chance import loops, maths
 from ccmpc_gym.envs.geometry import ellipsoid_gap
 from ccmpc_gym.planning.model import Model
@@ -20,11 +20,12 @@ def test_the_moments_match_sampling():
     generator = np.random.default_rng(0)
     for _ in range(5):
         roots = generator.normal(size=(3, 3, 3))
-        now, shape, noise = roots @ roots.swapaxes(1, 2) * [[[1]], [[1]], [[0.05]]]
+        shape, noise = (roots @ roots.swapaxes(1, 2))[1:] * [[[1]], [[0.05]]]
         offsets = generator.normal(size=(2, 3))
         moved = offsets[1] - generator.multivariate_normal(np.zeros(3), noise, 400_000)
-        samples = ((moved @ shape) * moved).sum(1) - 1 - 0.7 * (offsets[0] @ now @ offsets[0] - 1)
-        mean, variance = maths.condition_moments(offsets, (now, shape), noise, 0.3)
+        before = (np.sqrt(offsets[0] @ shape @ offsets[0]) + 0.2) ** 2 - 1
+        samples = ((moved @ shape) * moved).sum(1) - 1 - 0.7 * before
+        mean, variance = maths.condition_moments(offsets, shape, noise, 0.3, growth=0.2)
         assert mean == pytest.approx(samples.mean(), abs=0.01 * samples.std())
         assert variance == pytest.approx(samples.var(), rel=0.02)
 
@@ -37,9 +38,7 @@ def test_the_probability_against_the_exact_noncentral_chi_square(asked, least, m
     for noise_var in (0.01, 0.1, 0.6, 2, 6):
         for distance in (0.85, 1.2, 2, 4):
             variance, offset = 0.01 * noise_var, np.array([distance, 0, 0])
-            moments = maths.condition_moments(
-                (offset, offset), (shape, shape), variance * np.eye(3), 1
-            )
+            moments = maths.condition_moments((offset, offset), shape, variance * np.eye(3), 1)
             zeta = maths.chance_margin(*moments, NormalDist().inv_cdf(asked), 0)  # just binding
             exact = ncx2.sf((1 + zeta) * 0.8**2 / variance, 3, distance**2 / variance)
             assert least <= exact <= most
@@ -47,7 +46,7 @@ def test_the_probability_against_the_exact_noncentral_chi_square(asked, least, m
 
 def test_the_grown_ellipsoid_keeps_the_whole_robot_clear():
     axes = np.array([2.0, 0.2])
-    shape = np.diag(maths.enclosing_axes(axes, 0.5) ** -2)
+    shape = np.diag(maths.enclosing_axes(axes[None, None], np.array([[0.5]]))[0, 0, 0] ** -2)
     for angle in np.linspace(0, np.pi, 50):
         direction = np.array([np.cos(angle), np.sin(angle)])
         assert ellipsoid_gap(direction / np.sqrt(direction @ shape @ direction), axes) >= 0.5 - 1e-6
@@ -123,10 +122,11 @@ def test_the_compiled_rows_match_finite_differences_of_the_readable_maths(seed, 
     np.testing.assert_allclose(dense @ knots - bounds[conditions], room(knots), atol=1e-9)
 
 
-def test_added_noise_is_that_of_the_move_when_one_error_grows():
-    error = np.random.default_rng(0).multivariate_normal([0, 0], [[2, 1], [1, 3]], 1000)
-    now, then = 0.1 * error, 0.5 * error
-    added = maths.added_noise(np.cov(now.T), np.cov(then.T), gamma=0.5)
-    np.testing.assert_allclose(added, np.cov((then - now).T))
-    for whole in (np.cov(then.T), np.zeros((2, 2))):
-        np.testing.assert_array_equal(maths.added_noise(np.zeros((2, 2)), whole, 0.5), whole)
+def test_a_small_and_uncertain_thing_far_away_leaves_a_robot_in_peace():
+    """It doubles in size from one stage to the next, which no distance used to make up for."""
+    spread = (0.02 + 0.1 * np.arange(-1, 15).clip(0))[None, :, None, None] ** 2 * np.eye(2)
+    gnat = Forecast(np.tile([6.0, 0], (1, 16, 1)), spread, radii=0.1)
+    safety = PredictiveFilter(double_integrator(2, 0.1, (-4, 4)), solver="daqp")
+    result = safety.step(np.zeros(4), gnat, [0, 0])
+    assert result.status == "passed"
+    assert not result.plan.any()

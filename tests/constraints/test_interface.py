@@ -6,9 +6,16 @@ import pytest
 from helpers import problem_of
 from scipy.optimize import approx_fprime
 
-from ccmpc_gym import Barrier, Body, Forecast, LinearDynamics, Walls, double_integrator
+from ccmpc_gym import (
+    Barrier,
+    Body,
+    Forecast,
+    LinearDynamics,
+    Walls,
+    double_integrator,
+    single_integrator,
+)
 from ccmpc_gym.batch import Subset
-from ccmpc_gym.constraints.chance.ellipsoids import Caution, Ellipsoids
 from ccmpc_gym.filtering.builder import ConstraintBuilder
 from ccmpc_gym.filtering.presets import PRESETS
 from ccmpc_gym.planning.model import Model
@@ -100,26 +107,29 @@ def test_the_stop_after_a_plan_and_its_slopes(names_velocity):
 
 
 @pytest.mark.parametrize("gamma", [0.3, 0.5, 0.9])
-def test_giving_way_to_an_ill_located_post_still_rests_outside_its_error(gamma):
-    sd, quantile = 0.02, 2.33
-    stages, dim = MODEL.horizon + 1, MODEL.dynamics.dim
-    post = Forecast(
-        np.zeros((1, stages, dim)), np.tile(sd**2 * np.eye(dim), (1, stages, 1, 1)), radii=1
-    )
-    bodies = Ellipsoids(
-        MODEL.layout, Caution(gamma, quantile, 0, 0, True, 0, stages, stages, 1), post
-    )
-    reach = 1 + MODEL.dynamics.radius
-    assert bodies.margins() - reach == pytest.approx(quantile * sd / gamma, rel=0.1)
-    assert bodies.eased.margins() - reach == pytest.approx(quantile * sd, rel=0.1)
+def test_a_robot_rests_outside_the_error_of_an_ill_located_post(gamma):
+    sd = 0.02
+    post = Forecast(np.zeros((1, 5, 2)), np.tile(sd**2 * np.eye(2), (1, 5, 1, 1)), radii=1)
+    model = Model(ROBOT, Settings(4, gamma=gamma, zeta=0, confidence=0.99))
+    standoff = ConstraintBuilder(model).ellipsoids(post).margins() - 1 - ROBOT.radius
+    assert standoff == pytest.approx(2.33 * sd / gamma, rel=0.1)
 
 
-@pytest.mark.parametrize(("dt", "seconds"), [(0.1, 1.5), (0.25, 3.75)])
-def test_inflation_stops_growing_after_a_while_until_the_robot_gives_way(dt, seconds):
-    model = Model(double_integrator(2, dt, (-3, 3)), PRESETS["robust"].settings)
-    sd = 0.2 * dt * np.arange(16)
-    walker = Forecast(np.zeros((1, 16, 2)), [sd[:, None, None] ** 2 * np.eye(2)], radii=1)
-    bodies = ConstraintBuilder(model).ellipsoids(walker)
-    first, last = (one.shapes[0, 0, 0, -1, 0, 0] ** -0.5 - 1 for one in (bodies, bodies.eased))
-    assert first == pytest.approx(1.88 * 0.2 * (1.5 - dt))
-    assert last == pytest.approx(0.2 * 1.88 * 0.2 * (seconds - dt))
+@pytest.mark.parametrize(
+    ("robot", "response_steps"),
+    [
+        (single_integrator(2, 0.1, (-1, 1)), 1),
+        (double_integrator(2, 0.1, (-4, 4)), 3),  # 5 cm take 0.25 s at 1.6 m/s^2
+        (double_integrator(2, 0.1, (-0.4, 0.4)), 8),  # and 0.79 s at 0.16 m/s^2
+    ],
+)
+def test_an_obstacle_grows_for_the_response_time_and_a_little_more_once_hemmed_in(
+    robot, response_steps
+):
+    model = Model(robot, PRESETS["robust"].settings_for(robot))
+    sd = 0.02 * np.arange(16)
+    walker = Forecast(np.zeros((1, 16, 2)), [sd[:, None, None] ** 2 * np.eye(2)], radii=0.99)
+    free = ConstraintBuilder(model).ellipsoids(walker)
+    usual, hemmed_in = (one.shapes[0, 0, 0, -1, 0, 0] ** -0.5 - 1 for one in (free, free.hemmed_in))
+    assert usual == pytest.approx(1.88 * (sd[response_steps] - sd[1]))
+    assert hemmed_in - usual == pytest.approx(0.2 * 1.88 * (sd[15] - sd[response_steps]))

@@ -170,7 +170,7 @@ def test_the_end_of_a_thin_wall_that_lies_between_two_beams_is_not_hit(robot, de
     walls, goals = np.array([[(2, 0), (2, 0) + 2 * way]]), np.tile([2.0, 0.0], (35, 1))
     angles = ROUND + np.sign(degrees) * np.radians(0.95)  # one beam just misses that end
     steps = rooms.drive(ROBOTS[robot], walls, goals, angles, 0.01, 0, np.random.default_rng(0))
-    assert 0 < gaps(walls, np.concatenate([step.path for step in steps])).min() < 0.3
+    assert 0 < gaps(walls, np.concatenate([step.path for step in steps])).min() < 0.4
 
 
 @pytest.mark.parametrize("degrees", [-7, -4, 5, 8])

@@ -41,7 +41,7 @@ def test_a_thin_plate_is_not_jumped(solver, degrees):
     turn = Rotation.from_euler("z", degrees, degrees=True).as_matrix()[:2, :2]
     plate = Forecast(np.tile([4, 0], (1, 16, 1)), radii=[(0.01, 8)], rotations=[turn])
     states, statuses = drive(
-        PredictiveFilter(PLANAR, solver=solver), np.zeros(4), cruise(2, 0), 40, plate
+        PredictiveFilter(PLANAR, solver=solver, margin=0), np.zeros(4), cruise(2, 0), 40, plate
     )
     assert promised(statuses)
     assert -0.1 < ((swept(states) - [4, 0]) @ turn[:, 0]).max() < -0.009

@@ -216,4 +216,4 @@ def test_too_many_segments_are_refused_and_points_with_no_size_are_warned_of(mon
     with pytest.raises(ValueError, match="at most 2 points"):
         Walls.from_points(np.ones((3, 2)))
     with pytest.warns(UserWarning, match="slips past"):
-        guarded(PLANAR, Walls.from_points([(1, 1)]))
+        PredictiveFilter(PLANAR, constraints=[Walls.from_points([(1, 1)])], margin=0)

@@ -102,7 +102,7 @@ def test_a_batch_that_is_taken_in_parts(monkeypatch):
 @pytest.mark.parametrize("radii", [0.9, [0.9], [[0.5], [1], [0.9]], [[[0.9, 0.8]]] * 3])
 @pytest.mark.parametrize("own_spread", [False, True])
 def test_one_forecast_for_the_batch_is_read_as_a_list_is(radii, own_spread):
-    means = np.array([[2, 0.1], [9, 9], [2.2, -0.3]])[:, None, None].repeat(16, axis=2)
+    means = np.array([[2, 0.1], [9, 9], [2.0, -0.3]])[:, None, None].repeat(16, axis=2)
     spread = 1e-3 * np.arange(16)[None, :, None, None] * np.eye(2)
     spreads = spread * np.arange(1, 4)[:, None, None, None, None] if own_spread else [spread] * 3
     sizes = radii if np.ndim(radii) > 1 else [radii] * 3

@@ -13,20 +13,25 @@ def meets_the_design(preset, state, forecast, plan):
     """The design's constraints for the default scenario, written out for spheres."""
     robust, gamma = preset in ("robust", "smooth"), 1.0 if preset == "distance" else 0.5
     sd = np.sqrt(forecast.covariances[0, :, 0, 0]) * (preset != "deterministic")
-    radii = 0.8 + robust * 1.88 * (sd - sd[1]).clip(min=0)
+    # It answers a surprise in three steps. The default margin is 1 cm.
+    radii = 0.8 + robust * (
+        0.01 + 1.88 * (sd.clip(max=sd[min(3, len(sd) - 1)]) - sd[1]).clip(min=0)
+    )
+    quantile, zeta = (norm.ppf(0.99), 0.015) if robust else (norm.ppf(0.97), 0.03)
     position, velocity = state[:3], state[3:]
-    before = ((position - forecast.means[:, 0]) ** 2).sum(1) / 0.8**2 - 1
+    gaps = np.linalg.norm(position - forecast.means[:, 0], axis=1) - radii[0]
     fine = True
     for stage, control in enumerate(plan, 1):
+        before = (1 + gaps / radii[stage]) ** 2 - 1
         position, velocity = position + 0.1 * velocity + 0.005 * control, velocity + 0.1 * control
-        squared = ((position - forecast.means[:, stage]) ** 2).sum(1) / radii[stage] ** 2
+        gaps = np.linalg.norm(position - forecast.means[:, stage], axis=1) - radii[stage]
+        squared = (1 + gaps / radii[stage]) ** 2
         share = (sd[1] / radii[stage]) ** 2
         mean = squared - 1 + 3 * share - (1 - gamma) * before
         spread = np.sqrt(4 * share * squared + 6 * share**2)
-        fine &= (mean - norm.ppf(0.99 if robust else 0.97) * spread >= 0.03 - 1e-9).all()
+        fine &= (mean - quantile * spread >= zeta - 1e-9).all()
         fine &= np.abs(control).max() <= (2.4 if robust and stage > 1 else 4) + 1e-9
         fine &= not robust or np.abs([position, velocity]).max() <= 5
-        before = squared - 1
     stop = position + velocity * np.abs(velocity) / (2 * 2.4)
     return fine and (not robust or np.abs(stop).max() <= 5)
 

@@ -88,7 +88,9 @@ def test_an_untold_flaw_hits_a_post_only_if_the_model_is_not_watched(flaw):
         def at_it(step, state):
             return np.clip(3 * ([4, 0] - state[:2]) - 2 * state[2:] + weave(step, 0), -4, 4)
 
-        states, _, _ = run(make(watch_model=watch, zeta=0), at_it, 150, post(4, 0), **flaw)
+        states, _, _ = run(
+            make(watch_model=watch, zeta=0, margin=0), at_it, 150, post(4, 0), **flaw
+        )
         return np.linalg.norm(states[:, :2] - [4, 0], axis=1).min()
 
     assert nearest(False) < 1 < nearest(True)
@@ -111,9 +113,9 @@ def test_the_error_is_kept_from_all_that_is_fixed(kind, solver):
 @pytest.mark.parametrize(
     ("flaw", "told", "advice"),
     [
-        ({"late": 1}, 0, "another delay: try delay=1"),
-        ({"late": 3}, 1, "another delay: try delay=3"),
-        ({}, 2, "another delay: try delay=0"),
+        ({"late": 1}, 0, "now allows for that.*the filter delay=1;"),
+        ({"late": 3}, 1, "now allows for that.*the filter delay=3;"),
+        ({}, 2, "now allows for that.*the filter delay=0;"),
         ({"strength": 0.5}, 0, "LinearDynamics.fit"),
         ({"noise": 0.05}, 0, "noisy"),
     ],
@@ -134,7 +136,7 @@ def test_no_other_flaw_is_taken_for_a_limited_rate(flaw):
         return [4 * np.cos(step / 9), 1]
 
     run(safety := make(), noting, 30, **flaw)
-    assert safety.model_error > 0.03
+    assert (safety.model_error > 0.03) == ("late" not in flaw)  # a delay is learned exactly
 
 
 def test_a_fitted_model_is_not_told_to_be_fitted():

@@ -34,7 +34,7 @@ def test_out_of_time_inside_an_obstacle_is_no_promise_and_leads_out():
     assert statuses[:3] == ["relaxed"] * 3 and np.hypot(*states[-1, :2]) > 1
 
 
-@pytest.mark.parametrize("limit", [1.5, 3.5])
+@pytest.mark.parametrize("limit", [0.5, 1.5])
 def test_no_solve_starts_after_the_limit(limit, monkeypatch):
     solves, minimise = [], daqp_qp.DAQP.minimise
 

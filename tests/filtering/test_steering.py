@@ -159,33 +159,24 @@ def test_a_nimble_robot_that_is_stuck_already_looks_far_enough(limit, looks_furt
 
 
 @pytest.mark.parametrize("solver", ["daqp", "clarabel", "ipopt"])
-def test_far_inflation_gives_way_before_the_margin_and_the_step_says_so(solver):
-    """Two posts grow until they cover all that the robot can reach."""
-    spread = (
-        (0.02 + 0.12 * np.arange(16))[None, :, None, None] ** 2 * np.eye(2) / [[[[1]]], [[[1]]]]
-    )
+def test_only_a_robot_that_is_slow_to_answer_keeps_room_for_later_surprises(solver):
+    """Two posts are sure to stand now, but soon may be anywhere."""
+    spread = (0.02 + 0.2 * np.arange(-1, 15).clip(0))[None, :, None, None] ** 2 * np.eye(2)
     centres = np.array([[1.0, 1.3], [1.0, -1.3]])
-    spread[:, 1] = spread[:, 0]
-    gate = Forecast(centres[:, None].repeat(16, axis=1), spread, radii=0.4)
-    robot, ends = single_integrator(2, 0.1, (-0.5, 0.5)), []
-    for give_way in (True, False):
-        safety = PredictiveFilter(robot, solver=solver, margin=0.2, horizon=15, give_way=give_way)
-        states, statuses = drive(safety, [0.6, 0], lambda _: [0.5, 0], 1, gate)
-        assert statuses == ["relaxed"]
-        ends.append(states[-1, 0])
-    assert ends[0] > 0.6 > ends[1]  # without it, the robot flees from a guess
+    gate = Forecast(centres[:, None].repeat(16, axis=1), spread.repeat(2, axis=0), radii=0.4)
+    base = PredictiveFilter(single_integrator(2, 0.1, (-0.5, 0.5)), solver=solver, margin=0.2)
+    assert base.step([0.6, 0], gate, [0.5, 0]).status == "passed"
+    barge = PredictiveFilter(double_integrator(2, 0.1, (-0.5, 0.5)), solver=solver, margin=0.2)
+    assert barge.step([0.6, 0, 0.5, 0], gate, [0, 0]).status == "relaxed"
 
 
-def test_a_robot_that_is_surprised_brakes_before_it_gives_up_caution():
-    """With less caution at once, it would coast on, and have no room left for the next surprise."""
+def test_a_robot_that_is_surprised_spends_its_reserve_and_says_so():
     lane, spread = double_integrator(1, 0.1, (-4, 4)), (0.02 * np.arange(16))[None, :, None, None]
-    post = Forecast(np.full((1, 16, 1), 3.0), spread**2, radii=1)
-    surprised, giving_way = (PredictiveFilter(lane, solver="daqp") for _ in range(2))
-    assert surprised.step([-0.3, 3], None, [0]).status == "passed"
-    first, second = (safety.step([0, 3], post, [0]) for safety in (surprised, giving_way))
-    assert first.status == second.status == "relaxed"
-    assert first.input < second.input - 0.5
-    assert first.states[:, 0].max() < second.states[:, 0].max() - 0.1
+    post = Forecast(np.full((1, 16, 1), 2.7), spread**2, radii=1)
+    result = PredictiveFilter(lane, solver="daqp").step([0, 3], post, [0])
+    assert result.status == "relaxed"
+    assert result.plan[1:].min() < -0.6 * 4 - 0.1
+    assert result.states[:, 0].max() < 1.7
 
 
 def test_a_touch_now_is_not_traded_for_a_deeper_one_later():

@@ -153,7 +153,7 @@ def test_each_solver_steers_as_daqp_does_and_prints_nothing(name, capfd):
 def test_a_fast_car_that_cannot_avoid_a_dent_never_makes_clarabel_give_up():
     car = bicycle(0.1, ([-5, -0.6], [5, 0.6]), radius=1.0)
     safety = PredictiveFilter(car)
-    _, statuses = drive(safety, [0, 0, 0, 30], lambda _: [5, 0], 6, post(9, 0.2, radius=2))
+    _, statuses = drive(safety, [0, 0, 0, 30], lambda _: [5, 0], 6, post(7, 0.2, radius=2))
     assert "relaxed" in statuses and not safety.core.solver.trouble
 
 

@@ -164,10 +164,14 @@ def readme_command(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("command", "journal", "report"),
-    [("evaluate", "journal.jsonl", "report.json"), ("stress", "stress.jsonl", "stress.json")],
+    ("command", "journal", "report", "version"),
+    [
+        ("evaluate", "journal.jsonl", "report.json", "0.2.0"),  # `robust` now decides otherwise
+        ("stress", "stress.jsonl", "stress.json", __version__),  # `paper` replays, as it was
+    ],
 )
-def test_a_journal_of_d0591a1_resumes_to_its_stored_report(cli, command, journal, report):
+@pytest.mark.filterwarnings("ignore:.*gives its stored report")
+def test_a_journal_of_d0591a1_resumes_to_its_stored_report(cli, command, journal, report, version):
     shutil.copyfile(D0591A1 / journal, journal)
     code, _, notes = cli(readme_command(command))
     assert code == 0, notes
@@ -177,8 +181,7 @@ def test_a_journal_of_d0591a1_resumes_to_its_stored_report(cli, command, journal
         (D0591A1 / report).read_text(), parse_float=lambda text: pytest.approx(float(text), 1e-4)
     )
     assert expected["version"] == "0.2.0"
-    # The episodes replay, so the report is this release's too.
-    assert json.loads(Path(report).read_text()) == expected | {"version": __version__}
+    assert json.loads(Path(report).read_text()) == expected | {"version": version}
 
     # No episode was added. An estimate may be, on a machine that rounds its last digits otherwise.
     added = Path(journal).read_text().removeprefix((D0591A1 / journal).read_text())

@@ -59,9 +59,8 @@ def test_a_double_integrator_is_its_curve_and_euler_steps_are_straight():
     assert not unicycle(0.1, (-1, 1), integrator="euler").stage(1).curved.any()
 
 
-@pytest.mark.parametrize("name", ["spring", "drag", "car"])
-def test_a_batch_and_its_slopes_match_single_plans_and_finite_differences(name):
-    generator, predictor = np.random.default_rng(1), robot_of(name).predictor((1, 4, 4))
+def slopes_and_differences(robot, lengths):
+    generator, predictor = np.random.default_rng(1), robot.predictor(lengths)
     states, inputs = generator.normal(size=(2, 4)), generator.normal(size=(2, 3, 2))
     motion, _ = predictor.predict(states, inputs)
 
@@ -70,7 +69,30 @@ def test_a_batch_and_its_slopes_match_single_plans_and_finite_differences(name):
 
     assert motion.knots[1].ravel().tolist() == knots(inputs[1]).tolist()
     slopes = predictor.sensitivity(motion, inputs).slopes[-1].reshape(-1, 6)
-    np.testing.assert_allclose(slopes, approx_fprime(inputs[1].ravel(), knots, 1e-7), atol=1e-5)
+    return slopes, approx_fprime(inputs[1].ravel(), knots, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("robot", "lengths"),
+    [
+        (robot_of("spring"), (1, 4, 4)),
+        (robot_of("drag"), (1, 1, 1)),
+        (robot_of("car"), (1, 1, 1)),
+        (ControlAffineDynamics(X, ca.DM(SPRING) @ X, PUSHED, DT, [0, 1], (-4, 4)), (1, 4, 5)),
+    ],
+)
+def test_a_batch_and_its_slopes_match_single_plans_and_finite_differences(robot, lengths):
+    np.testing.assert_allclose(*slopes_and_differences(robot, lengths), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["drag", "car"])
+def test_the_slopes_of_a_long_stage_come_nearer_as_the_stage_shortens(name):
+    errors = []
+    for dt in (0.05, 0.01):
+        robot = ControlAffineDynamics(X, DRIFTS[name], PUSHED, dt, [0, 1], (-4, 4))
+        slopes, exact = slopes_and_differences(robot, (1, 4, 5))
+        errors.append(np.abs(slopes - exact).max() / np.abs(exact).max())
+    assert 4 * errors[1] < errors[0] < 0.05
 
 
 def test_a_norm_at_zero_has_the_slope_from_just_beside():

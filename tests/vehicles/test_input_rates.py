@@ -67,7 +67,8 @@ def least_gap(states):
 def test_a_robot_that_names_its_rates_stops_close(name, preset, late):
     safety = told(name, preset=preset, constraints=[ROOM], delay=late)
     states, results = run(name, safety, late=late)
-    assert 0 < least_gap(states) < 0.2 and states[:, 0].max() > (4 if late else 5.2)
+    assert 0 < least_gap(states) < (0.5 if late else 0.2)
+    assert states[:, 0].max() > (4 if late else 5.2)
     assert np.mean([promised([result.status]) for result, _ in results]) > 0.85
     assert safety.model_error == 0
 

@@ -172,10 +172,10 @@ def test_inputs_that_were_not_the_filters_are_no_error_of_the_model(robot, delay
     batch = BatchFilter(robot, 2, solver="daqp", delay=delay)
     state, sent = np.zeros(robot.state_dim), [np.zeros(2)] * delay + [np.ones(2)]
     for step, taken in enumerate(np.random.default_rng(0).uniform(-1, 0, (12, 2))):
-        last = sent[-1] if step else np.full(2, 0.3)  # before the first step there was none
+        last = sent[-1] if step else np.zeros(2)  # it starts at rest
         told.step(state, None, [0.5, 0], applied=last)
         untold.step(state, None, [0.5, 0])
-        batch.step([state] * 2, None, [[0.5, 0]] * 2, applied=[last, [0.5, 0]])
+        batch.step([state] * 2, None, [[0.5, 0]] * 2, applied=[last, [0.5 * bool(step), 0]])
         sent = [*sent[: len(sent) - (step == 0)], taken]
         state = robot.step(state, sent[-1 - delay])
     assert batch.model_error.tolist() == [told.model_error, untold.model_error]

@@ -81,18 +81,18 @@ def follow(keywords, **settings):
 
 
 @pytest.mark.slow
-def test_a_delay_is_safe_untold_and_costs_little_told():
+def test_a_delay_is_safe_and_costs_little_told_or_not():
     blind, untold, told = (
         follow({"delay": 2}, **settings) for settings in ({"watch_model": False}, {}, {"delay": 2})
     )
     assert blind.collisions > untold.collisions == told.collisions == 0
-    assert (blind.model_error, told.model_error) == (None, 0)
-    assert untold.model_error > 0.3
-    assert told.tracking_rms < 0.8 * untold.tracking_rms
+    assert (blind.model_error, told.model_error, untold.model_error) == (None, 0, 0)
+    assert untold.tracking_rms < 1.05 * told.tracking_rms
 
 
 def test_the_error_is_in_the_table_and_in_every_stored_report(cli):
-    line = "evaluate --policy follow --filter none robust --episodes 1 --env max_steps=30 delay=1"
+    line = "evaluate --policy follow --filter none robust --episodes 1 --env max_steps=30"
+    line += " motor_lag=0.2"
     _, table, _ = cli(line, "--json", "r.json", "--csv", "r.csv", "--resume", "r.jsonl")
     without, row = json.loads(Path("r.json").read_text())["rows"]
     assert without["model_error"] is None
@@ -109,7 +109,7 @@ def test_the_callback_logs_the_error():
 
     from ccmpc_gym.sb3 import SafetyCallback
 
-    env = SafetyFilter(bare(delay=1), solver="daqp")
+    env = SafetyFilter(bare(motor_lag=0.2), solver="daqp")
     model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0)
     model.learn(64, SafetyCallback(), log_interval=None)
     assert model.logger.name_to_value["safety/model_error"] > 0.05

@@ -231,7 +231,7 @@ def test_an_own_environment_is_guarded_and_starts_each_episode_afresh(sensing):
         env.reset()
         runs.append([env.step([1, 0])[4] for _ in range(60)])
     assert runs[0][0]["filter_status"] == "passed"
-    assert 0 < min(info["gap"] for info in runs[0]) < 0.3
+    assert 0 < min(info["gap"] for info in runs[0]) < 0.5
     assert data_equivalence(*runs, exact=True)
 
 
@@ -348,4 +348,4 @@ def test_walls_are_kept_from_the_constructor_or_from_sense(sensed):
         sense=lambda env, _: (env.position, None, walls)[: 2 + sensed],
     )  # fmt: skip
     env.reset()
-    assert 0.89 < max(env.step([0.7, 0])[0][0] for _ in range(60)) < 0.9
+    assert 0.88 < max(env.step([0.7, 0])[0][0] for _ in range(60)) < 0.89

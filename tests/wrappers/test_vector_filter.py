@@ -28,7 +28,7 @@ def test_its_spec_rebuilds_it_with_its_settings_also_through_json():
 def test_every_robot_keeps_the_walls():
     envs = VectorSafetyFilter(bare(), solver="daqp", constraints=[Walls([[(0.5, -9), (0.5, 9)]])])
     positions = np.array([step[4]["position"] for step in push(gym.make_vec(envs.spec))])
-    assert 0.49 < positions[..., 0].max(axis=0).min() <= positions[..., 0].max() < 0.5
+    assert 0.48 < positions[..., 0].max(axis=0).min() <= positions[..., 0].max() < 0.49
 
 
 def test_a_repeat_beneath_it_and_an_assigned_setting_are_refused():

@@ -43,12 +43,12 @@ class ChanceConstraint(Constraint):
 
     def linearise(self, robots: Integers, motion: Motion) -> Rows:
         plans, _, spheres, dim = motion.knots.shape
-        capacity = spheres * self.centres.shape[1] * self.slack_count * loops.ROWS_PER_STAGE
-        rows = empty_rows(plans, capacity, terms=2 * dim)
-        self._run(loops.linearise, robots, motion, rows)
+        pairs = min(spheres * self.centres.shape[1], self.ellipsoids.caution.most_pairs)
+        rows = empty_rows(plans, pairs * self.slack_count * loops.ROWS_PER_STAGE, terms=2 * dim)
+        self._run(loops.linearise, robots, motion, pairs, rows)
         return rows
 
-    def _run(self, kernel: Any, robots: Integers, motion: Motion, result: Mask | Rows) -> None:
+    def _run(self, kernel: Any, robots: Integers, motion: Motion, *last_arguments: Any) -> None:
         kernel(
             robots,
             motion.knots,
@@ -60,13 +60,28 @@ class ChanceConstraint(Constraint):
             self.ellipsoids.tables,
             self.first_stage,
             self._axes,
-            result,
+            *last_arguments,
         )
 
-    def less_cautious(self) -> Constraint:
-        if self.ellipsoids.is_eased:
+    def rooms(self, centres: Array) -> Array:
+        """Return the metres (B,) by which the obstacles could grow, where they and the robots are.
+
+        Args:
+            centres: (B, S, d) those of each robot's spheres.
+        """
+        rooms = np.full(len(centres), np.inf)
+        chosen = _ALL_PAIRS if self.chosen is None else self.chosen
+        tables = self.ellipsoids.tables
+        loops.lower_rooms(centres, self.counts, chosen, self.centres, tables, self._axes, rooms)
+        return rooms
+
+    def when_hemmed_in(self) -> Constraint:
+        if self.priority is not Priority.MARGIN:
             return self
-        return replace(self, ellipsoids=self.ellipsoids.eased)
+        return replace(self, ellipsoids=self.ellipsoids.hemmed_in)
+
+    def at_any_speed(self) -> Constraint:
+        return replace(self, first_stage=self.slack_count)
 
     def without_margin(self) -> Constraint | None:
         if self.priority is not Priority.MARGIN:
@@ -121,16 +136,15 @@ class ChanceConstraint(Constraint):
             [
                 centres[:, :-1],
                 centres[:, 1:],
-                shapes[:, :-1],
                 shapes[:, 1:],
                 noise[robot % len(noise), :count, 1:].reshape(count, horizon, -1),
-                *(ends[name] for name in ("gamma", "zeta", "pace", "quantile")),
+                *(ends[name] for name in ("gamma", "zeta", "pace", "quantile", "growth")),
             ]
         )
         offsets = motion.knots[0, : 2 * horizon + 1 : 2, 0] - centres
         squared = np.einsum("mni,mnij,mnj->nm", offsets, table["W"], offsets)[1:]
         nearest_first = parameters[squared.argsort(), np.arange(horizon)[:, None]]
-        others = replace(self, first_stage=horizon)  # only its rows between the samples are left
+        others = self.at_any_speed()  # only its rows between the samples are left
         return Formula(_condition, nearest_first, self.first_stage, others)
 
 
@@ -141,19 +155,19 @@ def _condition(
     import casadi
 
     dim = layout.dynamics.dim
-    splits = np.cumsum([0, dim, dim, dim**2, dim**2, dim**2, 1, 1, 1, 1]).tolist()
-    centre_now, centre, *matrices, gamma, zeta, pace, quantile = casadi.vertsplit(
+    splits = np.cumsum([0, dim, dim, dim**2, dim**2, 1, 1, 1, 1, 1]).tolist()
+    centre_now, centre, *matrices, gamma, zeta, pace, quantile, growth = casadi.vertsplit(
         parameters, splits
     )
-    shape_now, shape, noise = (matrix.reshape((dim, dim)) for matrix in matrices)
+    shape, noise = (matrix.reshape((dim, dim)) for matrix in matrices)
     position = list(layout.dynamics.position_indices)
     offset_now = state[position] - centre_now
     offset = following[position] - centre
 
-    mean, variance = maths.condition_moments((offset_now, offset), (shape_now, shape), noise, gamma)
+    mean, variance = maths.condition_moments((offset_now, offset), shape, noise, gamma, growth)
     margin = maths.chance_margin(mean, variance + _SMOOTHING, quantile, zeta)
     squared = maths.barrier(offset, shape) + 1
-    rise = squared - 1 - maths.barrier(offset_now, shape_now)
+    rise = squared - 1 - maths.starting_barrier(offset_now, shape, growth)
     margin = casadi.fmin(margin, pace * margin + (1 - pace) * rise)
 
     needed = casadi.sqrt(casadi.fmax(squared - margin, _SMOOTHING))

@@ -1,21 +1,20 @@
 """The ellipsoids that the spheres' centres must stay out of, and their noise, at each sample."""
 
-import copy
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.constraints.chance import maths
 from ccmpc_gym.constraints.chance.tables import Rates, tabulate
 from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_covariances
 
-# The weight of the stages after the first when the robot gives way. Their inflation is multiplied
-# by it, and the barrier may fall in one of them as it otherwise would in 1 / _EASED_WEIGHT.
-_EASED_WEIGHT = 0.2
+_HEMMED_IN_SHARE = (
+    0.2  # with more, a robot enters margins now, to make room for what may never come
+)
 
 
 class Caution(NamedTuple):
@@ -27,9 +26,11 @@ class Caution(NamedTuple):
     inflation: float  # by how many of their forecast's deviations obstacles grow
     use_noise: bool  # if false, forecasts are taken as exact
     margin: float  # metres
-    eased_growing_steps: int  # for how long a forecast's spread grows, if no plan is safe
-    growing_steps: int  # for how long it grows otherwise
+    wary_steps: int  # of a usual plan; a longer one is no more cautious
+    growing_steps: int  # for how long a forecast's spread grows, which is the response time
     step_pace: float  # the share of the barrier's fall that one step may use
+    most_pairs: int  # of a sphere and an obstacle that get rows at a stage; all are checked
+    later_share: float = 0.0  # of the spread's growth after the response time that counts too
 
 
 class Drift(NamedTuple):
@@ -51,8 +52,6 @@ class Ellipsoids:
         drift: the model's error, by which they grow. What later stages add counts as inflation.
 
     Attributes:
-        is_eased: whether this is less cautious far ahead, and does not count the present estimate's
-            error as noise.
         noise: (B or 1, M, N + 1, d, d) the covariance S of each stage's condition.
         tables: (B, S, M, N + 1) the records of `tables.py`.
     """
@@ -68,31 +67,24 @@ class Ellipsoids:
         self.caution = caution
         self.forecast = forecast
         self._drift = drift
-        self.is_eased = False
 
-        semi_axes, covariances, self._rotations = forecast.batched_constants()
-        self._covariances = covariances if caution.use_noise else 0 * covariances
-        radii = layout.body.radii + caution.margin
+        semi_axes, covariances, rotations = forecast.batched_constants()
+        if not caution.use_noise:
+            covariances = 0 * covariances
+        stages = _stages(caution, layout)
+        self.noise = staged_covariances(covariances, stages.noise_steps)
+        growth = _growth(covariances, caution.inflation, stages.spread_steps)
+        if caution.later_share:
+            whole = _growth(covariances, caution.inflation, stages.wary_steps)
+            growth += caution.later_share * (whole - growth)
+        radii = layout.body.radii[None] + caution.margin
         if drift is not None:
             radii = radii + drift.metres[:, :1] * drift.shares
-        self._semi_axes = maths.enclosing_axes(semi_axes[:, None], radii[..., None, None])
-        # Longer stages get no more noise than those of a plan of the usual length.
-        most_steps = max(caution.eased_growing_steps // layout.horizon, 1)
-        steps = [min(length, most_steps) for length in (1, *layout.lengths)]
-        self.noise = staged_covariances(self._covariances, np.array(steps))
-        self.fill_tables(caution.growing_steps, weight=1.0)
-
-    def fill_tables(self, growing_steps: int, weight: float) -> None:
-        """Fill in the `tables`, with the later stages' inflation and barrier at this `weight`."""
-        layout = self.layout
-        spread = staged_covariances(self._covariances, np.minimum(layout.samples, growing_steps))
-        growth = weight * self.caution.inflation * maths.spread_growth(spread)
-        if self._drift is not None:
-            later = self._drift.metres - self._drift.metres[:, :1]
-            growth = growth + weight * (later[:, None, :, None, None] * np.eye(layout.dynamics.dim))
-        rates = _rates(self.caution, layout.lengths, weight)
+            later = drift.metres - drift.metres[:, :1]
+            growth = growth + later[:, None, :, None, None] * np.eye(layout.dynamics.dim)
+        grown_axes = maths.enclosing_axes(semi_axes, radii)
         self.tables = tabulate(
-            self._semi_axes, self._rotations, growth, self.noise, rates, self.caution.quantile
+            grown_axes, rotations, growth, self.noise, stages.rates, caution.quantile
         )
 
     @property
@@ -101,14 +93,10 @@ class Ellipsoids:
         return self.tables["W"]
 
     @cached_property
-    def eased(self) -> "Ellipsoids":
-        """The same obstacles, with the lesser caution of a robot that gives way."""
-        eased = copy.copy(self)
-        eased.is_eased = True
-        gamma = _rates(self.caution, self.layout.lengths, _EASED_WEIGHT).gamma
-        eased.noise = maths.added_noise(self._covariances[:, :, :1], self.noise, gamma)
-        eased.fill_tables(self.caution.eased_growing_steps, _EASED_WEIGHT)
-        return eased
+    def hemmed_in(self) -> "Ellipsoids":
+        """The same obstacles, for a robot with no room to answer: later surprises count in part."""
+        caution = self.caution._replace(later_share=_HEMMED_IN_SHARE)
+        return Ellipsoids(self.layout, caution, self.forecast, self._drift)
 
     @cached_property
     def bare(self) -> "Ellipsoids":
@@ -130,18 +118,38 @@ class Ellipsoids:
         return (linear + np.sqrt((linear**2 + constant).clip(min=0))) / np.sqrt(shapes)
 
 
+def _growth(covariances: Array, inflation: float, steps: Integers) -> Array:
+    """Return the metres (B, M, N + 1, d, d) by which obstacles grow, by their spread at `steps`."""
+    spread = staged_covariances(covariances, steps)
+    if not inflation or steps[-1] <= 1:
+        return np.zeros(spread.shape)
+    return inflation * maths.spread_growth(spread)
+
+
+class _Stages(NamedTuple):
+    """Holds what does not depend on the forecast, for each of a plan's N + 1 samples."""
+
+    noise_steps: Integers  # the step of the forecast whose covariance is the condition's noise
+    spread_steps: Integers  # the step whose covariance inflates the obstacle
+    wary_steps: Integers  # the same, if the spread grew for as long as a usual plan lasts
+    rates: Rates
+
+
 @lru_cache(maxsize=64)
-def _rates(caution: Caution, lengths: tuple[int, ...], weight: float) -> Rates:
-    """Return the rates for stages of so many steps; those after the first have this `weight`."""
-    steps = np.array((1, *lengths), float)
-    is_later = np.arange(len(steps)) > 1
-    factors = maths.compounding(caution.gamma, np.where(is_later, 1 / weight, 1.0))
+def _stages(caution: Caution, layout: PlanLayout) -> _Stages:
+    steps = np.array((1, *layout.lengths))
     # A long stage could cut a corner. It keeps to where single steps come to rest, or a robot at
     # that edge would forever plan to wait one step and then set off.
     at_rest = caution.zeta / caution.gamma if caution.gamma else np.inf
-    return Rates(
-        gamma=factors * caution.gamma,
-        zeta=factors * caution.zeta,
-        pace=(caution.step_pace * steps).clip(max=1),
+    rates = Rates(
+        gamma=caution.gamma,
+        zeta=caution.zeta,
+        pace=np.minimum(caution.step_pace * steps, 1.0),
         least_barrier=np.where(steps > 1, at_rest, 0.0),
+    )
+    return _Stages(
+        noise_steps=np.minimum(steps, max(caution.wary_steps // layout.horizon, 1)),
+        spread_steps=np.minimum(layout.samples, caution.growing_steps),
+        wary_steps=np.minimum(layout.samples, max(caution.wary_steps, caution.growing_steps)),
+        rates=rates,
     )

@@ -73,14 +73,14 @@ def check(
             sphere_padding = padding[plan, :, sphere]
             table = tables[robot % len(tables), sphere, obstacle]
             solid = table[0]
-            squared_now = present = _quadratic(offsets, 0, solid.W, axes)
+            present = _quadratic(offsets, 0, solid.W, axes)
             for stage in range(bends.shape[2]):
                 start = 2 * stage
                 end = table[stage + 1]
+                squared_now = _moved_out(_quadratic(offsets, start, end.W, axes), end)
                 squared_next = _quadratic(offsets, start + 2, end.W, axes)
                 needed, _, _ = _needed_squared(squared_now, offsets, start + 2, end, axes)
                 holds = stage < first_stage or squared_next - needed >= 0
-                squared_now = squared_next
 
                 least_gap = TOUCH + bends[robot, obstacle, stage] + _corner_gap(solid, end, present)
                 radius = solid.longest + least_gap
@@ -104,16 +104,29 @@ def linearise(
     tables: Table,
     first_stage: int,
     axes: Axes,
+    most_pairs: int,
     rows: Rows,
 ) -> None:
-    """Add each plan's `rows`. They must have room for `ROWS_PER_STAGE` for each pair and stage."""
+    """Add each plan's `rows`, for the `most_pairs` nearest pairs at each stage.
+
+    They must have room for `ROWS_PER_STAGE` for each of those pairs.
+    """
     dim = len(axes)
     spheres = knots.shape[2]
     offsets = np.empty((2 * bends.shape[2] + 1, dim))
     work = np.empty((sweep.WORK_VECTORS, dim))
+    near = np.empty((centres.shape[1], spheres, bends.shape[2]), np.bool_)
     for plan, robot in enumerate(robots):
+        near[:] = False
         for obstacle, sphere in np.ndindex(counts[robot], spheres):
-            if chosen.size and not chosen[robot, obstacle, sphere]:
+            near[obstacle, sphere] = not chosen.size or chosen[robot, obstacle, sphere]
+        if counts[robot] * spheres > most_pairs:
+            _keep_nearest(
+                knots[plan], centres[robot], tables[robot % len(tables)], most_pairs, axes, near
+            )
+        for obstacle, sphere in np.ndindex(counts[robot], spheres):
+            stages = near[obstacle, sphere]
+            if True not in stages:
                 continue
             path = centres[robot, obstacle]
             table = tables[robot % len(tables), sphere, obstacle]
@@ -124,8 +137,79 @@ def linearise(
             place = _Place(plan, first_entry=sphere * dim, knot_size=spheres * dim)
             sphere_padding = padding[plan, :, sphere]
             path_bends = bends[robot, obstacle]
-            _add_planes(offsets, sphere_padding, path, path_bends, table, axes, work, place, rows)
-            _add_conditions(offsets, path, table, first_stage, axes, work, place, rows)
+            _add_planes(
+                offsets, sphere_padding, path, path_bends, table, stages, axes, work, place, rows
+            )
+            _add_conditions(offsets, path, table, stages, first_stage, axes, work, place, rows)
+
+
+@compiled
+def lower_rooms(
+    spheres: Array,
+    counts: Integers,
+    chosen: Mask,
+    centres: Array,
+    tables: Table,
+    axes: Axes,
+    rooms: Array,
+) -> None:
+    """Lower `rooms` (B,) to the metres that the `spheres` (B, S, d) have beyond what is needed.
+
+    What is needed is the distance r at which a plan could end at rest. With equal r now and next,
+    the condition is a quadratic in r, once the small constant part of the variance is dropped.
+    """
+    offset = np.empty((1, len(axes)))
+    for robot in range(len(rooms)):
+        for obstacle, sphere in np.ndindex(counts[robot], spheres.shape[1]):
+            if chosen.size and not chosen[robot, obstacle, sphere]:
+                continue
+            for k in range(len(axes)):
+                offset[0, k] = spheres[robot, sphere, k] - centres[robot, obstacle, 0, k]
+            end = tables[robot % len(tables), sphere, obstacle, -1]
+            gamma = max(end.gamma, 0.01)
+            radii = math.sqrt(max(_quadratic(offset, 0, end.W, axes), _TINY))
+            linear = end.quantile * math.sqrt(_quadratic(offset, 0, end.WSW, axes)) / radii / gamma
+            needed = linear + math.sqrt(linear**2 + 1 + end.zeta / gamma)
+            rooms[robot] = min(rooms[robot], end.shortest * (radii - needed))
+
+
+@compiled
+def _keep_nearest(
+    knots: Array, paths: Array, tables: Table, most_pairs: int, axes: Axes, near: Mask
+) -> None:
+    """At each stage, keep only the `most_pairs` nearest of those marked in `near` (M, S, N)."""
+    obstacles, spheres, horizon = near.shape
+    offsets = np.empty((2, len(axes)))  # at a stage's control point and end
+    least_gaps = np.empty(most_pairs)  # in rising order
+    pairs = np.empty(most_pairs, np.int64)
+    for stage in range(horizon):
+        least_gaps[:] = np.inf
+        for obstacle in range(obstacles):
+            for sphere in range(spheres):
+                if not near[obstacle, sphere, stage]:
+                    continue
+                near[obstacle, sphere, stage] = False
+                for k in range(len(axes)):
+                    centre = paths[obstacle, stage + 1, k]
+                    halfway = (paths[obstacle, stage, k] + centre) / 2
+                    offsets[0, k] = knots[2 * stage + 1, sphere, k] - halfway
+                    offsets[1, k] = knots[2 * stage + 2, sphere, k] - centre
+                end = tables[sphere, obstacle, stage + 1]
+                squared = min(
+                    _quadratic(offsets, 0, end.W, axes), _quadratic(offsets, 1, end.W, axes)
+                )
+                gap = end.radius * (math.sqrt(squared) - 1)
+                place = most_pairs - 1
+                if gap < least_gaps[place]:
+                    while place and gap < least_gaps[place - 1]:
+                        least_gaps[place] = least_gaps[place - 1]
+                        pairs[place] = pairs[place - 1]
+                        place -= 1
+                    least_gaps[place] = gap
+                    pairs[place] = obstacle * spheres + sphere
+        for place in range(most_pairs):
+            if least_gaps[place] < np.inf:
+                near[pairs[place] // spheres, pairs[place] % spheres, stage] = True
 
 
 @helper
@@ -142,6 +226,7 @@ def _add_conditions(
     offsets: Array,
     path: Array,
     table: Table,
+    stages: Mask,
     first_stage: int,
     axes: Axes,
     work: Array,
@@ -154,11 +239,13 @@ def _add_conditions(
     horizon = len(table) - 1
     most_backoff = _room_to_stand(offsets, table[1], axes)
     for stage in range(first_stage, horizon):
-        start = table[stage]
+        if not stages[stage]:
+            continue
         end = table[stage + 1]
         radius = end.radius
         _fill_ends(offsets, 2 * stage, _NUDGE * radius, axes, work)
-        squared_now = _quadratic(work, _NOW, start.W, axes)
+        unmoved = _quadratic(work, _NOW, end.W, axes)
+        squared_now = _moved_out(unmoved, end)
         needed_squared, sd, pace = _needed_squared(squared_now, work, _NEXT, end, axes)
         needed = np.sqrt(needed_squared)
         distance = np.sqrt(_quadratic(work, _NEXT, end.W, axes))
@@ -167,13 +254,14 @@ def _add_conditions(
 
         # The chain rule's factors on W d_now, W d_next and WSW d_next.
         by_now = radius * (1 - pace * end.gamma) / needed
+        by_now *= 1 + end.growth / math.sqrt(max(unmoved, _TINY))
         by_next = radius / distance
         by_spread = radius * 2 * pace * end.quantile / (max(sd, _TINY) * needed)
         row = rows.counts[plan]
         for i in range(dim):
             slope_now = slope_next = 0.0
             for j in range(dim):
-                slope_now -= by_now * start.W[i, j] * work[_NOW, j]
+                slope_now -= by_now * end.W[i, j] * work[_NOW, j]
                 slope_next += by_next * end.W[i, j] * work[_NEXT, j]
                 slope_next -= by_spread * end.WSW[i, j] * work[_NEXT, j]
             entry = first_entry + 2 * stage * knot_size + i
@@ -195,6 +283,7 @@ def _add_planes(
     path: Array,
     bends: Array,
     table: Table,
+    stages: Mask,
     axes: Axes,
     work: Array,
     place: _Place,
@@ -206,6 +295,8 @@ def _add_planes(
     solid = table[0]
     present = _quadratic(offsets, 0, solid.W, axes)
     for stage in range(len(bends)):
+        if not stages[stage]:
+            continue
         start = 2 * stage
         least_gap = bends[stage] + _corner_gap(solid, table[stage + 1], present)
         if _is_plainly_clear(offsets, padding, start, _GRAZE * solid.longest + least_gap, axes):
@@ -245,6 +336,12 @@ def _quadratic(offsets: Array, index: int, matrix: Array, axes: Axes) -> float:
         for j in range(len(axes)):
             total += offsets[index, i] * offsets[index, j] * matrix[i, j]
     return total
+
+
+@helper
+def _moved_out(squared: float, end: Ellipsoid) -> float:
+    """Return a stage's first d'Wd, with the robot moved out as in `maths.starting_barrier`."""
+    return squared + end.growth * (2 * math.sqrt(squared) + end.growth) if end.growth else squared
 
 
 @helper

@@ -5,8 +5,11 @@ from its centre. The barrier condition for one stage is
 
     h(d_next - noise) - (1 - gamma) h(d_now) >= zeta,    noise ~ N(0, S),
 
-and it must hold with probability `confidence`. The first three functions take NumPy arrays or
-CasADi symbols. IPOPT uses them as they stand, and the tests hold `loops.py` to them.
+and it must hold with probability `confidence`. If the obstacle is inflated during the stage, both
+ends use the larger ellipsoid, and the robot starts with the gap that it had from the smaller one.
+
+The first four functions take NumPy arrays or CasADi symbols. IPOPT uses them as they stand, and the
+tests hold `loops.py` to them.
 """
 
 from typing import Any
@@ -16,25 +19,41 @@ import numpy as np
 from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.compiled import compiled
 
+_TINY = 1e-12  # keeps a square root differentiable at zero
+
 
 def barrier(offset: Any, shape: Any) -> Any:
     """Return h, which is negative inside. `offset` (d,) is in metres, and `shape` (d, d) is W."""
     return offset.T @ shape @ offset - 1
 
 
-def condition_moments(offsets: Any, shapes: Any, noise: Any, gamma: float) -> tuple[Any, Any]:
+def starting_barrier(offset: Any, shape: Any, growth: Any) -> Any:
+    """Return h at a stage's start, with the robot moved out by the obstacle's `growth` in radii.
+
+    With the smaller ellipsoid in its place, h would fall at any distance while an obstacle grows,
+    and a robot would have to flee from things that are far away.
+    """
+    h = barrier(offset, shape)
+    radii = (h + 1 + _TINY) ** 0.5
+    return h + growth * (2 * radii + growth)
+
+
+def condition_moments(
+    offsets: Any, shape: Any, noise: Any, gamma: float, growth: Any = 0.0
+) -> tuple[Any, Any]:
     """Return the exact mean and variance of the condition's left side.
 
     Args:
         offsets: the pair of d (d,) at the stage's start and end, in metres.
-        shapes: the pair of W (d, d) at its start and end.
+        shape: W (d, d) at its end.
         noise: S (d, d), in square metres.
         gamma: the share by which the barrier may fall.
+        growth: the share of the obstacle's radius that this stage's inflation has added.
     """
     now, following = offsets
-    shape_now, shape = shapes
+    before = starting_barrier(now, shape, growth)
     scaled_noise = shape @ noise
-    mean = barrier(following, shape) + _trace(scaled_noise) - (1 - gamma) * barrier(now, shape_now)
+    mean = barrier(following, shape) + _trace(scaled_noise) - (1 - gamma) * before
     linear_part = 4 * (following.T @ scaled_noise @ shape @ following)
     return mean, linear_part + 2 * _trace(scaled_noise @ scaled_noise)
 
@@ -51,13 +70,6 @@ def _trace(matrix: Any) -> Any:
     return sum(matrix[k, k] for k in range(matrix.shape[0]))
 
 
-def compounding(gamma: float, steps: Array) -> Array:
-    """Return the factors on gamma and zeta with which one condition stands for `steps` (K,)."""
-    if not gamma:
-        return steps
-    return np.where(steps == 1, 1.0, (1 - (1 - gamma) ** steps) / gamma)
-
-
 def spread_growth(covariances: Array) -> Array:
     """Return `sd[i] - sd[1]` in metres for each sample i, and zero for the present.
 
@@ -70,31 +82,34 @@ def spread_growth(covariances: Array) -> Array:
     return growth
 
 
-def added_noise(present: Array, whole: Array, gamma: Array | float) -> Array:
-    """Return the part of the covariance `whole` (..., d, d) that a step adds to that at `present`.
-
-    The present estimate's error is at both ends of a step, and mostly cancels in the barrier's
-    fall. A barrier with this `gamma` comes to rest 1 / gamma margins of noise away. So gamma of the
-    deviation is always left, which keeps the margin for all of it.
-    """
-    before = total_variance(present)
-    after = total_variance(whole)
-    old_share = np.sqrt(np.minimum(before, after) / np.maximum(after, 1e-300))
-    return whole * np.maximum(1 - old_share, gamma)[..., None, None] ** 2
-
-
 def total_variance(covariances: Array) -> Array:
     """Return the traces (...,) of the `covariances` (..., d, d), and never less than zero."""
     return np.maximum(np.einsum("...ii->...", covariances), 0)
 
 
-def enclosing_axes(axes: Array, radius: Any) -> Array:
-    """Return the semi-axes (..., d) of an ellipsoid that holds all within `radius` of a given one.
+@compiled
+def enclosing_axes(axes: Array, radii: Array) -> Array:
+    """Return the semi-axes (B, S, M, d) of ellipsoids that hold all within a radius of given ones.
 
     That is exact for a sphere. Adding the radius to each of the `axes` would cut off the flanks.
+
+    Args:
+        axes: (B or 1, M, d) in metres.
+        radii: (B or 1, S) in metres.
     """
-    typical = np.sqrt((axes**2).sum(axis=-1, keepdims=True) / axes.shape[-1])
-    return np.sqrt((1 + radius / typical) * axes**2 + radius * (radius + typical))
+    dim = axes.shape[2]
+    grown = np.empty((max(len(axes), len(radii)), radii.shape[1], axes.shape[1], dim))
+    for robot, sphere, obstacle in np.ndindex(grown.shape[:3]):
+        lengths = axes[robot % len(axes), obstacle]
+        radius = radii[robot % len(radii), sphere]
+        squared = 0.0
+        for length in lengths:
+            squared += length**2
+        typical = np.sqrt(squared / dim)
+        for k in range(dim):
+            stretched = (1 + radius / typical) * lengths[k] ** 2
+            grown[robot, sphere, obstacle, k] = np.sqrt(stretched + radius * (radius + typical))
+    return grown
 
 
 def _positive_part(matrices: Array, root: bool) -> Array:

@@ -95,7 +95,7 @@ class Reach:
         caution = self._caution
         semi_axes, covariances, _ = forecast.batched_constants()
         spread = staged_covariances(
-            covariances, np.minimum(self._layout.samples, caution.eased_growing_steps)
+            covariances, np.minimum(self._layout.samples, caution.growing_steps)
         )
         sd = np.sqrt(total_variance(spread if caution.use_noise else 0 * spread))
         noise = caution.quantile * sd[..., 1:2]

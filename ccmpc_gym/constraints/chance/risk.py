@@ -16,6 +16,7 @@ from ccmpc_gym.constraints.chance import maths
 # An ellipsoid's nearest point has the normal `offset / (axes^2 + t)` for some t. These values of t
 # are tried, as multiples of its longest semi-axis squared.
 _GROWTHS = np.array([0.0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 100])
+_DEVIATIONS_IN_A_MISS = 2.0
 _TINY = 1e-300
 
 
@@ -39,9 +40,9 @@ def passing(
         covariances: (M, P + 1, d, d) of the obstacles' centres, in square metres.
     """
     # Each metric gives one trial plane. Until the best is chosen, the first axis runs over them.
+    metrics = maths.enclosing_axes(semi_axes[None].copy(), radii[None].copy())[:, :, :, None] ** 2
     radii = radii[:, None, None]
     squares = semi_axes[:, None] ** 2
-    metrics = maths.enclosing_axes(semi_axes, radii)[None, :, :, None] ** 2
     if np.ptp(semi_axes, axis=1).any():
         grown = squares + _GROWTHS[:, None, None, None] * squares.max(axis=2, keepdims=True)
         metrics = np.concatenate([metrics, grown[:, None].repeat(len(radii), axis=1)])
@@ -70,3 +71,14 @@ def risk_of(gaps: Array, spreads: Array) -> float:
     """Return a bound on the chance that any of the `gaps` closes, given their deviations."""
     with np.errstate(over="ignore"):
         return min(float(ndtr(-gaps / spreads.clip(_TINY)).sum()), 1.0)
+
+
+def risk_of_drifting(gaps: Array, errors: Array) -> float:
+    """Return the chance that the model's error is larger than the least of the `gaps` (P,).
+
+    The `errors` (P,) are the largest misses of late, and count as two deviations. One error carries
+    the whole path along, so the lines' chances are not added up.
+    """
+    with np.errstate(over="ignore"):
+        least = (gaps / errors.clip(_TINY)).min()
+        return float(2 * ndtr(-_DEVIATIONS_IN_A_MISS * least))

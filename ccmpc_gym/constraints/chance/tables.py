@@ -29,6 +29,7 @@ def _record_type(dim: int) -> np.dtype:
         "noise_mean",  # tr(WS), which the noise adds to the barrier's mean
         "noise_variance",  # 2 tr(WSWS), the part of its variance that is the same everywhere
         "radius",  # a typical one, in metres
+        "growth",  # since the last sample, as a share of that radius
         "shortest",  # semi-axis before inflation, in metres
         "longest",
     )
@@ -40,8 +41,8 @@ def _record_type(dim: int) -> np.dtype:
 class Rates(NamedTuple):
     """Holds how far the barrier may fall in the stage that ends at each of N + 1 samples."""
 
-    gamma: Array
-    zeta: Array
+    gamma: float
+    zeta: float
     pace: Array  # the share of that fall that the stage may use
     least_barrier: Array  # its least value between the stage's ends
 
@@ -60,7 +61,7 @@ def tabulate(
         quantile: how many standard deviations the condition must have to spare.
     """
     dim = semi_axes.shape[-1]
-    tables = np.zeros((*semi_axes.shape[:3], len(rates.gamma)), _record_type(dim))
+    tables = np.zeros((*semi_axes.shape[:3], len(rates.pace)), _record_type(dim))
     _fill(semi_axes, rotations, growth, noise, rates, quantile, (0,) * dim, tables)
     return tables
 
@@ -102,9 +103,11 @@ def _fill(
                 for j in range(dim):
                     ellipsoid.noise_variance += 2 * product[i, j] * product[j, i]
             ellipsoid.radius = math.sqrt(dim / trace)
+            earlier = tables[robot, sphere, obstacle, max(sample - 1, 0)]
+            ellipsoid.growth = 1 - earlier.radius / ellipsoid.radius
 
-            ellipsoid.gamma = rates.gamma[sample]
-            ellipsoid.zeta = rates.zeta[sample]
+            ellipsoid.gamma = rates.gamma
+            ellipsoid.zeta = rates.zeta
             ellipsoid.pace = rates.pace[sample]
             ellipsoid.least_barrier = rates.least_barrier[sample]
             ellipsoid.quantile = quantile

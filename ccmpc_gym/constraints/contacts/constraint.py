@@ -22,7 +22,7 @@ _NO_MARGIN = np.zeros((1, 1))
 _NO_ROWS = empty_rows(1, 1, 1)  # for the check, which adds none
 
 
-def contact_constraints(layout: PlanLayout, drift: Array | None = None) -> list[Constraint]:
+def contact_constraints(layout: PlanLayout, drift: Array | None = None) -> list["_NoContact"]:
     """Return the constraints that keep an arm off itself and its scene; other robots have none.
 
     The user's margin is kept from the scene alone: an arm's own links are often nearer than that.
@@ -34,16 +34,29 @@ def contact_constraints(layout: PlanLayout, drift: Array | None = None) -> list[
     body = layout.body
     if not isinstance(body, Chain):
         return []
-    constraints: list[Constraint] = []
+    constraints = []
     for cause, contacts, margin in (
         ("self", body.within, 0.0),
-        ("wall", body.with_scene, layout.margin),
+        ("wall", body.with_scene, layout.margins.walls),
     ):
         if len(contacts.pairs.least):
             margins = margin + (_NO_MARGIN if drift is None else drift[:, 1:])
             priority = Priority.MARGIN if margin or drift is not None else Priority.SOLID
             constraints.append(_NoContact(layout, contacts, cause, margins, priority))
     return constraints
+
+
+def contact_rooms(layout: PlanLayout, states: Array) -> Array:
+    """Return the metres (B,) that arms at `states` (B, n) could add to both of those margins."""
+    rooms = np.full(len(states), np.inf)
+    for constraint in contact_constraints(layout):
+        pairs = constraint.contacts.pairs
+        gaps = constraint.contacts.gaps(states, layout.length) - pairs.least
+        tightest = np.where(gaps < pairs.spare, gaps, np.inf).min(
+            axis=1
+        )  # no margin passes `spare`
+        rooms = np.minimum(rooms, tightest - constraint.margins.item())
+    return rooms
 
 
 @dataclass(eq=False)

@@ -77,7 +77,8 @@ class ScannedWalls(Walls):
         if dim not in (2, 3):
             raise ValueError(f"a scan is in 2D, but the robot's position is in {dim}D")
         solid = _ScanConstraint(layout, self, 0.0)
-        return _ScanConstraint(layout, self, layout.margin, solid) if layout.margin else solid
+        margin = layout.margins.walls
+        return _ScanConstraint(layout, self, margin, solid) if margin else solid
 
 
 class _ScanConstraint(WallConstraint):

@@ -141,16 +141,17 @@ class Walls(Condition):
             )
         segments = self.segments
         clearances = self.radius + layout.body.radii
-        needs_no_gap = clearances.min() + layout.margin == 0
+        margin = layout.margins.walls
+        needs_no_gap = clearances.min() + margin == 0
         if needs_no_gap and len(segments) and (dim == 3 or not np.diff(segments, axis=1).any()):
             warnings.warn(
                 "a robot with no radius slips past points and rods with none; give one a radius",
                 stacklevel=2,
             )
         solid = WallConstraint(layout, self._index, self._grid, clearances)
-        if not layout.margin:
+        if not margin:
             return solid
-        return WallConstraint(layout, self._index, self._grid, clearances + layout.margin, solid)
+        return WallConstraint(layout, self._index, self._grid, clearances + margin, solid)
 
 
 def _checked_coordinates(name: str, value: ArrayLike, inner_shape: tuple[int, ...] = ()) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccmpc_gym.checks import Array
-from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.obstacles.forecast import Forecast, unchecked_move
 from ccmpc_gym.robots.arms.robot import Arm
 
 RADIUS = 0.1  # metres
@@ -89,7 +89,9 @@ class Balls:
             self._templates[horizon] = self._new_template(stages)
         template = self._templates[horizon]
         on_lanes = self._lane_points[:, None] + self._dt * stages * self._lane_velocities[:, None]
-        return template.forecast.moved(on_lanes + template.persistence * self._offsets[:, None])
+        return unchecked_move(
+            template.forecast, on_lanes + template.persistence * self._offsets[:, None]
+        )
 
     def _new_template(self, stages: Array) -> _Template:
         persistence = _OFFSET_DECAY**stages

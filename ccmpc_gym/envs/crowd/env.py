@@ -1,5 +1,6 @@
 """CrowdCrossing-v0: the crowd benchmark of CrowdNav++, with collisions counted along each step."""
 
+import math
 from dataclasses import asdict
 
 import numpy as np
@@ -10,7 +11,7 @@ from ccmpc_gym.envs.base import RobotEnv, Step
 from ccmpc_gym.envs.crowd.people import MAX_PEOPLE, RING_RADIUS, People, import_pyrvo
 from ccmpc_gym.envs.crowd.task import GOAL_TOLERANCE, MAX_STEPS, SIGHT, CrowdTask
 from ccmpc_gym.envs.detector import Detector, Perception
-from ccmpc_gym.envs.geometry import swept_gaps
+from ccmpc_gym.envs.geometry import lengths_of, swept_gaps
 from ccmpc_gym.envs.picture import Scene
 from ccmpc_gym.envs.task import Observation, single_info
 from ccmpc_gym.fixed import fix
@@ -103,14 +104,14 @@ class CrowdCrossingEnv(RobotEnv):
         return self._report(clearance, position_before=start)
 
     def _advance(self, action: Array) -> Step:
-        velocity = action / max(float(np.linalg.norm(action)), 1.0)  # at most 1 m/s
+        velocity = action / max(math.sqrt(action @ action), 1.0)  # at most 1 m/s
         position_before = self._state[:2]
         people_before = self._crowd.positions
         position = self.task.dynamics.step(position_before, velocity)
-        self._state = np.append(position, velocity)
+        self._state = np.concatenate([position, velocity])
         self._steps += 1
         self._crowd.walk()
-        clearance = self._least_gap(np.append(position_before, velocity), people_before)
+        clearance = self._least_gap(np.concatenate([position_before, velocity]), people_before)
         self._crowd.renew(np.array([position, self._goal]), self.np_random)
         return self._report(clearance, position_before)
 
@@ -136,7 +137,7 @@ class CrowdCrossingEnv(RobotEnv):
         """Show the detector the people who are in sight, and return the observation."""
         crowd = self._crowd
         position = self._state[:2]
-        distances = np.linalg.norm(crowd.positions - position, axis=1)
+        distances = lengths_of(crowd.positions - position)
         in_sight = distances - crowd.radii - self._robot_radius <= SIGHT
         positions, velocities, radii = self._perception.watch(
             ids=crowd.ids[in_sight],
@@ -153,8 +154,9 @@ class CrowdCrossingEnv(RobotEnv):
         start, goal = self._route
         position = self._state[:2]
         to_goal = goal - [start, position_before, position]
-        route_length, distance_before, distance = np.linalg.norm(to_goal, axis=1)
-        off_route = abs(np.linalg.det([goal - start, position - start])) / route_length
+        route_length, distance_before, distance = lengths_of(to_goal).tolist()
+        (route_x, route_y), (x, y) = (goal - start).tolist(), (position - start).tolist()
+        off_route = abs(route_x * y - route_y * x) / route_length
 
         info = single_info(self._state, clearance, out_of_bounds=False, tracking_error=off_route)
         self._collided = info["collision"]

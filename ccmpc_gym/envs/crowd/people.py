@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ccmpc_gym.checks import Array
+from ccmpc_gym.envs.geometry import lengths_of
 
 MAX_PEOPLE = 60  # about as many as the ring has room for
 RING_RADIUS = 6 * math.sqrt(2)  # metres
@@ -70,8 +71,10 @@ class People:
         """Move everyone for one step. `positions` becomes a new array."""
         count = len(self.ids)
         to_goals = self.goals - self.positions
-        distances = np.linalg.norm(to_goals, axis=1, keepdims=True)
-        preferred = _PREFERRED_SPEED * to_goals / distances.clip(min=1)  # slower in the last metre
+        distances = lengths_of(to_goals)[:, None]
+        preferred = (
+            _PREFERRED_SPEED * to_goals / np.maximum(distances, 1)
+        )  # slower in the last metre
 
         simulator = self._new_simulator()
         for person, velocity in enumerate(preferred.tolist()):
@@ -93,8 +96,8 @@ class People:
         if self._steps % round(_NEW_GOAL_INTERVAL / self._dt) == 0:
             for person in np.flatnonzero(generator.random(len(self.ids)) < _NEW_GOAL_CHANCE):
                 self.goals[person] = _point_on_ring(generator)
-        arrived = np.linalg.norm(self.goals - self.positions, axis=1) < self.radii
-        for person in np.flatnonzero(arrived):
+        arrived = lengths_of(self.goals - self.positions) < self.radii
+        for person in arrived.nonzero()[0]:
             self._admit(int(person), robot_route, generator)
 
     def _new_simulator(self) -> Any:

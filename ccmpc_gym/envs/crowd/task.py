@@ -1,5 +1,7 @@
 """The task of CrowdCrossing-v0: the robot, its route, and the observation's layout."""
 
+import math
+
 import numpy as np
 
 from ccmpc_gym.checks import Array
@@ -18,6 +20,7 @@ _POSITION = slice(0, 2)
 _GOAL_DIRECTION = slice(4, 6)
 _GOAL_DISTANCE = 6
 _FIRST_SLOT = 7
+_UNITS = np.array([SIGHT, SIGHT, 1, 1])  # of a person's position and velocity
 _SLOT_SIZE = 6  # a person's relative position and velocity, their radius, and "present"
 
 
@@ -48,8 +51,8 @@ class CrowdTask:
         position = state[:2]
         velocity = state[2:]
         to_goal = goal - position
-        distance = max(float(np.linalg.norm(to_goal)), 1e-9)
-        features = np.column_stack([(people - state) / [SIGHT, SIGHT, 1, 1], radii])
+        distance = max(math.sqrt(to_goal @ to_goal), 1e-9)
+        features = np.concatenate([(people - state) / _UNITS, radii[:, None]], axis=1)
         return as_observation(
             position / _HALF_ARENA,
             velocity,

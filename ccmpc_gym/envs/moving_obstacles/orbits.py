@@ -8,7 +8,7 @@ import numpy as np
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array
 from ccmpc_gym.compiled import compiled
-from ccmpc_gym.obstacles.forecast import Forecast
+from ccmpc_gym.obstacles.forecast import Forecast, unchecked_move
 
 MAX_NOISE_VAR = 1e4  # (m/s)^2
 
@@ -108,7 +108,7 @@ class Orbits:
     def forecast(self, means: Array) -> Forecast:
         """Return the forecast with these `means`, which are (M, N + 1, 3) or (B, M, N + 1, 3)."""
         horizon = means.shape[-2] - 1
-        return self._template(horizon).forecast.moved(means)
+        return unchecked_move(self._template(horizon).forecast, means)
 
     def recover(self, positions: Array, velocities: Array) -> tuple[Array, Array]:
         """Return the angles (M,) and the errors (M, 3) of one episode, from what is observed.

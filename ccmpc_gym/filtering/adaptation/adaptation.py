@@ -1,23 +1,31 @@
 """What the filter believes about its robots, from what they were sent and where they then were."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array, Integers, Mask
+from ccmpc_gym.compiled import compiling
 from ccmpc_gym.constraints.chance.ellipsoids import Drift
 from ccmpc_gym.filtering.adaptation.actuation import Actuation
 from ccmpc_gym.filtering.adaptation.advice import ModelWarning
-from ccmpc_gym.filtering.adaptation.delay import DelayBuffer
+from ccmpc_gym.filtering.adaptation.delay import DeadTime
+from ccmpc_gym.filtering.adaptation.history import History
+from ccmpc_gym.filtering.adaptation.identification import Identification, longest_delay
 from ccmpc_gym.filtering.adaptation.model_error import ModelErrorMonitor
+from ccmpc_gym.filtering.adaptation.replays import RECORD_SECONDS, Simulator
 from ccmpc_gym.filtering.conditions import ConditionSets
 from ccmpc_gym.obstacles.batches import Obstacles
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.problem import Trajectory
 from ccmpc_gym.planning.settings import Settings
-from ccmpc_gym.robots.actuators.actuator import ActuatorState
-from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.actuators.actuator import Actuator, ActuatorState
+from ccmpc_gym.robots.dynamics import Dynamics, rest_state
+
+_PAUSE_GROWTH = 1.5  # after each identification that changes nothing
+_LONGEST_PAUSE = 2.0  # seconds
 
 
 class Estimate(NamedTuple):
@@ -25,7 +33,8 @@ class Estimate(NamedTuple):
 
     states: Array  # (B, n)
     actuator_state: ActuatorState | None  # None while all actuators are direct
-    in_flight: Trajectory | None  # with a delay, what the robots do until then
+    in_flight: dict[int, Trajectory]  # by each delay in use, what the whole batch would do in it
+    identified: list[int]  # the robots whose response has just been identified anew
 
 
 class Adaptation:
@@ -33,24 +42,40 @@ class Adaptation:
 
     Attributes:
         moves: (B, n) the change of state that each robot's last command was expected to make.
+        possible_actuators: each that a robot may come to have.
+        possible_delays: likewise, in steps and without 0.
     """
 
     def __init__(self, dynamics: Dynamics, settings: Settings, count: int) -> None:
+        watches = settings.watch_model
+        self._dynamics = dynamics
         self._settings = settings
-        self._one_step = dynamics.predictor((1,))
-        self._warning = ModelWarning(dynamics, settings.delay)
-        self.delay = DelayBuffer(dynamics, settings, count) if settings.delay else None
-        self.actuation = Actuation(dynamics, count, settings.watch_model)
-        self.monitor = ModelErrorMonitor(dynamics, count)
+        self._longest = longest_delay(dynamics, settings.delay) if watches else settings.delay
+        self._simulator = Simulator(dynamics)
+        self._history = History(dynamics, count)
+        self._warning = ModelWarning(self._simulator)
+        self._dead_times: dict[int, DeadTime] = {}
+        self._due_at = np.zeros(count, np.int64)  # the step of the next identification
+        self._pause = np.zeros(count, np.int64)  # the steps between that and the last
+        self._trial_ends = np.zeros(count, np.int64)  # the step, for fitted rates
+        self.actuation = Actuation(dynamics, count, settings.delay, self._longest)
+        self.monitor = ModelErrorMonitor(self._simulator, self._history, count, self._longest)
         self.moves = np.zeros((count, dynamics.state_dim))
+        self.possible_actuators: set[Actuator] = {self.actuation.declared}
+        self.possible_delays = set(self.actuation.delays_in_use)
+        if watches:
+            self.possible_actuators.add(self.actuation.limited)
+            self.possible_delays.update(range(1, self._longest + 1))
 
     def reset(self, robots: Integers) -> None:
         """Start a new episode for these robots."""
-        if self.delay:
-            self.delay.reset(robots)
-        self.actuation.reset(robots)
-        self.monitor.reset(robots)
-        self.moves[robots] = 0.0
+        for part in (self._history, self.actuation, self.monitor):
+            part.reset(robots)
+        self.moves[robots] = self._due_at[robots] = self._pause[robots] = 0
+
+    def start_moving(self, robots: Subset, inputs: Array) -> None:
+        """Note that these robots, which have made no step yet, already have the `inputs` (K, m)."""
+        self.actuation.start(robots.indices, inputs)
 
     def update(self, states: Array, in_episode: bool) -> Estimate:
         """Take in the robots' `states` (B, n). A second call at the same step changes nothing.
@@ -58,53 +83,59 @@ class Adaptation:
         Args:
             in_episode: whether each state is known to follow the last one, unless `reset` came.
         """
+        identified = []
         if self._settings.watch_model:
-            self.monitor.compare(states, in_episode)
-        actuator_state = self.actuation.state
-        if not self.delay:
-            return Estimate(states, actuator_state, None)
-        in_flight, reached = self.delay.in_flight(states, self.actuation)
-        arrivals = np.where(in_flight.finite[:, None], in_flight.states[:, -1], states)
-        actuator_state = actuator_state and actuator_state._replace(present=reached)
-        return Estimate(arrivals, actuator_state, in_flight)
+            missed = self.monitor.compare(states, in_episode)
+            identified = [robot for robot in missed if self._identify(robot, states[robot])]
+
+        arrivals = states
+        in_flight = {}
+        for delay in self.actuation.delays_in_use:
+            flight = self.dead_time(delay).in_flight(states, self.actuation.in_flight(delay))
+            is_delayed = np.equal(self.actuation.delays, delay) & flight.finite
+            arrivals = np.where(is_delayed[:, None], flight.states[:, -1], arrivals)
+            in_flight[delay] = flight
+        return Estimate(arrivals, self.actuation.state, in_flight, identified)
+
+    def dead_time(self, delay: int) -> DeadTime:
+        """Return what predicts and checks a delay of so many steps. Each is built only once."""
+        if delay not in self._dead_times:
+            with compiling():
+                self._dead_times[delay] = DeadTime(self._dynamics, self._settings, delay)
+        return self._dead_times[delay]
 
     def across_the_delay(
-        self, estimate: Estimate, obstacles: Obstacles | None, conditions: ConditionSets
+        self, in_flight: Trajectory | None, obstacles: Obstacles | None, conditions: ConditionSets
     ) -> tuple[Mask | None, Obstacles | None]:
         """Return who is safe (B,) until a new command arrives, and the obstacles from then on.
 
-        With no delay, that is None, and the obstacles as they are.
+        With nothing `in_flight`, that is None, and the obstacles as they are.
         """
-        if not (self.delay and estimate.in_flight):
+        if in_flight is None:
             return None, obstacles
-        safe = self.delay.is_safe(estimate.in_flight, obstacles, conditions)
-        return safe, obstacles and self.delay.on_arrival(obstacles)
+        dead_time = self.dead_time(in_flight.inputs.shape[1])
+        safe = dead_time.is_safe(in_flight, obstacles, conditions)
+        return safe, obstacles and dead_time.on_arrival(obstacles)
 
-    def drift(self, robots: Subset, model: Model) -> Drift:
+    def drift(self, robots: Subset, model: Model, delay: int) -> Drift:
         """Return how far these robots, whose model is in error, may come to be off their plans."""
-        return self.monitor.drift(robots.indices, model.layout.samples, self._settings.delay)
+        return self.monitor.drift(robots.indices, model.layout.samples, delay)
 
-    def record(self, states: Array, estimate: Estimate, plans: Trajectory) -> list[int]:
-        """Note that the robots at `states` (B, n) are sent the first commands of `plans`.
-
-        Returns:
-            The robots whose actuators have just been identified anew.
-        """
-        self.moves = plans.motion.knots[:, 2] - plans.motion.knots[:, 0]
-        if self.delay:
-            self.delay.send(plans.inputs[:, 0])
-        arriving = estimate.in_flight or plans
-        reached = self.actuation.advance(arriving.inputs[:, 0])
-        identified = []
-        if self._settings.watch_model:
-            self.monitor.record(states, arriving, reached)
-            for robot in self.monitor.drifting():
-                is_large = self.monitor.errors[robot] > self._warning.large_error
-                if is_large and self.actuation.identify_rates(self.monitor, robot):
-                    identified.append(robot)
-                    self.moves[robot] = 0.0  # the last plan was wrong about its speed
-                self._warning.consider(self.monitor, self.actuation, robot)
-        return identified
+    def record(self, states: Array, estimate: Estimate, plans: Trajectory) -> None:
+        """Note that the robots at `states` (B, n) are sent the first commands of `plans`."""
+        expected = plans.motion.knots[:, 2]
+        self.moves = expected - plans.motion.knots[:, 0]
+        arriving = self.actuation.advance(plans.inputs[:, 0])
+        if not self._settings.watch_model:
+            return
+        for delay, flight in estimate.in_flight.items():
+            is_delayed = np.equal(self.actuation.delays, delay)[:, None]
+            arriving = np.where(is_delayed, flight.inputs[:, 0], arriving)
+            expected = np.where(is_delayed, flight.states[:, 1], expected)
+        for robot in self.monitor.ever_missed():
+            self._warning.consider(self._history, self.actuation, self.monitor, robot)
+        self._history.record(states, plans.inputs)
+        self.monitor.expect(arriving, expected)
 
     def amend(self, robots: Subset, commands: Array, states: Array) -> None:
         """Note that these robots were sent `commands` (K, m) in place of those last recorded.
@@ -112,12 +143,58 @@ class Adaptation:
         Args:
             states: (K, n) where the robots are when those commands reach them.
         """
-        inputs = commands
-        if self.delay:
-            self.delay.resend(robots.indices, commands)
-        else:
-            inputs = self.actuation.amend(robots, commands)
-            if self._settings.watch_model:
-                self.monitor.amend(robots.indices, commands, inputs)
-        motion, _ = self._one_step.predict(states.copy(), inputs[:, None].copy())
-        self.moves[robots.indices] = np.nan_to_num(motion.knots[:, 2] - states)
+        inputs = self.actuation.amend(robots, commands)
+        following = self._simulator.stepped(states.copy(), inputs.copy())
+        self.moves[robots.indices] = np.nan_to_num(following - states)
+        if self._settings.watch_model:
+            self._history.amend(robots.indices, commands)
+            is_prompt = np.take(self.actuation.delays, robots.indices) == 0
+            self.monitor.amend(robots.indices[is_prompt], inputs[is_prompt], following[is_prompt])
+
+    def warm_up(self) -> None:
+        """Run all that a wrong model calls for, on a made-up robot that is slow to follow."""
+        if not self._settings.watch_model:
+            return
+        made_up = Adaptation(self._dynamics, self._settings, 1)
+        made_up._dead_times = self._dead_times
+        states = rest_state(self._dynamics)[None]
+        commands = np.tile(self._dynamics.input_high, (1, 1, 1))
+        for _ in range(3):
+            estimate = made_up.update(states, in_episode=True)
+            plans = self.dead_time(1).in_flight(states, commands)
+            made_up.record(states, estimate, plans)
+            states = np.nan_to_num(states + 0.6 * (plans.states[:, 1] - states) + 1e-3)
+
+    def _identify(self, robot: int, state: Array) -> bool:
+        """Now and then, take on the response that explains a robot's misses. Say if it changed."""
+        step = self._history.steps.item(robot)
+        if step < self._due_at[robot]:
+            return False
+        actuation = self.actuation
+        steps_in = self._dynamics.steps_in
+        recent = self._history.recent(robot, state)
+        had_rates = actuation.identified.item(robot)
+        is_adapted = had_rates or actuation.delays[robot] != self._settings.delay
+        is_far_off = self.monitor.errors[robot] > self._warning.large_error
+        identification = Identification(self._simulator, actuation, robot, recent, self._longest)
+        response = identification.best_response(
+            fits_rates=(is_far_off or is_adapted) and len(recent.states) > self._simulator.steps,
+            rates_on_trial=had_rates and step < self._trial_ends[robot],
+        )
+        is_news = response is not None and not had_rates  # rates are refined at every fit
+        pause = 1 if is_news else math.ceil(_PAUSE_GROWTH * self._pause[robot]) or 1
+        self._pause[robot] = min(pause, steps_in(_LONGEST_PAUSE))
+        self._due_at[robot] = step + self._pause[robot]
+        if response is None:
+            return False
+
+        actuation.adopt(robot, response, recent.commands)
+        if not had_rates:
+            self._trial_ends[robot] = step + steps_in(RECORD_SECONDS)
+        # Rates that were fitted while it sped up may not hold as it brakes, so their error stays.
+        unexplained = 1.0
+        if identification.miss and not actuation.identified[robot]:
+            unexplained = min(identification.miss_of(response) / identification.miss, 1.0)
+        self.monitor.start_again(robot, unexplained)
+        self.moves[robot] = 0.0  # the last plan was wrong about its speed
+        return True

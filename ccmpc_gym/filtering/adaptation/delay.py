@@ -1,11 +1,10 @@
-"""A known delay: the filter plans from where the commands in flight will take the robot."""
+"""A dead time: the filter plans from where the inputs in flight will take the robot."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ccmpc_gym.checks import Array, Integers, Mask
-from ccmpc_gym.filtering.adaptation.actuation import Actuation
+from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.filtering.builder import ConstraintBuilder
 from ccmpc_gym.filtering.conditions import ConditionSets
 from ccmpc_gym.obstacles.batches import Obstacles
@@ -16,35 +15,20 @@ from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.dynamics import Dynamics
 
 
-class DelayBuffer:
-    """Holds each of `count` robots' last `settings.delay` commands, which start at rest."""
+class DeadTime:
+    """Predicts and checks the so many `steps` that pass before a command reaches a robot."""
 
-    def __init__(self, dynamics: Dynamics, settings: Settings, count: int) -> None:
+    def __init__(self, dynamics: Dynamics, settings: Settings, steps: int) -> None:
         # Any look-ahead lets a forecast be shorter than the delay.
         settings = replace(
-            settings, horizon=settings.delay, look_ahead=1.0, room_to_stop=False, input_fraction=1.0
+            settings, horizon=steps, look_ahead=1.0, room_to_stop=False, input_fraction=1.0
         )
         self._model = Model(dynamics, settings, steered=False)
-        self._commands = self._model.resting(count)  # the oldest first
         self.builder = ConstraintBuilder(self._model)
 
-    def reset(self, robots: Integers) -> None:
-        """Start a new episode for these robots."""
-        self._commands[robots] = self._model.rest
-
-    def send(self, commands: Array) -> None:
-        """Add a step's `commands` (B, m), and drop the oldest, which have arrived."""
-        self._commands = np.concatenate([self._commands[:, 1:], commands[:, None]], axis=1)
-
-    def resend(self, robots: Integers, commands: Array) -> None:
-        """Put `commands` (K, m) in the place of those that these robots were last sent."""
-        self._commands[robots, -1] = commands
-
-    def in_flight(self, states: Array, actuation: Actuation) -> tuple[Trajectory, Array]:
-        """Return where the commands in flight lead from `states`, and the last input (B, m)."""
-        inputs = actuation.inputs_from(self._commands)
-        motion, finite = self._model.predictor.predict(states, inputs)
-        return Trajectory(self._commands, motion, finite), inputs[:, -1].copy()
+    def in_flight(self, states: Array, inputs: Array) -> Trajectory:
+        """Return where the `inputs` (B, steps, m) that are on their way lead from `states`."""
+        return Trajectory(inputs, *self._model.predictor.predict(states, inputs))
 
     def is_safe(
         self, in_flight: Trajectory, obstacles: Obstacles | None, conditions: ConditionSets

@@ -5,14 +5,13 @@ import numpy as np
 from ccmpc_gym.batch import update, where
 from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.filtering.strategies.intent import Intent, near_the_action
-from ccmpc_gym.planning.braking import braking
+from ccmpc_gym.planning.braking import then_braking
 from ccmpc_gym.planning.problem import (
     Problem,
     Search,
     Solution,
     Trajectory,
     as_reached,
-    rollout,
     starting_with,
     tried,
 )
@@ -36,12 +35,15 @@ def keeping_the_action(problem: Problem, intent: Intent, guess: Trajectory) -> S
     return solve(problem, near_the_action(problem, intent), guess, _ANY_CONTINUATION)
 
 
-def from_other_starts(problem: Problem, intent: Intent, unsafe: Trajectory) -> Solution:
-    """Search by way of the nearest safe action: from braking, and then from the `unsafe` plans."""
-    solution = Solution.none(unsafe)
-    hopeful = update(unsafe.finite, ~solution.found, _may_be_saved, problem, intent, unsafe)
-    solution = solution.or_else(_from_braking, problem, intent, only=hopeful)
-    return solution.or_else(_by_the_nearest, problem, intent, unsafe, only=hopeful)
+def braking_after_the_action(problem: Problem, unsafe: Trajectory) -> Solution:
+    """Try to brake after the first input of the `unsafe` plans, which a local search can miss."""
+    return tried(problem, then_braking(problem, unsafe.inputs, 1))
+
+
+def by_the_nearest(problem: Problem, intent: Intent, unsafe: Trajectory) -> Solution:
+    """Search by way of the nearest safe action, whose plan may be a better start for this one."""
+    hopeful = _may_be_saved(problem, intent, unsafe)
+    return update(hopeful, Solution.none(unsafe), _from_the_nearest, problem, intent, unsafe)
 
 
 def with_the_action(
@@ -78,10 +80,6 @@ def _may_be_saved(problem: Problem, intent: Intent, unsafe: Trajectory) -> Mask:
     return linearised.out_of_reach > last_hopeless_stage
 
 
-def _from_braking(problem: Problem, intent: Intent) -> Solution:
-    return _by_the_nearest(problem, intent, rollout(problem, braking(problem)))
-
-
-def _by_the_nearest(problem: Problem, intent: Intent, guess: Trajectory) -> Solution:
-    plans, safe = solve(problem, near_the_action(problem, intent), guess)
+def _from_the_nearest(problem: Problem, intent: Intent, unsafe: Trajectory) -> Solution:
+    plans, safe = solve(problem, near_the_action(problem, intent), unsafe)
     return with_the_action(problem, intent, plans, safe, NEAR_INPUT)

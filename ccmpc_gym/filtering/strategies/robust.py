@@ -4,7 +4,7 @@ from typing import Any
 
 from ccmpc_gym.batch import update
 from ccmpc_gym.checks import Array
-from ccmpc_gym.filtering.strategies.attempts import from_other_starts
+from ccmpc_gym.filtering.strategies.attempts import braking_after_the_action, by_the_nearest
 from ccmpc_gym.filtering.strategies.guessing import PlanGuesser
 from ccmpc_gym.filtering.strategies.intent import Intent, near_the_plans
 from ccmpc_gym.filtering.strategies.paper import PaperStrategy
@@ -34,8 +34,9 @@ class RobustStrategy(PaperStrategy):
     ) -> Solution:
         """Try more starts before a first correction, since the search is local."""
         solution = super().continuation(problem, intent, unsafe, warm)
-        corrected = warm.safe & warm.changed
-        return solution.or_else(from_other_starts, problem, intent, unsafe, only=~corrected)
+        hopeful = unsafe.finite & ~(warm.safe & warm.changed)
+        solution = solution.or_else(braking_after_the_action, problem, unsafe, only=hopeful)
+        return solution.or_else(by_the_nearest, problem, intent, unsafe, only=hopeful)
 
     def aim(
         self, problem: Problem, intent: Intent, unsafe: Trajectory, warm: WarmStart

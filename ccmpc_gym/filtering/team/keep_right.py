@@ -17,10 +17,9 @@ from ccmpc_gym.filtering.team.paths import Paths
 from ccmpc_gym.filtering.team.planes import FACE, Planes
 from ccmpc_gym.filtering.team.separation import Separation
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Problem, Trajectory, rollout
-from ccmpc_gym.planning.sides import path_fit
+from ccmpc_gym.planning.problem import Problem, Trajectory
+from ccmpc_gym.planning.sides import along, to_the_right
 from ccmpc_gym.robots.agility import reach_of
-from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.vectors import dot, minus, point_at, scaled
 
 _DEGREES = np.array(sorted(range(135, -136, -15), key=abs))  # turns to the right; the first is 0
@@ -35,12 +34,6 @@ _STANDING = 0.05  # of the speed that the robot wants
 _KEEPING_PACE = 0.7  # likewise
 _SECONDS = 1.0  # for which a way must be clear
 _WIDER = 1.1  # times the two radii
-_FITS = 3  # of a non-linear robot's inputs to its new way
-
-
-def keeps_right(dynamics: Dynamics) -> bool:
-    """Return whether the rule applies to this robot. An arm, or a robot on a line, has no sides."""
-    return dynamics.dim > 1 and not dynamics.is_jointed
 
 
 def keeping_right(problem: Problem, objective: Objective, last: Trajectory) -> Objective:
@@ -53,7 +46,7 @@ def keeping_right(problem: Problem, objective: Objective, last: Trajectory) -> O
     (kept,) = [one for one in problem.constraints if one.cause == Separation.cause]
     apart = cast(Separation, kept.without_margin() or kept)  # the same planes, if it is tightened
     wanted = (objective.state_targets[:, -1] - problem.states)[:, model.position]
-    right = _to_the_right(wanted)
+    right = to_the_right(wanted)
     ends = np.cos(_TURNS) * wanted[:, None] + np.sin(_TURNS) * right[:, None]  # (B, C, d)
     reach = reach_of(model.dynamics, model.steps, model.settings.keep_bounds)
     ways = ends * (reach / np.linalg.norm(wanted, axis=1).clip(min=reach))[:, None, None]
@@ -140,23 +133,7 @@ def _off_the_walls(problem: Problem, ways: Array, clear: Mask) -> Mask:
 
 
 def _toward(problem: Problem, objective: Objective, ends: Array) -> Objective:
-    """Aim along straight lines to the offsets `ends` (B, d), with inputs fitted to them."""
+    """Aim along straight lines to the offsets `ends` (B, d)."""
     model = problem.model
-    line = ends[:, None] * (model.layout.samples[:, None] / model.steps)
-    targets = objective.state_targets.copy()
-    targets[..., model.position] = problem.states[:, None, model.position] + line
-    inputs = objective.input_targets
-    for _ in range(1 if model.dynamics.linear else _FITS):
-        plans = rollout(problem, inputs)
-        misses = (targets - plans.states)[:, 1:, model.position].reshape(len(ends), 1, -1)
-        changes = misses @ path_fit(problem, plans).gains
-        inputs = model.full.clip(inputs + changes.reshape(inputs.shape))
-    return Objective(objective.cost, targets, inputs)
-
-
-def _to_the_right(ways: Array) -> Array:
-    """Turn `ways` (B, d) by a right angle about the z axis; or about y, if one mostly climbs."""
-    if ways.shape[1] == 2:
-        return ways[:, ::-1] * [1, -1]
-    climbs = np.abs(ways).argmax(axis=1) == 2
-    return np.cross(ways, np.eye(3)[np.where(climbs, 1, 2)])
+    lines = ends[:, None] * (model.layout.samples[:, None] / model.steps)
+    return along(problem, objective, lines, objective.input_targets)

@@ -63,7 +63,7 @@ class TeamLookAhead(LookAhead):
         self._longest = self.most_stages = longest
 
     def _stopping_shares(self, model: Model, states: Array, lag: Array | float = 0) -> Array:
-        shares = super()._stopping_shares(model, states, lag) / self._settings.input_fraction
+        shares = super()._stopping_shares(model, states, lag) / model.settings.input_fraction
         if model.steps == self._longest and shares.max() > 1 and not self._warned:
             self._warned = True
             checks.warn(

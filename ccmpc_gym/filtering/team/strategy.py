@@ -13,7 +13,7 @@ from ccmpc_gym.filtering.strategies.intent import Intent
 from ccmpc_gym.filtering.strategies.paper import PaperStrategy
 from ccmpc_gym.filtering.strategies.robust import RobustStrategy, SmoothStrategy
 from ccmpc_gym.filtering.strategies.strategy import Proposal, Strategy
-from ccmpc_gym.filtering.team.keep_right import keeping_right, keeps_right
+from ccmpc_gym.filtering.team.keep_right import keeping_right
 from ccmpc_gym.planning.braking import then_braking
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import (
@@ -29,6 +29,7 @@ from ccmpc_gym.planning.problem import (
 from ccmpc_gym.planning.recovery import recover
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.settings import Settings
+from ccmpc_gym.planning.sides import has_sides
 from ccmpc_gym.planning.stages import Stages, block_lengths
 from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.actuators.actuator import Actuator
@@ -47,7 +48,7 @@ class TeamStrategy(PaperStrategy):
         settings = replace(settings, room_to_stop=False, scale_inputs=False)
         super().__init__(dynamics, settings, actuator, steps)
         self._is_round_and_linear = dynamics.linear and dynamics.body is None
-        self.keeps_right = keeps_right(dynamics)
+        self.keeps_right = has_sides(dynamics)
 
     @staticmethod
     def stages(dynamics: Dynamics, settings: Settings, actuator: Actuator, steps: int) -> Stages:

@@ -14,6 +14,7 @@ from ccmpc_gym.filtering.strategies.strategy import Proposal
 from ccmpc_gym.filtering.team.core import Meeting, TeamCore
 from ccmpc_gym.filtering.team.members import alike_robots
 from ccmpc_gym.filtering.team.paths import TeamPaths
+from ccmpc_gym.filtering.team.rooms import rooms_of
 from ccmpc_gym.obstacles.batches import Forecasts, forecasts_of
 from ccmpc_gym.robots.dynamics import Dynamics, rest_state
 
@@ -55,6 +56,8 @@ class Team:
             core = TeamCore(robots[first], numbers, preset, solver, kept, overrides, tables[first])
             self.cores.append(core)
         self.settings = self.cores[0].settings
+        # Both robots of a pair must work out the same planes, though their defaults may differ.
+        self._margin = max(core.settings.margins.robots for core in self.cores)
 
     @property
     def steps_ahead(self) -> int:
@@ -83,7 +86,7 @@ class Team:
             core.look_ahead.first.strategy.accepted(proposal)
         if applied is not None:
             for core in self.cores:
-                core.amend(stacked(applied, core.numbers, core.outcome.plans.inputs[:, 0]))
+                core.amend(stacked(applied, core.numbers, core.last_inputs))
         self._meet(situation.states, situations)
         for core, own, proposal in zip(self.cores, situations, proposals, strict=True):
             core.step(own, proposal)
@@ -104,7 +107,7 @@ class Team:
         if not all(core.records for core in cores):
             raise ValueError("there is no step to explain yet; call step first")
         if cores:
-            team = TeamPaths([p for core in cores for p in core.new_paths()], self.settings.margin)
+            team = TeamPaths([p for core in cores for p in core.new_paths()], self._margin)
         for core in cores:
             explainers = core.explainers_among(team)
             for number, explainer in zip(core.numbers[core.present], explainers, strict=True):
@@ -126,12 +129,15 @@ class Team:
         """Gather the last plans of all robots that are present, and hand them to every core."""
         deadline = self.settings.deadline()
         present = np.array([state is not None for state in states])
-        paths = []
         for core, situation in zip(self.cores, situations, strict=True):
             core.attend(present[core.numbers])
-            paths += core.last_paths(situation)
+            core.take_in(situation)
+        rooms = None
+        if any(core.adaptation.monitor.drifting() for core in self.cores):
+            rooms = rooms_of([core.spheres() for core in self.cores], self.count, self._margin)
+        paths = [one for core in self.cores for one in core.last_paths(rooms)]
         if paths:
-            meeting = Meeting(TeamPaths(paths, self.settings.margin), deadline)
+            meeting = Meeting(TeamPaths(paths, self._margin), deadline)
             for core in self.cores:
                 core.meeting = meeting
 

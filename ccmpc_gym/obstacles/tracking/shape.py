@@ -6,6 +6,7 @@ import numpy as np
 
 from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import helper
+from ccmpc_gym.obstacles.forecast import identity
 from ccmpc_gym.obstacles.motion import VELOCITY, VELOCITY_VAR
 from ccmpc_gym.obstacles.tracking.behaviour import CLEAR_SDS, MIN_SPEED
 from ccmpc_gym.obstacles.tracking.track import Track, Tracks, speed_of
@@ -46,7 +47,7 @@ def rotations(directions: Array, semi_axes: Array) -> Array:
     from above, such as a person, stays upright.
     """
     count, dim = semi_axes.shape
-    result = np.eye(dim)[None].repeat(count, axis=0)
+    result = identity(dim)[None].repeat(count, axis=0)
     (elongated,) = np.nonzero(semi_axes[:, 0] != semi_axes[:, min(1, dim - 1)])
     if len(elongated):
         x, y, z = directions[elongated].T

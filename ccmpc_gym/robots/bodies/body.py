@@ -17,7 +17,7 @@ from ccmpc_gym.robots.motion import Motion
 from ccmpc_gym.robots.symbolic import check_symbols
 
 MAX_OPERATIONS = 20_000
-_CHUNK = 32  # the states that each call to CasADi evaluates
+_CHUNK = 33  # the states that each call to CasADi evaluates: a usual plan's knots, with its stop
 _NOT_SMOOTH = (
     "FABS FMIN FMAX SIGN COPYSIGN FLOOR CEIL FMOD REMAINDER LT LE EQ NE AND OR NOT IF_ELSE_ZERO"
 )

@@ -1,0 +1,213 @@
+"""Finds how a robot really responds to its commands, once its model has missed it.
+
+The explanations are tried from the simplest: a dead time or a moving start, then a first-order lag,
+and then limited rates. One replaces another only if it leaves a clearly smaller miss.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ccmpc_gym.checks import Array
+from ccmpc_gym.compiled import compiled
+from ccmpc_gym.filtering.adaptation.actuation import Actuation, Response
+from ccmpc_gym.filtering.adaptation.history import Recent
+from ccmpc_gym.filtering.adaptation.replays import Replays, Simulator
+from ccmpc_gym.robots.actuators.rate_limited import RateLimited
+from ccmpc_gym.robots.dynamics import MAX_DELAY, Dynamics
+
+_DELAY_SECONDS = 0.5  # the most that is looked for, beyond the declared delay
+_DELAY_STEPS = 5, 25  # the least and the most that those seconds count as
+_LAGS = 8  # how many are tried
+_SHORTEST_LAG = 0.4  # steps
+_SWEEP_SECONDS = np.geomspace(0.2, 25, 8)  # the times to cross an input's range that are tried
+_FASTEST_RATE = 100.0  # ranges in a second
+_PRIOR_WEIGHT = 0.02  # of the prior, which settles the rate of an input that has not changed
+_START_ITERATIONS = 3
+_CLEARLY_LESS = 0.6  # of a miss
+_EXACT = 1e-6  # of the miss of the declared response; a smaller miss is only rounding
+# Each is a share of the miss of the declared response. Fitted rates are taken if they leave less
+# than the first. What was identified is dropped if it leaves more than the third, and so are rates
+# on trial that leave more than the second.
+_EXPLAINED = 0.2
+_FAILS_TRIAL = 0.35
+_FAILS = 1.25
+
+
+def longest_delay(dynamics: Dynamics, declared: int) -> int:
+    """Return the steps of the longest delay that can be identified."""
+    beyond = int(np.clip(dynamics.steps_in(_DELAY_SECONDS), *_DELAY_STEPS))
+    return min(declared + beyond, MAX_DELAY)
+
+
+class _Candidate(NamedTuple):
+    response: Response
+    miss: float  # metres, with the best gain
+
+
+class Identification:
+    """Explains the `recent` steps of one `robot`, by a delay of up to `longest` steps and more.
+
+    Attributes:
+        miss: the metres that the robot's present response leaves unexplained.
+    """
+
+    def __init__(
+        self, simulator: Simulator, actuation: Actuation, robot: int, recent: Recent, longest: int
+    ) -> None:
+        self._simulator = simulator
+        self._actuation = actuation
+        self._recent = recent
+        self._longest = longest
+        self._declared = actuation.declared_response(robot)
+        self._present = actuation.response_of(robot)
+        # Of equally good delays, that nearest to the present one comes first.
+        self._delays = np.abs(np.arange(longest + 1) - self._present.delay).argsort(kind="stable")
+        self._replays = self._replays_under(self._present)
+        self.miss = self._replays.miss
+        self._declared_miss = self._linear_miss(self._declared)
+
+    def best_response(self, fits_rates: bool, rates_on_trial: bool) -> Response | None:
+        """Return the response that best explains the steps, or None if that is the present one.
+
+        Args:
+            fits_rates: whether the miss is large enough to put it down to limited rates. Rates that
+                are too low make the filter slower to brake than it need be.
+            rates_on_trial: whether the present response has rates that were fitted only lately.
+                Older ones stay unless they fail, since a cruise tells nothing of them.
+        """
+        states = self._recent.states
+        best = self._best_dead_time()
+        if (states == states[0]).all():  # a robot that is held would pass for a very slow one
+            is_waiting = best.miss <= _EXACT * self._declared_miss
+            return self._unless_present(best.response if is_waiting else self._declared)
+
+        best = self._simpler_of(best, self._best_lag())
+        can_be_limited = fits_rates and isinstance(self._actuation.limited, RateLimited)
+        if can_be_limited and (rates := self._best_rates(best)):
+            return rates
+        if self.miss > (_FAILS_TRIAL if rates_on_trial else _FAILS) * self._declared_miss:
+            kept = self._candidate(self._declared)
+        else:
+            kept = self._candidate(self._present)
+        return self._unless_present(self._simpler_of(kept, best).response)
+
+    def miss_of(self, response: Response) -> float:
+        """Return the metres that this response leaves unexplained."""
+        return self._replays_under(response).miss
+
+    def _best_dead_time(self) -> _Candidate:
+        started_moving = self._declared._replace(first_input=self._first_input())
+        from_declared = self._with_best_delay([self._declared])
+        return self._simpler_of(from_declared, self._with_best_delay([started_moving]))
+
+    def _first_input(self) -> Array:
+        """Return the input that the robot had at its episode's start, by its first few steps."""
+        response = self._declared._replace(first_input=self._present.first_input)
+        if len(self._recent.commands) > self._simulator.steps:
+            return response.first_input
+        dynamics = self._simulator.dynamics
+        for _ in range(_START_ITERATIONS):
+            offset = self._replays.best_offset(self._sequence(response), response.delay)
+            first_input = (response.first_input + offset).clip(
+                dynamics.input_low, dynamics.input_high
+            )
+            response = response._replace(first_input=first_input)
+        return response.first_input
+
+    def _best_lag(self) -> _Candidate:
+        """Return the best lag, as a dead time that is no shorter. A robot then stops no later."""
+        response = self._declared._replace(first_input=self._present.first_input)
+        lags = np.geomspace(_SHORTEST_LAG, self._longest, _LAGS)
+        misses = self._replays.misses(_lagged(self._sequence(response), lags), self._delays)
+        lag, delay = np.unravel_index(misses.argmin(), misses.shape)
+        steps = min(int(self._delays[delay]) + math.ceil(lags[lag]), self._longest)
+        return _Candidate(response._replace(delay=steps), misses.min())
+
+    def _best_rates(self, simpler: _Candidate) -> Response | None:
+        """Return a response with fitted rates, if that explains the steps better than all else."""
+        dynamics = self._simulator.dynamics
+        present = self._present
+        declared = self._declared.parameters
+        # With these changes in a step, each input would cross its range in one second.
+        unit = (dynamics.input_high - dynamics.input_low) * dynamics.step_seconds()
+        guesses = [np.minimum(unit / seconds, declared) for seconds in _SWEEP_SECONDS]
+        start = self._with_best_delay(
+            [present, *(present._replace(parameters=guess) for guess in guesses)]
+        )
+        if not start.miss < _CLEARLY_LESS * self._declared_miss:
+            return None
+        all_known = bool(np.isfinite(present.parameters).all())
+
+        def response_at(log_rates: Array) -> Response:
+            return start.response._replace(
+                parameters=np.minimum(unit * np.exp(log_rates), declared)
+            )
+
+        def residuals(log_rates: Array) -> Array:
+            # The prior is that known rates are right, or else that all inputs are equally quick.
+            prior = np.log(present.parameters / unit) if all_known else log_rates.mean()
+            errors = self._replays.errors(
+                self._sequence(response_at(log_rates)), start.response.delay
+            )
+            return np.append(errors / self._declared_miss, _PRIOR_WEIGHT * (log_rates - prior))
+
+        bounds = -np.log(1.2 * _SWEEP_SECONDS[-1]), np.log(_FASTEST_RATE)
+        first_guess = np.log(start.response.parameters / unit).clip(*bounds)
+        fit = least_squares(residuals, first_guess, bounds=bounds, max_nfev=10, ftol=1e-2)
+        fitted = response_at(fit.x)
+        to_beat = min(_EXPLAINED * self._declared_miss, self.miss, simpler.miss)
+        return fitted if self.miss_of(fitted) < to_beat else None
+
+    def _with_best_delay(self, responses: list[Response]) -> _Candidate:
+        """Return the best of these responses, with the delay that suits it best."""
+        sequences = np.array([self._sequence(response) for response in responses])
+        misses = self._replays.misses(sequences, self._delays)
+        misses = misses.clip(min=_EXACT * self._declared_miss)
+        response, delay = np.unravel_index(misses.argmin(), misses.shape)
+        best = responses[response]._replace(delay=int(self._delays[delay]))
+        return _Candidate(best, misses.min())
+
+    def _candidate(self, response: Response) -> _Candidate:
+        misses = self._replays.misses(self._sequence(response)[None], np.array([response.delay]))
+        return _Candidate(response, misses.item())
+
+    def _simpler_of(self, simpler: _Candidate, other: _Candidate) -> _Candidate:
+        """Return the `simpler` candidate, unless the `other` is clearly better."""
+        rounding = _EXACT * self._declared_miss
+        return other if other.miss + rounding < _CLEARLY_LESS * simpler.miss else simpler
+
+    def _unless_present(self, response: Response) -> Response | None:
+        is_present = np.array_equal(np.r_[response], np.r_[self._present])
+        return None if is_present else response
+
+    def _linear_miss(self, response: Response) -> float:
+        return float(np.linalg.norm(self._replays.errors(self._sequence(response), response.delay)))
+
+    def _sequence(self, response: Response) -> Array:
+        """Return what the actuator makes of the commands, after the inputs from before them."""
+        commands = self._recent.commands
+        if not self._recent.is_whole:
+            response = response._replace(first_input=commands[0])
+        earlier = np.tile(response.first_input, (self._longest + 1, 1))
+        return np.vstack([earlier, self._actuation.outputs(response, commands)])
+
+    def _replays_under(self, response: Response) -> Replays:
+        states = self._recent.states
+        sequence = self._sequence(response)
+        end = len(sequence) - response.delay
+        return Replays(self._simulator, states, sequence[end - (len(states) - 1) : end])
+
+
+@compiled
+def _lagged(sequence: Array, lags: Array) -> Array:
+    """Return the `sequence` (T, m) after first-order lags (H,) that hold it up by so many steps."""
+    lagged = np.empty((len(lags), *sequence.shape))
+    for index, k in np.ndindex(len(lags), sequence.shape[1]):
+        value = sequence[0, k]
+        for step in range(len(sequence)):
+            value += (sequence[step, k] - value) / (1 + lags[index])
+            lagged[index, step, k] = value
+    return lagged

@@ -1,0 +1,129 @@
+"""Tests which inputs would best explain a robot's recent steps.
+
+A replay runs the model open loop from a recorded state. Its *errors* are the offsets of its
+positions from the recorded ones, and the *miss* is the norm of all the replays' errors. The errors
+are linearised in the inputs, so that hundreds of guesses cost little more than one.
+"""
+
+import math
+
+import numpy as np
+
+from ccmpc_gym import checks
+from ccmpc_gym.checks import Array, Integers
+from ccmpc_gym.robots.dynamics import Dynamics, least_squares
+from ccmpc_gym.robots.motion import REPLAY_SECONDS, end_states
+
+RECORD_SECONDS = 6.0  # the recent past over which the replays' starts are spread
+_REPLAYS = 10  # at most
+_STAGES = 6  # of a replay, at most; its errors are taken where they end
+_NO_LEVERAGE = 1e-3  # against the input that has most
+_GAINS = 0.25, 2.0  # the least and the most by which a robot may be stronger than its model
+
+
+class Simulator:
+    """Runs the replays of one filter. It holds buffers, so it is not shared.
+
+    Attributes:
+        stride: the steps in each stage of a replay.
+        stages: how many stages a replay has.
+        steps: how many steps those last in all.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        least_steps = dynamics.steps_in(REPLAY_SECONDS)
+        self.dynamics = dynamics
+        self.stride = math.ceil(least_steps / _STAGES)
+        self.stages = math.ceil(least_steps / self.stride)
+        self.steps = self.stride * self.stages
+        self._one_step = dynamics.predictor((1,))
+        self.by_stage = dynamics.predictor((self.stride,) * self.stages)
+
+    def stepped(self, states: Array, inputs: Array) -> Array:
+        """Return the states (B, n) one step after `states` (B, n), under the `inputs` (B, m)."""
+        return end_states(self._one_step, states, inputs[:, None])
+
+
+class Replays:
+    """Replays one robot's recent `states` (K + 1, n), about the `inputs` (K, m) between them.
+
+    The methods take H guesses at those inputs, each as a *sequence* (T, m) with T > K, and a delay.
+    With no delay, the last K of the sequence are the inputs.
+
+    Attributes:
+        miss: in metres, under the `inputs` themselves. This one is not linearised.
+    """
+
+    def __init__(self, simulator: Simulator, states: Array, inputs: Array) -> None:
+        dynamics = simulator.dynamics
+        position = list(dynamics.position_indices)
+        steps = len(inputs)
+        last_start = max(steps - simulator.steps, 0)
+        first_start = max(last_start - dynamics.steps_in(RECORD_SECONDS), 0)
+        count = min(math.ceil((last_start - first_start) / simulator.steps) + 1, _REPLAYS)
+        starts = np.linspace(first_start, last_start, count).astype(int)
+        self._steps = steps
+        self._stride = simulator.stride
+        # (R, stages + 1) the steps at which the stages meet. Past the record, they have no length.
+        self._ends = (starts[:, None] + self._stride * np.arange(simulator.stages + 1)).clip(
+            max=steps
+        )
+        self._has_length = np.diff(self._ends) > 0
+
+        replayed = [states[starts]]
+        for age in range(min(simulator.steps, steps)):
+            replayed.append(simulator.stepped(replayed[-1], inputs[starts + age]))
+        ages = self._ends[:, 1:] - starts[:, None]
+        reached = np.array(replayed)[ages, np.arange(count)[:, None]]
+        errors = (reached - states[self._ends[:, 1:]])[..., position]
+        self._errors = _bounded(errors * self._has_length[..., None]).reshape(count, -1)
+        self.miss = float(np.linalg.norm(self._errors))
+
+        rest = dynamics.rest_input
+        self._rest = rest
+        self._pushes = self._by_stage(inputs[None], np.zeros(1, int))[0, 0]
+        plans = self._pushes.reshape(count, -1, len(rest)) + rest
+        with np.errstate(all="ignore"):
+            motion, _ = simulator.by_stage.predict(states[starts], plans)
+            slopes = simulator.by_stage.sensitivity(motion, plans).slopes[:, 2::2][:, :, position]
+            slopes = _bounded(slopes * self._has_length[..., None, None])
+        self._slopes = slopes.reshape(count, self._errors.shape[1], -1)
+
+    def errors(self, sequence: Array, delay: int) -> Array:
+        """Return all the replays' errors under one guess, as a vector."""
+        pushes = self._by_stage(sequence[None], np.array([delay]))[0, 0]
+        return self._errors.ravel() + self._effects(pushes - self._pushes)
+
+    def misses(self, sequences: Array, delays: Integers) -> Array:
+        """Return the miss (H, D) of each of the `sequences` (H, T, m) with each of the `delays`.
+
+        Each gets the gain that suits it best, so that a weak motor hides no delay, and is not taken
+        for one.
+        """
+        effects = self._effects(self._by_stage(sequences, delays))
+        at_rest = self._errors.ravel() - self._effects(self._pushes)
+        gains = -(effects @ at_rest) / np.vecdot(effects, effects).clip(min=1e-300)
+        return np.linalg.norm(at_rest + gains.clip(*_GAINS)[..., None] * effects, axis=2)
+
+    def best_offset(self, sequence: Array, delay: int) -> Array:
+        """Return the constant (m,) that, added to the inputs of a guess, leaves the least miss."""
+        width = len(self._rest)
+        units = np.eye(width)[:, None, None] * self._has_length[..., None]
+        effects = self._effects(units.reshape(width, len(self._ends), -1))
+        return least_squares(effects.T[None], -self.errors(sequence, delay)[None], _NO_LEVERAGE)[0]
+
+    def _by_stage(self, sequences: Array, delays: Integers) -> Array:
+        """Return each stage's mean input, less the input at rest, as (H, D, R, stages * m)."""
+        totals = np.pad(sequences - self._rest, [(0, 0), (1, 0), (0, 0)]).cumsum(axis=1)
+        ends = self._ends + sequences.shape[1] - self._steps - delays[:, None, None]
+        means = np.diff(totals[:, ends], axis=3) / self._stride
+        return means.reshape(*means.shape[:3], -1)
+
+    def _effects(self, pushes: Array) -> Array:
+        """Return how far `pushes` (..., R, stages * m) move the replays' positions, as vectors."""
+        return (self._slopes @ pushes[..., None]).reshape(*pushes.shape[:-2], -1)
+
+
+def _bounded(values: Array) -> Array:
+    """Return finite values, although a replay may run away."""
+    return np.nan_to_num(values, nan=checks.LARGEST).clip(-checks.LARGEST, checks.LARGEST)

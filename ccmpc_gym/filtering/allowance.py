@@ -1,0 +1,80 @@
+"""The distance that is kept for the model's error. It may slow or stop a robot, but never drive it.
+
+So it grows only into room that the robot has. Once it has grown it stays, so that neither a policy
+nor a steady wind can wear it away.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ccmpc_gym.batch import Subset
+from ccmpc_gym.checks import Array, Integers, Mask
+from ccmpc_gym.constraints.chance.ellipsoids import Drift
+
+_PLAY = 0.9  # of the room that it has is kept, so that it can still steer
+_SUDDEN = 0.5  # of the robot's length; if it loses more room in a step, something has appeared
+
+
+class Kind(IntEnum):
+    """Names the things that share an allowance. A narrow corridor cuts none but its own."""
+
+    FIXED = 0  # walls, barriers and state bounds
+    OBSTACLES = 1
+    OWN_BODY = 2  # an arm's links and scene
+    TEAMMATES = 3
+
+
+class Allowed(NamedTuple):
+    """Holds the metres (B, N + 1) that B robots keep at each sample; None for an exact model."""
+
+    fixed: Array | None = None
+    obstacles: Drift | None = None
+    own_body: Array | None = None
+
+
+class Allowances:
+    """Remembers the metres that `count` robots of this `length` keep from each kind of thing."""
+
+    def __init__(self, count: int, length: float) -> None:
+        self._sudden = _SUDDEN * length
+        self._metres, self._rooms = np.zeros((2, len(Kind), count))
+        self._drifting: list[int] = []
+
+    def keep_only(self, drifting: list[int]) -> None:
+        """Note that the model is now exact for all robots but those that are `drifting`."""
+        for robot in set(self._drifting).difference(drifting):
+            self._metres[:, robot] = 0.0
+        self._drifting = drifting
+
+    def reset(self, robots: Integers) -> None:
+        """Start a new episode for these robots."""
+        self._metres[:, robots] = 0.0
+
+    def kept(self, kind: Kind, robots: Subset) -> Array:
+        """Return the metres (B,) that these robots kept at their last step."""
+        return self._metres[kind, robots.indices]
+
+    def fit(
+        self, kind: Kind, robots: Subset, drift: Array, rooms: Array, is_lost: Mask | None = None
+    ) -> Array:
+        """Return the `drift` (B, N + 1), cut to what these robots may keep, and remember that.
+
+        A second call at the same step gives the same result.
+
+        Args:
+            rooms: (B,) the most metres that each could keep where it stands.
+            is_lost: (B,) who has less room because its surroundings have changed, and so gives up
+                what it has kept. By default, those are the robots that have suddenly lost room.
+        """
+        indices = robots.indices
+        rooms = rooms.clip(min=0)
+        if is_lost is None:
+            is_lost = rooms < self._rooms[kind, indices] - self._sudden
+        kept = np.where(is_lost, 0.0, self._metres[kind, indices])
+        most = np.maximum(kept, _PLAY * rooms)[:, None]
+        allowed = np.where(most < drift[:, -1:], most, drift)
+        self._metres[kind, indices] = allowed[:, 0]
+        self._rooms[kind, indices] = rooms
+        return allowed
