@@ -26,6 +26,7 @@ from ccmpc_gym.robots.response import response_seconds, stops_at_once
 MAX_ROW_ENTRIES = 50_000_000
 MAX_PAIRS = 2_000_000
 SECONDS_TO_FALL = 0.1  # that the barrier takes at least to fall by gamma, however short the steps
+_ROOM_TO_TURN = 0.7  # of the response time; with more, a robot is steered sooner than it need be
 _NEAREST_OBSTACLES = 5  # that get rows at each stage, as a shortcut
 _NEAREST_PAIRS = 10  # likewise, of an obstacle and one of a body's spheres
 
@@ -47,11 +48,7 @@ class ConstraintBuilder:
         layout = model.layout
         dynamics = model.dynamics
         response = response_seconds(dynamics, settings.input_fraction)
-        # A robot that can stop at once would else drive up to where it has no room left to turn.
-        seconds_to_fall = max(SECONDS_TO_FALL, response if stops_at_once(dynamics) else 0.0)
-        if not settings.look_ahead:
-            seconds_to_fall = 0.0
-        pace = model.step_seconds / max(seconds_to_fall, model.step_seconds)
+        pace = _pace(model, response)
         nearest_pairs = _NEAREST_OBSTACLES if dynamics.body is None else _NEAREST_PAIRS
         self._caution = Caution(
             gamma=settings.gamma,
@@ -199,6 +196,16 @@ class ConstraintBuilder:
         if self._ellipsoids is None or self._ellipsoids.forecast.key != forecast.key:
             self._ellipsoids = Ellipsoids(self._model.layout, self._caution, forecast)
         return self._ellipsoids
+
+
+def _pace(model: Model, response: float) -> float:
+    """Return the share of the barrier's fall that a step may use, given the `response` time."""
+    if not model.settings.look_ahead:
+        return 1.0
+    seconds = SECONDS_TO_FALL
+    if stops_at_once(model.dynamics):  # it would else drive up to where it has no room left to turn
+        seconds = max(seconds, _ROOM_TO_TURN * response)
+    return min(model.step_seconds / seconds, 1.0)
 
 
 class BoundMargins:

@@ -119,8 +119,8 @@ def test_a_robot_rests_outside_the_error_of_an_ill_located_post(gamma):
     ("robot", "response_steps"),
     [
         (single_integrator(2, 0.1, (-1, 1)), 1),
-        (double_integrator(2, 0.1, (-4, 4)), 3),  # 5 cm take 0.25 s at 1.6 m/s^2
-        (double_integrator(2, 0.1, (-0.4, 0.4)), 8),  # and 0.79 s at 0.16 m/s^2
+        (double_integrator(2, 0.1, (-4, 4)), 4),  # 10 cm take 0.35 s at 1.6 m/s^2
+        (double_integrator(2, 0.1, (-0.6, 0.6)), 10),  # and 0.91 s at 0.24 m/s^2
     ],
 )
 def test_an_obstacle_grows_for_the_response_time_and_a_little_more_once_hemmed_in(

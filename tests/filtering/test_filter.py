@@ -13,9 +13,9 @@ def meets_the_design(preset, state, forecast, plan):
     """The design's constraints for the default scenario, written out for spheres."""
     robust, gamma = preset in ("robust", "smooth"), 1.0 if preset == "distance" else 0.5
     sd = np.sqrt(forecast.covariances[0, :, 0, 0]) * (preset != "deterministic")
-    # It answers a surprise in three steps. The default margin is 1 cm.
+    # It answers a surprise in four steps. The default margin is 1 cm.
     radii = 0.8 + robust * (
-        0.01 + 1.88 * (sd.clip(max=sd[min(3, len(sd) - 1)]) - sd[1]).clip(min=0)
+        0.01 + 1.88 * (sd.clip(max=sd[min(4, len(sd) - 1)]) - sd[1]).clip(min=0)
     )
     quantile, zeta = (norm.ppf(0.99), 0.015) if robust else (norm.ppf(0.97), 0.03)
     position, velocity = state[:3], state[3:]
