@@ -57,9 +57,18 @@ class Tightened(Constraint):
 
     def split_for_escape(self, robots: Integers, motion: Motion) -> list[Constraint]:
         """Return only the part that the robots are clear of, as a margin leads out of nothing."""
-        clear = copy.copy(self)
-        vars(clear).update(_inner=self._inner.split_for_escape(robots, motion)[0])
-        return [clear]
+        return [self._applied_to(self._inner.split_for_escape(robots, motion)[0])]
+
+    def when_hemmed_in(self) -> Constraint:
+        return self._applied_to(self._inner.when_hemmed_in())
+
+    def at_any_speed(self) -> Constraint:
+        return self._applied_to(self._inner.at_any_speed())
+
+    def _applied_to(self, inner: Constraint) -> "Tightened":
+        tightened = copy.copy(self)
+        vars(tightened).update(_inner=inner)
+        return tightened
 
 
 def extra_padding(layout: PlanLayout, metres: Array, on_spheres: bool) -> Array:

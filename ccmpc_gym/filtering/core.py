@@ -217,7 +217,9 @@ class FilterCore:
 
     def _make_strategy(self, *arguments: Any) -> Strategy:
         strategy: Any = self._strategy_type(*arguments)
-        return strategy if self.table is None else TableStrategy(strategy, self.table)
+        if self.table is None:
+            return strategy
+        return TableStrategy(strategy, self.table, self.dynamics)
 
     def _fresh(self, count: int) -> WarmStart:
         return self.look_ahead.first.strategy.fresh(count).with_stages(self.look_ahead.most_stages)

@@ -41,7 +41,6 @@ class Preset(NamedTuple):
 
 def _scaled_to(dynamics: Dynamics) -> dict[str, Any]:
     """Return the defaults of `robust` and `smooth` that depend on the robot."""
-
     falls_in_a_step = max(dynamics.step_seconds() / SECONDS_TO_FALL, 1)
     return {
         "margin": _DEFAULT_MARGIN * typical_length(dynamics),

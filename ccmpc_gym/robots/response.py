@@ -39,7 +39,6 @@ def response_seconds(dynamics: Dynamics, input_fraction: float) -> float:
     It answers with the inputs that its plan has left in reserve, or with any if it
     `stops_at_once`. Its least agile direction counts.
     """
-
     share = 1.0 if stops_at_once(dynamics) else 1 - input_fraction
     trial = agility(dynamics, max(share, _LEAST_SHARE))
     sidestep = _SIDESTEP * typical_length(dynamics)

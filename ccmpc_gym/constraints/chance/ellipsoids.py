@@ -12,9 +12,8 @@ from ccmpc_gym.constraints.layout import PlanLayout
 from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_covariances
 
-_HEMMED_IN_SHARE = (
-    0.2  # with more, a robot enters margins now, to make room for what may never come
-)
+# With more, a robot enters margins now, to make room for what may never come.
+_HEMMED_IN_SHARE = 0.2
 
 
 class Caution(NamedTuple):

@@ -181,6 +181,9 @@ class Adaptation:
             fits_rates=(is_far_off or is_adapted) and len(recent.states) > self._simulator.steps,
             rates_on_trial=had_rates and step < self._trial_ends[robot],
         )
+        changes_delay = response is not None and response.delay != actuation.delays[robot]
+        if changes_delay and not self.monitor.is_believed(robot):
+            return False
         is_news = response is not None and not had_rates  # rates are refined at every fit
         pause = 1 if is_news else math.ceil(_PAUSE_GROWTH * self._pause[robot]) or 1
         self._pause[robot] = min(pause, steps_in(_LONGEST_PAUSE))

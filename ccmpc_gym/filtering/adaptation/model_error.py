@@ -119,6 +119,10 @@ class ModelErrorMonitor:
         self._by_age[robot] *= self._by_age[robot] > _NEGLIGIBLE * self._length
         self.errors[robot] = min(self.errors[robot], self._by_age[robot, -1])
 
+    def is_believed(self, robot: int) -> bool:
+        """Return whether a missed robot's states are more than unrelated ones that lie near."""
+        return bool(self.errors[robot] or not self._misses[robot])
+
     def ever_missed(self) -> list[int]:
         """Return the robots that the model has missed in their episodes."""
         return list(self._replays)

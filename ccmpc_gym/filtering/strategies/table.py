@@ -6,13 +6,15 @@ Whether a row is allowed never depends on which one is proposed: that is what ma
 
 import numpy as np
 
-from ccmpc_gym.batch import cheapest, repeated, where
+from ccmpc_gym.batch import cheapest, repeated, update, where
 from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.filtering.strategies.intent import Intent
 from ccmpc_gym.filtering.strategies.paper import PaperStrategy
+from ccmpc_gym.filtering.strategies.rounding import Rounding
 from ccmpc_gym.filtering.strategies.strategy import Proposal, Strategy
 from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, tried
 from ccmpc_gym.planning.warm_start import Decision, WarmStart
+from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.table import matching_rows
 
 _NEAREST = 3  # rows that are tested before the rest, as one of them is usually safe
@@ -28,24 +30,30 @@ class TableStrategy(Strategy):
 
     Args:
         table: (n, m) the input of each action.
+        robot: the dynamics with their own limits.
     """
 
-    def __init__(self, continuous: PaperStrategy, table: Array) -> None:
+    def __init__(self, continuous: PaperStrategy, table: Array, robot: Dynamics) -> None:
         self._continuous = continuous
         self._table = table
+        self._rounding = Rounding(robot, continuous.model, table)
         self.model = continuous.model
         self.costs = continuous.costs
         self.candidates = len(table)
 
     def decide(self, problem: Problem, proposal: Proposal, warm: WarmStart) -> Decision:
         action = proposal.inputs
-        solution = self._test(problem, action[:, None], warm.inputs, warm)
+        roomy = self._rounding.with_room(problem, warm.inputs)
+        solution = self._test(roomy, action[:, None], warm.inputs, warm)
         decision = Decision.of(solution, warm._replace(memory=np.zeros(action.shape)))
-        decision = decision.or_else(self._substitute, problem, proposal, solution.plans, warm)
+        decision = decision.or_else(self._substitute, roomy, proposal, solution.plans, warm)
+        if roomy is not problem:  # a promise needs no room to spare
+            decision = decision.or_else(self._judged_anew, problem, decision)
         return self._continuous.carried_over(problem, action, decision)
 
     def allowed(self, problem: Problem, valid: Mask, warm: WarmStart) -> Mask:
         """Return the rows (B, n) that `decide` would keep: the safe ones, or else the least bad."""
+        problem = self._rounding.with_room(problem, warm.inputs)
         rows = self._rows(valid, len(valid))
         safe = self._test(problem, rows, warm.inputs, warm).found.reshape(valid.shape)
         if none := where(~safe.max(axis=1)):
@@ -61,7 +69,7 @@ class TableStrategy(Strategy):
         rows = self._rows(proposal.valid, len(action))
         steered = self._steer(problem, action, unsafe, warm)
         wanted = steered.plans.inputs[:, 0] + warm.memory
-        distances = self._distances(rows, wanted)
+        distances = self._distances(problem, rows, wanted)
         is_action = _equal(rows, action)
         order = np.where(is_action, np.inf, distances).argsort(kind="stable")
         alternatives = np.take_along_axis(rows, order[:, :-1, None], axis=1)  # all but the action
@@ -75,10 +83,11 @@ class TableStrategy(Strategy):
             allowed, options, after = self._recover(*none.take(problem, rows, warm))
             costs = none.of(np.where(is_action, -1, distances))  # now the action may be allowed
             best = cheapest(np.where(allowed, costs, np.inf), len(allowed)).of(options)
+            wanted = none.put(wanted, after.plans.inputs[:, 0] + none.of(warm.memory))
             decision = none.put(decision, after._replace(plans=best.plans, safe=best.found))
+        lack = _reached(problem, wanted) - _reached(problem, decision.plans.inputs[:, 0])
         limit = self.model.half_range
-        lack = (wanted - decision.plans.inputs[:, 0]).clip(-limit, limit)
-        return decision._replace(warm=decision.warm._replace(memory=lack))
+        return decision._replace(warm=decision.warm._replace(memory=lack.clip(-limit, limit)))
 
     def _recover(
         self, problem: Problem, rows: Array, warm: WarmStart
@@ -92,12 +101,21 @@ class TableStrategy(Strategy):
         """
         best = self._steer(problem, warm.proposed, tried(problem, warm.inputs).plans, warm)
         options = self._test(problem, rows, best.plans.inputs, best.warm, hopeful=best.safe)
-        allowed = options.found.reshape(rows.shape[:2]).copy()
-        if none := where(~allowed.max(axis=1)):
-            rows, wanted = none.take(rows, best.plans.inputs[:, 0])
-            nearest = self._distances(rows, wanted).argmin(axis=1)
-            allowed[none.indices] = _equal(rows, rows[np.arange(len(rows)), nearest])
+        allowed = options.found.reshape(rows.shape[:2])
+        wanted = best.plans.inputs[:, 0] + warm.memory
+        allowed = update(~allowed.max(axis=1), allowed, self._nearest, problem, rows, wanted)
         return allowed, options, best
+
+    def _nearest(self, problem: Problem, rows: Array, inputs: Array) -> Mask:
+        """Return which of each robot's rows (B, n) is nearest to its `inputs` (B, m)."""
+        nearest = self._distances(problem, rows, inputs).argmin(axis=1)
+        return _equal(rows, rows[np.arange(len(rows)), nearest])
+
+    def _judged_anew(self, problem: Problem, decision: Decision) -> Decision:
+        """Return the decision as safe where the chosen row has a safe plan in this `problem`."""
+        inputs = decision.plans.inputs
+        solution = self._test(problem, inputs[:, :1], inputs, decision.warm, decision.solved)
+        return update(solution.found, decision, Decision.of, solution, decision.warm)
 
     def _first_safe(self, problem: Problem, rows: Array, warm: WarmStart) -> Solution:
         solutions = self._test(problem, rows, warm.inputs, warm)
@@ -119,7 +137,9 @@ class TableStrategy(Strategy):
             )
         intent = Intent(rows.reshape(-1, width), self._continuous.action_cost)
         solution = self._continuous.with_no_solve(problem, intent, later)
-        return solution.or_else(self._continue, problem, intent, solution.plans, warm, only=hopeful)
+        unsafe = solution.plans
+        solution = solution.or_else(self._continue, problem, intent, unsafe, warm, only=hopeful)
+        return self._rounding.able_to_brake(problem, solution)
 
     def _continue(
         self, problem: Problem, intent: Intent, unsafe: Trajectory, warm: WarmStart
@@ -142,9 +162,15 @@ class TableStrategy(Strategy):
         valid = np.ones((count, self.candidates), bool) if valid is None else valid
         return self._table[np.where(valid, range(self.candidates), valid.argmax(axis=1)[:, None])]
 
-    def _distances(self, rows: Array, inputs: Array) -> Array:
-        """Return the squared distances (B, n) from each robot's rows to its input."""
-        return (((rows - inputs[:, None]) / self.model.half_range) ** 2).sum(axis=2)
+    def _distances(self, problem: Problem, rows: Array, inputs: Array) -> Array:
+        """Return the squared distances (B, n) from each robot's rows to its input.
+
+        What the actuator makes of them counts: at a limited rate, a small change takes a far row.
+        """
+        each_row = repeated(*rows.shape[:2]).of(problem)
+        reached = _reached(each_row, rows.reshape(-1, rows.shape[2])).reshape(rows.shape)
+        gaps = reached - _reached(problem, inputs)[:, None]
+        return ((gaps / self.model.half_range) ** 2).sum(axis=2)
 
     def fresh(self, count: int) -> WarmStart:
         return super().fresh(count)._replace(memory=np.zeros((count, len(self.model.rest))))
@@ -159,6 +185,11 @@ class TableStrategy(Strategy):
 
     def guess(self, problem: Problem, action: Array) -> Array:
         return self._continuous.guess(problem, action)
+
+
+def _reached(problem: Problem, commands: Array) -> Array:
+    """Return the inputs (B, m) that the robots get at this step from these `commands`."""
+    return problem.reached(commands[:, None].copy())[:, 0]
 
 
 def _equal(rows: Array, inputs: Array) -> Mask:
