@@ -26,6 +26,7 @@ from ccmpc_gym.robots.dynamics import Dynamics, rest_state
 
 _PAUSE_GROWTH = 1.5  # after each identification that changes nothing
 _LONGEST_PAUSE = 2.0  # seconds
+_ERROR_GROWTH = 1.5  # that ends a pause
 
 
 class Estimate(NamedTuple):
@@ -57,6 +58,7 @@ class Adaptation:
         self._dead_times: dict[int, DeadTime] = {}
         self._due_at = np.zeros(count, np.int64)  # the step of the next identification
         self._pause = np.zeros(count, np.int64)  # the steps between that and the last
+        self._last_errors = np.zeros(count)  # the metres of the model's error at the last
         self._trial_ends = np.zeros(count, np.int64)  # the step, for fitted rates
         self.actuation = Actuation(dynamics, count, settings.delay, self._longest)
         self.monitor = ModelErrorMonitor(self._simulator, self._history, count, self._longest)
@@ -168,14 +170,16 @@ class Adaptation:
     def _identify(self, robot: int, state: Array) -> bool:
         """Now and then, take on the response that explains a robot's misses. Say if it changed."""
         step = self._history.steps.item(robot)
-        if step < self._due_at[robot]:
+        error = self.monitor.errors.item(robot)
+        if step < self._due_at[robot] and error <= _ERROR_GROWTH * self._last_errors[robot]:
             return False
+        self._last_errors[robot] = error
         actuation = self.actuation
         steps_in = self._dynamics.steps_in
         recent = self._history.recent(robot, state)
         had_rates = actuation.identified.item(robot)
         is_adapted = had_rates or actuation.delays[robot] != self._settings.delay
-        is_far_off = self.monitor.errors[robot] > self._warning.large_error
+        is_far_off = error > self._warning.large_error
         identification = Identification(self._simulator, actuation, robot, recent, self._longest)
         response = identification.best_response(
             fits_rates=(is_far_off or is_adapted) and len(recent.states) > self._simulator.steps,
@@ -199,5 +203,6 @@ class Adaptation:
         if identification.miss and not actuation.identified[robot]:
             unexplained = min(identification.miss_of(response) / identification.miss, 1.0)
         self.monitor.start_again(robot, unexplained)
+        self._last_errors[robot] = self.monitor.errors[robot]
         self.moves[robot] = 0.0  # the last plan was wrong about its speed
         return True

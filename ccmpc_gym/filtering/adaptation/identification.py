@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.filtering.adaptation.actuation import Actuation, Response
 from ccmpc_gym.filtering.adaptation.history import Recent
@@ -27,6 +27,7 @@ _FASTEST_RATE = 100.0  # ranges in a second
 _PRIOR_WEIGHT = 0.02  # of the prior, which settles the rate of an input that has not changed
 _START_ITERATIONS = 3
 _CLEARLY_LESS = 0.6  # of a miss
+_SOMEWHAT_LESS = 0.85
 _EXACT = 1e-6  # of the miss of the declared response; a smaller miss is only rounding
 # Each is a share of the miss of the declared response. Fitted rates are taken if they leave less
 # than the first. What was identified is dropped if it leaves more than the third, and so are rates
@@ -81,22 +82,39 @@ class Identification:
         states = self._recent.states
         best = self._best_dead_time()
         if (states == states[0]).all():  # a robot that is held would pass for a very slow one
-            is_waiting = best.miss <= _EXACT * self._declared_miss
-            return self._unless_present(best.response if is_waiting else self._declared)
+            return self._unless_present(self._while_standing(best.response))
 
-        best = self._simpler_of(best, self._best_lag())
+        dead_time = best
+        best = self._simpler_of(dead_time, self._best_lag())
         can_be_limited = fits_rates and isinstance(self._actuation.limited, RateLimited)
-        if can_be_limited and (rates := self._best_rates(best)):
+        to_beat = min(best.miss, _CLEARLY_LESS * dead_time.miss)
+        if can_be_limited and (rates := self._best_rates(to_beat)):
             return rates
         if self.miss > (_FAILS_TRIAL if rates_on_trial else _FAILS) * self._declared_miss:
             kept = self._candidate(self._declared)
         else:
             kept = self._candidate(self._present)
-        return self._unless_present(self._simpler_of(kept, best).response)
+        if rates_on_trial and dead_time.miss < kept.miss:
+            kept = dead_time
+        # A delay that was only identified is no likelier than another.
+        is_declared = kept.response.delay == self._declared.delay
+        share = _CLEARLY_LESS if is_declared else _SOMEWHAT_LESS
+        return self._unless_present(self._simpler_of(kept, best, share).response)
 
     def miss_of(self, response: Response) -> float:
         """Return the metres that this response leaves unexplained."""
         return self._replays_under(response).miss
+
+    def _while_standing(self, guess: Response) -> Response:
+        """Return a dead time that has kept all commands from the robot, or else what was declared.
+
+        The `guess` comes from linearised misses, so one more step of delay is tried too.
+        """
+        longer = self._present._replace(delay=min(self._present.delay + 1, self._longest))
+        for response in (self._present, guess, longer):
+            if self.miss_of(response) <= _EXACT * self._declared_miss:
+                return response
+        return self._declared
 
     def _best_dead_time(self) -> _Candidate:
         started_moving = self._declared._replace(first_input=self._first_input())
@@ -126,58 +144,68 @@ class Identification:
         steps = min(int(self._delays[delay]) + math.ceil(lags[lag]), self._longest)
         return _Candidate(response._replace(delay=steps), misses.min())
 
-    def _best_rates(self, simpler: _Candidate) -> Response | None:
-        """Return a response with fitted rates, if that explains the steps better than all else."""
+    def _best_rates(self, to_beat: float) -> Response | None:
+        """Return a response with fitted rates, if that leaves a smaller miss than all else."""
         dynamics = self._simulator.dynamics
         present = self._present
         declared = self._declared.parameters
         # With these changes in a step, each input would cross its range in one second.
         unit = (dynamics.input_high - dynamics.input_low) * dynamics.step_seconds()
         guesses = [np.minimum(unit / seconds, declared) for seconds in _SWEEP_SECONDS]
-        start = self._with_best_delay(
-            [present, *(present._replace(parameters=guess) for guess in guesses)]
-        )
+        responses = [present, *(present._replace(parameters=guess) for guess in guesses)]
+        start = self._with_best_delay(responses)
         if not start.miss < _CLEARLY_LESS * self._declared_miss:
             return None
+        fits = [self._fitted(start.response, unit)]
+        if start.response.delay != self._declared.delay:  # a delay can stand in for a slow rate
+            undelayed = self._with_best_delay(responses, np.array([self._declared.delay]))
+            fits.append(self._fitted(undelayed.response, unit))
+        best = self._simpler_of(fits[-1], fits[0])
+        to_beat = min(_EXPLAINED * self._declared_miss, self.miss, to_beat)
+        return best.response if best.miss < to_beat else None
+
+    def _fitted(self, start: Response, unit: Array) -> _Candidate:
+        """Refine the rates of a response by least squares, in multiples of the `unit` (m,)."""
+        present = self._present
+        declared = self._declared.parameters
         all_known = bool(np.isfinite(present.parameters).all())
 
         def response_at(log_rates: Array) -> Response:
-            return start.response._replace(
-                parameters=np.minimum(unit * np.exp(log_rates), declared)
-            )
+            return start._replace(parameters=np.minimum(unit * np.exp(log_rates), declared))
 
         def residuals(log_rates: Array) -> Array:
             # The prior is that known rates are right, or else that all inputs are equally quick.
             prior = np.log(present.parameters / unit) if all_known else log_rates.mean()
-            errors = self._replays.errors(
-                self._sequence(response_at(log_rates)), start.response.delay
-            )
+            errors = self._replays.errors(self._sequence(response_at(log_rates)), start.delay)
             return np.append(errors / self._declared_miss, _PRIOR_WEIGHT * (log_rates - prior))
 
         bounds = -np.log(1.2 * _SWEEP_SECONDS[-1]), np.log(_FASTEST_RATE)
-        first_guess = np.log(start.response.parameters / unit).clip(*bounds)
+        first_guess = np.log(start.parameters / unit).clip(*bounds)
         fit = least_squares(residuals, first_guess, bounds=bounds, max_nfev=10, ftol=1e-2)
         fitted = response_at(fit.x)
-        to_beat = min(_EXPLAINED * self._declared_miss, self.miss, simpler.miss)
-        return fitted if self.miss_of(fitted) < to_beat else None
+        return _Candidate(fitted, self.miss_of(fitted))
 
-    def _with_best_delay(self, responses: list[Response]) -> _Candidate:
-        """Return the best of these responses, with the delay that suits it best."""
+    def _with_best_delay(
+        self, responses: list[Response], delays: Integers | None = None
+    ) -> _Candidate:
+        """Return the best of these responses, with that of the `delays`, or of all, that suits it."""
+        delays = self._delays if delays is None else delays
         sequences = np.array([self._sequence(response) for response in responses])
-        misses = self._replays.misses(sequences, self._delays)
-        misses = misses.clip(min=_EXACT * self._declared_miss)
+        misses = self._replays.misses(sequences, delays).clip(min=_EXACT * self._declared_miss)
         response, delay = np.unravel_index(misses.argmin(), misses.shape)
-        best = responses[response]._replace(delay=int(self._delays[delay]))
+        best = responses[response]._replace(delay=int(delays[delay]))
         return _Candidate(best, misses.min())
 
     def _candidate(self, response: Response) -> _Candidate:
         misses = self._replays.misses(self._sequence(response)[None], np.array([response.delay]))
         return _Candidate(response, misses.item())
 
-    def _simpler_of(self, simpler: _Candidate, other: _Candidate) -> _Candidate:
-        """Return the `simpler` candidate, unless the `other` is clearly better."""
+    def _simpler_of(
+        self, simpler: _Candidate, other: _Candidate, share: float = _CLEARLY_LESS
+    ) -> _Candidate:
+        """Return the `simpler` candidate, unless the `other` leaves under a `share` of its miss."""
         rounding = _EXACT * self._declared_miss
-        return other if other.miss + rounding < _CLEARLY_LESS * simpler.miss else simpler
+        return other if other.miss + rounding < share * simpler.miss else simpler
 
     def _unless_present(self, response: Response) -> Response | None:
         is_present = np.array_equal(np.r_[response], np.r_[self._present])

@@ -77,7 +77,7 @@ class ModelErrorMonitor:
             in_episode: whether each state follows the last one, unless the robot was picked up.
 
         Returns:
-            The robots that have just been missed in a way that is worth explaining.
+            The robots that have lately been missed in a way that is worth explaining.
         """
         if self._is_compared:
             return []
@@ -94,7 +94,7 @@ class ModelErrorMonitor:
                 is_unexplained = False
             else:
                 self._replay(robot, states[robot], is_missed)
-                is_unexplained = is_missed and self._by_age[robot, -1] > 0
+                is_unexplained = self._by_age[robot, -1] > 0
             if is_unexplained:
                 to_explain.append(robot)
             trusted = in_episode or self._misses[robot] >= _MISSES_TO_TRUST
@@ -121,7 +121,9 @@ class ModelErrorMonitor:
 
     def is_believed(self, robot: int) -> bool:
         """Return whether a missed robot's states are more than unrelated ones that lie near."""
-        return bool(self.errors[robot] or not self._misses[robot])
+        unbroken_steps = self._history.steps[robot] - self._history.first_steps[robot]
+        only_waits = not self._misses[robot]
+        return bool(self.errors[robot] or only_waits or unbroken_steps >= _MISSES_TO_TRUST)
 
     def ever_missed(self) -> list[int]:
         """Return the robots that the model has missed in their episodes."""

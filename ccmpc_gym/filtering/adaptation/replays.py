@@ -19,6 +19,7 @@ _REPLAYS = 10  # at most
 _STAGES = 6  # of a replay, at most; its errors are taken where they end
 _NO_LEVERAGE = 1e-3  # against the input that has most
 _GAINS = 0.25, 2.0  # the least and the most by which a robot may be stronger than its model
+_DOUBT_OF_GAINS = 0.15  # of what a gain explains; under a steady input, it can pass for a delay
 
 
 class Simulator:
@@ -103,7 +104,10 @@ class Replays:
         effects = self._effects(self._by_stage(sequences, delays))
         at_rest = self._errors.ravel() - self._effects(self._pushes)
         gains = -(effects @ at_rest) / np.vecdot(effects, effects).clip(min=1e-300)
-        return np.linalg.norm(at_rest + gains.clip(*_GAINS)[..., None] * effects, axis=2)
+        gains = gains.clip(*_GAINS)
+        unexplained = np.linalg.norm(at_rest + gains[..., None] * effects, axis=2)
+        by_the_gain = (gains - 1) * np.linalg.norm(effects, axis=2)
+        return np.hypot(unexplained, _DOUBT_OF_GAINS * by_the_gain)
 
     def best_offset(self, sequence: Array, delay: int) -> Array:
         """Return the constant (m,) that, added to the inputs of a guess, leaves the least miss."""

@@ -79,8 +79,8 @@ class Rounding:
         trials = len(self._errors)
         plans = inputs.repeat(trials * _STEPS, axis=0).reshape(len(inputs), trials, _STEPS, -1)
         plans[:, :, 0] += self._errors
-        plans = plans.reshape(-1, *plans.shape[2:])
-        ends = end_states(self._predictor, states.repeat(trials, axis=0), plans)
+        each_plan = plans.reshape(-1, *plans.shape[2:])
+        ends = end_states(self._predictor, states.repeat(trials, axis=0), each_plan)
         centres = self._layout.body.centres_at(ends.reshape(len(states), trials, -1))
         strays = np.linalg.norm(centres - centres[:, :1], axis=3).max(axis=(1, 2))
         return np.fmin(strays, _MOST_ROOM * self._layout.length)
