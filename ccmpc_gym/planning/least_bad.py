@@ -104,16 +104,19 @@ def _softened(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
 def _cheapest_from(
     problem: Problem, objective: Objective, starts: Array, bound_price: float
 ) -> Solution:
-    """Search from the cheapest of `starts` (B, C, N, m); with no shortcuts, from the first too.
+    """Search from the cheapest of `starts` (B, C, N, m), and from the first.
 
-    Iterations cannot see past a clamp, so that cheapest start may itself be the best.
+    Iterations cannot see past a clamp, so that cheapest start may itself be the best. A shortcut
+    leaves out the first, except among walls: a start that goes straight through one can be cheap.
     """
     model = problem.model
     count = len(starts)
     slacks = tuple((one.priority, one.slack_count) for one in problem.constraints)
     prices = _prices(slacks, bound_price, model.settings.give_way, model.layout.length)
     best_start = _cheapest_of(problem, starts, prices).inputs[:, None]
-    searched = best_start if model.settings.shortcuts else np.hstack([starts[:, :1], best_start])
+    searched = np.hstack([starts[:, :1], best_start])
+    if model.settings.shortcuts and not _only(problem, Priority.SOLID).constraints:
+        searched = best_start
     each = searched.shape[1]
     problems, guesses = candidates(problem, searched)
     objectives = repeated(count, each).of(objective)

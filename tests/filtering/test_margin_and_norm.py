@@ -1,13 +1,14 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import cruise, drive, post, promised
+from helpers import assert_a_copy_and_a_rebuilt_spec_step_alike, cruise, drive, post, promised
 from scipy.optimize import minimize
 
 from ccmpc_gym import (
     LinearDynamics,
     PredictiveFilter,
     SafetyFilter,
+    TeamFilter,
     Walls,
     double_integrator,
     single_integrator,
@@ -29,6 +30,39 @@ def test_the_margin_is_in_metres_from_obstacles_and_walls(preset, solver):
     states, statuses = drive(safety, np.zeros(4), cruise(1.5, 0), 35)
     assert promised(statuses)
     assert 0.4 <= 1.85 - states[:, 0].max() < 0.45
+
+
+def test_each_kind_of_thing_has_its_own_margin_and_the_others_keep_the_default():
+    def gaps(margin):
+        safety = PredictiveFilter(PUCK, solver="daqp", margin=margin, zeta=0, constraints=[WALL])
+        by_wall, _ = drive(safety, np.zeros(4), cruise(1.5, 0), 35)
+        safety.reset()
+        by_post, _ = drive(safety, np.zeros(4), cruise(-1.5, 0), 30, post(-2, 0.1, radius=0.3))
+        team = TeamFilter([PUCK] * 2, solver="daqp", margin=margin)
+        states = np.array([[0.0, 0, 0, 0], [3, 0.1, 0, 0]])
+        apart = []
+        for _ in range(40):
+            results = team.step(states, None, [cruise(1, 0)(states[0]), cruise(-1, 0)(states[1])])
+            states = np.array([PUCK.step(x, r.input) for x, r in zip(states, results, strict=True)])
+            apart.append(np.linalg.norm(states[0, :2] - states[1, :2]))
+        return {
+            "walls": 1.85 - by_wall[:, 0].max(),
+            "obstacles": np.linalg.norm(by_post[:, :2] - [-2, 0.1], axis=1).min() - 0.4,
+            "robots": min(apart) - 0.2,
+        }
+
+    default = PredictiveFilter(PUCK).settings.margin
+    assert 0.002 < default < 0.02
+    for kind in ("walls", "obstacles", "robots"):
+        kept = gaps({kind: 0.4})
+        assert kept.pop(kind) >= 0.4
+        assert all(default <= gap < 0.2 for gap in kept.values())
+    assert gaps(0)["walls"] < default / 2
+
+
+def test_a_margin_by_kind_is_stored_in_a_spec():
+    env = SafetyFilter(gym.make("MovingObstacles-v0"), solver="daqp", margin={"obstacles": 0.3})
+    assert_a_copy_and_a_rebuilt_spec_step_alike(env, [0.1, 0, 0], 5)
 
 
 @pytest.mark.parametrize("against", [{"constraints": [WALL]}, {}], ids=["wall", "obstacle"])
@@ -107,6 +141,9 @@ def test_braking_keeps_the_round_limit_and_a_unit_vector_passes():
     [
         (lambda: PredictiveFilter(PUCK, margin=-0.1), "margin"),
         (lambda: PredictiveFilter(PUCK, margin=np.nan), "margin"),
+        (lambda: PredictiveFilter(PUCK, margin={"wall": 0.1}), "key of margin.*'walls'"),
+        (lambda: PredictiveFilter(PUCK, margin={"walls": -1}), "the margin for walls"),
+        (lambda: PredictiveFilter(PUCK, margin=[0.1, 0.2]), "mapping by kind"),
         (lambda: PredictiveFilter(PUCK, look_ahead=True), "look_ahead"),
         (lambda: PredictiveFilter(PUCK, guess_plan=False), "guess_plan must be one of 'never'"),
         (lambda: double_integrator(2, 0.1, (-1, 1), max_input_norm=0), "max_input_norm"),

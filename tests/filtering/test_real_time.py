@@ -152,3 +152,14 @@ for step in range(25):
 @pytest.mark.parametrize("scene", SCENES)
 def test_after_warming_up_no_step_compiles_or_builds(scene, python):
     assert "late" not in python("-c", AFTER_WARMING_UP + SCENES[scene])
+
+
+def test_after_warming_up_a_full_garbage_collection_has_little_to_go_through(python):
+    program = """
+import gc, ccmpc_gym as cg
+safety = cg.PredictiveFilter(cg.double_integrator(2, 0.1, (-4, 4)), solver="daqp")
+before = len(gc.get_objects())
+safety.warm_up(obstacles=1)
+print(len(gc.get_objects()) / before)
+"""
+    assert float(python("-c", program)) < 0.01

@@ -65,6 +65,8 @@ def test_edited_centres_and_a_new_size_are_used():
     assert safety.step([0, 0, 2, 0], forecast, [4, 0]).status == "corrected"
     with pytest.raises(ValueError, match="shape"):
         safety.step([0, 0, 2, 0], forecast.moved(np.zeros((3, 2, 2))), [4, 0])
+    with pytest.raises(ValueError, match="finite"):
+        forecast.moved(np.nan * forecast.means)
 
 
 @pytest.mark.parametrize("copied", COPIES)

@@ -131,6 +131,18 @@ def test_another_side_leads_round_a_notch(other_sides, arrives):
     assert (states[-1, 0] > 6) == arrives
 
 
+@pytest.mark.parametrize(("other_sides", "arrives"), [(True, True), (False, False)])
+def test_a_unicycle_takes_a_detour_round_two_posts_that_it_cannot_pass_between(
+    other_sides, arrives
+):
+    pair = Forecast(np.array([[2, 0.5], [2, -0.4]])[:, None].repeat(2, axis=1), radii=0.3)
+    robot = unicycle(0.1, ([0, -2], [1, 2]), radius=0.25)
+    safety = PredictiveFilter(robot, solver="daqp", other_sides=other_sides)
+    states, statuses = drive(safety, [0, 0, 0], steer, 150, pair)
+    assert promised(statuses)
+    assert (states[-1, 0] > 3.5) == arrives
+
+
 def test_a_stuck_car_looks_further_and_then_as_far_as_before():
     safety, state, lengths = PredictiveFilter(car(), "smooth", "daqp"), np.zeros(4), []
     for _ in range(250):
@@ -161,7 +173,7 @@ def test_a_nimble_robot_that_is_stuck_already_looks_far_enough(limit, looks_furt
 @pytest.mark.parametrize("solver", ["daqp", "clarabel", "ipopt"])
 def test_only_a_robot_that_is_slow_to_answer_keeps_room_for_later_surprises(solver):
     """Two posts are sure to stand now, but soon may be anywhere."""
-    spread = (0.02 + 0.2 * np.arange(-1, 15).clip(0))[None, :, None, None] ** 2 * np.eye(2)
+    spread = (0.02 + 0.25 * np.arange(-2, 14).clip(0))[None, :, None, None] ** 2 * np.eye(2)
     centres = np.array([[1.0, 1.3], [1.0, -1.3]])
     gate = Forecast(centres[:, None].repeat(16, axis=1), spread.repeat(2, axis=0), radii=0.4)
     base = PredictiveFilter(single_integrator(2, 0.1, (-0.5, 0.5)), solver=solver, margin=0.2)
