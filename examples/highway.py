@@ -44,7 +44,9 @@ class Road(gym.Wrapper):
     """Observes the car's state, rewards the metres driven, and puts the verdicts in `info`."""
 
     def __init__(self) -> None:
-        super().__init__(gym.make("highway_env:highway-fast-v0", config=CONFIG))
+        # Gymnasium's checker would warn about the observation, which is not used.
+        env = gym.make("highway_env:highway-fast-v0", config=CONFIG, disable_env_checker=True)
+        super().__init__(env)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (4,), np.float64)
         self.simulator: Any = self.unwrapped
 

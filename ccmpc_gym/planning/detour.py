@@ -12,7 +12,7 @@ import numpy as np
 from ccmpc_gym.batch import cheapest, repeated, update, where
 from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.planning.objective import Objective
-from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, rollout, with_spheres
+from ccmpc_gym.planning.problem import Motions, Problem, Solution, Trajectory, rollout
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.sides import along, to_the_right
 from ccmpc_gym.planning.warm_start import Detour, WarmStart
@@ -90,7 +90,7 @@ def _aimed_round(
     model = problem.model
     count = len(problem.states)
     routes = _routes(detour.way, model.layout.samples / model.steps)
-    clear = _is_clear(repeated(count, len(_ANGLES)).of(problem), routes).reshape(count, -1)
+    clear = _is_clear(problem, routes).reshape(count, -1)
     changes_side = detour.side[:, None] * _ANGLES < 0
     costs = np.where(clear, _SHORTFALLS + _CHANGE_OF_SIDE * changes_side, np.inf)
     sides = np.sign(_ANGLES[costs.argmin(axis=1)])
@@ -105,9 +105,8 @@ def _routes(ways: Array, times: Array) -> Array:
     right = to_the_right(ways)[:, None, None]
     aside = np.minimum(times, _SHARES[:, None])[..., None]
     angles = _ANGLES[:, None, None]
-    routes = (times[:, None] + aside * (np.cos(angles) - 1)) * ahead + aside * np.sin(
-        angles
-    ) * right
+    onward = times[:, None] + aside * (np.cos(angles) - 1)
+    routes = onward * ahead + aside * np.sin(angles) * right
     routes[:, 0] *= 1 - _MOST_LOST  # if that much is clear, no other route shows a way round
     return routes.reshape(-1, *routes.shape[2:])
 
@@ -122,18 +121,24 @@ def _along(problem: Problem, objective: Objective, routes: Array, cruise: Array)
 
 
 def _is_clear(problem: Problem, routes: Array) -> Mask:
-    """Return which robots (B,) could slide along their `routes` (B, N + 1, d)."""
+    """Return which of their `routes` (B R, N + 1, d) the robots could slide along."""
     model = problem.model
+    each_route = repeated(len(problem.states), len(_ANGLES))
     knot_numbers = np.arange(len(model.layout.steerable))  # with those of the stop
     before = routes.take(knot_numbers // 2, axis=1, mode="clip")
     after = routes.take((knot_numbers + 1) // 2, axis=1, mode="clip")
-    knots = problem.states[:, None].repeat(len(knot_numbers), axis=1)
-    knots[..., model.position] += (before + after) / 2
-    motions = with_spheres(problem, Motion(knots, np.zeros(knots.shape)))
-    motions.spheres.padding[:, 2:] += _ROOM * model.layout.length
+    offsets = (before + after) / 2
+    knots = each_route.of(problem.states)[:, None].repeat(len(knot_numbers), axis=1)
+    knots[..., model.position] += offsets
+    centres = each_route.of(model.layout.body.centres_at(problem.states))
+    centres = centres[:, None] + offsets[:, :, None]
+    room = np.zeros(centres.shape)
+    room[:, 2:] = _ROOM * model.layout.length
+    motions = Motions(Motion(knots, np.zeros(knots.shape)), Motion(centres, room))
+    robots = each_route.of(problem.robots)
     clear = np.ones(len(knots), bool)
     for constraint in problem.constraints:
         if not constraint.is_convex:
             outline = constraint.at_any_speed()
-            clear = outline.check(problem.robots, motions.read_by(outline), clear)
+            clear = outline.check(robots, motions.read_by(outline), clear)
     return clear

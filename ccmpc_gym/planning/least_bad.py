@@ -1,6 +1,6 @@
 """The plan to follow when none is safe: the constraints become soft, priced by their priorities."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -104,25 +104,36 @@ def _softened(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
 def _cheapest_from(
     problem: Problem, objective: Objective, starts: Array, bound_price: float
 ) -> Solution:
-    """Search from the cheapest of `starts` (B, C, N, m), and from the first.
+    """Search from the first of `starts` (B, C, N, m) and from the cheapest.
 
-    Iterations cannot see past a clamp, so that cheapest start may itself be the best. A shortcut
-    leaves out the first, except among walls: a start that goes straight through one can be cheap.
+    A shortcut leaves out the first, unless the plan then enters something solid: a start that goes
+    straight through a wall can be cheap.
     """
     model = problem.model
-    count = len(starts)
     slacks = tuple((one.priority, one.slack_count) for one in problem.constraints)
     prices = _prices(slacks, bound_price, model.settings.give_way, model.layout.length)
     best_start = _cheapest_of(problem, starts, prices).inputs[:, None]
-    searched = np.hstack([starts[:, :1], best_start])
-    if model.settings.shortcuts and not _only(problem, Priority.SOLID).constraints:
-        searched = best_start
-    each = searched.shape[1]
-    problems, guesses = candidates(problem, searched)
+    search = partial(_searched, prices=prices)
+    both = np.hstack([starts[:, :1], best_start])
+    if not model.settings.shortcuts:
+        return search(problem, objective, both)
+    solution = search(problem, objective, best_start)
+    enters = ~check(_only(problem, Priority.SOLID), solution.plans)
+    both[:, 1] = solution.plans.inputs
+    return update(enters, solution, search, problem, objective, both)
+
+
+def _searched(problem: Problem, objective: Objective, starts: Array, prices: Prices) -> Solution:
+    """Return the cheapest plan that a search from any of `starts` (B, C, N, m) finds.
+
+    Iterations cannot see past a clamp, so the last start may itself be the best.
+    """
+    count, each = starts.shape[:2]
+    problems, guesses = candidates(problem, starts)
     objectives = repeated(count, each).of(objective)
     plans, found = solve(problems, objectives, guesses, Search(prices=prices))
-    answers = plans.inputs.reshape(searched.shape)
-    best = _cheapest_of(problem, np.hstack([answers, best_start]), prices)
+    answers = plans.inputs.reshape(starts.shape)
+    best = _cheapest_of(problem, np.hstack([answers, starts[:, -1:]]), prices)
     answered = found.reshape(count, each).any(axis=1) | (problem.seconds_left() <= 0)
     return Solution(best, best.finite & answered)
 

@@ -78,21 +78,44 @@ def _curvature(
     """Return the scaled Gauss-Newton Hessians, and the factors that have scaled them."""
     model = problem.model
     weighted = cost.weighted_states
-    count = len(slopes)
-    roots = slopes[:, 2 : 2 * model.horizon + 1 : 2].take(weighted, axis=2)
-    roots *= np.sqrt(cost.state_weights.take(weighted, axis=1))[..., None]
-    roots = roots.reshape(count, model.horizon * len(weighted), blocks.size)
+    roots = np.empty((len(slopes), model.horizon * len(weighted), blocks.size))
+    _write_roots(slopes, cost.state_weights, weighted, roots)
     hessians = roots.swapaxes(1, 2) @ roots
-    diagonals = hessians.reshape(count, -1)[:, :: blocks.size + 1]
-    by_inputs = np.add.reduceat(weights, blocks.starts, axis=1)
-    diagonals += by_inputs.reshape(-1, blocks.size)
-
-    per_stage = diagonals.reshape(count, -1, len(model.rest)) / blocks.lengths[:, None] ** 2
-    dearest = per_stage.max(axis=1) * model.half_range**2  # (B, m) for half an input's range
+    dearest = np.zeros((len(slopes), len(model.rest)))
+    _add_input_weights(weights, blocks.variables, blocks.lengths, hessians, dearest)
+    dearest *= model.half_range**2  # for half an input's range
     scales = 1 / dearest.max(axis=1)
     if problem.shares is not None:  # one input may have thousands of times the effect of another
         scales = np.where(problem.shares.working.min(axis=1) < 1, 1 / dearest.min(axis=1), scales)
-    return scales[:, None, None] * hessians, scales
+    hessians *= scales[:, None, None]
+    return hessians, scales
+
+
+@compiled
+def _write_roots(slopes: Array, weights: Array, weighted: Integers, roots: Array) -> None:
+    """Fill in the `weighted` states' slopes at each stage's end, times their weights' roots."""
+    for plan, stage, row in np.ndindex(len(slopes), len(weights), len(weighted)):
+        state = weighted[row]
+        root = np.sqrt(weights[stage, state])
+        for v in range(slopes.shape[3]):
+            slope = slopes[plan, 2 * stage + 2, state, v]
+            roots[plan, stage * len(weighted) + row, v] = root * slope
+
+
+@compiled
+def _add_input_weights(
+    weights: Array, variables: Integers, lengths: Integers, hessians: Array, dearest: Array
+) -> None:
+    """Add R to the `hessians`, and raise `dearest` (B, m) to each input's curvature in a stage."""
+    inputs = variables.shape[1]
+    for plan in range(len(hessians)):
+        by_variable = np.zeros(hessians.shape[1])
+        for stage, k in np.ndindex(variables.shape):
+            by_variable[variables[stage, k]] += weights[plan % len(weights), stage, k]
+        for v in range(len(by_variable)):
+            block, k = divmod(v, inputs)
+            hessians[plan, v, v] += by_variable[v]
+            dearest[plan, k] = max(dearest[plan, k], hessians[plan, v, v] / lengths[block] ** 2)
 
 
 @compiled

@@ -18,7 +18,6 @@ from ccmpc_gym.robots.dynamics import Dynamics
 
 _ANGLES = np.radians([45, -45, 90, -90, 135, -135])  # from the way that is wanted
 _DAMPING = 1e-3  # of the least-squares fit
-_FITS = 3  # of a non-linear robot's inputs to a path
 _TINY = 1e-12
 
 
@@ -104,12 +103,11 @@ def along(
     model = problem.model
     targets = objective.state_targets.copy()
     targets[..., model.position] = problem.states[:, None, model.position] + offsets
-    for _ in range(1 if model.dynamics.linear else _FITS):
-        plans = rollout(problem, inputs)
-        misses = (targets - plans.states)[:, 1:, model.position].reshape(len(offsets), 1, -1)
-        changes = misses @ path_fit(problem, plans, held).gains
-        inputs = model.full.clip(inputs + changes.reshape(inputs.shape))
-    return Objective(objective.cost, targets, inputs)
+    plans = rollout(problem, inputs)
+    misses = (targets - plans.states)[:, 1:, model.position].reshape(len(offsets), 1, -1)
+    changes = misses @ path_fit(problem, plans, held).gains
+    fitted = model.full.clip(inputs + changes.reshape(inputs.shape))
+    return Objective(objective.cost, targets, fitted)
 
 
 def to_the_right(ways: Array) -> Array:

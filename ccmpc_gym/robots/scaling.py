@@ -13,7 +13,8 @@ import numpy as np
 
 from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.robots.agility import typical_length
-from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.dynamics import Dynamics, rest_state
+from ccmpc_gym.robots.response import stops_at_once
 
 _TRIAL_SECONDS = 0.8  # for which an input is held
 _TRIAL_STAGES = 4  # at most
@@ -122,3 +123,18 @@ class Scaling:
         plans = inputs[:, None].repeat(self._stages, axis=1)
         motion, _ = self._predictor.predict(state[None].repeat(len(plans), axis=0), plans)
         return motion.knots[:, -1, list(self._dynamics.position_indices)]
+
+
+def scaling_for(dynamics: Dynamics, held: Mask) -> Scaling | None:
+    """Return the robot's `Scaling`, or None if its shares are always 1.
+
+    That holds for a linear robot, and for one that takes velocities and is mild at its top speeds.
+    """
+    if dynamics.linear:
+        return None
+    scaling = Scaling(dynamics, held)
+    if stops_at_once(dynamics):
+        top_speeds = np.array([dynamics.input_low, dynamics.input_high])
+        if scaling.shares(np.tile(rest_state(dynamics), (2, 1)), top_speeds) is None:
+            return None
+    return scaling

@@ -72,9 +72,8 @@ class People:
         count = len(self.ids)
         to_goals = self.goals - self.positions
         distances = lengths_of(to_goals)[:, None]
-        preferred = (
-            _PREFERRED_SPEED * to_goals / np.maximum(distances, 1)
-        )  # slower in the last metre
+        # They slow down in the last metre.
+        preferred = _PREFERRED_SPEED * to_goals / np.maximum(distances, 1)
 
         simulator = self._new_simulator()
         for person, velocity in enumerate(preferred.tolist()):

@@ -188,7 +188,7 @@ class Identification:
     def _with_best_delay(
         self, responses: list[Response], delays: Integers | None = None
     ) -> _Candidate:
-        """Return the best of these responses, with that of the `delays`, or of all, that suits it."""
+        """Return the best of these responses with its best delay, of all or of the `delays`."""
         delays = self._delays if delays is None else delays
         sequences = np.array([self._sequence(response) for response in responses])
         misses = self._replays.misses(sequences, delays).clip(min=_EXACT * self._declared_miss)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ccmpc_gym.batch import update
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Mask
 from ccmpc_gym.filtering.strategies.attempts import braking_after_the_action, by_the_nearest
 from ccmpc_gym.filtering.strategies.guessing import PlanGuesser
 from ccmpc_gym.filtering.strategies.intent import Intent, near_the_plans
@@ -12,7 +12,7 @@ from ccmpc_gym.filtering.strategies.strategy import Proposal
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, rollout
 from ccmpc_gym.planning.warm_start import WarmStart
-from ccmpc_gym.robots.scaling import Scaling
+from ccmpc_gym.robots.scaling import scaling_for
 
 _CHOICE_SECONDS = 0.45  # of passes, after which the side that was chosen is forgotten
 
@@ -26,15 +26,16 @@ class RobustStrategy(PaperStrategy):
         self.guesser = PlanGuesser(self.model)
         self.costs.append(self.guesser.cost)
         self.offers.held = self.guesser.held
-        scales = self.model.settings.scale_inputs and not dynamics.linear
-        self._scaling = Scaling(dynamics, self.guesser.held) if scales else None
+        self._scaling = None
+        if self.model.settings.scale_inputs:
+            self._scaling = scaling_for(dynamics, self.guesser.held)
 
     def continuation(
         self, problem: Problem, intent: Intent, unsafe: Trajectory, warm: WarmStart
     ) -> Solution:
         """Try more starts before a first correction, since the search is local."""
         solution = super().continuation(problem, intent, unsafe, warm)
-        hopeful = unsafe.finite & ~(warm.safe & warm.changed)
+        hopeful = unsafe.finite & ~(warm.safe & self._has_corrected_lately(warm))
         solution = solution.or_else(braking_after_the_action, problem, unsafe, only=hopeful)
         return solution.or_else(by_the_nearest, problem, intent, unsafe, only=hopeful)
 
@@ -45,8 +46,8 @@ class RobustStrategy(PaperStrategy):
         if intent.plans is not None:
             return super().aim(problem, intent, unsafe, warm)
         objective = near_the_plans(problem, self.guess(problem, intent.action), self.guesser.cost)
-        recent = warm.step - warm.corrected_at <= 1 + _CHOICE_SECONDS / self.model.step_seconds
-        return objective, update(recent, unsafe, rollout, problem, warm.correction)
+        is_recent = self._has_corrected_lately(warm)
+        return objective, update(is_recent, unsafe, rollout, problem, warm.correction)
 
     def guess(self, problem: Problem, action: Array) -> Array:
         return self.guesser.guess(problem.states, action)
@@ -55,6 +56,9 @@ class RobustStrategy(PaperStrategy):
         if self._scaling is None:
             return problem
         return problem._replace(shares=self._scaling.shares(problem.states, intent.action))
+
+    def _has_corrected_lately(self, warm: WarmStart) -> Mask:
+        return warm.step - warm.corrected_at <= 1 + _CHOICE_SECONDS / self.model.step_seconds
 
 
 class SmoothStrategy(RobustStrategy):

@@ -108,14 +108,15 @@ def _afresh(qp: QP, seconds: float) -> Array | None:
     matrix = qp.matrix
     slacks = 0
     if qp.prices:
-        slacks = len(qp.prices.linear)
-        hessian = np.diag(np.concatenate([gradient, qp.prices.quadratic]))
+        (soft,) = (qp.slack_indices != NO_SLACK).nonzero()
+        used, columns = np.unique(qp.slack_indices[soft], return_inverse=True)
+        slacks = len(used)
+        hessian = np.diag(np.concatenate([gradient, qp.prices.quadratic[used]]))
         hessian[:size, :size] = qp.hessian
-        gradient = np.concatenate([gradient, qp.prices.linear])
+        gradient = np.concatenate([gradient, qp.prices.linear[used]])
         matrix = np.zeros((len(matrix), size + slacks))
         matrix[:, :size] = qp.matrix
-        (soft,) = (qp.slack_indices != NO_SLACK).nonzero()
-        matrix[soft, size + qp.slack_indices[soft]] = 1.0
+        matrix[soft, size + columns] = 1.0
     units = hessian.diagonal() ** -0.5
     input_units = units[:size]
     lower = np.concatenate([qp.lower / input_units, np.zeros(slacks), qp.bounds])
