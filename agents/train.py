@@ -53,7 +53,7 @@ HYPERPARAMETERS: dict[str, dict[str, Any]] = {
 
 
 def make_env(
-    preset: str, penalty: float, noise_var: float, task: str = "orbits", margin: float = 0.0
+    preset: str, penalty: float, noise_var: float, task: str = "orbits", margin: float | None = None
 ) -> gym.Env:
     """Return one environment behind the filter. Put your own environment here.
 
@@ -62,7 +62,7 @@ def make_env(
         penalty: the weight of the squared correction, which is taken off the reward.
         noise_var: the variance of the obstacles' velocity noise in the orbits, in (m/s)^2.
         task: "orbits" or "crowd".
-        margin: the metres that the filter keeps from obstacles.
+        margin: the metres that the filter keeps from obstacles, or None for its default.
     """
     if task == "crowd":
         env = gym.make("ccmpc_gym:CrowdCrossing-v0")
@@ -70,7 +70,12 @@ def make_env(
         env = gym.make("ccmpc_gym:MovingObstacles-v0", noise_var=noise_var)
     if preset == "none":
         return env
-    return InterventionPenalty(SafetyFilter(env, preset, solver="daqp", margin=margin), penalty)
+    return InterventionPenalty(SafetyFilter(env, preset, **filter_settings(margin)), penalty)
+
+
+def filter_settings(margin: float | None) -> dict[str, Any]:
+    """Return the keywords of the filter."""
+    return {"solver": "daqp"} if margin is None else {"solver": "daqp", "margin": margin}
 
 
 def env_factory(options: argparse.Namespace) -> Callable[[], gym.Env]:
@@ -95,7 +100,7 @@ def make_envs(options: argparse.Namespace) -> VecEnv:
     envs = gym.make_vec("MovingObstacles-v0", options.envs, noise_var=options.noise_var)
     if options.filter == "none":
         return VecMonitor(NativeVecEnv(envs))
-    envs = VectorSafetyFilter(envs, options.filter, solver="daqp", margin=options.margin)
+    envs = VectorSafetyFilter(envs, options.filter, **filter_settings(options.margin))
     return VecMonitor(NativeVecEnv(envs, options.penalty))
 
 
@@ -162,7 +167,7 @@ def record_settings(folder: Path, options: argparse.Namespace) -> None:
     # Older runs did not record these two, so their defaults are left out and those still match.
     if options.task != "orbits":
         settings["task"] = options.task
-    if options.margin != 0.0:
+    if options.margin:
         settings["margin"] = options.margin
 
     path = folder / "settings.json"
@@ -218,7 +223,7 @@ def parse_options() -> argparse.Namespace:
     add("--task", choices=["orbits", "crowd"], default="orbits")
     add("--algo", choices=ALGORITHMS, default="ppo")
     add("--filter", default="robust", help="a preset, or none")
-    add("--margin", type=float, default=0.0, help="metres that the filter keeps from obstacles")
+    add("--margin", type=float, help="metres to keep from obstacles, in place of the default")
     add("--penalty", type=float, default=0.1, help="the weight of the squared correction")
     add("--noise-var", type=float, default=0.1, help="of the orbits")
     add("--seeds", type=int, nargs="+", default=[0], help="one run for each")

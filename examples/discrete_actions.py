@@ -38,7 +38,7 @@ def train(algorithm: Any, steps: int, seed: int) -> Any:
     """Return a model of one of the `ALGORITHMS`, trained through the filter for so many `steps`."""
     bare = gym.make_vec("MovingObstacles-v0", num_envs=8)
     filtered = VectorSafetyFilter(bare, solver="daqp", actions=PUSHES)  # its actions are Discrete
-    env = VecMonitor(NativeVecEnv(filtered))
+    env = VecMonitor(NativeVecEnv(filtered), info_keywords=("episode_relaxed",))
     hyperparameters = ALGORITHMS[algorithm]
     model = algorithm("MlpPolicy", env, gamma=0.95, seed=seed, device="cpu", **hyperparameters)
     return model.learn(steps, callback=SafetyCallback())
@@ -53,9 +53,13 @@ def main() -> None:
     torch.set_num_threads(1)  # more only slows networks this small
     for algorithm in ALGORITHMS:
         model = train(algorithm, options.steps, options.seed)
-        returns = [episode["r"] for episode in model.ep_info_buffer]
-        mean_return = np.mean(returns) if returns else np.nan
-        print(f"{algorithm.__name__}: {model.safety_totals}, last mean return {mean_return:.0f}")
+        latest = model.ep_info_buffer  # up to 100 episodes
+        mean_return = np.mean([episode["r"] for episode in latest] or [np.nan])
+        relaxed = np.mean([one["episode_relaxed"] / one["l"] for one in latest] or [np.nan])
+        print(
+            f"{algorithm.__name__}: {model.safety_totals}, last mean return {mean_return:.0f}, "
+            f"with {relaxed:.2%} of steps relaxed"
+        )
 
 
 if __name__ == "__main__":

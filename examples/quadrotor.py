@@ -206,6 +206,7 @@ def main() -> None:
         print(
             f"{case.command}, {case.delay} late; {case.model} {case.settings or ''}: "
             f"{report.collisions}/{report.episodes} crash, "
+            f"{report.relaxed_rate:.1%} of steps are relaxed, "
             f"{report.success_rate:.0%} get through in twice the free flight's "
             f"{free_steps * DT:.1f} s; model error {report.model_error or 0:.2f} m"
         )

@@ -63,8 +63,8 @@ def steering(shell: Shell) -> str:
     shared = "--seed 1 --episodes 1000"
     rows = _evaluate(shell, f"{shared} --filter robust smooth --policy follow --noise-var 0.1 0.6")
     rows += _evaluate(shell, f"{shared} --filter smooth --policy chase random --noise-var 0.6")
-    outcomes = "Collisions", "Exits", TRACKING_RMS, "Steps changed", "Action change"
-    return table(rows, "Policy", "Filter", "Noise", *outcomes)
+    outcomes = "Collisions", "Steps relaxed", "Exits", TRACKING_RMS, "Steps changed"
+    return table(rows, "Policy", "Filter", "Noise", *outcomes, "Action change")
 
 
 def short_steps(shell: Shell) -> str:
@@ -83,7 +83,7 @@ def wrong_model(shell: Shell) -> str:
     variants += [f"--env {delay} --set {delay}" for delay in ("delay=1", "delay=2")]
     shared = "--seed 1 --episodes 100 --policy follow --filter robust"
     rows = _evaluate_variants(shell, shared, variants)
-    return table(rows, "Options", "Collisions", MODEL_ERROR, TRACKING_RMS)
+    return table(rows, "Options", "Collisions", "Steps relaxed", MODEL_ERROR, TRACKING_RMS)
 
 
 def crowd(shell: Shell) -> str:

@@ -12,7 +12,7 @@ from scripts.page.columns import TRACKING_RMS, table
 from scripts.page.shell import Shell
 from scripts.tables import markdown
 
-_TRACKING_COLUMNS = TRACKING_RMS, "Steps changed", "Action change"
+_TRACKING_COLUMNS = "Steps relaxed", TRACKING_RMS, "Steps changed", "Action change"
 _LOGGED = {  # each column's heading, and its key in the training log
     "Steps": "time/total_timesteps",
     "Collisions": "safety/collisions",
@@ -32,7 +32,9 @@ def training(shell: Shell) -> str:
         "--output docs/images/curves.png"
     )
     seed_folders = [folder for run in runs for folder in sorted((ROOT / run).glob("seed-*"))]
-    while_training = markdown(["Run", *_LOGGED], map(_training_totals, seed_folders))
+    while_training = markdown(
+        ["Run", *_LOGGED, "Steps relaxed"], map(_training_totals, seed_folders)
+    )
 
     models = " ".join(f"runs/ppo/seed-{seed}/model.zip" for seed in range(3))
     rows = shell.report(
@@ -44,9 +46,14 @@ def training(shell: Shell) -> str:
 
 
 def _training_totals(seed_folder: Path) -> list[str]:
-    last = history(seed_folder).ffill().iloc[-1]
+    log = history(seed_folder)
+    last = log.ffill().iloc[-1]
     figures = [f"{last[key]:,.0f}" for key in _LOGGED.values()]
-    return [f"`{seed_folder.relative_to(ROOT)}`", *figures]
+    return [
+        f"`{seed_folder.relative_to(ROOT)}`",
+        *figures,
+        f"{log['safety/relaxed_rate'].mean():.2%}",
+    ]
 
 
 def penalty(shell: Shell) -> str:

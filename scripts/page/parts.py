@@ -92,7 +92,8 @@ PARTS: dict[str, Part] = {
     "stress-mpc": partial(rare.stress, "--policy mpc --filter paper robust"),
     "stress-chase": partial(
         rare.stress,
-        "--policy chase --noise-var 0.6 --filter paper robust smooth --plot docs/images/levels.png",
+        "--policy chase --noise-var 0.6 --filter paper robust smooth",
+        plot="--plot docs/images/levels.png",
     ),
     "stress-crowd": partial(
         rare.stress, "--seed 51 --task crowd --set margin=0.2 --filter paper robust smooth"

@@ -6,20 +6,26 @@ from scripts.page.shell import Row, Shell
 from scripts.tables import markdown
 
 
-def stress(options: str, shell: Shell) -> str:
-    """Run `ccmpc-gym stress` with these options, and return a row for each filter."""
+def stress(options: str, shell: Shell, plot: str = "") -> str:
+    """Run `ccmpc-gym stress` with these options, and return a row for each filter.
+
+    Its report has no share of relaxed steps, so that comes from plain episodes.
+    """
+    estimates = shell.report(f"ccmpc-gym stress {options} {plot}".strip())
+    counts = shell.report(f"ccmpc-gym evaluate {options} --episodes 200")
     rows = [
         [
             f"`{row['filter']}`",
             _estimate(row),
+            f"{count['relaxed_rate']:.2%}",
             row["found"],
             f"{row['counted_collisions']} in {row['counted_episodes']:,}",
             f"{row['bound']:.1e}",
         ]
-        for row in shell.report(f"ccmpc-gym stress {options}")
+        for row, count in zip(estimates, counts, strict=True)
     ]
-    header = ["Filter", "Estimate (95% interval)", "Found", "Counted", "The count's bound"]
-    return markdown(header, rows)
+    header = ["Filter", "Estimate (95% interval)", "Steps relaxed", "Found", "Counted"]
+    return markdown([*header, "The count's bound"], rows)
 
 
 def _estimate(row: Row) -> str:

@@ -29,6 +29,7 @@ class _Episode(NamedTuple):
     squared_errors: list[float]  # from the reference, in m^2
     action_changes: Array
     failed: bool
+    relaxed_steps: int | None  # None for a filter that gives no status
 
 
 def _play(actor: Any, env: Any, seed: int) -> _Episode:
@@ -45,6 +46,7 @@ def _play(actor: Any, env: Any, seed: int) -> _Episode:
         squared_errors=[info["tracking_error"] ** 2 for info in infos],
         action_changes=np.linalg.norm(changes, axis=1),
         failed=infos[-1]["collision"] or infos[-1]["out_of_bounds"],
+        relaxed_steps=infos[-1].get("episode_relaxed"),
     )
 
 
@@ -80,12 +82,21 @@ def compare_filters(policy: str, filters: dict[str, Wrapper], episodes: int) -> 
                 *summary(microseconds, ",.0f"),
                 f"{means[0] / means[-1]:.3g}",
                 sum(episode.failed for episode in timed),
+                _relaxed_share(timed),
                 f"{squared_errors.mean() ** 0.5:.2f}",
                 f"{action_changes.mean():.2f}",
             ]
         )
     header = [f"`{policy}`, {episodes} episodes", "Mean, us", "Median", "p99", "First row / this"]
-    return markdown([*header, "Collisions or exits", "Tracking RMS, m", "Action change"], rows)
+    header += ["Collisions or exits", "Steps relaxed", "Tracking RMS, m", "Action change"]
+    return markdown(header, rows)
+
+
+def _relaxed_share(episodes: list[_Episode]) -> str:
+    if episodes[0].relaxed_steps is None:
+        return ""
+    steps = sum(len(episode.microseconds) for episode in episodes)
+    return f"{sum(episode.relaxed_steps or 0 for episode in episodes) / steps:.2%}"
 
 
 def ipopt(effort: float) -> str:

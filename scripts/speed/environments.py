@@ -26,10 +26,8 @@ def environments(effort: float) -> str:
         _write_walkers(path)
         walkers = {"tracks": path, "fps": 10, "columns": "frame,id,x,y"}
         cases = {
-            "MovingObstacles-v0": Case("follow", "robust", overrides={"margin": 0.0}),
-            "RecordedObstacles-v0": Case(
-                "straight", "robust", env_keywords=walkers, overrides={"margin": 0.0}, task="tracks"
-            ),
+            "MovingObstacles-v0": Case("follow", "robust"),
+            "RecordedObstacles-v0": Case("straight", "robust", env_keywords=walkers, task="tracks"),
             "CrowdCrossing-v0": Case("straight", "robust", overrides={"margin": 0.2}, task="crowd"),
         }
         rows = [

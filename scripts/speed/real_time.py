@@ -20,7 +20,7 @@ def time_limit(effort: float) -> str:
         _crowd_row("clarabel", limit=0.02, episodes=math.ceil(500 * effort)),
     ]
     header = ["Solver", "`time_limit`", "Crossings", "Mean step, ms", "p99.9", "Slowest"]
-    return markdown([*header, "Under 30 ms", "Arrive", "Collisions"], rows)
+    return markdown([*header, "Under 30 ms", "Arrive", "Collisions", "Steps relaxed"], rows)
 
 
 def _crowd_row(solver: str, limit: float | None, episodes: int) -> list[Any]:
@@ -40,6 +40,7 @@ def _crowd_row(solver: str, limit: float | None, episodes: int) -> list[Any]:
         f"{(milliseconds < 30).mean():.2%}",
         f"{report.success_rate or 0:.1%}",
         report.collisions,
+        f"{report.relaxed_rate:.1%}",
     ]
 
 

@@ -3,6 +3,7 @@
 python -m scripts.trials.posts --episodes 200 --seed 1
 """
 
+import itertools
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from scipy.spatial.distance import pdist
 
 from ccmpc_gym import Forecast, SafetyFilter, evaluate, unicycle
 from ccmpc_gym.checks import Array
+from scripts.tables import markdown
 from scripts.trials.common import make_parser, off_course
 
 DT = 0.1  # seconds
@@ -94,13 +96,15 @@ def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--episodes", type=int, default=20, help="for each scene and preset")
     options = parser.parse_args()
-    for name, scene in SCENES.items():
-        for preset in ("robust", "smooth"):
-            make = partial(make_env, scene, preset)
-            report = evaluate(drive_to_goal, make, options.episodes, options.seed, options.jobs)
-            print(f"{name:29} {preset} {report.success_rate or 0:.1%} arrive, {report}")
-            if report.interrupted:
-                return
+    rows = []
+    for (name, scene), preset in itertools.product(SCENES.items(), ("robust", "smooth")):
+        make = partial(make_env, scene, preset)
+        report = evaluate(drive_to_goal, make, options.episodes, options.seed, options.jobs)
+        if report.interrupted:
+            break
+        arrive = f"{report.success_rate or 0:.1%}"
+        rows.append([name, f"`{preset}`", arrive, report.collisions, f"{report.relaxed_rate:.2%}"])
+    print(markdown(["Field", "Filter", "Arrive", "Collisions", "Steps relaxed"], rows))
 
 
 if __name__ == "__main__":

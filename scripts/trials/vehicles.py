@@ -15,7 +15,7 @@ from numpy.random import Generator
 from ccmpc_gym import PredictiveFilter, Tracker, Walls, unicycle
 from ccmpc_gym.checks import Array
 from scripts.tables import markdown
-from scripts.trials.common import make_parser, off_course
+from scripts.trials.common import UNPROMISED, make_parser, off_course
 
 DT = 0.1  # seconds
 
@@ -23,6 +23,21 @@ DT = 0.1  # seconds
 class Verdict(NamedTuple):
     failed: bool
     figure: float  # the one that the situation names
+
+
+class Tally:
+    """Counts a trial's steps, and those of them that carry no promise."""
+
+    def __init__(self) -> None:
+        self.steps = 0
+        self.unpromised = 0
+
+    def step(self, safety: PredictiveFilter, *arguments: Any, **keywords: Any) -> Array:
+        """Make a step of the filter, and return its input."""
+        result = safety.step(*arguments, **keywords)
+        self.steps += 1
+        self.unpromised += result.status in UNPROMISED
+        return result.input
 
 
 class _Room:
@@ -53,31 +68,33 @@ def _toward(state: Array, goal: complex, robot: Any) -> Array:
     return np.clip([np.inf, 2 * angle], robot.input_low, robot.input_high)
 
 
-def _ram(safety: PredictiveFilter, goal: complex, rates: Array, seconds: float) -> list[Array]:
+def _ram(
+    safety: PredictiveFilter, tally: Tally, goal: complex, rates: Array, seconds: float
+) -> list[Array]:
     """Return the states of a robot that heads for `goal`, and whose inputs change at `rates`."""
     robot = safety.dynamics
     states = [np.zeros(3)]
     reached = robot.rest_input
     for _ in range(round(seconds / DT)):
-        command = safety.step(states[-1], None, _toward(states[-1], goal, robot)).input
+        command = tally.step(safety, states[-1], None, _toward(states[-1], goal, robot))
         reached = reached + np.clip(command - reached, -DT * rates, DT * rates)
         states.append(robot.step(states[-1], reached))
     return states
 
 
-def limited_rate(generator: Generator, told: bool) -> Verdict:
+def limited_rate(generator: Generator, tally: Tally, told: bool) -> Verdict:
     """A rover with limited accelerations rams a wall. The filter may not be `told` of them."""
     speed = generator.uniform(0.5, 2)
     rates = generator.uniform([0.3, 1], [2.5, 5])
     room = _Room(generator, inner_radius=generator.uniform(4, 12))
     robot = _rover(speed, max_input_rate=rates if told else None)
-    margin = 0 if told else 0.2
-    safety = PredictiveFilter(robot, solver="daqp", constraints=[room.walls], margin=margin)
+    settings: dict[str, Any] = {} if told else {"margin": 0.2}
+    safety = PredictiveFilter(robot, solver="daqp", constraints=[room.walls], **settings)
     beyond_a_wall = 9 * (room.corners[0] + room.corners[1])
-    return room.judge(robot, _ram(safety, beyond_a_wall, rates, seconds=40))
+    return room.judge(robot, _ram(safety, tally, beyond_a_wall, rates, seconds=40))
 
 
-def aeroplane(generator: Generator) -> Verdict:
+def aeroplane(generator: Generator, tally: Tally) -> Verdict:
     """A unicycle that cannot stop flies at the middle of a fence, or at a corner."""
     speed = generator.uniform(10, 40)
     turn_rate = generator.uniform(0.15, 0.8)
@@ -86,11 +103,11 @@ def aeroplane(generator: Generator) -> Verdict:
     safety = PredictiveFilter(robot, solver="daqp", constraints=[room.walls])
     at_the_middle = generator.integers(2) == 1
     aim = room.corners[0] + room.corners[1] if at_the_middle else room.corners[0]
-    states = _ram(safety, 9 * aim, rates=np.full(2, np.inf), seconds=25 / turn_rate)
+    states = _ram(safety, tally, 9 * aim, rates=np.full(2, np.inf), seconds=25 / turn_rate)
     return room.judge(robot, states)
 
 
-def false_point(generator: Generator) -> Verdict:
+def false_point(generator: Generator, tally: Tally) -> Verdict:
     """A rover is parked in a small room, and its lidar sees its own mast."""
     robot = _rover(generator.uniform(0.3, 1.5))
     room = _Room(generator, inner_radius=generator.uniform(0.3, 1))
@@ -101,12 +118,12 @@ def false_point(generator: Generator) -> Verdict:
     for _ in range(60):
         offset = mast * np.exp(1j * state[2])
         seen = Walls.from_points([state[:2] + np.array([offset.real, offset.imag])])
-        state = robot.step(state, safety.step(state, None, [0, 0], constraints=[seen]).input)
+        state = robot.step(state, tally.step(safety, state, None, [0, 0], constraints=[seen]))
         states.append(state)
     return room.judge(robot, states)
 
 
-def scaled(generator: Generator) -> Verdict:
+def scaled(generator: Generator, tally: Tally) -> Verdict:
     """A rover passes a tracked post twice: as it is, and with every length scaled."""
     speed = generator.uniform(0.4, 1.5)
     post = [2.5, generator.uniform(-0.2, 0.2)]
@@ -122,8 +139,8 @@ def scaled(generator: Generator) -> Verdict:
         for _ in range(round(80 / speed)):
             tracker.update([scale * sensor.normal(post, noise)])
             proposed = _toward(states[-1], 20 * scale, robot)
-            result = safety.step(states[-1], tracker.forecast(safety.steps_ahead), proposed)
-            states.append(robot.step(states[-1], result.input))
+            command = tally.step(safety, states[-1], tracker.forecast(safety.steps_ahead), proposed)
+            states.append(robot.step(states[-1], command))
         return np.array(states)[:, :2] / scale
 
     plain_path = unscaled_path(1)
@@ -132,21 +149,21 @@ def scaled(generator: Generator) -> Verdict:
     return Verdict(stalled, np.linalg.norm(scaled_path - plain_path, axis=1).max())
 
 
-def nose_at_a_wall(generator: Generator) -> Verdict:
+def nose_at_a_wall(generator: Generator, tally: Tally) -> Verdict:
     """A rover that cannot reverse starts facing a wall that it nearly touches."""
     robot = _rover(generator.uniform(0.3, 1), reverse_share=0)
     safety = PredictiveFilter(robot, solver="daqp", constraints=[Walls([[(-9, -0.2), (9, -0.2)]])])
     gap = 10 ** generator.uniform(-5, -2)
     state = np.array([0, gap, -generator.uniform(0, np.pi)])
     for step in range(200):
-        result = safety.step(state, None, _toward(state, -5 + 0.5j, robot))
-        state = robot.step(state, result.input)
+        command = tally.step(safety, state, None, _toward(state, -5 + 0.5j, robot))
+        state = robot.step(state, command)
         if state[0] < -0.5:
             return Verdict(failed=False, figure=DT * step)
     return Verdict(failed=True, figure=np.inf)
 
 
-def taken_over(generator: Generator, told: bool) -> Verdict:
+def taken_over(generator: Generator, tally: Tally, told: bool) -> Verdict:
     """A person drives for 2 s in a corridor. The filter may not be `told` what they sent."""
     robot = _rover(1)
     half_width = generator.uniform(0.3, 0.8)
@@ -158,8 +175,8 @@ def taken_over(generator: Generator, told: bool) -> Verdict:
     most_degrees = 0.0
     for step in range(140):
         proposed = [1, np.clip(-state[1] - 2 * state[2], -2, 2)]
-        result = safety.step(state, None, proposed, applied=sent if told else None)
-        sent = persons_input if 20 <= step < 40 else result.input
+        command = tally.step(safety, state, None, proposed, applied=sent if told else None)
+        sent = persons_input if 20 <= step < 40 else command
         state = robot.step(state, sent)
         most_degrees = max(most_degrees, abs(np.degrees(state[2])))
     return Verdict(most_degrees > 30, state[0])
@@ -169,7 +186,7 @@ class Situation(NamedTuple):
     """One row of the table."""
 
     name: str
-    trial: Callable[[Generator], Verdict]
+    trial: Callable[[Generator, Tally], Verdict]
     failure: str = "Hits"
     figure: str = "Least gap, m"
 
@@ -206,9 +223,10 @@ SITUATIONS = [
 ]
 
 
-def _run_quietly(situation: Situation, seed: list[int]) -> Verdict:
+def _run_quietly(situation: Situation, seed: list[int]) -> tuple[Verdict, Tally]:
+    tally = Tally()
     with warnings.catch_warnings(action="ignore"):
-        return situation.trial(np.random.default_rng(seed))
+        return situation.trial(np.random.default_rng(seed), tally), tally
 
 
 def main() -> None:
@@ -218,12 +236,16 @@ def main() -> None:
     seeds = [[options.seed, trial] for trial in range(options.trials)]
     rows = []
     for situation in SITUATIONS:
-        verdicts = Parallel(options.jobs)(delayed(_run_quietly)(situation, seed) for seed in seeds)
+        results = Parallel(options.jobs)(delayed(_run_quietly)(situation, seed) for seed in seeds)
+        verdicts, tallies = zip(*results, strict=True)
+        unpromised = sum(one.unpromised for one in tallies) / sum(one.steps for one in tallies)
         failures = sum(verdict.failed for verdict in verdicts)
         quantiles = np.quantile([verdict.figure for verdict in verdicts], [0, 0.5, 1])
         spread = [f"{quantile:.3g}" for quantile in quantiles]
-        rows.append([situation.name, f"{situation.failure}: {failures}", situation.figure, *spread])
-    print(markdown(["Situation", "Failures", "Figure", "Least", "Median", "Most"], rows))
+        outcomes = f"{situation.failure}: {failures}", f"{unpromised:.1%}"
+        rows.append([situation.name, *outcomes, situation.figure, *spread])
+    header = ["Situation", "Failures", "Unpromised steps", "Figure", "Least", "Median", "Most"]
+    print(markdown(header, rows))
 
 
 if __name__ == "__main__":
