@@ -13,12 +13,15 @@ from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.constraints.chance.ellipsoids import Drift
 
-_PLAY = 0.9  # of the room that it has is kept, so that it can still steer
+# An allowance grows into all of the room but some play. Without that, each state that noise has put
+# further off would raise it, and the next would make the robot back away.
+_PLAY = 0.25  # of the model's error
+_PLAY_SHARES = 0.1, 0.5  # the least and the most of the room that this may be
 _SUDDEN = 0.5  # of the robot's length; if it loses more room in a step, something has appeared
 
 
 class Kind(IntEnum):
-    """Names the things that share an allowance. A narrow corridor cuts none but its own."""
+    """Names the things that share an allowance. Lack of room from one kind cuts no other's."""
 
     FIXED = 0  # walls, barriers and state bounds
     OBSTACLES = 1
@@ -39,7 +42,8 @@ class Allowances:
 
     def __init__(self, count: int, length: float) -> None:
         self._sudden = _SUDDEN * length
-        self._metres, self._rooms = np.zeros((2, len(Kind), count))
+        self._metres = np.zeros((len(Kind), count, 2))  # at the start of a plan, and at its end
+        self._rooms = np.zeros((len(Kind), count))
         self._drifting: list[int] = []
 
     def keep_only(self, drifting: list[int]) -> None:
@@ -54,10 +58,14 @@ class Allowances:
 
     def kept(self, kind: Kind, robots: Subset) -> Array:
         """Return the metres (B,) that these robots kept at their last step."""
-        return self._metres[kind, robots.indices]
+        return self._metres[kind, robots.indices, 0]
+
+    def last_rooms(self, kind: Kind, robots: Subset) -> Array:
+        """Return the most metres (B,) that these robots could have kept at their last step."""
+        return self._rooms[kind, robots.indices]
 
     def fit(
-        self, kind: Kind, robots: Subset, drift: Array, rooms: Array, is_lost: Mask | None = None
+        self, kind: Kind, robots: Subset, drift: Array, rooms: Array, forfeits: Mask | None = None
     ) -> Array:
         """Return the `drift` (B, N + 1), cut to what these robots may keep, and remember that.
 
@@ -65,16 +73,21 @@ class Allowances:
 
         Args:
             rooms: (B,) the most metres that each could keep where it stands.
-            is_lost: (B,) who has less room because its surroundings have changed, and so gives up
+            forfeits: (B,) who has less room because its surroundings have changed, and so gives up
                 what it has kept. By default, those are the robots that have suddenly lost room.
         """
         indices = robots.indices
         rooms = rooms.clip(min=0)
-        if is_lost is None:
-            is_lost = rooms < self._rooms[kind, indices] - self._sudden
-        kept = np.where(is_lost, 0.0, self._metres[kind, indices])
-        most = np.maximum(kept, _PLAY * rooms)[:, None]
-        allowed = np.where(most < drift[:, -1:], most, drift)
-        self._metres[kind, indices] = allowed[:, 0]
+        if forfeits is None:
+            forfeits = rooms < self._rooms[kind, indices] - self._sudden
+        kept = np.where(forfeits[:, None], 0.0, self._metres[kind, indices])
+        least_play, most_play = _PLAY_SHARES
+        offered = (rooms - _PLAY * drift[:, 0]).clip(
+            (1 - most_play) * rooms, (1 - least_play) * rooms
+        )
+        most_now, most_later = np.hsplit(np.maximum(kept, offered[:, None]), 2)
+        is_soon = drift == drift[:, :1]
+        allowed = np.minimum(drift, np.where(is_soon, most_now, most_later))
+        self._metres[kind, indices] = allowed[:, [0, -1]]
         self._rooms[kind, indices] = rooms
         return allowed

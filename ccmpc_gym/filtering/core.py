@@ -179,6 +179,7 @@ class FilterCore:
         estimate = self.adaptation.update(situation.states, situation.in_episode)
         self._allowances.keep_only(self.adaptation.monitor.drifting())
         for robot in estimate.identified:
+            self._allowances.reset(np.array([robot]))  # its room was judged by the wrong model
             actuator = self.adaptation.actuation.actuator_of(robot)
             self.look_ahead.change_actuator(robot, actuator, self.warm_start)
         self.look_ahead.make_room_to_stop(estimate, self.adaptation.moves, self.warm_start)

@@ -75,8 +75,10 @@ def fixed_allowance(
     cramped = ~can_stand(problem, wanted)
     rooms = update(cramped, np.full(len(wanted), np.inf), _largest, problem, wanted)
     kept = np.minimum(allowances.kept(Kind.FIXED, robots), wanted)
-    is_lost = update(rooms < kept, np.zeros_like(cramped), _is_lost, problem, kept, last_states)
-    return allowances.fit(Kind.FIXED, robots, drift, rooms, is_lost)
+    had = np.minimum(kept, allowances.last_rooms(Kind.FIXED, robots))
+    nobody = np.zeros_like(cramped)
+    forfeits = update(rooms < kept, nobody, _forfeits, problem, kept, had, last_states)
+    return allowances.fit(Kind.FIXED, robots, drift, rooms, forfeits)
 
 
 def short_of_room(problem: Problem, kept: Array, wanted: Array) -> Problem:
@@ -138,12 +140,13 @@ def _largest(problem: Problem, wanted: Array) -> Array:
     return low
 
 
-def _is_lost(problem: Problem, kept: Array, last_states: Array) -> Mask:
-    """Return who cannot get back to the metres (B,) that it has `kept`, or should not try.
+def _forfeits(problem: Problem, kept: Array, had: Array, last_states: Array) -> Mask:
+    """Return who gives up the metres (B,) that it has `kept`: those that cannot get them back.
 
-    If even its last place is now well short of them, it was not carried there: a wall has appeared.
+    So do robots whose last place has lost half of the metres that they `had` there. The error did
+    not carry them into less room: a wall has appeared.
     """
-    has_appeared = ~can_stand(problem._replace(states=last_states), kept / 2)
+    has_appeared = ~can_stand(problem._replace(states=last_states), had / 2)
     return update(~has_appeared, has_appeared, _is_squeezed, problem, kept)
 
 

@@ -12,6 +12,7 @@ from ccmpc_gym.compiled import compiled
 from ccmpc_gym.planning.settings import Settings
 from ccmpc_gym.robots.actuators.actuator import Actuator
 from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.turning import seconds_to_turn_round
 
 
 class Stages(NamedTuple):
@@ -23,7 +24,8 @@ class Stages(NamedTuple):
 
 def stages_for(dynamics: Dynamics, settings: Settings, actuator: Actuator, steps: int) -> Stages:
     """Return `settings.horizon` stages that cover at least so many `steps`."""
-    if actuator.gradual:
+    # A robot that cannot stop must skim past things, and a long stage is checked too coarsely.
+    if actuator.gradual or seconds_to_turn_round(dynamics, settings.input_fraction):
         return Stages(graded_lengths(settings.horizon, steps))
     is_blocked = settings.shortcuts and dynamics.linear
     blocks = block_lengths(settings.horizon) if is_blocked else None
@@ -44,7 +46,7 @@ def stage_lengths(stages: int, steps: int) -> tuple[int, ...]:
 
 
 def graded_lengths(stages: int, steps: int) -> tuple[int, ...]:
-    """Return lengths that double up to the longest, to cover `steps` with inputs that cannot jump.
+    """Return lengths that double up to the longest, to cover `steps` with a fine start.
 
     >>> graded_lengths(7, 24)
     (1, 1, 2, 4, 6, 6, 6)

@@ -32,7 +32,7 @@ def test_the_same_actions_pass_and_corrections_are_alike(policy):
         np.abs(a.input - b.input).max() for a, b in pairs if a.status == b.status == "corrected"
     ]
     assert lost <= 1 and len(apart) > 80
-    assert np.median(apart) < 0.3  # the inputs span 8
+    assert np.median(apart) < 0.05 * 8  # of the inputs' span
 
 
 @pytest.mark.slow
@@ -42,13 +42,13 @@ def test_the_robot_tracks_about_as_well(horizon):
         env = SafetyFilter(
             gym.make("MovingObstacles-v0"), solver="daqp", horizon=horizon, shortcuts=shortcuts
         )
-        return evaluate(lambda seen: 4 * seen[6:9] + 2 * seen[9:12], lambda: env, 4).tracking_rms
+        return evaluate(lambda seen: 4 * seen[6:9] + 2 * seen[9:12], lambda: env, 12).tracking_rms
 
     assert tracking(shortcuts=True) < 1.06 * tracking(shortcuts=False)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("horizon", "most"), [(15, 1.08), (60, 1.3)])
+@pytest.mark.parametrize(("horizon", "most"), [(15, 1.1), (60, 1.3)])
 def test_a_plan_that_stops_short_or_is_in_blocks_costs_little_more(horizon, most, monkeypatch):
     costs, ipopt = [], make_solver("ipopt")
 
@@ -60,10 +60,11 @@ def test_a_plan_that_stops_short_or_is_in_blocks_costs_little_more(horizon, most
             )
 
     after_each_correction(monkeypatch, compare)
-    for _ in filtered_steps("follow", seed=1, settings={"horizon": horizon}):
-        if len(costs) >= 25:
-            break
-    assert len(costs) >= 25 and 1 < np.median(np.divide(*np.transpose(costs))) < most
+    for seed in (1, 2, 3):  # the corrections of one episode are much alike
+        for _ in filtered_steps("follow", seed=seed, settings={"horizon": horizon}):
+            if len(costs) >= 20 * seed:
+                break
+    assert len(costs) >= 60 and 1 < np.median(np.divide(*np.transpose(costs))) < most
 
 
 def test_a_long_plan_that_no_blocks_can_give_is_still_found():

@@ -54,12 +54,12 @@ class Adaptation:
         self._longest = longest_delay(dynamics, settings.delay) if watches else settings.delay
         self._simulator = Simulator(dynamics)
         self._history = History(dynamics, count)
-        self._warning = ModelWarning(self._simulator)
+        self._warning = ModelWarning(self._simulator, count)
         self._dead_times: dict[int, DeadTime] = {}
         self._due_at = np.zeros(count, np.int64)  # the step of the next identification
-        self._pause = np.zeros(count, np.int64)  # the steps between that and the last
-        self._last_errors = np.zeros(count)  # the metres of the model's error at the last
-        self._trial_ends = np.zeros(count, np.int64)  # the step, for fitted rates
+        self._pause = np.zeros(count, np.int64)  # the steps between two identifications
+        self._last_errors = np.zeros(count)  # the model's error after the last identification
+        self._trial_ends = np.zeros(count, np.int64)  # the step until which fitted rates are new
         self.actuation = Actuation(dynamics, count, settings.delay, self._longest)
         self.monitor = ModelErrorMonitor(self._simulator, self._history, count, self._longest)
         self.moves = np.zeros((count, dynamics.state_dim))
@@ -71,7 +71,7 @@ class Adaptation:
 
     def reset(self, robots: Integers) -> None:
         """Start a new episode for these robots."""
-        for part in (self._history, self.actuation, self.monitor):
+        for part in (self._history, self.actuation, self.monitor, self._warning):
             part.reset(robots)
         self.moves[robots] = self._due_at[robots] = self._pause[robots] = 0
 
@@ -173,6 +173,8 @@ class Adaptation:
         error = self.monitor.errors.item(robot)
         if step < self._due_at[robot] and error <= _ERROR_GROWTH * self._last_errors[robot]:
             return False
+        if not self._due_at[robot]:
+            self._warning.postpone(robot, step)
         self._last_errors[robot] = error
         actuation = self.actuation
         steps_in = self._dynamics.steps_in
@@ -186,16 +188,19 @@ class Adaptation:
             rates_on_trial=had_rates and step < self._trial_ends[robot],
         )
         changes_delay = response is not None and response.delay != actuation.delays[robot]
-        if changes_delay and not self.monitor.is_believed(robot):
+        if changes_delay and not self.monitor.is_believed(robot, state):
             return False
-        is_news = response is not None and not had_rates  # rates are refined at every fit
-        pause = 1 if is_news else math.ceil(_PAUSE_GROWTH * self._pause[robot]) or 1
+        pause = max(math.ceil(_PAUSE_GROWTH * self._pause[robot]), 1)
+        if response is not None and not had_rates:  # rates change a little at every fit
+            pause = 1
         self._pause[robot] = min(pause, steps_in(_LONGEST_PAUSE))
         self._due_at[robot] = step + self._pause[robot]
         if response is None:
             return False
 
         actuation.adopt(robot, response, recent.commands)
+        if changes_delay or actuation.identified[robot] != had_rates:
+            self._warning.postpone(robot, step)
         if not had_rates:
             self._trial_ends[robot] = step + steps_in(RECORD_SECONDS)
         # Rates that were fitted while it sped up may not hold as it brakes, so their error stays.

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ccmpc_gym import checks
-from ccmpc_gym.checks import Array
+from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.filtering.adaptation.actuation import Actuation
 from ccmpc_gym.filtering.adaptation.history import History
 from ccmpc_gym.filtering.adaptation.model_error import ModelErrorMonitor
@@ -28,13 +28,22 @@ _FIT_AGAIN = (
 
 
 class ModelWarning:
-    """Warns once for a filter."""
+    """Warns once for a filter of `count` robots."""
 
-    def __init__(self, simulator: Simulator) -> None:
+    def __init__(self, simulator: Simulator, count: int) -> None:
         self._dynamics = simulator.dynamics
         self._can_tell_noise = simulator.stages > 2
         self._given = False
         self._evidence = np.clip(self._dynamics.steps_in(_EVIDENCE_SECONDS), *_EVIDENCE_STEPS)
+        self._unsettled_at = np.zeros(count, np.int64)  # the step
+
+    def reset(self, robots: Integers) -> None:
+        """Start a new episode for these robots."""
+        self._unsettled_at[robots] = 0
+
+    def postpone(self, robot: int, step: int) -> None:
+        """Note that the cause of a robot's misses is in doubt at this step, so advice must wait."""
+        self._unsettled_at[robot] = step
 
     @cached_property
     def large_error(self) -> float:
@@ -46,8 +55,9 @@ class ModelWarning:
     def consider(
         self, history: History, actuation: Actuation, monitor: ModelErrorMonitor, robot: int
     ) -> None:
-        """Warn if this robot has run a while, and is not as declared or is missed by far."""
-        if self._given or history.steps[robot] - history.first_steps[robot] < self._evidence:
+        """Warn if this robot has for a while not been as declared, or been missed by far."""
+        since = max(history.first_steps[robot], self._unsettled_at[robot])
+        if self._given or history.steps[robot] - since < self._evidence:
             return
         if settings := self._identified_settings(actuation, robot):
             message = (

@@ -1,7 +1,8 @@
 """Finds how a robot really responds to its commands, once its model has missed it.
 
-The explanations are tried from the simplest: a dead time or a moving start, then a first-order lag,
-and then limited rates. One replaces another only if it leaves a clearly smaller miss.
+The explanations are tried from the simplest: a dead time, then a moving start, a first-order lag,
+and limited rates. One replaces another only if it leaves a clearly smaller miss. A wind or a weak
+motor is allowed for, so that it passes for none of these, but the filter does not plan with it.
 """
 
 import math
@@ -14,7 +15,7 @@ from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.compiled import compiled
 from ccmpc_gym.filtering.adaptation.actuation import Actuation, Response
 from ccmpc_gym.filtering.adaptation.history import Recent
-from ccmpc_gym.filtering.adaptation.replays import Replays, Simulator
+from ccmpc_gym.filtering.adaptation.replays import RECORD_SECONDS, Replays, Simulator
 from ccmpc_gym.robots.actuators.rate_limited import RateLimited
 from ccmpc_gym.robots.dynamics import MAX_DELAY, Dynamics
 
@@ -29,12 +30,13 @@ _START_ITERATIONS = 3
 _CLEARLY_LESS = 0.6  # of a miss
 _SOMEWHAT_LESS = 0.85
 _EXACT = 1e-6  # of the miss of the declared response; a smaller miss is only rounding
-# Each is a share of the miss of the declared response. Fitted rates are taken if they leave less
-# than the first. What was identified is dropped if it leaves more than the third, and so are rates
-# on trial that leave more than the second.
-_EXPLAINED = 0.2
-_FAILS_TRIAL = 0.35
-_FAILS = 1.25
+# These three are shares of the miss of the declared response.
+_EXPLAINED = 0.2  # fitted rates, or a delay for which the robot stands, must leave less
+_FAILS_TRIAL = 0.35  # rates that were fitted lately are dropped if they leave more
+_FAILS = 1.25  # whatever was identified is dropped if it leaves more
+_STANDING = 0.1  # a robot that has moved by less than this share of its worst error stands
+_REPLAYS_TO_TELL = 3  # the length of a record in which a drift differs from a lag
+_DRIFTING = 0.3  # of a dead time's miss; if a steady drift leaves less, the robot is drifting
 
 
 def longest_delay(dynamics: Dynamics, declared: int) -> int:
@@ -74,17 +76,16 @@ class Identification:
         """Return the response that best explains the steps, or None if that is the present one.
 
         Args:
-            fits_rates: whether the miss is large enough to put it down to limited rates. Rates that
-                are too low make the filter slower to brake than it need be.
+            fits_rates: whether the miss is large enough to put it down to limited rates. A small
+                miss can give rates that are too low, with which the filter would brake too gently.
             rates_on_trial: whether the present response has rates that were fitted only lately.
                 Older ones stay unless they fail, since a cruise tells nothing of them.
         """
-        states = self._recent.states
-        best = self._best_dead_time()
-        if (states == states[0]).all():  # a robot that is held would pass for a very slow one
-            return self._unless_present(self._while_standing(best.response))
+        dead_time = self._with_best_delay([self._declared])
+        if self._stands():  # a robot that is held would pass for a very slow one
+            return self._unless_present(self._while_standing(dead_time.response))
 
-        dead_time = best
+        dead_time = self._simpler_of(*self._with_any_drift_or_start(dead_time))
         best = self._simpler_of(dead_time, self._best_lag())
         can_be_limited = fits_rates and isinstance(self._actuation.limited, RateLimited)
         to_beat = min(best.miss, _CLEARLY_LESS * dead_time.miss)
@@ -105,35 +106,61 @@ class Identification:
         """Return the metres that this response leaves unexplained."""
         return self._replays_under(response).miss
 
+    def _stands(self) -> bool:
+        """Return whether the robot has hardly moved, against how far it should have."""
+        positions = self._recent.states[:, self._simulator.dynamics.position_indices]
+        errors = self._replays.errors(self._sequence(self._declared), self._declared.delay)
+        return bool(np.ptp(positions, axis=0).max() <= _STANDING * np.abs(errors).max())
+
     def _while_standing(self, guess: Response) -> Response:
-        """Return a dead time that has kept all commands from the robot, or else what was declared.
+        """Return a dead time so long that no command has arrived yet, or else what was declared.
 
         The `guess` comes from linearised misses, so one more step of delay is tried too.
         """
         longer = self._present._replace(delay=min(self._present.delay + 1, self._longest))
-        for response in (self._present, guess, longer):
-            if self.miss_of(response) <= _EXACT * self._declared_miss:
-                return response
-        return self._declared
+        best = min((self._present, guess, longer), key=self.miss_of)
+        is_explained = self.miss_of(best) <= _EXPLAINED * self._declared_miss
+        return best if is_explained else self._declared
 
-    def _best_dead_time(self) -> _Candidate:
-        started_moving = self._declared._replace(first_input=self._first_input())
-        from_declared = self._with_best_delay([self._declared])
-        return self._simpler_of(from_declared, self._with_best_delay([started_moving]))
+    def _with_any_drift_or_start(self, dead_time: _Candidate) -> tuple[_Candidate, _Candidate]:
+        """Return the best dead time from the declared start, and that from a moving start.
 
-    def _first_input(self) -> Array:
-        """Return the input that the robot had at its episode's start, by its first few steps."""
-        response = self._declared._replace(first_input=self._present.first_input)
-        if len(self._recent.commands) > self._simulator.steps:
-            return response.first_input
+        If a steady drift explains most of what `dead_time` leaves, the robot is taken to drift.
+        That looks like a moving start with a long delay, so no such delay is tried. In a record
+        that is long enough to tell a drift from a lag, all later misses allow for it too.
+        """
+        moving = [self._declared._replace(first_input=first) for first in self._first_inputs()]
+        self._replays.allows_drift = True
+        drifting = self._with_best_delay([self._declared])
+        is_drifting = drifting.miss < _DRIFTING * dead_time.miss
+        is_long = len(self._recent.states) > _REPLAYS_TO_TELL * self._simulator.steps
+        self._replays.allows_drift = is_drifting and is_long
+        delays = np.array([self._declared.delay]) if is_drifting else self._delays
+        from_declared = drifting if self._replays.allows_drift else dead_time
+        return from_declared, self._with_best_delay(moving, delays)
+
+    def _first_inputs(self) -> list[Array]:
+        """Return guesses at the input that the robot had before its episode."""
+        states, commands, _ = self._recent
+        guesses = [self._present.first_input, commands[0]]
         dynamics = self._simulator.dynamics
+        if len(commands) >= min(len(states), dynamics.steps_in(RECORD_SECONDS)):
+            return guesses  # no replay starts at the episode's first step
+
+        response = self._declared._replace(first_input=self._present.first_input)
+        steps = self._simulator.steps
+        if not (response.delay or self._actuation.declared.gradual):
+            steps = 1  # only a delay would let that input show, and the shortest does so this long
+            response = response._replace(delay=1)
+        start = Recent(states[: steps + 1], commands[:steps], is_whole=True)
+        replays = self._replays_under(response, start)
         for _ in range(_START_ITERATIONS):
-            offset = self._replays.best_offset(self._sequence(response), response.delay)
+            offset = replays.best_offset(self._sequence(response, start), response.delay)
             first_input = (response.first_input + offset).clip(
                 dynamics.input_low, dynamics.input_high
             )
             response = response._replace(first_input=first_input)
-        return response.first_input
+        return [*guesses, response.first_input]
 
     def _best_lag(self) -> _Candidate:
         """Return the best lag, as a dead time that is no shorter. A robot then stops no later."""
@@ -152,17 +179,19 @@ class Identification:
         # With these changes in a step, each input would cross its range in one second.
         unit = (dynamics.input_high - dynamics.input_low) * dynamics.step_seconds()
         guesses = [np.minimum(unit / seconds, declared) for seconds in _SWEEP_SECONDS]
-        responses = [present, *(present._replace(parameters=guess) for guess in guesses)]
-        start = self._with_best_delay(responses)
+        starts = [present, *(present._replace(parameters=guess) for guess in guesses)]
+        start = self._with_best_delay(starts)
         if not start.miss < _CLEARLY_LESS * self._declared_miss:
             return None
+        # A delay or a moving start can stand in for a slow rate, so the rates are tried alone too.
+        plain_starts = [self._declared._replace(parameters=one.parameters) for one in starts]
+        plain = self._with_best_delay(plain_starts, np.array([self._declared.delay]))
         fits = [self._fitted(start.response, unit)]
-        if start.response.delay != self._declared.delay:  # a delay can stand in for a slow rate
-            undelayed = self._with_best_delay(responses, np.array([self._declared.delay]))
-            fits.append(self._fitted(undelayed.response, unit))
+        if not np.array_equal(np.r_[plain.response], np.r_[start.response]):
+            fits.append(self._fitted(plain.response, unit))
         best = self._simpler_of(fits[-1], fits[0])
         to_beat = min(_EXPLAINED * self._declared_miss, self.miss, to_beat)
-        return best.response if best.miss < to_beat else None
+        return best.response if best.miss + _EXACT * self._declared_miss < to_beat else None
 
     def _fitted(self, start: Response, unit: Array) -> _Candidate:
         """Refine the rates of a response by least squares, in multiples of the `unit` (m,)."""
@@ -214,17 +243,17 @@ class Identification:
     def _linear_miss(self, response: Response) -> float:
         return float(np.linalg.norm(self._replays.errors(self._sequence(response), response.delay)))
 
-    def _sequence(self, response: Response) -> Array:
+    def _sequence(self, response: Response, recent: Recent | None = None) -> Array:
         """Return what the actuator makes of the commands, after the inputs from before them."""
-        commands = self._recent.commands
-        if not self._recent.is_whole:
+        _, commands, is_whole = recent or self._recent
+        if not is_whole:
             response = response._replace(first_input=commands[0])
         earlier = np.tile(response.first_input, (self._longest + 1, 1))
         return np.vstack([earlier, self._actuation.outputs(response, commands)])
 
-    def _replays_under(self, response: Response) -> Replays:
-        states = self._recent.states
-        sequence = self._sequence(response)
+    def _replays_under(self, response: Response, recent: Recent | None = None) -> Replays:
+        states = (recent or self._recent).states
+        sequence = self._sequence(response, recent)
         end = len(sequence) - response.delay
         return Replays(self._simulator, states, sequence[end - (len(states) - 1) : end])
 

@@ -1,4 +1,4 @@
-"""How far the model has lately missed the robot's body: of its spheres, the worst.
+"""Measures how far the model has lately missed the robot, at whichever sphere it missed most.
 
 A few replays run beside the robot: each starts from one of its recent states, and gets the inputs
 that it got. Their distances from it, by age, are kept as maxima that fade.
@@ -19,6 +19,7 @@ _FADE = 0.8  # in a second
 _NEGLIGIBLE = 1e-3  # of the robot's length; float32 rounds by less within 5 km of the origin
 _ROUNDING = 2e-6  # in a state's own unit
 _MISSES_TO_TRUST = 3  # unrelated states may lie near each other by chance, but not so often
+_HARDLY_MOVED = 0.3  # of the change of state that was expected
 # A jump, as when the robot is picked up, is a miss that is longer than these together.
 _JUMP_FLOOR = 0.2  # times the robot's length
 _JUMP_BY_MOTION = 0.5  # times the step's own motion
@@ -56,7 +57,7 @@ class ModelErrorMonitor:
         self._expected = np.zeros((count, dynamics.state_dim))  # the states after those
         self._by_age = np.zeros((count, simulator.stages))  # metres, of the worst sphere
         self._by_sphere = np.zeros((count, len(self._body.radii)))  # metres, at the worst age
-        self._misses = np.zeros(count, np.int64)  # since the last jump
+        self._missed_steps = np.zeros(count, np.int64)  # the missed steps since the last jump
         self._waits = np.zeros(count, np.int64)  # the missed steps in which it has not moved
         self._jumped = np.zeros(count, bool)  # at the last step
         self._replays: dict[int, Array | None] = {}  # of the robots that the model has missed
@@ -64,7 +65,7 @@ class ModelErrorMonitor:
 
     def reset(self, robots: Integers) -> None:
         """Start a new episode for these robots."""
-        for record in (self.errors, self._by_age, self._by_sphere, self._misses, self._waits):
+        for record in (self.errors, self._by_age, self._by_sphere, self._missed_steps, self._waits):
             record[robots] = 0
         self._jumped[robots] = False
         for robot in robots.tolist():
@@ -97,7 +98,7 @@ class ModelErrorMonitor:
                 is_unexplained = self._by_age[robot, -1] > 0
             if is_unexplained:
                 to_explain.append(robot)
-            trusted = in_episode or self._misses[robot] >= _MISSES_TO_TRUST
+            trusted = in_episode or self._missed_steps[robot] >= _MISSES_TO_TRUST
             self.errors[robot] = self._by_age[robot, -1] if trusted else 0.0
         return to_explain
 
@@ -119,11 +120,17 @@ class ModelErrorMonitor:
         self._by_age[robot] *= self._by_age[robot] > _NEGLIGIBLE * self._length
         self.errors[robot] = min(self.errors[robot], self._by_age[robot, -1])
 
-    def is_believed(self, robot: int) -> bool:
-        """Return whether a missed robot's states are more than unrelated ones that lie near."""
+    def is_believed(self, robot: int, state: Array) -> bool:
+        """Return whether a missed robot's states, up to this `state`, form one real motion.
+
+        Unrelated states may lie near each other by chance, but not for long, or very near.
+        """
         unbroken_steps = self._history.steps[robot] - self._history.first_steps[robot]
-        only_waits = not self._misses[robot]
-        return bool(self.errors[robot] or only_waits or unbroken_steps >= _MISSES_TO_TRUST)
+        if self.errors[robot] or unbroken_steps >= _MISSES_TO_TRUST:
+            return True
+        before = self._history.last_states(robot)
+        moved, expected = np.linalg.norm([state - before, self._expected[robot] - before], axis=1)
+        return bool(moved <= _HARDLY_MOVED * expected)
 
     def ever_missed(self) -> list[int]:
         """Return the robots that the model has missed in their episodes."""
@@ -156,18 +163,18 @@ class ModelErrorMonitor:
         return state.tolist() == self._history.last_states(robot).tolist()
 
     def _wait(self, robot: int) -> bool:
-        """Take in a state that has come again, and return whether a delay may be the reason.
+        """Take in a state that equals the last one, and return whether a delay may be the reason.
 
         It is no error of the model, as the filter may just have been asked twice.
         """
         self._waits[robot] += 1
-        has_moved = self._misses[robot] > 0
+        was_missed_in_motion = self._missed_steps[robot] > 0
         steps_beyond = self._waits[robot] - self._longest_delay
-        if has_moved:
+        if was_missed_in_motion:
             self._history.drop_last_step(robot)
         elif steps_beyond > 1:  # one more step has shown that no delay explains it
             self._history.cut(robot)
-        return not has_moved and steps_beyond <= 1
+        return not was_missed_in_motion and steps_beyond <= 1
 
     def _has_jumped(self, robot: int, state: Array, missed: bool, in_episode: bool) -> bool:
         """Return whether the robot was picked up, and if so, start afresh from its `state`."""
@@ -177,7 +184,7 @@ class ModelErrorMonitor:
         if self._jumped[robot]:
             self._history.cut(robot)
             self._replays[robot] = None
-            self._misses[robot] = self._waits[robot] = 0
+            self._missed_steps[robot] = self._waits[robot] = 0
             if not in_episode:
                 self._by_age[robot] = 0.0
         return self._jumped.item(robot)
@@ -193,7 +200,7 @@ class ModelErrorMonitor:
             replays = self._expected[robot, None].repeat(ages, axis=0)
         else:
             replays = self._simulator.stepped(replays, self._inputs[robot, None].repeat(ages, 0))
-        self._misses[robot] += missed
+        self._missed_steps[robot] += missed
         self._by_age[robot] *= self._fade
         self._by_sphere[robot] *= self._fade
         step = self._history.steps.item(robot) - self._history.first_steps.item(robot)

@@ -8,6 +8,7 @@ are linearised in the inputs, so that hundreds of guesses cost little more than 
 import math
 
 import numpy as np
+from scipy.linalg import orth
 
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array, Integers
@@ -17,9 +18,11 @@ from ccmpc_gym.robots.motion import REPLAY_SECONDS, end_states
 RECORD_SECONDS = 6.0  # the recent past over which the replays' starts are spread
 _REPLAYS = 10  # at most
 _STAGES = 6  # of a replay, at most; its errors are taken where they end
-_NO_LEVERAGE = 1e-3  # against the input that has most
+_NO_LEVERAGE = 1e-3  # an input with less effect than this share of the strongest is not fitted
 _GAINS = 0.25, 2.0  # the least and the most by which a robot may be stronger than its model
-_DOUBT_OF_GAINS = 0.15  # of what a gain explains; under a steady input, it can pass for a delay
+# Under a steady input, a gain or a drift can pass for a delay. So this share of what either
+# explains still counts as a miss.
+_DOUBT = 0.15
 
 
 class Simulator:
@@ -46,13 +49,15 @@ class Simulator:
 
 
 class Replays:
-    """Replays one robot's recent `states` (K + 1, n), about the `inputs` (K, m) between them.
+    """Replays one robot's recent `states` (K + 1, n), linearised about its `inputs` (K, m).
 
     The methods take H guesses at those inputs, each as a *sequence* (T, m) with T > K, and a delay.
     With no delay, the last K of the sequence are the inputs.
 
     Attributes:
         miss: in metres, under the `inputs` themselves. This one is not linearised.
+        allows_drift: whether `misses` puts errors down to a steady velocity and acceleration that
+            the model lacks, as from a wind or a slope.
     """
 
     def __init__(self, simulator: Simulator, states: Array, inputs: Array) -> None:
@@ -79,6 +84,8 @@ class Replays:
         errors = (reached - states[self._ends[:, 1:]])[..., position]
         self._errors = _bounded(errors * self._has_length[..., None]).reshape(count, -1)
         self.miss = float(np.linalg.norm(self._errors))
+        self.allows_drift = False
+        self._ages = (ages * self._has_length).ravel()
 
         rest = dynamics.rest_input
         self._rest = rest
@@ -103,11 +110,14 @@ class Replays:
         """
         effects = self._effects(self._by_stage(sequences, delays))
         at_rest = self._errors.ravel() - self._effects(self._pushes)
+        if self.allows_drift:
+            effects = self._less_drift(effects)
+            at_rest = self._less_drift(at_rest)
         gains = -(effects @ at_rest) / np.vecdot(effects, effects).clip(min=1e-300)
         gains = gains.clip(*_GAINS)
         unexplained = np.linalg.norm(at_rest + gains[..., None] * effects, axis=2)
         by_the_gain = (gains - 1) * np.linalg.norm(effects, axis=2)
-        return np.hypot(unexplained, _DOUBT_OF_GAINS * by_the_gain)
+        return np.hypot(unexplained, _DOUBT * by_the_gain)
 
     def best_offset(self, sequence: Array, delay: int) -> Array:
         """Return the constant (m,) that, added to the inputs of a guess, leaves the least miss."""
@@ -115,6 +125,13 @@ class Replays:
         units = np.eye(width)[:, None, None] * self._has_length[..., None]
         effects = self._effects(units.reshape(width, len(self._ends), -1))
         return least_squares(effects.T[None], -self.errors(sequence, delay)[None], _NO_LEVERAGE)[0]
+
+    def _less_drift(self, errors: Array) -> Array:
+        """Return the `errors` (..., E) without most of the part that a steady drift explains."""
+        drifts = orth(np.column_stack([self._ages, self._ages**2]))
+        by_axis = errors.reshape(*errors.shape[:-1], len(self._ages), -1)
+        explained = drifts @ (drifts.T @ by_axis)
+        return errors - (1 - _DOUBT) * explained.reshape(errors.shape)
 
     def _by_stage(self, sequences: Array, delays: Integers) -> Array:
         """Return each stage's mean input, less the input at rest, as (H, D, R, stages * m)."""
