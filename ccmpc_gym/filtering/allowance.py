@@ -29,7 +29,7 @@ class Kind(IntEnum):
     TEAMMATES = 3
 
 
-class Allowed(NamedTuple):
+class KeptMetres(NamedTuple):
     """Holds the metres (B, N + 1) that B robots keep at each sample; None for an exact model."""
 
     fixed: Array | None = None

@@ -26,7 +26,7 @@ from ccmpc_gym.robots.response import response_seconds, stops_at_once
 MAX_ROW_ENTRIES = 50_000_000
 MAX_PAIRS = 2_000_000
 SECONDS_TO_FALL = 0.1  # that the barrier takes at least to fall by gamma, however short the steps
-_ROOM_TO_TURN = 0.7  # of the response time; with more, a robot is steered sooner than it need be
+_TURNING_SHARE = 0.7  # of the response time; with more, a robot is steered sooner than need be
 _NEAREST_OBSTACLES = 5  # that get rows at each stage, as a shortcut
 _NEAREST_PAIRS = 10  # likewise, of an obstacle and one of a body's spheres
 
@@ -48,7 +48,9 @@ class ConstraintBuilder:
         layout = model.layout
         dynamics = model.dynamics
         response = response_seconds(dynamics, settings.input_fraction)
-        pace = _pace(model, response)
+        # A robot that stops at once would else drive up to where it has no room left to turn.
+        turning_seconds = _TURNING_SHARE * response if stops_at_once(dynamics) else 0.0
+        turning_pace = _pace(model, max(turning_seconds, SECONDS_TO_FALL))
         nearest_pairs = _NEAREST_OBSTACLES if dynamics.body is None else _NEAREST_PAIRS
         self._caution = Caution(
             gamma=settings.gamma,
@@ -59,10 +61,11 @@ class ConstraintBuilder:
             margin=settings.margins.obstacles,
             wary_steps=model.wary_steps,
             growing_steps=dynamics.steps_in(response),
-            step_pace=pace,
+            step_pace=_pace(model, SECONDS_TO_FALL),
+            turning_pace=turning_pace,
             most_pairs=nearest_pairs if settings.shortcuts else MAX_PAIRS,
         )
-        self.fall = settings.gamma * pace
+        self.fall = settings.gamma * turning_pace
         # The first stage whose end an input can move, or the horizon if there is none.
         movable = np.flatnonzero(layout.steerable_spheres[2:-2:2].any(axis=(1, 2)))
         self._first_stage = int(movable.min(initial=layout.horizon))
@@ -198,14 +201,9 @@ class ConstraintBuilder:
         return self._ellipsoids
 
 
-def _pace(model: Model, response: float) -> float:
-    """Return the share of the barrier's fall that a step may use, given the `response` time."""
-    if not model.settings.look_ahead:
-        return 1.0
-    seconds = SECONDS_TO_FALL
-    if stops_at_once(model.dynamics):  # it would else drive up to where it has no room left to turn
-        seconds = max(seconds, _ROOM_TO_TURN * response)
-    return min(model.step_seconds / seconds, 1.0)
+def _pace(model: Model, seconds: float) -> float:
+    """Return the share of the barrier's fall that a step may use, if the fall takes `seconds`."""
+    return min(model.step_seconds / seconds, 1.0) if model.settings.look_ahead else 1.0
 
 
 class BoundMargins:

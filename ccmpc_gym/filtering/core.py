@@ -14,7 +14,7 @@ from ccmpc_gym.constraints.contacts.constraint import contact_constraints, conta
 from ccmpc_gym.constraints.interface import Priority
 from ccmpc_gym.filtering.adaptation.adaptation import Adaptation, Estimate
 from ccmpc_gym.filtering.alarms import FallbackWarning, InsideWarning
-from ccmpc_gym.filtering.allowance import Allowances, Allowed, Kind
+from ccmpc_gym.filtering.allowance import Allowances, KeptMetres, Kind
 from ccmpc_gym.filtering.builder import BoundMargins
 from ccmpc_gym.filtering.conditions import NO_CONDITIONS, ConditionSets
 from ccmpc_gym.filtering.explanation import Explainer
@@ -22,7 +22,7 @@ from ccmpc_gym.filtering.groups import Group, Task, groups_of
 from ccmpc_gym.filtering.look_ahead import Level, LookAhead
 from ccmpc_gym.filtering.outcome import Outcome, Record
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.filtering.room import fixed_allowance, short_of_room, within_the_margin
+from ccmpc_gym.filtering.room import fixed_allowance, short_of_room, fitted_to_the_room
 from ccmpc_gym.filtering.strategies.strategy import Proposal, Strategy
 from ccmpc_gym.filtering.strategies.table import TableStrategy
 from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, obstacles_of
@@ -112,7 +112,7 @@ class FilterCore:
         self.outcome = Outcome.before_any_step(first.model, count)
 
     def step(self, situation: Situation, proposal: Proposal, applied: Array | None = None) -> None:
-        """Decide each robot's next input, as `outcome`. A step that does not fit changes nothing.
+        """Decide each robot's next input, as `outcome`. Bad arguments raise, and change nothing.
 
         Args:
             applied: (B, m) what the robots were really sent at their last step, as for `amend`.
@@ -123,7 +123,7 @@ class FilterCore:
             self.amend(applied)
 
         deadline = self.settings.deadline()
-        estimate = self.estimate(situation)
+        estimate = self.observe(situation)
         records = []
         for task in self._tasks(situation, estimate, deadline):
             proposed = task.robots.of(proposal)
@@ -141,7 +141,7 @@ class FilterCore:
         self.require_fit(situation.forecasts, situation.conditions)
         allowed = valid.copy()
         deadline = self.settings.deadline()
-        for task in self._tasks(situation, self.estimate(situation), deadline):
+        for task in self._tasks(situation, self.observe(situation), deadline):
             strategy = task.level.strategy
             assert isinstance(strategy, TableStrategy)
             allowed[task.robots.indices] &= strategy.allowed(
@@ -174,7 +174,7 @@ class FilterCore:
         for robot_conditions in conditions.sets:
             builder.bind(robot_conditions)
 
-    def estimate(self, situation: Situation) -> Estimate:
+    def observe(self, situation: Situation) -> Estimate:
         """Take in the robots' states, and give each robot plans that are long enough to stop in."""
         estimate = self.adaptation.update(situation.states, situation.in_episode)
         self._allowances.keep_only(self.adaptation.monitor.drifting())
@@ -237,7 +237,7 @@ class FilterCore:
     def _tasks(self, situation: Situation, estimate: Estimate, deadline: float) -> Iterator[Task]:
         """Yield the problem of each group of robots."""
         conditions = self.conditions + situation.conditions
-        margins = self._bound_margins.at(estimate.states)
+        bound_margins = self._bound_margins.at(estimate.states)
         for group in self._groups(situation.forecasts, conditions):
             robots = group.robots
             yield self._task(
@@ -245,7 +245,7 @@ class FilterCore:
                 robots.of(estimate),
                 obstacles_of(situation.forecasts, robots),
                 conditions.of_robots(robots.indices),
-                robots.of(margins),
+                robots.of(bound_margins),
                 deadline,
             )
 
@@ -255,26 +255,28 @@ class FilterCore:
         estimate: Estimate,
         obstacles: Obstacles | None,
         conditions: ConditionSets,
-        margins: Array | None,
+        bound_margins: Array | None,
         deadline: float,
     ) -> Task:
         """Return one group's problem, from its own part of the other arguments."""
         robots = group.robots
         level = group.level
         in_flight = robots.of(estimate.in_flight.get(group.delay))
-        clear, on_arrival = self.adaptation.across_the_delay(in_flight, obstacles, conditions)
-        fixed = level.builder.fixed(conditions, margins)
+        safe_in_flight, on_arrival = self.adaptation.across_the_delay(
+            in_flight, obstacles, conditions
+        )
+        fixed = level.builder.fixed(conditions, bound_margins)
         problem = Problem.of(
             level.model, fixed, estimate.states, estimate.actuator_state, self.solver, deadline
         )
         drift = None
-        allowed = Allowed()
+        kept = KeptMetres()
         if group.drifts:
             drift = self.adaptation.drift(robots, level.model, group.delay)
-            problem, allowed = self._allowed_for(drift, problem, group, on_arrival)
-        problem = self._within_the_margin(problem, robots, allowed.fixed)
-        moving, unavoidable = level.builder.avoidable(on_arrival, allowed.obstacles)
-        own_body = contact_constraints(level.model.layout, allowed.own_body)
+            problem, kept = self._with_allowances(drift, problem, group, on_arrival)
+        problem = self._fitted_to_the_room(problem, robots, kept.fixed)
+        moving, unavoidable = level.builder.avoidable(on_arrival, kept.obstacles)
+        own_body = contact_constraints(level.model.layout, kept.own_body)
         return Task(
             robots=robots,
             level=level,
@@ -282,15 +284,15 @@ class FilterCore:
             fixed=[*fixed, *own_body],
             obstacles=obstacles,
             in_flight=in_flight,
-            clear=clear,
+            safe_in_flight=safe_in_flight,
             drift=drift,
             unavoidable=unavoidable,
         )
 
-    def _allowed_for(
+    def _with_allowances(
         self, drift: Drift, problem: Problem, group: Group, obstacles: Obstacles | None
-    ) -> tuple[Problem, Allowed]:
-        """Cut the `drift` to the room from each kind of thing, and slow robots that are short."""
+    ) -> tuple[Problem, KeptMetres]:
+        """Cut the `drift` to the room from each kind of thing, and slow robots that lack room."""
         robots = group.robots
         layout = problem.model.layout
         fit = partial(self._allowances.fit, robots=robots, drift=drift.metres)
@@ -304,17 +306,19 @@ class FilterCore:
         margins = layout.margins
         for metres, margin in ((fixed, margins.walls), (moving, margins.obstacles)):
             problem = short_of_room(problem, margin + metres[:, 0], margin + wanted)
-        return problem, Allowed(fixed, drift._replace(metres=moving), own_body)
+        return problem, KeptMetres(fixed, drift._replace(metres=moving), own_body)
 
-    def _within_the_margin(
-        self, problem: Problem, robots: Subset, allowed: Array | None
+    def _fitted_to_the_room(
+        self, problem: Problem, robots: Subset, allowance: Array | None
     ) -> Problem:
         """Fit the fixed constraints to the room that there is, if any robot may be short of it."""
-        if allowed is None and Priority.MARGIN not in [one.priority for one in problem.constraints]:
+        if allowance is None and Priority.MARGIN not in [
+            one.priority for one in problem.constraints
+        ]:
             return problem
         unsure = robots.of((self.outcome.status >= RELAXED) | (self.warm_start.step == 0))
-        if allowed is not None or where(unsure):
-            return within_the_margin(problem, unsure, allowed)
+        if allowance is not None or where(unsure):
+            return fitted_to_the_room(problem, unsure, allowance)
         return problem
 
     def _remember(self, states: Array, estimate: Estimate, records: list[Record]) -> None:

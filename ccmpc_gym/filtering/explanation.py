@@ -35,9 +35,9 @@ class Explanation(NamedTuple):
             teammate's number.
         time: the seconds until the policy would have touched it, or else come too near.
         clearance: the least metres between the applied plan and any obstacle, wall or teammate.
-        risk: a bound on the chance that the plan touches one in its first second, under the
-            forecast and the model's error. It is 1 if the plan then breaks a barrier, or enters
-            space that is unseen.
+        risk: the chance that the plan touches one in its first second: a bound from the forecast,
+            plus an estimate from the model's error. It is 1 if the plan then breaks a barrier, or
+            enters space that is unseen.
     """
 
     cause: Any

@@ -37,7 +37,7 @@ class Task(NamedTuple):
     fixed: list[Constraint]  # as they are for an exact model
     obstacles: Obstacles | None  # as seen now, before any delay
     in_flight: Trajectory | None = None  # what a delay leaves the robots to do first
-    clear: Mask | None = None  # (B,) whether that is safe
+    safe_in_flight: Mask | None = None  # (B,) whether that is safe
     drift: Drift | None = None  # the model's error, before it is cut to the robots' room
     unavoidable: Constraint | None = None  # no plan is made for it, but a promise must keep it
 
@@ -50,8 +50,8 @@ class Task(NamedTuple):
         """Return which robots (B,) have a safe plan, and nothing else that voids the promise."""
         problem = self.problem
         promised = decision.safe
-        if self.clear is not None:
-            promised = promised & self.clear
+        if self.safe_in_flight is not None:
+            promised = promised & self.safe_in_flight
         if problem.speed_shares is not None:
             promised = promised & (problem.speed_shares == 1)
         if self.unavoidable:

@@ -27,7 +27,7 @@ class Preset(NamedTuple):
 
     settings: Settings
     strategy: type[Strategy] | None = None  # None lets the setting `guess_plan` choose
-    scaled_settings: Callable[[Dynamics], dict[str, Any]] | None = None  # those that a robot sets
+    scaled_settings: Callable[[Dynamics], dict[str, Any]] | None = None  # derived from the robot
 
     def settings_for(self, dynamics: Dynamics) -> Settings:
         """Return the settings for this robot, before any overrides."""
@@ -41,10 +41,10 @@ class Preset(NamedTuple):
 
 def _scaled_to(dynamics: Dynamics) -> dict[str, Any]:
     """Return the defaults of `robust` and `smooth` that depend on the robot."""
-    falls_in_a_step = max(dynamics.step_seconds() / SECONDS_TO_FALL, 1)
+    periods_in_a_step = max(dynamics.step_seconds() / SECONDS_TO_FALL, 1)
     return {
         "margin": _DEFAULT_MARGIN * typical_length(dynamics),
-        "gamma": round(1 - (1 - _ROBUST.gamma) ** falls_in_a_step, 2),
+        "gamma": round(1 - (1 - _ROBUST.gamma) ** periods_in_a_step, 2),
         "input_fraction": 1.0 if stops_at_once(dynamics) else INPUT_FRACTION,
     }
 

@@ -20,12 +20,12 @@ from ccmpc_gym.robots.motion import Motion
 
 _BISECTIONS = 5
 _MARGIN_SHARES = 0.25, 0.5, 0.75
-_WAYS_OUT = 0.4, 0.8, 1.5  # times what it should keep
+_WAYS_OUT = 0.4, 0.8, 1.5  # the distances that are probed, times the metres to keep
 _SLOWEST = 0.2  # of its speed
 _SLOWING_SECONDS = 0.5
 
 
-def within_the_margin(problem: Problem, unsure: Mask, allowed: Array | None) -> Problem:
+def fitted_to_the_room(problem: Problem, unsure: Mask, allowed: Array | None) -> Problem:
     """Tighten the fixed constraints by an allowance, and cut their margin to the room at hand.
 
     Args:
@@ -102,7 +102,7 @@ def slowed(problem: Problem, inputs: Array) -> Array:
 
 
 def can_stand(problem: Problem, metres: Array, ways: Array | None = None) -> Mask:
-    """Return whether the robots (B,) keep the constraints where they are, give or take `metres`.
+    """Return whether the robots (B,) keep the constraints where they are, with `metres` to spare.
 
     Args:
         ways: (B, d) if given, the robots must also keep them along these offsets from there.
@@ -151,7 +151,7 @@ def _forfeits(problem: Problem, kept: Array, had: Array, last_states: Array) -> 
 
 
 def _is_squeezed(problem: Problem, metres: Array) -> Mask:
-    """Return who is clear of what is solid, but short of `metres` and any margin all round."""
+    """Return who touches nothing, but has no place nearby with its margin and `metres` more."""
     squeezed = ~can_stand(problem, metres)
     if squeezed.any():
         squeezed &= can_stand(solids_of(problem), 0 * metres)
@@ -159,7 +159,7 @@ def _is_squeezed(problem: Problem, metres: Array) -> Mask:
 
 
 def _has_no_way_out(problem: Problem, metres: Array) -> Mask:
-    """Try some places all round: a way out leads to one with room, and through nothing solid."""
+    """Return who cannot get to any of some places all round that has room, except through a wall."""
     model = problem.model
     count = len(metres)
     dim = len(model.position)
@@ -177,7 +177,7 @@ def _has_no_way_out(problem: Problem, metres: Array) -> Mask:
 
 
 def _margin_at_hand(problem: Problem) -> Array:
-    """Keep one of a few shares of the user's margin, so that a policy cannot wear it away."""
+    """Return the margin (B,) that there is room for, in quarters, which no policy can wear away."""
     kept = np.zeros(len(problem.states))
     for share in _MARGIN_SHARES:
         metres = np.full(len(kept), share * problem.model.settings.margins.walls)

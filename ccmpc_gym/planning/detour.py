@@ -21,7 +21,9 @@ from ccmpc_gym.robots.motion import Motion
 
 _TURNS = np.radians([*range(15, 151, 15), *range(-15, -151, -15)])  # to the right
 _FIRST_LEGS = 0.1, 0.2, 0.4, 0.6  # as shares of the way
-_MOST_LOST = 0.41  # of the way; a route that gets less far could just end before a long wall
+# A route may give up two fifths of the way's progress. With more, it could just end before a long
+# wall. The extra hundredth admits the route that goes 0.4 of the way straight aside.
+_MOST_LOST = 0.41
 # For each route, its turn and its first leg. The first route is the straight way.
 _ANGLES, _SHARES = np.transpose(
     [(0, 0)]
@@ -70,7 +72,7 @@ def keep_to_detour(
 def _carried_on(
     problem: Problem, objective: Objective, warm: WarmStart
 ) -> tuple[Objective, Detour]:
-    """A detour also ends once the policy has long been left alone, or wants to go elsewhere."""
+    """Aim along the detour, or end it if the policy has long been left alone, or turns back."""
     detour = warm.detour
     is_recent = warm.step - warm.corrected_at <= problem.model.dynamics.steps_in(_FORGOTTEN_AFTER)
     is_wanted = np.vecdot(_way(problem, objective), detour.way) > 0
@@ -112,7 +114,10 @@ def _routes(ways: Array, times: Array) -> Array:
 
 
 def _along(problem: Problem, objective: Objective, routes: Array, cruise: Array) -> Objective:
-    """A vehicle that steers keeps its speed in the fit. It would else plan to back and turn."""
+    """Return the objective to follow the `routes`, with inputs that are fitted to them.
+
+    A vehicle that steers keeps its `cruise` speed. It would else plan to back and turn.
+    """
     model = problem.model
     speeds = agility(model.dynamics, model.settings.input_fraction).commands_speed
     inputs = cruise[:, None].repeat(model.horizon, axis=1)

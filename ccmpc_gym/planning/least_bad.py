@@ -26,15 +26,15 @@ from ccmpc_gym.planning.subproblem import BEYOND_CHECK
 from ccmpc_gym.planning.violations import violations
 
 # Prices are for the robot's length of slack, against a cost of order one.
-# A margin's fall from those of the first stage to those of the last.
+# A margin has two: they fall from the first, at a plan's start, to the second, at its end.
 _MARGIN_PRICES = Prices(linear=1e3, quadratic=1e4), Prices(linear=10.0, quadratic=100.0)
 # Mostly quadratic, and level: to enter a margin now is better than a trap later.
 _MARGIN_PRICES_GIVING_WAY = (Prices(linear=3.0, quadratic=3e3),) * 2
 _FIRST_BODY_PRICE = 1e5
 _BODY_DISCOUNT = 0.5  # for each stage: a touch now is certain, and a later one a guess
-_FIRM_PRICE = 3e4
-_KEPT_PRICE = 1e6
-_DROPPED_PRICE = 0.1
+_FIRM_PRICE = 3e4  # of `Priority.FIRM`, between that of a margin and that of a solid thing
+_KEPT_PRICE = 1e6  # of a solid thing, and of a state bound at first
+_DROPPED_PRICE = 0.1  # of a state bound that gives way to avoid a touch
 _ESCAPE_SHARE = 0.5  # of the later inputs' range; the rest is there to stop with
 _SOON = 1.0  # seconds; further ahead, a moving thing may well be elsewhere
 
@@ -61,7 +61,7 @@ def _escaping(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
     plans, found = _softened(
         problem._replace(limits=problem.model.limits(_ESCAPE_SHARE)), objective, guess
     )
-    # Rows only come near to keeping what is solid.
+    # The rows are only a linearisation, so the plan is checked against what is solid.
     solid = _only(problem, Priority.SOLID)
     clear = Solution(plans, check(solid, plans))
     clear = clear.or_else(_stopping, solid).or_else(tried, solid, guess.inputs)
@@ -126,7 +126,7 @@ def _cheapest_from(
 def _searched(problem: Problem, objective: Objective, starts: Array, prices: Prices) -> Solution:
     """Return the cheapest plan that a search from any of `starts` (B, C, N, m) finds.
 
-    Iterations cannot see past a clamp, so the last start may itself be the best.
+    Where the dynamics clamp an input, its slope is zero. So the last start may itself be the best.
     """
     count, each = starts.shape[:2]
     problems, guesses = candidates(problem, starts)

@@ -29,8 +29,8 @@ def escape_local_minimum(
     if not (problem.model.settings.other_sides and objective.cost.weighted_states.size):
         return solution, warm
     if due := where(solution.found & (warm.escape_at <= warm.step)):
-        way, wanted = _progress(*due.take(problem, objective, solution.plans))
-        if stalled := where(np.vecdot(way - _STALLED * wanted, wanted) < 0):
+        gained, wanted = _progress(*due.take(problem, objective, solution.plans))
+        if stalled := where(np.vecdot(gained - _STALLED * wanted, wanted) < 0):
             stalled = due.then(stalled)
             plans, after = _escape(*stalled.take(problem, objective, solution.plans, warm))
             solution = Solution(stalled.put(solution.plans, plans), solution.found)
@@ -41,7 +41,7 @@ def escape_local_minimum(
 def _escape(
     problem: Problem, objective: Objective, plans: Trajectory, warm: WarmStart
 ) -> tuple[Trajectory, WarmStart]:
-    """Start a detour, or else try other sides. In space, things seldom close off a way round."""
+    """Start a detour, or else try other sides. In 3D, those seldom fail, so there is no detour."""
     solution = Solution.none(plans)
     if problem.model.is_planar:
         is_due = (warm.detour.side == 0) & _ends_held_up(problem, objective, plans)
@@ -81,13 +81,14 @@ def _ends_held_up(problem: Problem, objective: Objective, plans: Trajectory) -> 
     return np.vecdot(pace - _HELD_UP * wanted, wanted) < 0
 
 
-def _halts(way: Array, wanted: Array) -> Mask:
-    return np.vecdot(way, way) < _STALLED**2 * np.vecdot(wanted, wanted)
+def _halts(gained: Array, wanted: Array) -> Mask:
+    """Return which plans (B,) get nowhere in any direction. Their robots count as stuck."""
+    return np.vecdot(gained, gained) < _STALLED**2 * np.vecdot(wanted, wanted)
 
 
 def _progress(problem: Problem, objective: Objective, plans: Trajectory) -> tuple[Array, Array]:
-    """Return the ways (B, d) from the robots to the ends of their plans, and of their targets."""
+    """Return the metres (B, d) from the robots to the ends of their plans, and of their targets."""
     position = problem.model.position
-    way = plans.motion.knots[:, -1] - problem.states
+    gained = plans.motion.knots[:, -1] - problem.states
     wanted = objective.state_targets[:, -1] - problem.states
-    return way.take(position, axis=1), wanted.take(position, axis=1)
+    return gained.take(position, axis=1), wanted.take(position, axis=1)

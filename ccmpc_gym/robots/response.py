@@ -19,7 +19,8 @@ _AT_REST = 1e-9  # of a step's motion
 def stops_at_once(dynamics: Dynamics) -> bool:
     """Return whether the robot stands still as soon as it is told to, so that it needs no reserve.
 
-    That holds for a base or an arm that takes velocities.
+    That holds for a base or an arm that takes velocities, unless it has a limited rate or only a
+    table of actions.
     """
     if dynamics.actuator() is not DIRECT or dynamics.is_narrowed:
         return False

@@ -153,6 +153,48 @@ def test_a_slow_rate_is_not_taken_for_a_delay():
     assert response.parameters == pytest.approx([0.6, 0.6], rel=0.05)
 
 
+def pushed_at_a_wall(wall, wish, late=0, noise=0.0, wind=0.0, speed=0.0, steps=70):
+    """A base's filter, and its least gap from a wall that is so many metres ahead of its body."""
+    safety = cg.PredictiveFilter(ROBOTS["base"](), solver="daqp", constraints=[wall_at(wall + 0.2)])
+    random = np.random.default_rng(0)
+    states = [np.zeros(2)]
+    in_flight = [np.array([speed, 0])] * late
+    for step in range(steps):
+        sensed = states[-1] + random.normal(0, noise, 2)
+        in_flight.append(safety.step(sensed, None, wish(step) if callable(wish) else wish).input)
+        states.append(states[-1] + 0.1 * (in_flight.pop(0) + np.array([wind, 0])))
+    return safety, wall - np.max(states, axis=0)[0]
+
+
+@pytest.mark.parametrize("wind", [0.3, 0.5, 0.8])
+@pytest.mark.parametrize("wish", [[0, 0], [0, 1], [1, 0]], ids=str)
+def test_a_wind_is_not_taken_for_a_delay_or_a_rate(wind, wish):
+    safety, gap = pushed_at_a_wall(1.3, wish, wind=wind)
+    actuation = safety.core.adaptation.actuation
+    assert gap > 0.05
+    assert (actuation.delays, actuation.identified.tolist()) == ([0], [False])
+
+
+@pytest.mark.parametrize("late", [2, 3, 5])
+@pytest.mark.parametrize("noise", [1e-9, 1e-3])
+def test_noise_does_not_put_off_finding_a_delay(late, noise):
+    _, gap = pushed_at_a_wall(0.15, [1, 0], late=late, noise=noise)
+    assert gap > 0
+
+
+@pytest.mark.parametrize("speed", [0.3, 1])
+def test_a_delay_is_found_after_a_moving_start(speed):
+    safety, gap = pushed_at_a_wall(4, lambda step: [1, step >= 10], late=2, speed=speed)
+    assert gap > 0
+    assert (safety.core.adaptation.actuation.delays, safety.model_error) == ([2], 0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_warning_waits_until_the_delay_is_sure():
+    with pytest.warns(UserWarning, match="the filter delay=3;"):
+        pushed_at_a_wall(9, lambda step: [step >= 20, 0], late=3)
+
+
 def test_two_unrelated_states_are_not_taken_for_a_delay():
     safety = cg.PredictiveFilter(ROBOTS["puck"](), solver="daqp")
     for state in ([0, 0, 0, 0], [0, 0, 0.1, 0]):
@@ -162,7 +204,8 @@ def test_two_unrelated_states_are_not_taken_for_a_delay():
 
 @pytest.mark.parametrize("name", ["rover", "base", "puck"])
 @pytest.mark.parametrize("kind", ["wall", "obstacle", "barrier", "teammate"])
-def test_a_robot_that_pushes_on_a_kerb_is_not_driven_from_what_is_near(name, kind):
+@pytest.mark.parametrize("noise", [1e-5, 2e-3])
+def test_a_robot_that_pushes_on_a_kerb_is_not_driven_from_what_is_near(name, kind, noise):
     """The model knows no kerb, so it is in error, and there is only 5 cm of room on the left."""
     robot = ROBOTS[name]()
     edge = robot.radius + 0.05
@@ -177,7 +220,7 @@ def test_a_robot_that_pushes_on_a_kerb_is_not_driven_from_what_is_near(name, kin
     state = np.zeros(robot.state_dim)
     random = np.random.default_rng(0)
     for _ in range(50):
-        sensed = state + random.normal(0, 1e-5, len(state))  # a real sensor never repeats itself
+        sensed = state + random.normal(0, noise, len(state))
         if kind == "teammate":
             sent = safety.step([sensed, teammate], None, [[1, 0], [0, 0]])[0].input
         else:
@@ -188,6 +231,15 @@ def test_a_robot_that_pushes_on_a_kerb_is_not_driven_from_what_is_near(name, kin
             state[2:3] *= name != "puck"  # its speed into the kerb
         assert np.linalg.norm(state[:2]) < 0.03
     assert np.max(safety.model_error) > 0.02
+
+
+def test_a_robot_that_is_held_from_the_start_is_not_taken_for_a_slow_one():
+    safety = cg.PredictiveFilter(ROBOTS["base"](), solver="daqp")
+    for sensed in np.random.default_rng(0).normal(0, 1e-4, (30, 2)):
+        safety.step(sensed, None, [1, 0])
+    actuation = safety.core.adaptation.actuation
+    assert (actuation.delays, actuation.identified.tolist()) == ([0], [False])
+    assert safety.model_error == pytest.approx(0.6, rel=0.05)
 
 
 def test_an_arm_that_is_held_up_does_not_flee_from_a_ball():

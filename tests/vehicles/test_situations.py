@@ -17,6 +17,7 @@ from ccmpc_gym import (
     single_integrator,
     unicycle,
 )  # fmt: skip
+from scripts.trials import vehicles
 
 X = ca.SX.sym("x", 3)
 
@@ -52,6 +53,13 @@ def test_a_vehicle_that_cannot_stop_turns_before_a_fence_and_a_corner(name, head
     states, statuses = drive(safety, [0, 0, heading, *speed], lambda _: action, 180)
     assert 190 < np.abs(states[:, :2]).max() < 199
     assert np.mean([promised([status]) for status in statuses]) > 0.75
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trial", [4, 21])
+def test_a_fast_aeroplane_that_skims_along_a_fence_stays_inside(trial):
+    """Its plans last about 25 s, so most of their stages are 70 m long."""
+    assert not vehicles.aeroplane(np.random.default_rng([7001, trial]), vehicles.Tally()).failed
 
 
 def test_a_fixed_horizon_that_is_too_short_to_turn_in_is_warned_of():

@@ -14,6 +14,7 @@ from ccmpc_gym.obstacles.staging import staged_covariances
 
 # With more, a robot enters margins now, to make room for what may never come.
 _HEMMED_IN_SHARE = 0.2
+_ROOM_TO_TURN = 0.1  # of the robot's length
 
 
 class Caution(NamedTuple):
@@ -29,6 +30,7 @@ class Caution(NamedTuple):
     growing_steps: int  # for how long a forecast's spread grows, which is the response time
     step_pace: float  # the share of the barrier's fall that one step may use
     most_pairs: int  # of a sphere and an obstacle that get rows at a stage; all are checked
+    turning_pace: float = 1.0  # a lower `step_pace`, for an obstacle that is not inflated
     later_share: float = 0.0  # of the spread's growth after the response time that counts too
 
 
@@ -100,7 +102,9 @@ class Ellipsoids:
     @cached_property
     def bare(self) -> "Ellipsoids":
         """The same obstacles with no margin, inflation or barrier, but only one stage's noise."""
-        caution = self.caution._replace(gamma=1.0, zeta=0.0, inflation=0.0, margin=0.0, step_pace=1)
+        caution = self.caution._replace(
+            gamma=1.0, zeta=0.0, inflation=0.0, margin=0.0, step_pace=1.0, turning_pace=1.0
+        )
         return Ellipsoids(self.layout, caution, self.forecast)
 
     def margins(self) -> Array:
@@ -144,6 +148,8 @@ def _stages(caution: Caution, layout: PlanLayout) -> _Stages:
         gamma=caution.gamma,
         zeta=caution.zeta,
         pace=np.minimum(caution.step_pace * steps, 1.0),
+        turning_pace=np.minimum(min(caution.turning_pace, caution.step_pace) * steps, 1.0),
+        room_to_turn=_ROOM_TO_TURN * layout.length,
         least_barrier=np.where(steps > 1, at_rest, 0.0),
     )
     return _Stages(

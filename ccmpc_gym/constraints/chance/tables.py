@@ -21,7 +21,7 @@ Table = np.ndarray  # of such records
 @cache
 def _record_type(dim: int) -> np.dtype:
     numbers = (
-        "gamma",  # this and the next four are as in `Rates`
+        "gamma",  # this and the next three are as in `Rates`
         "zeta",
         "pace",
         "least_barrier",
@@ -44,6 +44,8 @@ class Rates(NamedTuple):
     gamma: float
     zeta: float
     pace: Array  # the share of that fall that the stage may use
+    turning_pace: Array  # the same for an obstacle that is not inflated, to leave room to turn
+    room_to_turn: float  # the metres of inflation that leave such room by themselves
     least_barrier: Array  # its least value between the stage's ends
 
 
@@ -82,6 +84,8 @@ def _fill(
     for robot, sphere, obstacle in np.ndindex(tables.shape[:3]):
         lengths = semi_axes[robot, sphere, obstacle]
         rotation = rotations[robot % len(rotations), obstacle]
+        inflation = np.trace(growth[robot % len(growth), obstacle, -1]) / dim
+        lacking = max(1 - inflation / rates.room_to_turn, 0.0)
         for sample, ellipsoid in enumerate(tables[robot, sphere, obstacle]):
             for i in range(dim):
                 for j in range(dim):
@@ -108,7 +112,8 @@ def _fill(
 
             ellipsoid.gamma = rates.gamma
             ellipsoid.zeta = rates.zeta
-            ellipsoid.pace = rates.pace[sample]
+            pace = rates.pace[sample]
+            ellipsoid.pace = pace + lacking * (rates.turning_pace[sample] - pace)
             ellipsoid.least_barrier = rates.least_barrier[sample]
             ellipsoid.quantile = quantile
 

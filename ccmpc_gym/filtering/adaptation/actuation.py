@@ -41,8 +41,11 @@ class Actuation:
         self._at_rest = Response(
             delay, np.full(width, self.declared.parameters), dynamics.rest_input
         )
-        self._present, self._before, self._parameters = np.empty((3, count, width))
-        self._declared_first, self._first = np.empty((2, count, width))
+        self._present = np.empty((count, width))  # the inputs after the last command
+        self._before = np.empty((count, width))  # those before it, in case it is amended
+        self._parameters = np.empty((count, width))
+        self._first = np.empty((count, width))  # the inputs that the robots started with
+        self._declared_first = np.empty((count, width))  # the same, as the user gave them
         self._in_flight = np.empty((count, longest, width))  # the oldest first
         self.delays = [delay] * count
         self.identified = np.zeros(count, bool)

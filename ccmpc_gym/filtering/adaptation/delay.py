@@ -16,10 +16,10 @@ from ccmpc_gym.robots.dynamics import Dynamics
 
 
 class DeadTime:
-    """Predicts and checks the so many `steps` that pass before a command reaches a robot."""
+    """Predicts and checks the `steps` that pass before a command reaches a robot."""
 
     def __init__(self, dynamics: Dynamics, settings: Settings, steps: int) -> None:
-        # Any look-ahead lets a forecast be shorter than the delay.
+        # With any look-ahead above 0, a forecast that is shorter than the delay is extended.
         settings = replace(
             settings, horizon=steps, look_ahead=1.0, room_to_stop=False, input_fraction=1.0
         )

@@ -14,7 +14,7 @@ from ccmpc_gym.planning.problem import Problem, Solution, Trajectory, rollout
 from ccmpc_gym.planning.warm_start import WarmStart
 from ccmpc_gym.robots.scaling import scaling_for
 
-_CHOICE_SECONDS = 0.45  # of passes, after which the side that was chosen is forgotten
+_CHOICE_SECONDS = 0.45  # with no correction, after which the side that was chosen is forgotten
 
 
 class RobustStrategy(PaperStrategy):

@@ -34,7 +34,7 @@ class Rounding:
         self._layout = model.layout
         self._predictor = robot.predictor((1,) * _STEPS)
         widest_gaps = np.diff(np.sort(table, axis=0), axis=0).max(axis=0, initial=0.0)
-        self._errors = np.vstack([0 * widest_gaps, np.diag(widest_gaps / 2)])
+        self._roundings = np.vstack([0 * widest_gaps, np.diag(widest_gaps / 2)])
         has_rest_row = (table == robot.rest_input).all(axis=1).any()
         is_gradual = model.actuator.gradual
         can_stand = has_rest_row and stops_at_once(robot) and not is_gradual
@@ -53,7 +53,7 @@ class Rounding:
         if not self._needs_room or len(bounds) == len(problem.constraints):
             return problem
         metres = np.zeros((len(plans), self._layout.horizon + 1))
-        metres[:, _STEPS:] = self._strays(problem.states, plans[:, 0])[:, None]
+        metres[:, _STEPS:] = self._displacements(problem.states, plans[:, 0])[:, None]
         return problem.with_constraints(
             [
                 one if one in bounds else Tightened(one, self._layout, metres)
@@ -74,13 +74,13 @@ class Rounding:
         solution = Solution(solution.plans, solution.found & stops)
         return solution.or_else(tried, problem, brakes, only=stops)
 
-    def _strays(self, states: Array, inputs: Array) -> Array:
+    def _displacements(self, states: Array, inputs: Array) -> Array:
         """Return the metres (B,) by which the worst rounding of the `inputs` (B, m) moves them."""
-        trials = len(self._errors)
+        trials = len(self._roundings)
         plans = inputs.repeat(trials * _STEPS, axis=0).reshape(len(inputs), trials, _STEPS, -1)
-        plans[:, :, 0] += self._errors
+        plans[:, :, 0] += self._roundings
         each_plan = plans.reshape(-1, *plans.shape[2:])
         ends = end_states(self._predictor, states.repeat(trials, axis=0), each_plan)
         centres = self._layout.body.centres_at(ends.reshape(len(states), trials, -1))
-        strays = np.linalg.norm(centres - centres[:, :1], axis=3).max(axis=(1, 2))
-        return np.fmin(strays, _MOST_ROOM * self._layout.length)
+        distances = np.linalg.norm(centres - centres[:, :1], axis=3).max(axis=(1, 2))
+        return np.fmin(distances, _MOST_ROOM * self._layout.length)

@@ -23,7 +23,7 @@ _NEAREST = 3  # rows that are tested before the rest, as one of them is usually 
 class TableStrategy(Strategy):
     """Tests rows with the attempts of a `continuous` strategy, and steers as near as they allow.
 
-    Its warm start's memory (B, m) is what the last row lacked of the input that was wanted. That is
+    Its warm start's memory (B, m) is the error by which the wanted input was last rounded. That is
     added to the next correction, or a gentle sidestep would never be taken.
 
     In each method, `rows` (B, n, m) are those that each robot may choose from, and may repeat.
@@ -85,16 +85,18 @@ class TableStrategy(Strategy):
             best = cheapest(np.where(allowed, costs, np.inf), len(allowed)).of(options)
             wanted = none.put(wanted, after.plans.inputs[:, 0] + none.of(warm.memory))
             decision = none.put(decision, after._replace(plans=best.plans, safe=best.found))
-        lack = _reached(problem, wanted) - _reached(problem, decision.plans.inputs[:, 0])
+        rounded_off = _reached(problem, wanted) - _reached(problem, decision.plans.inputs[:, 0])
         limit = self.model.half_range
-        return decision._replace(warm=decision.warm._replace(memory=lack.clip(-limit, limit)))
+        return decision._replace(
+            warm=decision.warm._replace(memory=rounded_off.clip(-limit, limit))
+        )
 
     def _recover(
         self, problem: Problem, rows: Array, warm: WarmStart
     ) -> tuple[Mask, Solution, Decision]:
         """Where no row continues the last plan, test them again on the best plan of any inputs.
 
-        That is the plan for the *last* action, so that a mask can name the result in advance.
+        That is the plan for the previous step's action, so that a mask can name the result in advance.
 
         Returns:
             The rows (B, n) that are allowed, a plan for each row, and the decision for any inputs.

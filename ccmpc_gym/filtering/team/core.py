@@ -102,7 +102,7 @@ class TeamCore(FilterCore):
         warm = self.warm_start
         sees = np.array(points_of_each(situation.forecasts, self.count)) > 0
         self.look_ahead.look_far(np.flatnonzero(sees & self.present), warm)
-        self._estimate = super().estimate(situation)
+        self._estimate = super().observe(situation)
 
     def spheres(self) -> Spheres:
         """Return the spheres of the robots that are present, where their next plans start."""
@@ -147,7 +147,7 @@ class TeamCore(FilterCore):
             paths.append(self._paths(model, robots, in_flight, plans, drift))
         return paths
 
-    def estimate(self, situation: Situation) -> Estimate:
+    def observe(self, situation: Situation) -> Estimate:
         """Return the estimate that `take_in` has made of this step."""
         return self._estimate
 
@@ -194,13 +194,13 @@ class TeamCore(FilterCore):
             if layout.horizon not in self._standstills:
                 self._standstills[layout.horizon] = Standstill(layout)
             constraints.insert(0, self._standstills[layout.horizon])
-        clear = task.clear
+        clear = task.safe_in_flight
         if task.in_flight:
             clear = clear & apart.check_from_now(
                 problem.robots, layout.sweep(task.in_flight.motion)
             )
         problem = problem._replace(constraints=constraints, deadline=self.meeting.deadline)
-        return task._replace(problem=problem, fixed=[*task.fixed, apart], clear=clear)
+        return task._replace(problem=problem, fixed=[*task.fixed, apart], safe_in_flight=clear)
 
     def _allowance_of(self, group: Group) -> Array:
         """Return the metres (B, N + 1) that robots whose model is in error keep from teammates."""
