@@ -22,7 +22,7 @@ from ccmpc_gym.filtering.groups import Group, Task, groups_of
 from ccmpc_gym.filtering.look_ahead import Level, LookAhead
 from ccmpc_gym.filtering.outcome import Outcome, Record
 from ccmpc_gym.filtering.presets import PRESETS
-from ccmpc_gym.filtering.room import fixed_allowance, short_of_room, fitted_to_the_room
+from ccmpc_gym.filtering.room import fitted_to_the_room, fixed_allowance, short_of_room
 from ccmpc_gym.filtering.strategies.strategy import Proposal, Strategy
 from ccmpc_gym.filtering.strategies.table import TableStrategy
 from ccmpc_gym.obstacles.batches import Forecasts, Obstacles, each_of, obstacles_of

@@ -159,7 +159,7 @@ def _is_squeezed(problem: Problem, metres: Array) -> Mask:
 
 
 def _has_no_way_out(problem: Problem, metres: Array) -> Mask:
-    """Return who cannot get to any of some places all round that has room, except through a wall."""
+    """Return who can get to no place nearby that has room, except through a wall."""
     model = problem.model
     count = len(metres)
     dim = len(model.position)

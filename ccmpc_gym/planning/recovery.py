@@ -71,7 +71,7 @@ def give_way(
 
 
 def fall_back(problem: Problem, solution: Solution, warm: WarmStart) -> Decision:
-    """Take the least bad plans. Where the solver gave none, follow the last good plan, then brake."""
+    """Take the least bad plans. Where there is none, follow the last good plan, then brake."""
     plans = solution.plans
     if failed := where(~solution.found):
         brake_at = np.where(warm.solved, warm.step + problem.model.steps - 1, warm.brake_at)

@@ -96,7 +96,7 @@ class TableStrategy(Strategy):
     ) -> tuple[Mask, Solution, Decision]:
         """Where no row continues the last plan, test them again on the best plan of any inputs.
 
-        That is the plan for the previous step's action, so that a mask can name the result in advance.
+        That is the plan for the previous step's action, so a mask can name the result in advance.
 
         Returns:
             The rows (B, n) that are allowed, a plan for each row, and the decision for any inputs.
