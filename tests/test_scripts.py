@@ -112,7 +112,7 @@ print(vector(0.01))
 """
     tables = python("-c", program, env=os.environ | {"PYTHONPATH": str(root)})
     for name in ("IPOPT", "cbfpy"):
-        *_, failures, rms, change = re.search(rf"\| {name} \| (.*) \|", tables)[1].split(" | ")
+        *_, failures, _, rms, change = re.search(rf"\| {name} \| (.*) \|", tables)[1].split(" | ")
         assert (failures, float(rms) < 2, float(change) > 0.05) == ("0", True, True)
     assert "| `VectorSafetyFilter` |" in tables
 

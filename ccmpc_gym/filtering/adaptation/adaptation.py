@@ -9,7 +9,7 @@ from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array, Integers, Mask
 from ccmpc_gym.compiled import compiling
 from ccmpc_gym.constraints.chance.ellipsoids import Drift
-from ccmpc_gym.filtering.adaptation.actuation import Actuation
+from ccmpc_gym.filtering.adaptation.actuation import Actuation, Response
 from ccmpc_gym.filtering.adaptation.advice import ModelWarning
 from ccmpc_gym.filtering.adaptation.delay import DeadTime
 from ccmpc_gym.filtering.adaptation.history import History
@@ -175,39 +175,52 @@ class Adaptation:
             return False
         if not self._due_at[robot]:
             self._warning.postpone(robot, step)
-        self._last_errors[robot] = error
         actuation = self.actuation
-        steps_in = self._dynamics.steps_in
         recent = self._history.recent(robot, state)
+        delay = actuation.delays[robot]
         had_rates = actuation.identified.item(robot)
-        is_adapted = had_rates or actuation.delays[robot] != self._settings.delay
+        is_adapted = had_rates or delay != self._settings.delay
         is_far_off = error > self._warning.large_error
         identification = Identification(self._simulator, actuation, robot, recent, self._longest)
         response = identification.best_response(
             fits_rates=(is_far_off or is_adapted) and len(recent.states) > self._simulator.steps,
             rates_on_trial=had_rates and step < self._trial_ends[robot],
         )
-        changes_delay = response is not None and response.delay != actuation.delays[robot]
-        if changes_delay and not self.monitor.is_believed(robot, state):
-            return False
-        pause = max(math.ceil(_PAUSE_GROWTH * self._pause[robot]), 1)
-        if response is not None and not had_rates:  # rates change a little at every fit
-            pause = 1
-        self._pause[robot] = min(pause, steps_in(_LONGEST_PAUSE))
-        self._due_at[robot] = step + self._pause[robot]
-        if response is None:
-            return False
+        if response and not error and response.delay not in (delay, self._settings.delay):
+            # The monitor does not trust these misses yet, as the states may be unrelated ones.
+            is_real = identification.explains(response) and self.monitor.is_one_motion(robot, state)
+            if not is_real:
+                return False
+        if response:
+            self._adopt(robot, response, identification, recent.commands)
+        # Rates change a little at every fit, so that is no reason to look again soon.
+        self._schedule(robot, soon=response is not None and not had_rates)
+        return response is not None
 
-        actuation.adopt(robot, response, recent.commands)
-        if changes_delay or actuation.identified[robot] != had_rates:
+    def _adopt(
+        self, robot: int, response: Response, identification: Identification, commands: Array
+    ) -> None:
+        """Take the robot to have responded in this way to its latest `commands` (T, m)."""
+        actuation = self.actuation
+        step = self._history.steps.item(robot)
+        had_rates = actuation.identified.item(robot)
+        changes_delay = response.delay != actuation.delays[robot]
+        actuation.adopt(robot, response, commands)
+        has_rates = actuation.identified.item(robot)
+        if changes_delay or has_rates != had_rates:
             self._warning.postpone(robot, step)
         if not had_rates:
-            self._trial_ends[robot] = step + steps_in(RECORD_SECONDS)
+            self._trial_ends[robot] = step + self._dynamics.steps_in(RECORD_SECONDS)
         # Rates that were fitted while it sped up may not hold as it brakes, so their error stays.
         unexplained = 1.0
-        if identification.miss and not actuation.identified[robot]:
+        if identification.miss and not has_rates:
             unexplained = min(identification.miss_of(response) / identification.miss, 1.0)
         self.monitor.start_again(robot, unexplained)
-        self._last_errors[robot] = self.monitor.errors[robot]
         self.moves[robot] = 0.0  # the last plan was wrong about its speed
-        return True
+
+    def _schedule(self, robot: int, soon: bool) -> None:
+        """Set when the robot is next identified: at the next step, or after a longer pause."""
+        pause = 1 if soon else max(math.ceil(_PAUSE_GROWTH * self._pause[robot]), 1)
+        self._pause[robot] = min(pause, self._dynamics.steps_in(_LONGEST_PAUSE))
+        self._due_at[robot] = self._history.steps[robot] + self._pause[robot]
+        self._last_errors[robot] = self.monitor.errors[robot]

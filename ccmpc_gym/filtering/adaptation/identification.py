@@ -31,7 +31,7 @@ _CLEARLY_LESS = 0.6  # of a miss
 _SOMEWHAT_LESS = 0.85
 _EXACT = 1e-6  # of the miss of the declared response; a smaller miss is only rounding
 # These three are shares of the miss of the declared response.
-_EXPLAINED = 0.2  # fitted rates, or a delay for which the robot stands, must leave less
+_EXPLAINED = 0.2  # a response that leaves less explains the steps
 _FAILS_TRIAL = 0.35  # rates that were fitted lately are dropped if they leave more
 _FAILS = 1.25  # whatever was identified is dropped if it leaves more
 _STANDING = 0.1  # a robot that has moved by less than this share of its worst error stands
@@ -106,6 +106,10 @@ class Identification:
         """Return the metres that this response leaves unexplained."""
         return self._replays_under(response).miss
 
+    def explains(self, response: Response) -> bool:
+        """Return whether this response leaves only a small share of the declared one's miss."""
+        return self.miss_of(response) <= _EXPLAINED * self._declared_miss
+
     def _stands(self) -> bool:
         """Return whether the robot has hardly moved, against how far it should have."""
         positions = self._recent.states[:, self._simulator.dynamics.position_indices]
@@ -119,8 +123,7 @@ class Identification:
         """
         longer = self._present._replace(delay=min(self._present.delay + 1, self._longest))
         best = min((self._present, guess, longer), key=self.miss_of)
-        is_explained = self.miss_of(best) <= _EXPLAINED * self._declared_miss
-        return best if is_explained else self._declared
+        return best if self.explains(best) else self._declared
 
     def _with_any_drift_or_start(self, dead_time: _Candidate) -> tuple[_Candidate, _Candidate]:
         """Return the best dead time from the declared start, and that from a moving start.

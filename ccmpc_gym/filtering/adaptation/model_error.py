@@ -120,13 +120,13 @@ class ModelErrorMonitor:
         self._by_age[robot] *= self._by_age[robot] > _NEGLIGIBLE * self._length
         self.errors[robot] = min(self.errors[robot], self._by_age[robot, -1])
 
-    def is_believed(self, robot: int, state: Array) -> bool:
+    def is_one_motion(self, robot: int, state: Array) -> bool:
         """Return whether a missed robot's states, up to this `state`, form one real motion.
 
         Unrelated states may lie near each other by chance, but not for long, or very near.
         """
         unbroken_steps = self._history.steps[robot] - self._history.first_steps[robot]
-        if self.errors[robot] or unbroken_steps >= _MISSES_TO_TRUST:
+        if unbroken_steps >= _MISSES_TO_TRUST:
             return True
         before = self._history.last_states(robot)
         moved, expected = np.linalg.norm([state - before, self._expected[robot] - before], axis=1)

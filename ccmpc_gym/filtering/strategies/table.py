@@ -47,7 +47,7 @@ class TableStrategy(Strategy):
         solution = self._test(roomy, action[:, None], warm.inputs, warm)
         decision = Decision.of(solution, warm._replace(memory=np.zeros(action.shape)))
         decision = decision.or_else(self._substitute, roomy, proposal, solution.plans, warm)
-        if roomy is not problem:  # a promise needs no room to spare
+        if roomy is not problem:  # a promise needs no allowance for rounding
             decision = decision.or_else(self._judged_anew, problem, decision)
         return self._continuous.carried_over(problem, action, decision)
 
@@ -83,7 +83,7 @@ class TableStrategy(Strategy):
             allowed, options, after = self._recover(*none.take(problem, rows, warm))
             costs = none.of(np.where(is_action, -1, distances))  # now the action may be allowed
             best = cheapest(np.where(allowed, costs, np.inf), len(allowed)).of(options)
-            wanted = none.put(wanted, after.plans.inputs[:, 0] + none.of(warm.memory))
+            wanted = none.put(wanted, _wanted_in_danger(after, none.of(warm)))
             decision = none.put(decision, after._replace(plans=best.plans, safe=best.found))
         rounded_off = _reached(problem, wanted) - _reached(problem, decision.plans.inputs[:, 0])
         limit = self.model.half_range
@@ -104,7 +104,7 @@ class TableStrategy(Strategy):
         best = self._steer(problem, warm.proposed, tried(problem, warm.inputs).plans, warm)
         options = self._test(problem, rows, best.plans.inputs, best.warm, hopeful=best.safe)
         allowed = options.found.reshape(rows.shape[:2])
-        wanted = best.plans.inputs[:, 0] + warm.memory
+        wanted = _wanted_in_danger(best, warm)
         allowed = update(~allowed.max(axis=1), allowed, self._nearest, problem, rows, wanted)
         return allowed, options, best
 
@@ -116,7 +116,7 @@ class TableStrategy(Strategy):
     def _judged_anew(self, problem: Problem, decision: Decision) -> Decision:
         """Return the decision as safe where the chosen row has a safe plan in this `problem`."""
         inputs = decision.plans.inputs
-        solution = self._test(problem, inputs[:, :1], inputs, decision.warm, decision.solved)
+        solution = self._plan_from(problem, inputs[:, 0], inputs, decision.warm, decision.solved)
         return update(solution.found, decision, Decision.of, solution, decision.warm)
 
     def _first_safe(self, problem: Problem, rows: Array, warm: WarmStart) -> Solution:
@@ -137,11 +137,16 @@ class TableStrategy(Strategy):
             problem, later, warm, hopeful = repeated(count, size).take(
                 problem, later, warm, hopeful
             )
-        intent = Intent(rows.reshape(-1, width), self._continuous.action_cost)
-        solution = self._continuous.with_no_solve(problem, intent, later)
-        unsafe = solution.plans
-        solution = solution.or_else(self._continue, problem, intent, unsafe, warm, only=hopeful)
+        solution = self._plan_from(problem, rows.reshape(-1, width), later, warm, hopeful)
         return self._rounding.able_to_brake(problem, solution)
+
+    def _plan_from(
+        self, problem: Problem, row: Array, later: Array, warm: WarmStart, hopeful: Mask | None
+    ) -> Solution:
+        """Look for a safe plan that starts with each robot's `row` (B, m). Search if `hopeful`."""
+        intent = Intent(row, self._continuous.action_cost)
+        solution = self._continuous.with_no_solve(problem, intent, later)
+        return solution.or_else(self._continue, problem, intent, solution.plans, warm, only=hopeful)
 
     def _continue(
         self, problem: Problem, intent: Intent, unsafe: Trajectory, warm: WarmStart
@@ -187,6 +192,14 @@ class TableStrategy(Strategy):
 
     def guess(self, problem: Problem, action: Array) -> Array:
         return self._continuous.guess(problem, action)
+
+
+def _wanted_in_danger(best: Decision, warm: WarmStart) -> Array:
+    """Return the inputs (B, m) to come near to, if no row is safe.
+
+    What was rounded off while the robot was still safe is left out: it may be a wish to speed up.
+    """
+    return best.plans.inputs[:, 0] + warm.memory * ~warm.safe[:, None]
 
 
 def _reached(problem: Problem, commands: Array) -> Array:
