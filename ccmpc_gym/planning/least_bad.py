@@ -83,7 +83,7 @@ def _softened(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
     ):  # as in the paper, obstacles are only margins
         problem = _only(problem, *set(Priority) - {Priority.BODY})
     starts = np.hstack([guess.inputs[:, None], _at_limits(problem)])
-    if settings.other_sides:
+    if problem.tries_other_sides():
         starts = np.hstack([starts, other_sides(problem, objective)])
 
     best = _cheapest_from(problem, objective, starts, _KEPT_PRICE)

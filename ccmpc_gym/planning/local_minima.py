@@ -26,7 +26,7 @@ def escape_local_minimum(
 
     A plan stalls if it gets much less far than its targets do, in their direction.
     """
-    if not (problem.model.settings.other_sides and objective.cost.weighted_states.size):
+    if not (problem.tries_other_sides() and objective.cost.weighted_states.size):
         return solution, warm
     if due := where(solution.found & (warm.escape_at <= warm.step)):
         gained, wanted = _progress(*due.take(problem, objective, solution.plans))

@@ -145,6 +145,11 @@ class Problem(NamedTuple):
         """Return the time until the deadline."""
         return self.deadline - running_time() if self.deadline < math.inf else math.inf
 
+    def tries_other_sides(self) -> bool:
+        """Return whether to try other sides. That cannot be cut short, so it needs spare time."""
+        settings = self.model.settings
+        return settings.other_sides and self.seconds_left() > (settings.time_limit or 0.0) / 2
+
     def working_shares(self) -> Array:
         """Return the share (B, m) of each input's range to work with, or ones (B, 1)."""
         return np.ones((len(self.states), 1)) if self.shares is None else self.shares.working

@@ -23,7 +23,7 @@ def recover(problem: Problem, objective: Objective, guess: Trajectory, warm: War
     """Search from other starts, for robots whose search from `guess` found nothing."""
     settings = problem.model.settings
     solution = Solution.none(guess)
-    if settings.other_sides:  # a robot that is giving way has chosen its side
+    if problem.tries_other_sides():  # a robot that is giving way has chosen its side
         solution = solution.or_else(
             from_other_sides, problem, objective, _SIDES, only=~warm.gave_way
         )
