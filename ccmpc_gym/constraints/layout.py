@@ -20,7 +20,7 @@ class Margins(NamedTuple):
 
 
 class PlanLayout:
-    """Describes the robot and the N stages of its plans. It never changes.
+    """Describes the robot and the N stages of its plans.
 
     Args:
         lengths: how many steps each stage lasts; the first lasts one.
@@ -58,10 +58,16 @@ class PlanLayout:
         self.steerable_spheres = self.body.steerable(self.steerable)
         # A simulator may move in a straight line from one step's state to the next.
         self._chords = lengths.count(1) if self.stages[0].curved.any() else 0
+        self._last_sweep: tuple[Motion, Motion] | None = None
 
     def sweep(self, states: Motion) -> Motion:
-        """Return the motion of the body's spheres, from that of the states."""
-        return self.body.sweep(states, self._chords)
+        """Return the motion of the body's spheres, from that of the states. Edit neither.
+
+        A plan is often linearised right after its check, so the last answer is kept.
+        """
+        if self._last_sweep is None or self._last_sweep[0] is not states:
+            self._last_sweep = states, self.body.sweep(states, self._chords)
+        return self._last_sweep[1]
 
     @cached_property
     def stop(self) -> Stop | None:

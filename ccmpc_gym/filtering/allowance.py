@@ -11,6 +11,7 @@ import numpy as np
 
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.checks import Array, Integers, Mask
+from ccmpc_gym.compiled import compiled
 from ccmpc_gym.constraints.chance.ellipsoids import Drift
 
 # An allowance grows into all of the room but some play. Without that, each state that noise has put
@@ -80,14 +81,29 @@ class Allowances:
         rooms = rooms.clip(min=0)
         if forfeits is None:
             forfeits = rooms < self._rooms[kind, indices] - self._sudden
-        kept = np.where(forfeits[:, None], 0.0, self._metres[kind, indices])
-        least_play, most_play = _PLAY_SHARES
-        offered = (rooms - _PLAY * drift[:, 0]).clip(
-            (1 - most_play) * rooms, (1 - least_play) * rooms
-        )
-        most_now, most_later = np.hsplit(np.maximum(kept, offered[:, None]), 2)
-        is_soon = drift == drift[:, :1]
-        allowed = np.minimum(drift, np.where(is_soon, most_now, most_later))
-        self._metres[kind, indices] = allowed[:, [0, -1]]
+        allowed = np.empty(drift.shape)
+        _cut(drift, rooms, forfeits, indices, self._metres[kind], allowed)
         self._rooms[kind, indices] = rooms
         return allowed
+
+
+@compiled
+def _cut(
+    drift: Array, rooms: Array, forfeits: Mask, robots: Integers, kept: Array, allowed: Array
+) -> None:
+    """Fill in `allowed` (B, N + 1), and update what all robots have `kept` (count, 2).
+
+    A robot may keep what it kept before, or else what its room offers. The first samples share one
+    value of the `drift`, and count as the plan's start.
+    """
+    least_play, most_play = _PLAY_SHARES
+    for index, robot in enumerate(robots):
+        room = rooms[index]
+        offered = room - _PLAY * drift[index, 0]
+        offered = min(max(offered, (1 - most_play) * room), (1 - least_play) * room)
+        for sample, metres in enumerate(drift[index]):
+            part = 0 if metres == drift[index, 0] else 1
+            before = 0.0 if forfeits[index] else kept[robot, part]
+            allowed[index, sample] = min(metres, max(before, offered))
+        kept[robot, 0] = allowed[index, 0]
+        kept[robot, 1] = allowed[index, -1]

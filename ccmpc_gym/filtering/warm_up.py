@@ -14,6 +14,7 @@ from ccmpc_gym.constraints.chance.ellipsoids import Drift
 from ccmpc_gym.constraints.contacts.constraint import contact_rooms
 from ccmpc_gym.constraints.interface import Condition, Constraint
 from ccmpc_gym.constraints.tightened import Tightened
+from ccmpc_gym.filtering.allowance import Allowances, Kind
 from ccmpc_gym.filtering.conditions import NO_CONDITIONS, ConditionSets, checked_for_all
 from ccmpc_gym.filtering.core import FilterCore
 from ccmpc_gym.filtering.explanation import Explainer
@@ -76,6 +77,7 @@ def _compile_kernels(core: FilterCore, level: Level, moving: Obstacles | None) -
     model = level.model
     builder = level.builder
     drift = Drift(np.zeros((1, model.horizon + 1)), np.ones((1, len(model.layout.body.radii))))
+    Allowances(1, model.layout.length).fit(Kind.FIXED, ALONE, drift.metres, np.ones(1))
     builder.avoidable(moving, drift)
     builder.rooms_from(moving, rest_state(model.dynamics)[None])
     contact_rooms(model.layout, rest_state(model.dynamics)[None])

@@ -52,9 +52,8 @@ def contact_rooms(layout: PlanLayout, states: Array) -> Array:
     for constraint in contact_constraints(layout):
         pairs = constraint.contacts.pairs
         gaps = constraint.contacts.gaps(states, layout.length) - pairs.least
-        tightest = np.where(gaps < pairs.spare, gaps, np.inf).min(
-            axis=1
-        )  # no margin passes `spare`
+        # A pair keeps no margin beyond its `spare`.
+        tightest = np.where(gaps < pairs.spare, gaps, np.inf).min(axis=1)
         rooms = np.minimum(rooms, tightest - constraint.margins.item())
     return rooms
 

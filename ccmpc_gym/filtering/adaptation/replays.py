@@ -85,7 +85,8 @@ class Replays:
         self._errors = _bounded(errors * self._has_length[..., None]).reshape(count, -1)
         self.miss = float(np.linalg.norm(self._errors))
         self.allows_drift = False
-        self._ages = (ages * self._has_length).ravel()
+        times = (ages * self._has_length).ravel()
+        self._drifts = orth(np.column_stack([times, times**2]))  # the errors that drifts can make
 
         rest = dynamics.rest_input
         self._rest = rest
@@ -128,15 +129,16 @@ class Replays:
 
     def _less_drift(self, errors: Array) -> Array:
         """Return the `errors` (..., E) without most of the part that a steady drift explains."""
-        drifts = orth(np.column_stack([self._ages, self._ages**2]))
-        by_axis = errors.reshape(*errors.shape[:-1], len(self._ages), -1)
-        explained = drifts @ (drifts.T @ by_axis)
+        by_axis = errors.reshape(*errors.shape[:-1], len(self._drifts), -1)
+        explained = self._drifts @ (self._drifts.T @ by_axis)
         return errors - (1 - _DOUBT) * explained.reshape(errors.shape)
 
     def _by_stage(self, sequences: Array, delays: Integers) -> Array:
         """Return each stage's mean input, less the input at rest, as (H, D, R, stages * m)."""
-        totals = np.pad(sequences - self._rest, [(0, 0), (1, 0), (0, 0)]).cumsum(axis=1)
-        ends = self._ends + sequences.shape[1] - self._steps - delays[:, None, None]
+        count, steps, width = sequences.shape
+        totals = np.zeros((count, steps + 1, width))
+        np.cumsum(sequences - self._rest, axis=1, out=totals[:, 1:])
+        ends = self._ends + steps - self._steps - delays[:, None, None]
         means = np.diff(totals[:, ends], axis=3) / self._stride
         return means.reshape(*means.shape[:3], -1)
 

@@ -223,7 +223,7 @@ class TeamCore(FilterCore):
         if runaway := where(~plans.finite):  # such a robot is taken to stand where it is
             motion.knots[runaway.indices] = motion.knots[runaway.indices, :1]
             motion.padding[runaway.indices] = 0.0
-        knots, padding = layout.sweep(motion)
+        knots, padding = (part.copy() for part in layout.sweep(motion))
         if drift is not None:
             padding += extra_padding(layout, drift, on_spheres=True)[:, : padding.shape[1]]
         if in_flight:
