@@ -106,24 +106,24 @@ def _cheapest_from(
 ) -> Solution:
     """Search from the first of `starts` (B, C, N, m) and from the cheapest.
 
-    A shortcut leaves out the first, unless the plan then enters something solid: a start that goes
-    straight through a wall can be cheap.
+    A shortcut makes only a short search from the cheapest. That is not enough if the plan then
+    enters something solid, as a start that goes straight through a wall can be cheap.
     """
     model = problem.model
     slacks = tuple((one.priority, one.slack_count) for one in problem.constraints)
     prices = _prices(slacks, bound_price, model.settings.give_way, model.layout.length)
     best_start = _cheapest_of(problem, starts, prices).inputs[:, None]
-    search = partial(_searched, prices=prices)
     both = np.hstack([starts[:, :1], best_start])
+    thorough = partial(_searched, search=Search(prices=prices))
     if not model.settings.shortcuts:
-        return search(problem, objective, both)
-    solution = search(problem, objective, best_start)
+        return thorough(problem, objective, both)
+    solution = _searched(problem, objective, best_start, Search(prices=prices, thorough=False))
     enters = ~check(_only(problem, Priority.SOLID), solution.plans)
     both[:, 1] = solution.plans.inputs
-    return update(enters, solution, search, problem, objective, both)
+    return update(enters, solution, thorough, problem, objective, both)
 
 
-def _searched(problem: Problem, objective: Objective, starts: Array, prices: Prices) -> Solution:
+def _searched(problem: Problem, objective: Objective, starts: Array, search: Search) -> Solution:
     """Return the cheapest plan that a search from any of `starts` (B, C, N, m) finds.
 
     Where the dynamics clamp an input, its slope is zero. So the last start may itself be the best.
@@ -131,9 +131,10 @@ def _searched(problem: Problem, objective: Objective, starts: Array, prices: Pri
     count, each = starts.shape[:2]
     problems, guesses = candidates(problem, starts)
     objectives = repeated(count, each).of(objective)
-    plans, found = solve(problems, objectives, guesses, Search(prices=prices))
+    plans, found = solve(problems, objectives, guesses, search)
     answers = plans.inputs.reshape(starts.shape)
-    best = _cheapest_of(problem, np.hstack([answers, starts[:, -1:]]), prices)
+    assert search.prices is not None
+    best = _cheapest_of(problem, np.hstack([answers, starts[:, -1:]]), search.prices)
     answered = found.reshape(count, each).any(axis=1) | (problem.seconds_left() <= 0)
     return Solution(best, best.finite & answered)
 

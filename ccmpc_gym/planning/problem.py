@@ -76,7 +76,7 @@ class Search(NamedTuple):
     """Says what a search looks for. By default, that is the best safe plan."""
 
     any_safe: bool = False  # the first safe plan will do
-    thorough: bool = True  # it may free the stages of a block
+    thorough: bool = True  # it may free the stages of a block, and with `prices` iterate longer
     pinned: bool = False  # the first input must stay as it is
     backtracks: bool = False  # a step that is unsafe is tried shorter
     prices: Prices | None = None  # with them the constraints are soft, and any plan counts

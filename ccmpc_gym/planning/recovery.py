@@ -9,13 +9,16 @@ from ccmpc_gym.planning.braking import braking, braking_after
 from ccmpc_gym.planning.detour import keep_to_detour
 from ccmpc_gym.planning.least_bad import least_bad
 from ccmpc_gym.planning.local_minima import escape_local_minimum
+from ccmpc_gym.planning.model import Model
 from ccmpc_gym.planning.objective import Objective
 from ccmpc_gym.planning.problem import Problem, Search, Solution, Trajectory, tried
 from ccmpc_gym.planning.search import solve
 from ccmpc_gym.planning.sides import from_other_sides
 from ccmpc_gym.planning.warm_start import Decision, WarmStart
+from ccmpc_gym.robots.limits import Limits
 
 _SIDES = 2  # the most promising are searched
+_LAST_FRACTION = 0.9  # of the limits
 _HASTY = Search(thorough=False)
 
 
@@ -59,7 +62,7 @@ def give_way(
     problem: Problem, objective: Objective, guess: Trajectory, warm: WarmStart
 ) -> Decision:
     """Spend the input reserve, and give up as little else as can be."""
-    looser = problem._replace(limits=problem.model.full)
+    looser = problem._replace(limits=_without_reserve(problem.model))
     if problem.model.settings.give_way:
         looser = looser.with_constraints([one.when_hemmed_in() for one in problem.constraints])
     solution = least_bad(looser, objective, guess)
@@ -68,6 +71,17 @@ def give_way(
     # The plan may be safe after all, if the guess was only a poor one to linearise about.
     retried = tried(problem, solution.plans.inputs)
     return update(retried.found & solution.found, decision, Decision.of, retried, decision.warm)
+
+
+def _without_reserve(model: Model) -> Limits:
+    """Return the limits for a robot that gives way.
+
+    A non-linear robot's plan carries over to the next step only roughly. With no reserve at all,
+    a plan that only just gets clear could then not be mended.
+    """
+    if model.dynamics.linear or not model.settings.give_way:
+        return model.full
+    return model.limits(max(model.settings.input_fraction, _LAST_FRACTION))
 
 
 def fall_back(problem: Problem, solution: Solution, warm: WarmStart) -> Decision:

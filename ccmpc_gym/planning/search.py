@@ -75,7 +75,7 @@ def _has_ended(
     model = problem.model
     is_later = iteration > 0
     if search.prices is not None:
-        if model.settings.shortcuts and is_later:
+        if is_later and (model.linear_shortcuts or not search.thorough):
             return after.found
         return _has_settled(problem, before, after.plans, by_input=False)
     done = after.found

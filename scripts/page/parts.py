@@ -77,7 +77,7 @@ PARTS: dict[str, Part] = {
     "drone": _printed("python examples/quadrotor.py --episodes 100 --seed 41", parallel=True),
     "spread": _printed("python examples/simple_spread.py --episodes 200 --seed 1"),
     "risk": _trial("crowd_risk --episodes 300 --seed 1"),
-    "vehicles": _trial("vehicles --trials 40 --seed 1"),
+    "vehicles": _trial("vehicles --trials 40 --seed 2"),
     "scans": _trial("scans --rooms 200 --seed 4"),
     "cart": _trial("cart --trials 200 --seed 1"),
     "arms": _trial("arms --runs 200 --seed 1"),

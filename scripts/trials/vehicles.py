@@ -1,6 +1,6 @@
 """Put a unicycle, at random, in situations that real vehicles meet, such as limited rates.
 
-python -m scripts.trials.vehicles --trials 40 --seed 1
+python -m scripts.trials.vehicles --trials 40 --seed 2
 """
 
 import warnings

@@ -56,10 +56,10 @@ def test_a_vehicle_that_cannot_stop_turns_before_a_fence_and_a_corner(name, head
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trial", [4, 21])
-def test_a_fast_aeroplane_that_skims_along_a_fence_stays_inside(trial):
-    """Its plans last about 25 s, so most of their stages are 70 m long."""
-    assert not vehicles.aeroplane(np.random.default_rng([7001, trial]), vehicles.Tally()).failed
+@pytest.mark.parametrize("seed", [(7001, 21), (1, 17), (1, 29)], ids=str)
+def test_a_fast_aeroplane_that_skims_along_a_fence_stays_inside(seed):
+    """Its plans last 25 s or more, so their later stages are over 60 m long."""
+    assert not vehicles.aeroplane(np.random.default_rng(seed), vehicles.Tally()).failed
 
 
 def test_a_fixed_horizon_that_is_too_short_to_turn_in_is_warned_of():
