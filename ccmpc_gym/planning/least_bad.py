@@ -107,7 +107,7 @@ def _cheapest_from(
     """Search from the first of `starts` (B, C, N, m) and from the cheapest.
 
     A shortcut makes only a short search from the cheapest. That is not enough if the plan then
-    enters something solid, as a start that goes straight through a wall can be cheap.
+    touches something, as a start that goes through a wall, or waits to be hit, can be cheap.
     """
     model = problem.model
     slacks = tuple((one.priority, one.slack_count) for one in problem.constraints)
@@ -118,9 +118,9 @@ def _cheapest_from(
     if not model.settings.shortcuts:
         return thorough(problem, objective, both)
     solution = _searched(problem, objective, best_start, Search(prices=prices, thorough=False))
-    enters = ~check(_only(problem, Priority.SOLID), solution.plans)
+    touches = ~check(_only(problem, Priority.SOLID, Priority.BODY), solution.plans)
     both[:, 1] = solution.plans.inputs
-    return update(enters, solution, thorough, problem, objective, both)
+    return update(touches, solution, thorough, problem, objective, both)
 
 
 def _searched(problem: Problem, objective: Objective, starts: Array, search: Search) -> Solution:
