@@ -21,12 +21,13 @@ from ccmpc_gym.obstacles.forecast import Forecast
 from ccmpc_gym.obstacles.staging import staged_means
 from ccmpc_gym.planning.model import Model
 from ccmpc_gym.robots.arms.chain import Chain
-from ccmpc_gym.robots.response import response_seconds, stops_at_once
+from ccmpc_gym.robots.dynamics import Dynamics
+from ccmpc_gym.robots.response import response_seconds, sidestep_seconds, stops_at_once
 
 MAX_ROW_ENTRIES = 50_000_000
 MAX_PAIRS = 2_000_000
 SECONDS_TO_FALL = 0.1  # that the barrier takes at least to fall by gamma, however short the steps
-_TURNING_SHARE = 0.7  # of the response time; with more, a robot is steered sooner than need be
+_TURNING_SHARE = 0.7  # of the time for a sidestep; with more, a robot is steered too soon
 _NEAREST_OBSTACLES = 5  # that get rows at each stage, as a shortcut
 _NEAREST_PAIRS = 10  # likewise, of an obstacle and one of a body's spheres
 
@@ -48,9 +49,7 @@ class ConstraintBuilder:
         layout = model.layout
         dynamics = model.dynamics
         response = response_seconds(dynamics, settings.input_fraction)
-        # A robot that stops at once would else drive up to where it has no room left to turn.
-        turning_seconds = _TURNING_SHARE * response if stops_at_once(dynamics) else 0.0
-        turning_pace = _pace(model, max(turning_seconds, SECONDS_TO_FALL))
+        turning_pace = _pace(model, _seconds_to_fall(dynamics))
         nearest_pairs = _NEAREST_OBSTACLES if dynamics.body is None else _NEAREST_PAIRS
         self._caution = Caution(
             gamma=settings.gamma,
@@ -199,6 +198,16 @@ class ConstraintBuilder:
         if self._ellipsoids is None or self._ellipsoids.forecast.key != forecast.key:
             self._ellipsoids = Ellipsoids(self._model.layout, self._caution, forecast)
         return self._ellipsoids
+
+
+def _seconds_to_fall(dynamics: Dynamics) -> float:
+    """Return the least seconds in which the barrier of an obstacle that is not inflated may fall.
+
+    A robot that stops at once would else drive up to where it has no room left to turn.
+    """
+    if not stops_at_once(dynamics):
+        return SECONDS_TO_FALL
+    return max(_TURNING_SHARE * float(sidestep_seconds(dynamics, 1.0).max()), SECONDS_TO_FALL)
 
 
 def _pace(model: Model, seconds: float) -> float:

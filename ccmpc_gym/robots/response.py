@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ccmpc_gym.checks import Array
 from ccmpc_gym.robots.actuators.actuator import DIRECT, ActuatorState
 from ccmpc_gym.robots.agility import agility, single_axis_inputs, typical_length
 from ccmpc_gym.robots.dynamics import Dynamics, rest_state
@@ -35,15 +36,14 @@ def stops_at_once(dynamics: Dynamics) -> bool:
 
 @lru_cache(maxsize=32)
 def response_seconds(dynamics: Dynamics, input_fraction: float) -> float:
-    """Return the robot's response time: the seconds that it needs to get aside from its plan.
+    """Return the robot's response time: the seconds that it needs to get away from its plan.
 
-    It answers with the inputs that its plan has left in reserve, or with any if it
-    `stops_at_once`. Its least agile direction counts.
+    A robot that `stops_at_once` can go any way with all of its inputs, so its quickest direction
+    counts. Any other has only the inputs that its plan has left in reserve, and must swerve.
     """
-    share = 1.0 if stops_at_once(dynamics) else 1 - input_fraction
-    trial = agility(dynamics, max(share, _LEAST_SHARE))
-    sidestep = _SIDESTEP * typical_length(dynamics)
-    seconds = np.interp(sidestep, trial.reach[:, -1], trial.seconds)
+    if stops_at_once(dynamics):
+        return float(sidestep_seconds(dynamics, 1.0).min())
+    seconds = sidestep_seconds(dynamics, max(1 - input_fraction, _LEAST_SHARE)).max()
     # An input that ramps up acts about as if it had jumped halfway through the ramp.
     actuator = dynamics.actuator()
     pushes = single_axis_inputs(dynamics, 1.0)
@@ -51,3 +51,11 @@ def response_seconds(dynamics: Dynamics, input_fraction: float) -> float:
     ramp_steps = np.max(actuator.steps_to_rest(pushing, dynamics.rest_input))
     seconds += dynamics.step_seconds() * ramp_steps / 2
     return min(float(seconds), _LONGEST_RESPONSE)
+
+
+def sidestep_seconds(dynamics: Dynamics, share: float) -> Array:
+    """Return the seconds (d,) to move a little along each axis, with this share of the inputs."""
+    trial = agility(dynamics, share)
+    sidestep = _SIDESTEP * typical_length(dynamics)
+    seconds = [np.interp(sidestep, reach, trial.seconds) for reach in trial.reach.T]
+    return np.minimum(seconds, _LONGEST_RESPONSE)

@@ -14,6 +14,7 @@ from ccmpc_gym import (
     Walls,
     double_integrator,
     single_integrator,
+    unicycle,
 )
 from ccmpc_gym.batch import Subset
 from ccmpc_gym.filtering.builder import ConstraintBuilder
@@ -119,6 +120,7 @@ def test_a_robot_rests_outside_the_error_of_an_ill_located_post(gamma):
     ("robot", "response_steps"),
     [
         (single_integrator(2, 0.1, (-1, 1)), 1),
+        (unicycle(0.1, ([-1, -2], [1, 2])), 1),  # it answers by driving forward or back
         (double_integrator(2, 0.1, (-4, 4)), 4),  # 10 cm take 0.35 s at 1.6 m/s^2
         (double_integrator(2, 0.1, (-0.6, 0.6)), 10),  # and 0.91 s at 0.24 m/s^2
     ],
