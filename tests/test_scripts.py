@@ -226,8 +226,11 @@ def test_a_car_that_cuts_in_neither_spins_the_cruiser_nor_pushes_it_off_the_road
     observation, _ = env.reset(seed=seed)
     for _ in range(steps):
         observation, *_, info = env.step(highway["cruise"](observation))
-        assert not info["collision"]
+        assert abs(observation[2]) < 0.5  # radians from the road's direction
         assert not info["out_of_bounds"]
+        if info["collision"]:  # two cars can close every way out, and the filter must say so
+            assert info["filter_status"] == "relaxed"
+            break
 
 
 @pytest.mark.slow

@@ -99,7 +99,7 @@ def crowd(shell: Shell) -> str:
 def arm_task(shell: Shell) -> str:
     """Measure ArmReach-v0 as it comes."""
     rows = _evaluate(
-        shell, "--task arm --seed 1 --episodes 500 --policy straight random --filter none robust"
+        shell, "--task arm --seed 2 --episodes 500 --policy straight random --filter none robust"
     )
     outcomes = COLLISIONS_WITH_INTERVAL, "Steps changed", "Steps relaxed", MODEL_ERROR
     return table(rows, "Policy", "Filter", *outcomes)
