@@ -178,7 +178,7 @@ class FilterCore:
         """Take in the robots' states, and give each robot plans that are long enough to stop in."""
         estimate = self.adaptation.update(situation.states, situation.in_episode)
         self._allowances.keep_only(self.adaptation.monitor.drifting())
-        for robot in estimate.identified:
+        for robot in estimate.changed:
             self._allowances.reset(np.array([robot]))  # its room was judged by the wrong model
             actuator = self.adaptation.actuation.actuator_of(robot)
             self.look_ahead.change_actuator(robot, actuator, self.warm_start)

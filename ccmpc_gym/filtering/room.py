@@ -29,7 +29,7 @@ def fitted_to_the_room(problem: Problem, unsure: Mask, allowed: Array | None) ->
     """Tighten the fixed constraints by an allowance, and cut their margin to the room at hand.
 
     Args:
-        problem: it has the fixed constraints alone.
+        problem: must hold only the fixed constraints.
         unsure: (B,) the robots that may be inside the user's margin.
         allowed: (B, N + 1) the metres to keep for the model's error, if there is any.
 
@@ -67,7 +67,7 @@ def fixed_allowance(
     """Return the metres (B, N + 1) to keep from fixed things, for the model's error.
 
     Args:
-        problem: it has the fixed constraints alone.
+        problem: must hold only the fixed constraints.
         drift: (B, N + 1) the metres by which the `robots` may be off their plans.
         last_states: (B, n) where they were at the last step.
     """
@@ -141,10 +141,10 @@ def _largest(problem: Problem, wanted: Array) -> Array:
 
 
 def _forfeits(problem: Problem, kept: Array, had: Array, last_states: Array) -> Mask:
-    """Return who gives up the metres (B,) that it has `kept`: those that cannot get them back.
+    """Return who gives up the allowance (B,) that it has `kept`, now that it has less room.
 
-    So do robots whose last place has lost half of the metres that they `had` there. The error did
-    not carry them into less room: a wall has appeared.
+    A robot does so if no place nearby has that room, or if a new wall has appeared. A wall is new
+    if the robot's last place has lost half of the metres that it `had` there.
     """
     has_appeared = ~can_stand(problem._replace(states=last_states), had / 2)
     return update(~has_appeared, has_appeared, _is_squeezed, problem, kept)
@@ -177,7 +177,7 @@ def _has_no_way_out(problem: Problem, metres: Array) -> Mask:
 
 
 def _margin_at_hand(problem: Problem) -> Array:
-    """Return the margin (B,) that there is room for, in quarters, which no policy can wear away."""
+    """Return the margin (B,) that there is room for, in quarters so that it cannot creep down."""
     kept = np.zeros(len(problem.states))
     for share in _MARGIN_SHARES:
         metres = np.full(len(kept), share * problem.model.settings.margins.walls)

@@ -25,10 +25,10 @@ from ccmpc_gym.planning.sides import candidates, other_sides
 from ccmpc_gym.planning.subproblem import BEYOND_CHECK
 from ccmpc_gym.planning.violations import violations
 
-# Prices are for the robot's length of slack, against a cost of order one.
+# A price is the cost of a slack as long as the robot's length. The objective is of order one.
 # A margin has two: they fall from the first, at a plan's start, to the second, at its end.
 _MARGIN_PRICES = Prices(linear=1e3, quadratic=1e4), Prices(linear=10.0, quadratic=100.0)
-# Mostly quadratic, and level: to enter a margin now is better than a trap later.
+# Mostly quadratic, and the same at each stage: to enter a margin now beats a trap later.
 _MARGIN_PRICES_GIVING_WAY = (Prices(linear=3.0, quadratic=3e3),) * 2
 _FIRST_BODY_PRICE = 1e5
 _BODY_DISCOUNT = 0.5  # for each stage: a touch now is certain, and a later one a guess
@@ -52,7 +52,7 @@ def least_bad(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
 
 
 def _escaping(problem: Problem, objective: Objective, guess: Trajectory) -> Solution:
-    """Lead robots out of what they are in. That may be a false reading, so they enter nothing."""
+    """Lead robots out of what they are in. That may be a false reading, so enter nothing new."""
     motions = motions_of(problem, guess)
     parts = []
     for constraint in problem.constraints:
@@ -78,9 +78,8 @@ def _softened(problem: Problem, objective: Objective, guess: Trajectory) -> Solu
     """Search with soft constraints: first with the state bounds kept, then with them dropped."""
     settings = problem.model.settings
     solid = _only(problem, Priority.BODY, Priority.SOLID)
-    if not (
-        settings.give_way or any(settings.margins)
-    ):  # as in the paper, obstacles are only margins
+    # In the paper, an obstacle is only its margin, and has no body.
+    if not (settings.give_way or any(settings.margins)):
         problem = _only(problem, *set(Priority) - {Priority.BODY})
     starts = np.hstack([guess.inputs[:, None], _at_limits(problem)])
     if problem.tries_other_sides():
@@ -126,7 +125,8 @@ def _cheapest_from(
 def _searched(problem: Problem, objective: Objective, starts: Array, search: Search) -> Solution:
     """Return the cheapest plan that a search from any of `starts` (B, C, N, m) finds.
 
-    Where the dynamics clamp an input, its slope is zero. So the last start may itself be the best.
+    The last start competes as it is. A search can make it worse where the dynamics clamp an
+    input, since that input's slope is zero.
     """
     count, each = starts.shape[:2]
     problems, guesses = candidates(problem, starts)
@@ -161,7 +161,7 @@ def _depth(solid: Problem, plans: Trajectory) -> Array:
     """Return how far (B,) plans go into fixed things, and soon into moving ones, in lengths."""
     model = solid.model
     soon = model.layout.samples[:-1] < model.dynamics.steps_in(_SOON)
-    soon |= model.steps <= model.wary_steps
+    soon |= model.steps <= model.wary_steps  # a plan of the usual length counts whole
     counted = [
         soon if one.priority is Priority.BODY else np.ones(one.slack_count)
         for one in solid.constraints

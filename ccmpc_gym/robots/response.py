@@ -9,9 +9,9 @@ from ccmpc_gym.robots.actuators.actuator import DIRECT, ActuatorState
 from ccmpc_gym.robots.agility import agility, single_axis_inputs, typical_length
 from ccmpc_gym.robots.dynamics import Dynamics, rest_state
 
-INPUT_FRACTION = 0.6  # of its limits, for the later stages of a robot that keeps a reserve
+INPUT_FRACTION = 0.6  # of the input limits, for a plan's later stages; the rest is the reserve
 _SIDESTEP = 0.1  # of the robot's length
-_LEAST_SHARE = 0.01  # of the inputs, for a robot that keeps no reserve
+_LEAST_SHARE = 0.01  # of the inputs, in case the user's `input_fraction` leaves no reserve
 _LONGEST_RESPONSE = 1.5  # seconds; by then a person's forecast is metres wide, and tells little
 _AT_REST = 1e-9  # of a step's motion
 

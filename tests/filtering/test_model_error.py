@@ -132,7 +132,7 @@ def test_one_warning_says_what_to_try(flaw, told, advice):
 @pytest.mark.parametrize("flaw", FLAWS, ids=str)
 def test_no_other_flaw_is_taken_for_a_limited_rate(flaw):
     def noting(step, _):
-        assert not safety.core.adaptation.actuation.identified.any()
+        assert not safety.core.adaptation.actuation.has_fitted_rates.any()
         return [4 * np.cos(step / 9), 1]
 
     run(safety := make(), noting, 30, **flaw)

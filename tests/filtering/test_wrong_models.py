@@ -10,6 +10,7 @@ from helpers import post
 from shapes import two_links
 
 import ccmpc_gym as cg
+from ccmpc_gym.robots.headings import heading_levers
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model misses")
 
@@ -115,6 +116,37 @@ def test_a_delay_that_shows_only_as_the_rover_sets_off_is_found(late, turn_first
     assert safety.model_error == 0
 
 
+@pytest.mark.parametrize("late", [1, 3, 5])
+@pytest.mark.parametrize("pause", [0, 20])
+def test_a_turn_on_the_spot_shows_a_delay_before_the_rover_drives_at_a_wall(late, pause):
+    rover = ROBOTS["rover"]()
+    safety = cg.PredictiveFilter(rover, solver="daqp", constraints=[wall_at(0.4)])
+    state = np.array([0, 0, 1.52])
+    in_flight = [np.zeros(2)] * late
+    for wish in [[0, -1.9]] * 8 + [[0, 0]] * pause + [[1, 0]] * 25:
+        in_flight.append(safety.step(state, None, wish).input)
+        state = rover.step(state, in_flight.pop(0))
+        assert state[0] < 0.4 - 0.25
+    assert safety.core.adaptation.actuation.delays == [late]
+
+
+def test_a_heading_that_wraps_is_no_error():
+    rover = ROBOTS["rover"]()
+    safety = cg.PredictiveFilter(rover, solver="daqp")
+    state = np.zeros(3)
+    for _ in range(60):
+        state = rover.step(state, safety.step(state, None, [0, 1.9]).input)
+        state[2] = np.angle(np.exp(1j * state[2]))
+        assert (safety.model_error, safety.core.adaptation.actuation.delays) == (0, [0])
+
+
+@pytest.mark.parametrize(
+    ("name", "headings"), [("rover", [2]), ("car", [2]), ("base", []), ("puck", [])]
+)
+def test_a_robots_headings_are_found_from_its_model(name, headings):
+    assert np.flatnonzero(heading_levers(ROBOTS[name](), 3)).tolist() == headings
+
+
 def test_each_robot_of_a_batch_gets_its_own_delay():
     base = ROBOTS["base"]()
     delays = [0, 1, 3, 5]
@@ -172,7 +204,7 @@ def test_a_wind_is_not_taken_for_a_delay_or_a_rate(wind, wish):
     safety, gap = pushed_at_a_wall(1.3, wish, wind=wind)
     actuation = safety.core.adaptation.actuation
     assert gap > 0.05
-    assert (actuation.delays, actuation.identified.tolist()) == ([0], [False])
+    assert (actuation.delays, actuation.has_fitted_rates.tolist()) == ([0], [False])
 
 
 @pytest.mark.parametrize("late", [2, 3, 5])
@@ -238,7 +270,7 @@ def test_a_robot_that_is_held_from_the_start_is_not_taken_for_a_slow_one():
     for sensed in np.random.default_rng(0).normal(0, 1e-4, (30, 2)):
         safety.step(sensed, None, [1, 0])
     actuation = safety.core.adaptation.actuation
-    assert (actuation.delays, actuation.identified.tolist()) == ([0], [False])
+    assert (actuation.delays, actuation.has_fitted_rates.tolist()) == ([0], [False])
     assert safety.model_error == pytest.approx(0.6, rel=0.05)
 
 

@@ -109,7 +109,9 @@ def test_a_long_cruise_forgets_no_rate_and_each_robot_of_a_batch_has_its_own():
         reached = follow(reached, batch.step(states, None, [[1.5, 0]] * 2).input, rates)
         states = states + 0.1 * reached
         assert states[:, 0].max() < 39.56
-    assert states[:, 0].min() > 39.4 and batch.core.adaptation.actuation.identified.tolist() == [
+    assert states[
+        :, 0
+    ].min() > 39.4 and batch.core.adaptation.actuation.has_fitted_rates.tolist() == [
         True,
         False,
     ]

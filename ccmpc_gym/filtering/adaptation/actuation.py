@@ -31,14 +31,16 @@ class Actuation:
         limited: the actuator of a robot whose rates have been identified.
         delays: each robot's, in steps.
         delays_in_use: the distinct ones among those, without 0.
-        identified: (B,) whether a robot's rates come from a fit.
+        has_fitted_rates: (B,) whether a robot's rates come from a fit.
+        longest: as given.
     """
 
     def __init__(self, dynamics: Dynamics, count: int, delay: int, longest: int) -> None:
         width = dynamics.input_dim
+        self.longest = longest
         self.declared = dynamics.actuator()
         self.limited = RateLimited() if self.declared is DIRECT else self.declared
-        self._at_rest = Response(
+        self._as_declared = Response(
             delay, np.full(width, self.declared.parameters), dynamics.rest_input
         )
         self._present = np.empty((count, width))  # the inputs after the last command
@@ -48,7 +50,7 @@ class Actuation:
         self._declared_first = np.empty((count, width))  # the same, as the user gave them
         self._in_flight = np.empty((count, longest, width))  # the oldest first
         self.delays = [delay] * count
-        self.identified = np.zeros(count, bool)
+        self.has_fitted_rates = np.zeros(count, bool)
         self.reset(np.arange(count))
 
     @property
@@ -63,7 +65,7 @@ class Actuation:
 
     def actuator_of(self, robot: int) -> Actuator:
         """Return the actuator that this robot is now thought to have."""
-        return self.limited if self.identified[robot] else self.declared
+        return self.limited if self.has_fitted_rates[robot] else self.declared
 
     def response_of(self, robot: int) -> Response:
         """Return how this robot is now thought to respond."""
@@ -73,7 +75,7 @@ class Actuation:
 
     def declared_response(self, robot: int) -> Response:
         """Return how this robot responds by what the user has said."""
-        return self._at_rest._replace(first_input=self._declared_first[robot].copy())
+        return self._as_declared._replace(first_input=self._declared_first[robot].copy())
 
     def in_flight(self, delay: int) -> Array:
         """Return the inputs (B, delay, m) that are on their way to robots with this delay."""
@@ -81,11 +83,11 @@ class Actuation:
 
     def reset(self, robots: Integers) -> None:
         """Start a new episode for these robots, at rest and as they were declared."""
-        self.start(robots, self._at_rest.first_input[None])
-        self._parameters[robots] = self._at_rest.parameters
-        self.identified[robots] = False
+        self.start(robots, self._as_declared.first_input[None])
+        self._parameters[robots] = self._as_declared.parameters
+        self.has_fitted_rates[robots] = False
         for robot in robots.tolist():
-            self.delays[robot] = self._at_rest.delay
+            self.delays[robot] = self._as_declared.delay
         self._summarise()
 
     def start(self, robots: Integers, inputs: Array) -> None:
@@ -120,7 +122,7 @@ class Actuation:
 
     def adopt(self, robot: int, response: Response, commands: Array) -> None:
         """Take a robot to have responded in this way to its latest `commands` (T, m)."""
-        longest = self._in_flight.shape[1]
+        longest = self.longest
         earlier = np.tile(response.first_input, (longest + 1, 1))
         outputs = np.vstack([earlier, self.outputs(response, commands)])
         self._before[robot], self._present[robot] = outputs[-2:]
@@ -128,12 +130,12 @@ class Actuation:
         self._parameters[robot] = response.parameters
         self._first[robot] = response.first_input
         self.delays[robot] = response.delay
-        self.identified[robot] = (response.parameters != self._at_rest.parameters).any()
+        self.has_fitted_rates[robot] = (response.parameters != self._as_declared.parameters).any()
         self._summarise()
 
     def _summarise(self) -> None:
         # A direct actuator is one with infinite rates, so a single kind serves the whole batch.
-        self._common = self.limited if self.identified.any() else self.declared
+        self._common = self.limited if self.has_fitted_rates.any() else self.declared
         self.delays_in_use = sorted(set(self.delays) - {0})
 
 

@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
     states: Array  # (B, n)
     actuator_state: ActuatorState | None  # None while all actuators are direct
     in_flight: dict[int, Trajectory]  # by each delay in use, what the whole batch would do in it
-    identified: list[int]  # the robots whose response has just been identified anew
+    changed: list[int]  # the robots whose delay or rates have just been identified anew
 
 
 class Adaptation:
@@ -59,7 +59,7 @@ class Adaptation:
         self._due_at = np.zeros(count, np.int64)  # the step of the next identification
         self._pause = np.zeros(count, np.int64)  # the steps between two identifications
         self._last_errors = np.zeros(count)  # the model's error after the last identification
-        self._trial_ends = np.zeros(count, np.int64)  # the step until which fitted rates are new
+        self._trial_ends = np.zeros(count, np.int64)  # the step until which new rates are on trial
         self.actuation = Actuation(dynamics, count, settings.delay, self._longest)
         self.monitor = ModelErrorMonitor(self._simulator, self._history, count, self._longest)
         self.moves = np.zeros((count, dynamics.state_dim))
@@ -85,10 +85,10 @@ class Adaptation:
         Args:
             in_episode: whether each state is known to follow the last one, unless `reset` came.
         """
-        identified = []
+        changed = []
         if self._settings.watch_model:
             missed = self.monitor.compare(states, in_episode)
-            identified = [robot for robot in missed if self._identify(robot, states[robot])]
+            changed = [robot for robot in missed if self._identify(robot, states[robot])]
 
         arrivals = states
         in_flight = {}
@@ -97,7 +97,7 @@ class Adaptation:
             is_delayed = np.equal(self.actuation.delays, delay) & flight.finite
             arrivals = np.where(is_delayed[:, None], flight.states[:, -1], arrivals)
             in_flight[delay] = flight
-        return Estimate(arrivals, self.actuation.state, in_flight, identified)
+        return Estimate(arrivals, self.actuation.state, in_flight, changed)
 
     def dead_time(self, delay: int) -> DeadTime:
         """Return what predicts and checks a delay of so many steps. Each is built only once."""
@@ -173,12 +173,13 @@ class Adaptation:
         error = self.monitor.errors.item(robot)
         if step < self._due_at[robot] and error <= _ERROR_GROWTH * self._last_errors[robot]:
             return False
-        if not self._due_at[robot]:
+        is_first = self._due_at[robot] == 0
+        if is_first:
             self._warning.postpone(robot, step)
         actuation = self.actuation
         recent = self._history.recent(robot, state)
         delay = actuation.delays[robot]
-        had_rates = actuation.identified.item(robot)
+        had_rates = actuation.has_fitted_rates.item(robot)
         is_adapted = had_rates or delay != self._settings.delay
         is_far_off = error > self._warning.large_error
         identification = Identification(self._simulator, actuation, robot, recent, self._longest)
@@ -186,8 +187,8 @@ class Adaptation:
             fits_rates=(is_far_off or is_adapted) and len(recent.states) > self._simulator.steps,
             rates_on_trial=had_rates and step < self._trial_ends[robot],
         )
-        if response and not error and response.delay not in (delay, self._settings.delay):
-            # The monitor does not trust these misses yet, as the states may be unrelated ones.
+        is_doubtful = error == 0  # the monitor counts no error yet, as the states may be unrelated
+        if response and is_doubtful and response.delay not in (delay, self._settings.delay):
             is_real = identification.explains(response) and self.monitor.is_one_motion(robot, state)
             if not is_real:
                 return False
@@ -203,15 +204,15 @@ class Adaptation:
         """Take the robot to have responded in this way to its latest `commands` (T, m)."""
         actuation = self.actuation
         step = self._history.steps.item(robot)
-        had_rates = actuation.identified.item(robot)
+        had_rates = actuation.has_fitted_rates.item(robot)
         changes_delay = response.delay != actuation.delays[robot]
         actuation.adopt(robot, response, commands)
-        has_rates = actuation.identified.item(robot)
+        has_rates = actuation.has_fitted_rates.item(robot)
         if changes_delay or has_rates != had_rates:
             self._warning.postpone(robot, step)
         if not had_rates:
             self._trial_ends[robot] = step + self._dynamics.steps_in(RECORD_SECONDS)
-        # Rates that were fitted while it sped up may not hold as it brakes, so their error stays.
+        # Rates that were fitted while it sped up may not hold as it brakes, so they cut no error.
         unexplained = 1.0
         if identification.miss and not has_rates:
             unexplained = min(identification.miss_of(response) / identification.miss, 1.0)

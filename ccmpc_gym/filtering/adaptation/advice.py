@@ -17,7 +17,7 @@ _LARGE = 0.1  # of the robot's length
 _LARGE_SHARE = 0.25  # of what a slow robot can cover in a replay
 _EVIDENCE_SECONDS = 1.5
 _EVIDENCE_STEPS = 12, 500  # the least and the most that those seconds count as
-_NOISY = 0.5  # of the error; noise is as large after one step as after many
+_NOISY = 0.5  # of the oldest replay's miss; if the youngest misses by more, the cause is noise
 _FIT = (
     "Check its dt, limits and max_input_rate, or fit one to recorded steps with LinearDynamics.fit"
 )
@@ -55,7 +55,7 @@ class ModelWarning:
     def consider(
         self, history: History, actuation: Actuation, monitor: ModelErrorMonitor, robot: int
     ) -> None:
-        """Warn if this robot has for a while not been as declared, or been missed by far."""
+        """Warn if this robot has for a while not been as declared, or had a large error."""
         since = max(history.first_steps[robot], self._unsettled_at[robot])
         if self._given or history.steps[robot] - since < self._evidence:
             return
@@ -80,8 +80,9 @@ class ModelWarning:
         response = actuation.response_of(robot)
         settings = []
         if response.delay != actuation.declared_response(robot).delay:
-            settings.append(f"the filter delay={response.delay}")
-        if actuation.identified[robot]:
+            or_more = " or more, as it looks no further" * (response.delay == actuation.longest)
+            settings.append(f"the filter delay={response.delay}{or_more}")
+        if actuation.has_fitted_rates[robot]:
             rates = response.parameters / self._dynamics.step_seconds()
             listed = ", ".join(f"{rate:.2g}" for rate in rates)
             settings.append(f"the dynamics about max_input_rate=[{listed}]")

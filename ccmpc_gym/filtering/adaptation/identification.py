@@ -2,7 +2,7 @@
 
 The explanations are tried from the simplest: a dead time, then a moving start, a first-order lag,
 and limited rates. One replaces another only if it leaves a clearly smaller miss. A wind or a weak
-motor is allowed for, so that it passes for none of these, but the filter does not plan with it.
+motor is factored out, so that it passes for none of these, and the filter does not plan with it.
 """
 
 import math
@@ -51,7 +51,7 @@ class _Candidate(NamedTuple):
 
 
 class Identification:
-    """Explains the `recent` steps of one `robot`, by a delay of up to `longest` steps and more.
+    """Explains the `recent` steps of one `robot`. Delays of up to `longest` steps are tried.
 
     Attributes:
         miss: the metres that the robot's present response leaves unexplained.
@@ -112,9 +112,9 @@ class Identification:
 
     def _stands(self) -> bool:
         """Return whether the robot has hardly moved, against how far it should have."""
-        positions = self._recent.states[:, self._simulator.dynamics.position_indices]
+        poses = self._simulator.offsets(self._recent.states, self._recent.states[0])
         errors = self._replays.errors(self._sequence(self._declared), self._declared.delay)
-        return bool(np.ptp(positions, axis=0).max() <= _STANDING * np.abs(errors).max())
+        return bool(np.ptp(poses, axis=0).max() <= _STANDING * np.abs(errors).max())
 
     def _while_standing(self, guess: Response) -> Response:
         """Return a dead time so long that no command has arrived yet, or else what was declared.
@@ -130,7 +130,7 @@ class Identification:
 
         If a steady drift explains most of what `dead_time` leaves, the robot is taken to drift.
         That looks like a moving start with a long delay, so no such delay is tried. In a record
-        that is long enough to tell a drift from a lag, all later misses allow for it too.
+        that is long enough to tell a drift from a lag, this also sets the replays' `allows_drift`.
         """
         moving = [self._declared._replace(first_input=first) for first in self._first_inputs()]
         self._replays.allows_drift = True
@@ -147,13 +147,15 @@ class Identification:
         states, commands, _ = self._recent
         guesses = [self._present.first_input, commands[0]]
         dynamics = self._simulator.dynamics
-        if len(commands) >= min(len(states), dynamics.steps_in(RECORD_SECONDS)):
+        has_jumped = len(commands) >= len(states)  # so its earliest states were cut off
+        if has_jumped or len(commands) >= dynamics.steps_in(RECORD_SECONDS):
             return guesses  # no replay starts at the episode's first step
 
         response = self._declared._replace(first_input=self._present.first_input)
         steps = self._simulator.steps
         if not (response.delay or self._actuation.declared.gradual):
-            steps = 1  # only a delay would let that input show, and the shortest does so this long
+            # That input acts only if there is a delay. Any delay lets it act for the first step.
+            steps = 1
             response = response._replace(delay=1)
         start = Recent(states[: steps + 1], commands[:steps], is_whole=True)
         replays = self._replays_under(response, start)
@@ -166,7 +168,7 @@ class Identification:
         return [*guesses, response.first_input]
 
     def _best_lag(self) -> _Candidate:
-        """Return the best lag, as a dead time that is no shorter. A robot then stops no later."""
+        """Return the best lag, rounded up to a dead time, so that the robot stops in time."""
         response = self._declared._replace(first_input=self._present.first_input)
         lags = np.geomspace(_SHORTEST_LAG, self._longest, _LAGS)
         misses = self._replays.misses(_lagged(self._sequence(response), lags), self._delays)

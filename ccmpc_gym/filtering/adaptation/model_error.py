@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-3  # of the robot's length; float32 rounds by less within 5 km 
 _ROUNDING = 2e-6  # in a state's own unit
 _MISSES_TO_TRUST = 3  # unrelated states may lie near each other by chance, but not so often
 _HARDLY_MOVED = 0.3  # of the change of state that was expected
-# A jump, as when the robot is picked up, is a miss that is longer than these together.
+# A jump, as when the robot is picked up, is a miss that is longer than the sum of these.
 _JUMP_FLOOR = 0.2  # times the robot's length
 _JUMP_BY_MOTION = 0.5  # times the step's own motion
 _JUMP_BY_INPUTS = 1.5  # times the most that any other input would have changed
@@ -95,7 +95,7 @@ class ModelErrorMonitor:
                 is_unexplained = False
             else:
                 self._replay(robot, states[robot], is_missed)
-                is_unexplained = self._by_age[robot, -1] > 0
+                is_unexplained = self._by_age[robot, -1] > 0 or self._is_off(robot, states[robot])
             if is_unexplained:
                 to_explain.append(robot)
             trusted = in_episode or self._missed_steps[robot] >= _MISSES_TO_TRUST
@@ -123,7 +123,8 @@ class ModelErrorMonitor:
     def is_one_motion(self, robot: int, state: Array) -> bool:
         """Return whether a missed robot's states, up to this `state`, form one real motion.
 
-        Unrelated states may lie near each other by chance, but not for long, or very near.
+        Unrelated states may lie near each other by chance. So it takes several steps with no jump,
+        or a state that has hardly changed.
         """
         unbroken_steps = self._history.steps[robot] - self._history.first_steps[robot]
         if unbroken_steps >= _MISSES_TO_TRUST:
@@ -147,8 +148,8 @@ class ModelErrorMonitor:
     def drift(self, robots: Integers, samples: Integers, delay: int) -> Drift:
         """Return what `drifting` robots must allow for at the steps `samples` (N + 1,) of a plan.
 
-        That is never less than the miss halfway through the ages: it takes time to make an error
-        good. Each new plan would else start on next to nothing, and count on a late dash.
+        That is never less than the miss after half of a replay. With less, each new plan would keep
+        next to no room at its start, and put off moving away to a dash that the robot cannot make.
 
         Args:
             delay: the steps before the plan starts.
@@ -158,6 +159,11 @@ class ModelErrorMonitor:
         metres = self._by_age[robots].take(stages, axis=1, mode="clip")
         by_sphere = self._by_sphere[robots]  # a shoulder misses by less than a hand
         return Drift(metres, by_sphere / by_sphere.max(axis=1, keepdims=True))
+
+    def _is_off(self, robot: int, state: Array) -> bool:
+        """Return whether the last step missed the pose. A wrong heading may move no sphere."""
+        offsets = self._simulator.offsets(state, self._expected[robot])
+        return bool(np.abs(offsets).max() > _NEGLIGIBLE * self._length)
 
     def _has_not_moved(self, robot: int, state: Array) -> bool:
         return state.tolist() == self._history.last_states(robot).tolist()

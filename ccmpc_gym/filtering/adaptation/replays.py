@@ -1,8 +1,8 @@
 """Tests which inputs would best explain a robot's recent steps.
 
-A replay runs the model open loop from a recorded state. Its *errors* are the offsets of its
-positions from the recorded ones, and the *miss* is the norm of all the replays' errors. The errors
-are linearised in the inputs, so that hundreds of guesses cost little more than one.
+A replay runs the model open loop from a recorded state. Its *errors* are the offsets of its poses
+from the recorded ones. One number scores a guess: its *miss* here is the norm of all the replays'
+errors. The errors are linearised in the inputs, so hundreds of guesses cost little more than one.
 """
 
 import math
@@ -13,13 +13,14 @@ from scipy.linalg import orth
 from ccmpc_gym import checks
 from ccmpc_gym.checks import Array, Integers
 from ccmpc_gym.robots.dynamics import Dynamics, least_squares
+from ccmpc_gym.robots.headings import heading_levers
 from ccmpc_gym.robots.motion import REPLAY_SECONDS, end_states
 
 RECORD_SECONDS = 6.0  # the recent past over which the replays' starts are spread
 _REPLAYS = 10  # at most
 _STAGES = 6  # of a replay, at most; its errors are taken where they end
 _NO_LEVERAGE = 1e-3  # an input with less effect than this share of the strongest is not fitted
-_GAINS = 0.25, 2.0  # the least and the most by which a robot may be stronger than its model
+_GAINS = 0.25, 2.0  # the least and the most of a robot's strength, as a multiple of its model's
 # Under a steady input, a gain or a drift can pass for a delay. So this share of what either
 # explains still counts as a miss.
 _DOUBT = 0.15
@@ -32,6 +33,8 @@ class Simulator:
         stride: the steps in each stage of a replay.
         stages: how many stages a replay has.
         steps: how many steps those last in all.
+        pose: (p,) the indices of the position in a state, and then of any headings.
+        metres: (p,) what a unit of each of those counts as.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -42,6 +45,19 @@ class Simulator:
         self.steps = self.stride * self.stages
         self._one_step = dynamics.predictor((1,))
         self.by_stage = dynamics.predictor((self.stride,) * self.stages)
+        levers = heading_levers(dynamics, math.ceil(self.steps / 2))
+        self.pose = [*dynamics.position_indices, *np.flatnonzero(levers)]
+        self.metres = np.append(np.ones(dynamics.dim), levers[levers > 0])
+
+    def offsets(self, states: Array, others: Array) -> Array:
+        """Return the metres (..., p) by which the poses of `states` (..., n) are off the `others`.
+
+        A heading counts too, so that a robot which turns on the spot shows how it responds.
+        """
+        offsets = (states - others)[..., self.pose]
+        turns = offsets[..., self.dynamics.dim :]
+        turns -= math.tau * np.round(turns / math.tau)
+        return offsets * self.metres
 
     def stepped(self, states: Array, inputs: Array) -> Array:
         """Return the states (B, n) one step after `states` (B, n), under the `inputs` (B, m)."""
@@ -62,7 +78,6 @@ class Replays:
 
     def __init__(self, simulator: Simulator, states: Array, inputs: Array) -> None:
         dynamics = simulator.dynamics
-        position = list(dynamics.position_indices)
         steps = len(inputs)
         last_start = max(steps - simulator.steps, 0)
         first_start = max(last_start - dynamics.steps_in(RECORD_SECONDS), 0)
@@ -81,7 +96,8 @@ class Replays:
             replayed.append(simulator.stepped(replayed[-1], inputs[starts + age]))
         ages = self._ends[:, 1:] - starts[:, None]
         reached = np.array(replayed)[ages, np.arange(count)[:, None]]
-        errors = (reached - states[self._ends[:, 1:]])[..., position]
+        with np.errstate(all="ignore"):
+            errors = simulator.offsets(reached, states[self._ends[:, 1:]])
         self._errors = _bounded(errors * self._has_length[..., None]).reshape(count, -1)
         self.miss = float(np.linalg.norm(self._errors))
         self.allows_drift = False
@@ -94,7 +110,8 @@ class Replays:
         plans = self._pushes.reshape(count, -1, len(rest)) + rest
         with np.errstate(all="ignore"):
             motion, _ = simulator.by_stage.predict(states[starts], plans)
-            slopes = simulator.by_stage.sensitivity(motion, plans).slopes[:, 2::2][:, :, position]
+            slopes = simulator.by_stage.sensitivity(motion, plans).slopes[:, 2::2]
+            slopes = slopes[:, :, simulator.pose] * simulator.metres[:, None]
             slopes = _bounded(slopes * self._has_length[..., None, None])
         self._slopes = slopes.reshape(count, self._errors.shape[1], -1)
 
@@ -143,7 +160,7 @@ class Replays:
         return means.reshape(*means.shape[:3], -1)
 
     def _effects(self, pushes: Array) -> Array:
-        """Return how far `pushes` (..., R, stages * m) move the replays' positions, as vectors."""
+        """Return how far `pushes` (..., R, stages * m) move the replays' poses, as vectors."""
         return (self._slopes @ pushes[..., None]).reshape(*pushes.shape[:-2], -1)
 
 
