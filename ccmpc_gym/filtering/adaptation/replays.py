@@ -47,7 +47,7 @@ class Simulator:
         self.by_stage = dynamics.predictor((self.stride,) * self.stages)
         levers = heading_levers(dynamics, math.ceil(self.steps / 2))
         self.pose = [*dynamics.position_indices, *np.flatnonzero(levers)]
-        self.metres = np.append(np.ones(dynamics.dim), levers[levers > 0])
+        self.metres = np.append(np.ones(len(dynamics.position_indices)), levers[levers > 0])
 
     def offsets(self, states: Array, others: Array) -> Array:
         """Return the metres (..., p) by which the poses of `states` (..., n) are off the `others`.
@@ -55,7 +55,7 @@ class Simulator:
         A heading counts too, so that a robot which turns on the spot shows how it responds.
         """
         offsets = (states - others)[..., self.pose]
-        turns = offsets[..., self.dynamics.dim :]
+        turns = offsets[..., len(self.dynamics.position_indices) :]
         turns -= math.tau * np.round(turns / math.tau)
         return offsets * self.metres
 
