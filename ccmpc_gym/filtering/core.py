@@ -312,9 +312,8 @@ class FilterCore:
         self, problem: Problem, robots: Subset, allowance: Array | None
     ) -> Problem:
         """Fit the fixed constraints to the room that there is, if any robot may be short of it."""
-        if allowance is None and Priority.MARGIN not in [
-            one.priority for one in problem.constraints
-        ]:
+        priorities = [one.priority for one in problem.constraints]
+        if allowance is None and Priority.MARGIN not in priorities:
             return problem
         unsure = robots.of((self.outcome.status >= RELAXED) | (self.warm_start.step == 0))
         if allowance is not None or where(unsure):
