@@ -14,6 +14,7 @@ from ccmpc_gym.robots.dynamics import Dynamics
 from ccmpc_gym.robots.response import INPUT_FRACTION, stops_at_once
 
 _DEFAULT_MARGIN = 0.01  # of the robot's length
+_GREATEST_GAMMA = 0.67  # so that even a long step leaves room for a surprise within it
 
 _BY_GUESS_PLAN: dict[str, type[Strategy]] = {
     "never": PaperStrategy,
@@ -42,9 +43,10 @@ class Preset(NamedTuple):
 def _scaled_to(dynamics: Dynamics) -> dict[str, Any]:
     """Return the defaults of `robust` and `smooth` that depend on the robot."""
     periods_in_a_step = max(dynamics.step_seconds() / SECONDS_TO_FALL, 1)
+    compounded_gamma = round(1 - (1 - _ROBUST.gamma) ** periods_in_a_step, 2)
     return {
         "margin": _DEFAULT_MARGIN * typical_length(dynamics),
-        "gamma": round(1 - (1 - _ROBUST.gamma) ** periods_in_a_step, 2),
+        "gamma": min(compounded_gamma, _GREATEST_GAMMA),
         "input_fraction": 1.0 if stops_at_once(dynamics) else INPUT_FRACTION,
     }
 

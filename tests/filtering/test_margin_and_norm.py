@@ -155,3 +155,16 @@ def test_braking_keeps_the_round_limit_and_a_unit_vector_passes():
 def test_bad_values_are_refused_by_name(build, named):
     with pytest.raises(ValueError, match=named):
         build()
+
+
+@pytest.mark.parametrize(
+    ("dt", "share_kept"), [(0.1, 0.5), (0.125, 0.5**1.25), (0.25, 0.33), (0.5, 0.33)]
+)
+def test_a_step_of_any_length_keeps_at_least_a_third_of_the_barrier(dt, share_kept):
+    robot = single_integrator(2, dt, (-9, 9))
+    head_on = {"guess_plan": "never", "other_sides": False}
+    safety = PredictiveFilter(robot, "robust", "daqp", margin=0, horizon=1, **head_on)
+    up_to_the_post = np.array([0.5 / dt, 0.0])
+    states, _ = drive(safety, np.zeros(2), lambda _: up_to_the_post, 1, post(1.5, 0))
+    before, after = np.sum((states - [1.5, 0]) ** 2, axis=1) - 1
+    assert after == pytest.approx(share_kept * before + safety.settings.zeta, abs=0.02)
